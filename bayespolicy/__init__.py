@@ -1,0 +1,40 @@
+"""Optimal and minimax profile policies from conjoint experiments.
+
+``__all__`` is the whole public interface. Its names load on first use, so that
+``bayespolicy --help`` does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from bayespolicy._errors import AnalysisWarning as AnalysisWarning
+    from bayespolicy._errors import InputError as InputError
+    from bayespolicy.data.conjoint import Conjoint as Conjoint
+    from bayespolicy.data.design import Design as Design
+    from bayespolicy.data.tasks import Tasks as Tasks
+
+_SUBMODULES = ("datasets", "models")
+_HOMES = {
+    "AnalysisWarning": "_errors",
+    "Conjoint": "data.conjoint",
+    "Design": "data.design",
+    "InputError": "_errors",
+    "Tasks": "data.tasks",
+}
+
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

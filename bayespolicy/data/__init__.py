@@ -1,0 +1,1 @@
+"""Designs, tasks and the readers that make them."""

@@ -1,0 +1,205 @@
+"""A study: tasks, what was answered, and the record of how it was read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, listing, unknown
+from bayespolicy.data.design import Design, as_labels
+from bayespolicy.data.tasks import Tasks
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Conjoint:
+    """A conjoint study, as `read` and `simulate` return it. Print it to see what was read and dropped.
+
+    Attributes
+    ----------
+    design : Design
+    tasks : Tasks
+    outcome : array [task]
+        For pairs, 1 when the first alternative won. For more alternatives, the winner's position
+        from 0. For ratings, which have one alternative per task, the rating.
+    n_tasks, n_respondents : int
+    weights : array [task] or None
+        Survey weights, scaled to mean 1.
+    respondent_ids : array of str [respondent]
+    task_ids : array of str [task]
+    columns : mapping
+        The names that the table gave to ``outcome``, ``respondent``, ``task``, ``profile`` and ``weights``.
+    notes : tuple of str
+        What was read, inferred and dropped.
+    counts : mapping
+        The figures behind the notes, such as the tasks dropped for each reason.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> data = bp.datasets.candidates()
+    >>> len(data.to_frame()) == 2 * data.n_tasks
+    True
+    """
+
+    tasks: Tasks
+    outcome: np.ndarray
+    respondent_ids: np.ndarray
+    task_ids: np.ndarray
+    weights: np.ndarray | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    counts: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def design(self) -> Design:
+        """The design."""
+        return self.tasks.design
+
+    @property
+    def n_tasks(self) -> int:
+        """The number of tasks."""
+        return self.tasks.size
+
+    @property
+    def n_respondents(self) -> int:
+        """The number of respondents."""
+        return self.tasks.n_respondents
+
+    @property
+    def n_alternatives(self) -> int:
+        """The alternatives in each task, "none" included; 1 for ratings."""
+        return int(self.tasks.levels.shape[1])
+
+    @property
+    def task_weights(self) -> np.ndarray:
+        """Each task's survey weight: 1 when there are none."""
+        return np.ones(self.n_tasks) if self.weights is None else self.weights
+
+    @property
+    def population_weights(self) -> np.ndarray:
+        """Task weights that sum to 1 and count each respondent once, however many tasks they did."""
+        respondent = self.tasks.respondent
+        weights = self.task_weights / np.bincount(respondent)[respondent]
+        return weights / weights.sum()
+
+    @property
+    def profile_outcome(self) -> np.ndarray:
+        """``[task, alternative]``: 1 for the chosen profile and 0 for the others, or the rating."""
+        if self.n_alternatives == 1:
+            return self.outcome[:, None].astype(float)
+        winner = 1 - self.outcome if self.n_alternatives == 2 else self.outcome
+        return np.eye(self.n_alternatives)[winner]
+
+    def take(self, rows: Any) -> "Conjoint":
+        """The study cut down to some tasks (a mask or indices), under the same design and categories."""
+        tasks = self.tasks.take(rows)
+        if not tasks.size:
+            raise InputError("No task is left. Select at least one.")
+        kept, respondent = np.unique(tasks.respondent, return_inverse=True)
+        return replace(
+            self,
+            tasks=replace(tasks, respondent=respondent.astype(np.int32), n_respondents=len(kept)),
+            outcome=self.outcome[rows],
+            respondent_ids=self.respondent_ids[kept],
+            task_ids=self.task_ids[rows],
+            weights=None if self.weights is None else self.weights[rows] / self.weights[rows].mean(),
+        )
+
+    def groups(self, covariate: str) -> tuple[tuple[str, ...], np.ndarray]:
+        """A covariate as categories: their labels, and each task's index among them."""
+        if not isinstance(covariate, str) or covariate not in self.tasks.covariates:
+            raise InputError(
+                f"{covariate!r} is not among the study's covariates: {listing(self.tasks.covariates)}. "
+                "Pass it to the reader in `covariates`."
+            )
+        values = self.tasks.covariates[covariate]
+        if covariate in self.tasks.categories:
+            return self.tasks.categories[covariate], values
+        distinct, index = np.unique(values, return_inverse=True)
+        return tuple(_number_label(value) for value in distinct), index.astype(np.int32)
+
+    def select(self, among: Mapping[str, Any] | None) -> np.ndarray:
+        """The mask of tasks whose covariates have the given values, ``{covariate: label or labels}``."""
+        if among is not None and not isinstance(among, Mapping):
+            raise InputError(f"`among` must be {{covariate: label}}, not {among!r}.")
+        mask = np.ones(self.n_tasks, dtype=bool)
+        for covariate, wanted in (among or {}).items():
+            labels, index = self.groups(covariate)
+            names = [x if x in labels else x.removesuffix(".0") for x in as_labels(wanted)]
+            for name in names:
+                if name not in labels:
+                    raise unknown(f"value of {covariate!r}", name, labels)
+            mask &= np.isin(index, [labels.index(name) for name in names])
+        if not (mask * self.task_weights).any():
+            raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
+        return mask
+
+    def with_categories(self, covariate: str) -> "Conjoint":
+        """The study with a numeric covariate, such as a region's code, taken as categories."""
+        labels, index = self.groups(covariate)
+        tasks = replace(
+            self.tasks,
+            covariates={**self.tasks.covariates, covariate: index},
+            categories={**self.tasks.categories, covariate: labels},
+        )
+        return replace(self, tasks=tasks)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The study with one row per profile, which `read` takes back.
+
+        A "none" option has empty factors, and 1 in the column ``is_none``.
+        """
+        tasks, width = self.tasks, self.n_alternatives
+        rows = np.repeat(np.arange(self.n_tasks), width)
+        is_none = tasks.is_none.ravel()
+        described: dict[str, Any] = {}
+        for f, (factor, labels) in enumerate(self.design.levels.items()):
+            codes = np.where(is_none, -1, tasks.levels[..., f].ravel())
+            described[factor] = pd.Categorical.from_codes(codes, pd.Index(labels))
+        for name, values in tasks.covariates.items():
+            known = tasks.categories.get(name)
+            described[name] = (
+                pd.Categorical.from_codes(values[rows], pd.Index(known)) if known else values[rows]
+            )
+
+        def column(role: str) -> str:
+            name = self.columns.get(role, role)
+            while name in described:
+                name += "_"
+            return name
+
+        outcome = self.profile_outcome.ravel()
+        frame = {
+            column("respondent"): self.respondent_ids[tasks.respondent[rows]],
+            column("task"): self.task_ids[rows],
+            column("profile"): np.tile(np.arange(1, width + 1), self.n_tasks),
+            column("outcome"): outcome if width == 1 else outcome.astype(int),
+            **described,
+        }
+        if is_none.any():
+            frame[column("is_none")] = is_none.astype(int)
+        if self.weights is not None:
+            frame[column("weights")] = self.weights[rows]
+        return pd.DataFrame(frame)
+
+    def __repr__(self) -> str:
+        width = self.n_alternatives
+        kind = "ratings" if width == 1 else f"choices among {width} alternatives"
+        weighted = "" if self.weights is None else ", weighted"
+        lines = [f"Conjoint: {self.n_tasks:,} {kind} from {self.n_respondents:,} respondents{weighted}"]
+        lines.append(repr(self.design))
+        if self.tasks.covariates:
+            lines.append(f"Covariates: {', '.join(self.tasks.covariates)}")
+        return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+
+def require_conjoint(data: object) -> None:
+    """Refuse anything but a study."""
+    if not isinstance(data, Conjoint):
+        raise InputError(f"`data` must be a Conjoint, not {type(data).__name__}. Make one with `bp.read`.")
+
+
+def _number_label(value: float) -> str:
+    return "(missing)" if np.isnan(value) else repr(float(value)).removesuffix(".0")

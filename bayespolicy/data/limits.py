@@ -1,0 +1,15 @@
+"""Sizes past which work is refused at once, rather than left to exhaust the machine."""
+
+from bayespolicy._errors import InputError
+
+FACTORS = 100
+LEVELS = 200  # of one factor
+CELLS = 5_000  # combinations of the factors in one block
+COEFFICIENTS = 12_000  # of a fit that keeps their dense covariance
+FILE_BYTES = 2 * 2**30  # once decompressed
+
+
+def enforce(what: str, size: int, limit: int, remedy: str) -> None:
+    """Refuse a size over its limit."""
+    if size > limit:
+        raise InputError(f"{what}: {size:,}, over the limit of {limit:,}. {remedy}")

@@ -1,0 +1,1 @@
+"""Fitting a program, and evaluating it at new profiles."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: expectation rules, penalties, solvers, Jacobians and certificates."""
