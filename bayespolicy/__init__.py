@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayespolicy._errors import InputError as InputError
     from bayespolicy.data.conjoint import Conjoint as Conjoint
     from bayespolicy.data.design import Design as Design
+    from bayespolicy.data.read import read as read
     from bayespolicy.data.tasks import Tasks as Tasks
 
 _SUBMODULES = ("datasets", "models")
@@ -23,6 +24,7 @@ _HOMES = {
     "Design": "data.design",
     "InputError": "_errors",
     "Tasks": "data.tasks",
+    "read": "data.read",
 }
 
 __all__ = [*_HOMES, *_SUBMODULES]
