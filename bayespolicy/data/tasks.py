@@ -39,6 +39,8 @@ class Tasks:
     onehot : float array [task, alternative, level]
         All factors' levels side by side, in design order; zero in a "none" option.
     is_none : bool array [task, alternative]
+    offers_none : bool
+        Whether the study has a "none" option. Unlike ``is_none.any()``, a program can branch on it.
     covariates : mapping of arrays [task]
         Floats for a numeric covariate, else indices into ``categories[name]``.
     categories : mapping of tuples of str
@@ -60,8 +62,11 @@ class Tasks:
     categories: Mapping[str, tuple[str, ...]]
     respondent: Array
     n_respondents: int
+    offers_none: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.offers_none is None:
+            object.__setattr__(self, "offers_none", bool(self.is_none.any()))
         object.__setattr__(self, "covariates", _Covariates(self.covariates))
         object.__setattr__(self, "categories", _Covariates(self.categories))
 
@@ -92,14 +97,14 @@ class Tasks:
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Split into arrays and the structure on which compiled code depends."""
         arrays = (self.levels, self.is_none, dict(self.covariates), self.respondent)
-        return arrays, (self.design, tuple(self.categories.items()), self.n_respondents)
+        return arrays, (self.design, tuple(self.categories.items()), self.n_respondents, self.offers_none)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple[Any, ...], arrays: tuple[Any, ...]) -> "Tasks":
         """The inverse of `tree_flatten`."""
-        design, categories, n_respondents = structure
+        design, categories, *rest = structure
         levels, is_none, covariates, respondent = arrays
-        return cls(design, levels, is_none, covariates, dict(categories), respondent, n_respondents)
+        return cls(design, levels, is_none, covariates, dict(categories), respondent, *rest)
 
     def __repr__(self) -> str:
         return (
