@@ -1,0 +1,229 @@
+"""What all plots share: colours, safe text, fonts, and rows of estimates grouped by factor.
+
+Pass every piece of a user's text through `wrap`, and call `finish` on a figure before returning it.
+Nothing here touches pyplot or ``rcParams``.
+"""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from bayespolicy._errors import InputError, listing, warn
+
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
+MARKERS = ("o", "s", "D", "^", "v", "P", "X", "*")
+GREY = "#6B6B6B"
+FONT_SIZE = 9
+
+_LINE_INCHES = 0.15
+_MOST_INCHES = 200  # the tallest page that PDF allows
+_PREFERRED_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "Noto Sans")
+_NO_LINE_START = "、。，．）」』】・ー！？"
+_fallbacks: list[str] = []  # the families that have been found to hold a glyph that the default lacks
+
+
+class Series(NamedTuple):
+    """One point, and perhaps an interval, for each row. NaN draws nothing."""
+
+    label: str
+    estimate: Any
+    low: Any = None
+    high: Any = None
+    backdrop: bool = False  # a grey tick in the middle of the row, for what the others are compared with
+
+
+def display_width(text: str) -> int:
+    """The columns that text takes: two for a wide character, none for an accent."""
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
+def wrap(text: object, width: int = 40) -> str:
+    """A user's text as Matplotlib should get it: in lines of `width` columns, and never read as maths."""
+    lines = []
+    for paragraph in re.split(r"(?i)<br\s*/?>|\n", str(text)):
+        plain = "".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in paragraph)
+        lines += _lines(plain.split(), width)
+    return _drawable("\n".join(lines)).replace("$", r"\$")
+
+
+def new_axes(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
+    """The user's axes and their figure, or new ones of a size in inches."""
+    if ax is None:
+        figure = Figure(figsize=(width, min(height, _MOST_INCHES)), layout="constrained")
+        return figure, figure.add_subplot()
+    if not isinstance(ax, Axes):
+        raise InputError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}. Pass one, or None.")
+    owner: Any = ax.figure
+    return owner.figure, ax  # a subfigure's `figure` is the whole figure
+
+
+def finish(figure: Figure) -> Figure:
+    """Give the figure's text the fonts that its glyphs need."""
+    texts = figure.findobj(Text)
+    if _fallbacks and not all(text.get_text().isascii() for text in texts):
+        for text in texts:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *_fallbacks])))
+    return figure
+
+
+def row_inches(rows: Sequence[tuple[str, str]], n_series: int) -> float:
+    """The height that `plot_rows` needs, for laying out several panels."""
+    return 1.2 + _LINE_INCHES * _layout(rows, n_series)[-1].bottom
+
+
+def plot_rows(
+    rows: Sequence[tuple[str, str]],
+    series: Sequence[Series],
+    *,
+    ax: Axes | None = None,
+    xlabel: str = "",
+    title: str = "",
+    line: float | None = None,
+    legend: bool = True,
+) -> Figure:
+    """Points and intervals in rows of ``(factor, level)``, under a heading for each factor.
+
+    `line` is where to draw a vertical rule. Labels are taken as written: this wraps them.
+    """
+    if not len(rows):
+        raise InputError("There is nothing to plot. Keep at least one row.")
+    n_series = sum(not one.backdrop for one in series)
+    figure, ax = new_axes(ax, 7.5, row_inches(rows, n_series))
+    slots = _layout(rows, n_series)
+    middles = np.array([slot.middle for slot in slots if not slot.heading])
+    handles, drawn = [], 0
+    for one in series:
+        look: dict[str, Any] = {"color": GREY, "marker": "|", "markersize": 11, "zorder": 2}
+        y = middles
+        if not one.backdrop:
+            color, marker = PALETTE[drawn % len(PALETTE)], MARKERS[drawn % len(MARKERS)]
+            look = {"color": color, "marker": marker, "markersize": 4, "zorder": 3}
+            y = middles + 0.55 * (drawn - (n_series - 1) / 2)
+            drawn += 1
+        if one.low is not None:
+            low, high = np.asarray(one.low, dtype=float), np.asarray(one.high, dtype=float)
+            known = np.isfinite(low) & np.isfinite(high)
+            ax.hlines(y[known], low[known], high[known], color=look["color"], linewidth=1.3, zorder=3)
+        handles += ax.plot(np.asarray(one.estimate, dtype=float), y, linestyle="none", **look)
+    if line is not None:
+        ax.axvline(line, color=GREY, linewidth=0.8, zorder=1)
+
+    ax.set_yticks([slot.middle for slot in slots], [slot.text for slot in slots])
+    for slot, tick in zip(slots, ax.get_yticklabels(), strict=True):
+        if slot.heading:
+            tick.set_fontweight("bold")
+            ax.axhspan(slot.top + 0.15, slot.bottom - 0.15, color="#F0F0F0", linewidth=0, zorder=0)
+    ax.set_ylim(slots[-1].bottom + 0.2, 0)
+    ax.tick_params(labelsize=FONT_SIZE)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(axis="x", color="#E3E3E3", linewidth=0.6)
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.set_xlabel(wrap(xlabel, 65), fontsize=FONT_SIZE)
+    legend_lines = 0
+    if legend and len(series) > 1:
+        labels = [wrap(one.label, 28) for one in series]
+        longest = max(display_width(part) for label in labels for part in label.split("\n"))
+        columns = max(1, min(len(labels), 64 // (longest + 6)))
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+        ax.legend(handles, labels, ncols=columns, frameon=False, fontsize=FONT_SIZE, **place)
+        legend_lines = -(-len(labels) // columns) * max(label.count("\n") + 1 for label in labels)
+    if title:
+        ax.set_title(wrap(title, 55), fontsize=FONT_SIZE + 1, pad=6 + 15 * legend_lines)
+    return finish(figure)
+
+
+class _Slot(NamedTuple):
+    text: str
+    heading: bool
+    top: float  # in lines of text
+    bottom: float
+
+    @property
+    def middle(self) -> float:
+        return (self.top + self.bottom) / 2
+
+
+def _layout(rows: Sequence[tuple[str, str]], n_series: int) -> list[_Slot]:
+    slots: list[_Slot] = []
+
+    def add(label: str, heading: bool, least: float) -> None:
+        text, top = wrap(label), slots[-1].bottom if slots else 0.0
+        slots.append(_Slot(text, heading, top, top + max(1.1 * text.count("\n") + 1.4, least)))
+
+    previous = None
+    for factor, level in rows:
+        if factor != previous:
+            add(factor, True, 1.6)
+        add(level, False, 0.55 * n_series + 0.6)
+        previous = factor
+    return slots
+
+
+def _lines(words: Sequence[str], width: int) -> list[str]:
+    lines = [""]
+    for word in words:
+        if lines[-1]:
+            if display_width(f"{lines[-1]} {word}") <= width:
+                lines[-1] += " "
+            else:
+                lines.append("")
+        for char in word:
+            if lines[-1] and display_width(lines[-1] + char) > width and char not in _NO_LINE_START:
+                lines.append("")
+            lines[-1] += char
+    return lines
+
+
+def _drawable(text: str) -> str:
+    """Find fonts for the text. A glyph that none has becomes a box: Matplotlib would warn at every draw."""
+    if text.isascii():
+        return text
+    default = _glyphs(font_manager.findfont(font_manager.FontProperties(family=mpl.rcParams["font.family"])))
+    lacking = [c for c in dict.fromkeys(text) if not c.isascii() and ord(c) not in default]
+    families = {char: _family_with(char) for char in lacking}
+    _fallbacks.extend(f for f in dict.fromkeys(families.values()) if f and f not in _fallbacks)
+    missing = [char for char, family in families.items() if family is None]
+    if missing and not _reported:
+        _reported.extend(missing)
+        warn(
+            f"No installed font has the characters {listing(missing, 5)}, so plots show boxes for them. "
+            "Tables and files are not affected. Install a font that has them, such as Noto Sans CJK, and "
+            f"delete the font list in {mpl.get_cachedir()}."
+        )
+    return text.translate({ord(char): "□" if ord("□") in default else "?" for char in missing})
+
+
+_reported: list[str] = []
+
+
+@cache
+def _glyphs(path: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(path).get_charmap())
+    except (OSError, RuntimeError):  # removed since Matplotlib listed it, or not scalable
+        return frozenset()
+
+
+@cache
+def _family_with(char: str) -> str | None:
+    """An installed family that has a glyph: one already in use, then a preferred one, then any."""
+    regular = {
+        font.name: font.fname
+        for font in font_manager.fontManager.ttflist
+        if font.style == "normal" and font.weight in (400, "normal", "regular")
+        if not re.search("Last ?Resort|Color Emoji|^cm|^STIX", font.name)
+    }
+    for name in dict.fromkeys([*_fallbacks, *_PREFERRED_FONTS, *sorted(regular)]):
+        if name in regular and ord(char) in _glyphs(regular[name]):
+            return name
+    return None
