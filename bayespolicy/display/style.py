@@ -7,6 +7,7 @@ Nothing here touches pyplot or ``rcParams``.
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ _MOST_INCHES = 200  # the tallest page that PDF allows
 _PREFERRED_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "Noto Sans")
 _NO_LINE_START = "、。，．）」』】・ー！？"
 _fallbacks: list[str] = []  # the families that have been found to hold a glyph that the default lacks
+_reported: list[str] = []  # the characters of the one warning about fonts
 
 
 class Series(NamedTuple):
@@ -197,13 +199,9 @@ def _drawable(text: str) -> str:
         _reported.extend(missing)
         warn(
             f"No installed font has the characters {listing(missing, 5)}, so plots show boxes for them. "
-            "Tables and files are not affected. Install a font that has them, such as Noto Sans CJK, and "
-            f"delete the font list in {mpl.get_cachedir()}."
+            "Tables and files are not affected. Install a font that has them, such as Noto Sans CJK."
         )
     return text.translate({ord(char): "□" if ord("□") in default else "?" for char in missing})
-
-
-_reported: list[str] = []
 
 
 @cache
@@ -215,15 +213,26 @@ def _glyphs(path: str) -> frozenset[int]:
 
 
 @cache
-def _family_with(char: str) -> str | None:
-    """An installed family that has a glyph: one already in use, then a preferred one, then any."""
-    regular = {
+def _families() -> dict[str, str]:
+    """The file of each installed family's regular face."""
+    manager = font_manager.fontManager
+    # Matplotlib lists the fonts once, when first run, and so misses any that were installed later.
+    for path in sorted(set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}):
+        with suppress(OSError, RuntimeError, ValueError):
+            manager.addfont(path)
+    return {
         font.name: font.fname
-        for font in font_manager.fontManager.ttflist
+        for font in manager.ttflist
         if font.style == "normal" and font.weight in (400, "normal", "regular")
         if not re.search("Last ?Resort|Color Emoji|^cm|^STIX", font.name)
     }
-    for name in dict.fromkeys([*_fallbacks, *_PREFERRED_FONTS, *sorted(regular)]):
-        if name in regular and ord(char) in _glyphs(regular[name]):
+
+
+@cache
+def _family_with(char: str) -> str | None:
+    """An installed family that has a glyph: one already in use, then a preferred one, then any."""
+    families = _families()
+    for name in dict.fromkeys([*_fallbacks, *_PREFERRED_FONTS, *sorted(families)]):
+        if name in families and ord(char) in _glyphs(families[name]):
             return name
     return None
