@@ -16,14 +16,18 @@ if TYPE_CHECKING:
     from bayespolicy.data.design import Design as Design
     from bayespolicy.data.read import read as read
     from bayespolicy.data.tasks import Tasks as Tasks
+    from bayespolicy.inference.fit import Fit as Fit
+    from bayespolicy.inference.fitting import fit as fit
 
 _SUBMODULES = ("datasets", "models")
 _HOMES = {
     "AnalysisWarning": "_errors",
     "Conjoint": "data.conjoint",
     "Design": "data.design",
+    "Fit": "inference.fit",
     "InputError": "_errors",
     "Tasks": "data.tasks",
+    "fit": "inference.fitting",
     "read": "data.read",
 }
 

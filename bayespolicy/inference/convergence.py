@@ -1,0 +1,49 @@
+"""Whether Markov chains can be trusted."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+R_HAT = 1.02
+EFFECTIVE_DRAWS = 100
+
+
+def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split R-hat and the effective sample size of ``[chain, draw, ...]``; NaN for a constant or too few draws."""
+    if draws.shape[1] < 4:
+        return np.full(draws.shape[2:], np.nan), np.full(draws.shape[2:], np.nan)
+    with np.errstate(all="ignore"):
+        r_hat, effective = split_gelman_rubin(draws), effective_sample_size(draws)
+    # Strongly antithetic chains can make the estimate negative; ArviZ caps it in the same place.
+    most = draws.shape[0] * draws.shape[1] * np.log10(draws.shape[0] * draws.shape[1])
+    effective = np.where((effective < 0) | (effective > most), most, effective)
+    varies = np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws).max(axis=(0, 1))
+    return np.where(varies, r_hat, np.nan), np.where(varies, effective, np.nan)
+
+
+def chain_warnings(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> tuple[str, ...]:
+    """What is wrong with some chains, in words."""
+    found = []
+    measures = {name: mixing(values) for name, values in draws.items()}
+    r_hats = {name: np.nanmax(r, initial=0) for name, (r, _) in measures.items()}
+    sizes = {name: np.nanmin(n, initial=np.inf) for name, (_, n) in measures.items()}
+    worst, least = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
+    if r_hats[worst] > R_HAT:
+        found.append(
+            f"The chains disagree: R-hat is {r_hats[worst]:.3f} for {worst!r}, above {R_HAT}. Raise `warmup` and "
+            "`draws`, or tighten the priors."
+        )
+    if np.isinf(sizes[least]):
+        found.append("The chains are too short, or never moved, so convergence is unchecked. Raise `draws`.")
+    elif sizes[least] < EFFECTIVE_DRAWS:
+        found.append(
+            f"The effective sample size is only {sizes[least]:.0f} for {least!r}, so intervals are imprecise. "
+            "Raise `draws`."
+        )
+    if diverging.any():
+        found.append(
+            f"{int(diverging.sum()):,} of {diverging.size:,} draws were divergences, so the posterior may be "
+            "biased. Write hierarchical priors in non-centred form, or tighten them."
+        )
+    return tuple(found)

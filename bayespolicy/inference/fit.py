@@ -1,0 +1,220 @@
+"""`Fit`: a program, a study and a posterior."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, listing, warn
+from bayespolicy.data.conjoint import Conjoint, require_conjoint
+from bayespolicy.inference.contract import check_predictions, inspect_program
+from bayespolicy.inference.parameters import parameter_table
+from bayespolicy.inference.posterior import Posterior
+from bayespolicy.inference.predict import predictions
+from bayespolicy.inference.program import ORDER, Model, Program
+from bayespolicy.inference.relabel import class_order
+from bayespolicy.inference.structure import Structure, find_structure
+from bayespolicy.models.builtin import Builtin
+
+
+class Fit:
+    """An outcome model fitted to a study. `fit`, `Fit.from_draws` and `load` make one.
+
+    Attributes
+    ----------
+    model
+        The NumPyro program.
+    data : Conjoint
+    method : str
+    draws : dict
+        ``{site: array[chain, draw, ...]}``.
+    covariance : str
+        Which covariance the Delta method uses.
+    robust : bool
+        Whether the draws were rescaled to the clustered covariance.
+    seed : int
+        It also seeds the integration and the searches of every later analysis.
+    warnings : tuple of str
+        What was said while fitting. Results repeat it.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
+    >>> fit.covariance
+    'cluster, leverage-corrected'
+    """
+
+    def __init__(
+        self, program: Program, data: Conjoint, posterior: Posterior, method: str, robust: bool, seed: int
+    ) -> None:
+        self._program, self._posterior = program, posterior
+        self.model, self.data, self.method, self.robust, self.seed = program.model, data, method, robust, seed
+        self.draws = dict(posterior.draws)
+        self.warnings = posterior.warnings
+        self.covariance = "posterior draws" if posterior.gaussian is None else posterior.gaussian.name
+
+    @classmethod
+    def from_draws(cls, model: Model, data: Conjoint, draws: Mapping[str, Any]) -> "Fit":
+        """Take draws that were made elsewhere.
+
+        Parameters
+        ----------
+        model
+            The program.
+        data
+            The study. It supplies the design, and the respondents over whom values are averaged.
+        draws
+            ``{site: array[chain, draw, ...]}`` for every latent site, as NumPyro's
+            ``mcmc.get_samples(group_by_chain=True)`` gives. Other entries are not used. Respondents'
+            own sites are needed only to predict for known respondents.
+        """
+        require_conjoint(data)
+        if isinstance(model, Builtin):
+            model, data = model._bind(data)
+        program = inspect_program(model, data)
+        posterior = Posterior(_checked_draws(program, data, draws))
+        if data.weights is not None:
+            note = "The draws are taken as given: survey weights apply only to the population that values average over."
+            posterior = replace(posterior, warnings=(note,))
+            warn(note)
+        fit = cls(program, data, posterior, "from_draws", robust=False, seed=0)
+        for params in fit._some_draws(1):
+            check_predictions(program, data, params)
+        return fit
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Each parameter with its Delta and posterior intervals, indexed by ``(parameter, term)``.
+
+        A built-in model shows the sum-to-zero effect of each level. Markov chains add ``r_hat`` and ``ess``.
+        """
+        return parameter_table(self._program, self._posterior, self.data, prob)
+
+    def predict(self, data: Conjoint, respondents: str = "new") -> np.ndarray:
+        """The posterior mean of each task's outcome.
+
+        For pairs that is the probability that the first alternative wins, and for more alternatives
+        ``[task, alternative]`` probabilities. Respondents' own latent variables are integrated over
+        their population if `respondents` is ``"new"``, and taken from the fit, by id, if ``"known"``.
+        """
+        return self._predictions(data, respondents)[0]
+
+    def log_loss(self, data: Conjoint, respondents: str = "new") -> float:
+        """The mean over tasks, with their survey weights, of minus the log predictive probability.
+
+        A coin scores 0.693 on pairs. For ratings it is minus the log predictive density.
+        """
+        mean, log_density = self._predictions(data, respondents)
+        if self._program.link == "identity" and data.n_alternatives == 2:
+            outside = int(((mean <= 0) | (mean >= 1)).sum())
+            if outside:
+                warn(
+                    f"{outside:,} linear predictions lie outside (0, 1); the log loss clips them to 0.001 and 0.999."
+                )
+            chosen = np.where(data.outcome == 1, mean, 1 - mean)
+            log_density = np.log(np.where(chosen <= 0, 0.001, np.where(chosen >= 1, 0.999, chosen)))
+        return float(-np.average(log_density, weights=data.task_weights))
+
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x."""
+        from bayespolicy.results.arviz import for_arviz
+        from bayespolicy.results.fits import posterior_tree
+
+        return for_arviz(posterior_tree(self))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, its study included, to a netCDF file that `load` opens. The write is atomic."""
+        from bayespolicy.results.fits import fit_tree
+        from bayespolicy.results.storage import write
+
+        write(fit_tree(self), path)
+
+    def __repr__(self) -> str:
+        chains, draws = self._posterior.shape
+        lines = [
+            f"Fit of {self._model_name} by {self.method}: {chains * draws:,} draws"
+            f"{', rescaled to the clustered covariance' if self.robust else ''}",
+            f"  {self.data.n_tasks:,} tasks from {self.data.n_respondents:,} respondents",
+            f"  Delta covariance: {self.covariance}",
+        ]
+        return "\n".join([*lines, *(f"  Warning: {warning}" for warning in self.warnings)])
+
+    @property
+    def _model_name(self) -> str:
+        model = self.model
+        return repr(model) if isinstance(model, Builtin) else getattr(model, "__name__", type(model).__name__)
+
+    @cached_property
+    def _population_draws(self) -> dict[str, np.ndarray]:
+        """``[draw, ...]`` of the sites that all respondents share, with latent classes in a steady order."""
+        own = {site.name for site in self._program.continuous}
+        draws = {name: values for name, values in self._posterior.flat().items() if name not in own}
+        if self._program.discrete:
+            draws[ORDER] = class_order(self._program, self._posterior, self.data).reshape(
+                self._posterior.size, -1
+            )
+        return draws
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return find_structure(self._program, self.data, self._some_draws(8))
+
+    def _some_draws(self, count: int) -> list[dict[str, np.ndarray]]:
+        """A few evenly spaced draws that are finite, as whole sets of parameters."""
+        draws, size = self._population_draws, self._posterior.size
+        finite = np.flatnonzero(
+            np.all([np.isfinite(v.reshape(size, -1)).all(axis=1) for v in draws.values()], axis=0)
+        )
+        if not len(finite):
+            raise InputError("Every draw holds NaN or infinity. Check the sampler that made them.")
+        rows = np.unique(finite[np.linspace(0, len(finite) - 1, count).astype(int)])
+        return [
+            {**self._posterior.fixed, **{name: values[row] for name, values in draws.items()}} for row in rows
+        ]
+
+    def _predictions(self, data: Conjoint, respondents: str) -> tuple[np.ndarray, np.ndarray]:
+        missing = [site.name for site in self._program.continuous if site.name not in self.draws]
+        if respondents == "known" and missing:
+            raise InputError(
+                f"The fit has no draws of {listing(missing)}. Pass them in, or use respondents='new'."
+            )
+        return predictions(self._program, self._posterior, self.data, data, respondents)
+
+
+def require_fit(fit: object) -> None:
+    """Refuse anything but a fit."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"`fit` must be a Fit, not {type(fit).__name__}. Make one with `bp.fit(data)`.")
+
+
+def _checked_draws(program: Program, data: Conjoint, draws: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    if not isinstance(draws, Mapping):
+        raise InputError(f"`draws` must be {{site: array[chain, draw, ...]}}, not {type(draws).__name__}.")
+    shapes = {site.name: site.shape for site in program.sites}
+    missing = [name for name in shapes if name not in draws]
+    if missing or not shapes:
+        raise InputError(
+            f"`draws` lacks the sites {listing(missing)}; it has {listing(draws)}. Give draws of every latent site, "
+            "of which the program needs at least one."
+        )
+    shapes |= {s.name: (data.n_respondents, *s.shape) for s in program.continuous if s.name in draws}
+    checked: dict[str, np.ndarray] = {}
+    for name, shape in shapes.items():
+        values = np.array(draws[name])
+        leading = next(iter(checked.values()), values).shape[:2]
+        if (
+            values.dtype.kind not in "fiub"
+            or values.ndim < 2
+            or values.shape != (*leading, *shape)
+            or 0 in leading
+        ):
+            raise InputError(
+                f"The draws of {name!r} have shape {values.shape}, but must be numbers of shape (chain, draw) + "
+                f"{shape}, with the same chains and draws for every site. For one chain, add an axis: values[None]."
+            )
+        checked[name] = values.astype(float) if values.dtype.kind == "f" else values
+    return checked

@@ -1,0 +1,52 @@
+"""What every fitting method returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Gaussian(NamedTuple):
+    """A point estimate and its covariance, for the Delta method."""
+
+    estimate: Mapping[str, np.ndarray]  # every site, on its own (constrained) scale
+    sites: tuple[str, ...]  # those that `covariance` covers, each flattened, in this order
+    covariance: np.ndarray
+    name: str  # which covariance it is: "model", "cluster" or "cluster, leverage-corrected"
+
+
+class Sampling(NamedTuple):
+    """How many draws to make, and how."""
+
+    chains: int
+    draws: int  # of each chain
+    warmup: int | None
+    seed: int
+    progress: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws, and whatever else a method has to say."""
+
+    draws: Mapping[str, np.ndarray]  # [chain, draw, ...]
+    gaussian: Gaussian | None = None  # without one, the Delta method uses the draws' predictions
+    fixed: Mapping[str, np.ndarray] = field(default_factory=dict)  # sites that are the same in all draws
+    stats: Mapping[str, np.ndarray] = field(default_factory=dict)  # [chain, draw], under ArviZ's names
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        return chains, draws
+
+    @property
+    def size(self) -> int:
+        """The number of draws, all chains together."""
+        return self.shape[0] * self.shape[1]
+
+    def flat(self) -> dict[str, np.ndarray]:
+        """The draws with their chains end to end."""
+        return {name: values.reshape(self.size, *values.shape[2:]) for name, values in self.draws.items()}

@@ -1,0 +1,90 @@
+"""Which covariance the Delta method uses, and how draws are rescaled to the clustered one."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from bayespolicy._errors import InputError
+from bayespolicy.data.conjoint import Conjoint
+
+_FEW_RESPONDENTS = 30
+
+
+class Sandwich:
+    """The covariances of one fit.
+
+    Parameters
+    ----------
+    root
+        The lower Cholesky factor of ``A``, the negative Hessian of the log posterior.
+    prior
+        ``Λ``, the prior precision: a matrix, or its diagonal.
+    score_products
+        Gives ``B``, with or without the leverage correction.
+    choice
+        The user's ``covariance`` argument.
+    robust
+        Whether draws will be rescaled.
+    """
+
+    def __init__(
+        self,
+        root: np.ndarray,
+        prior: np.ndarray,
+        score_products: Callable[[bool], np.ndarray],
+        data: Conjoint,
+        choice: str,
+        robust: bool,
+    ) -> None:
+        self.root, self.prior, self.score_products = root, prior, score_products
+        self.respondents = count = data.n_respondents
+        self.corrected = choice != "cluster"
+        independent = data.n_tasks == count and data.weights is None
+        self.clustered = choice == "cluster" or (choice == "auto" and not independent and count > 1)
+        self.warnings: list[str] = []
+        if count == 1 and (self.clustered or robust):
+            raise InputError(
+                "A clustered covariance needs more than one respondent. Use covariance='model' and robust=False."
+            )
+        if count == 1 and choice == "auto":
+            self.warnings.append(
+                "There is one respondent, so the intervals take their tasks as independent and say nothing "
+                "about anybody else."
+            )
+        elif count < _FEW_RESPONDENTS and (self.clustered or robust):
+            self.warnings.append(
+                f"A covariance clustered on {count} respondents is unreliable, and its intervals tend to be "
+                "too narrow. Compare them with those of covariance='model'."
+            )
+
+    @property
+    def name(self) -> str:
+        """What results call this covariance."""
+        return (
+            "model" if not self.clustered else "cluster, leverage-corrected" if self.corrected else "cluster"
+        )
+
+    def covariance(self) -> np.ndarray:
+        """``Σ``."""
+        inner = self._whitened_filling if self.clustered else np.eye(len(self.root))
+        return self._solve(self._solve(inner, "T").T, "T")
+
+    def rescaled(self, draws: np.ndarray) -> np.ndarray:
+        """Stretch ``[draw, parameter]`` draws about their mean, by the least map from ``A⁻¹`` to the clustered ``Σ``."""
+        spectrum, axes = np.linalg.eigh(self._whitened_filling)
+        centre = draws.mean(axis=0)
+        whitened = ((draws - centre) @ self.root @ axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T
+        return centre + self._solve(whitened.T, "T").T
+
+    @cached_property
+    def _whitened_filling(self) -> np.ndarray:
+        filling = self.score_products(self.corrected)
+        if not self.corrected:  # the leverage correction takes the place of this factor
+            filling *= self.respondents / (self.respondents - 1)
+        filling += np.diag(self.prior) if self.prior.ndim == 1 else self.prior
+        return self._solve(self._solve(filling, "N").T, "N")
+
+    def _solve(self, matrix: np.ndarray, trans: str) -> np.ndarray:
+        return scipy.linalg.solve_triangular(self.root, matrix, lower=True, trans=trans, check_finite=False)

@@ -1,0 +1,90 @@
+"""Sum-to-zero coding of main effects and pairwise interactions."""
+
+import itertools
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bayespolicy.data.design import Design
+from bayespolicy.data.tasks import Array, Tasks
+
+
+class Coding(NamedTuple):
+    """An orthonormal basis, so that an isotropic prior treats all the levels of a factor alike."""
+
+    contrasts: np.ndarray  # [level, contrast]
+    factor: np.ndarray  # [contrast]: the factor it belongs to
+    left: np.ndarray  # [interaction]: the two contrasts whose product it multiplies
+    right: np.ndarray
+
+
+@lru_cache(maxsize=32)
+def coding(design: Design, pairs: tuple[tuple[int, int], ...] | None = (), minimal: bool = False) -> Coding:
+    """Code a design, with interactions for some pairs of factors (None: all).
+
+    With `minimal`, interactions that forbidden combinations make redundant are left out. That changes
+    no prediction for an allowed profile, and lets an unpenalised fit be identified.
+    """
+    contrasts = scipy.linalg.block_diag(*(scipy.linalg.helmert(size).T for size in design.sizes))
+    factor = np.repeat(np.arange(len(design.sizes)), np.array(design.sizes) - 1)
+    if pairs is None:
+        pairs = tuple(itertools.combinations(range(len(design.sizes)), 2))
+    columns = [np.flatnonzero(factor == f) for f in range(len(design.sizes))]
+    products = [product for f, g in pairs for product in itertools.product(columns[f], columns[g])]
+    left, right = np.array(products, dtype=np.intp).reshape(-1, 2).T
+    keep = np.ones(len(left), dtype=bool)
+    for block in design.blocks if minimal else ():
+        inside = np.flatnonzero(np.isin(factor[left], block.factors) & np.isin(factor[right], block.factors))
+        if len(inside):
+            coded = design.cell_levels[block.span][design.cell_probabilities[block.span] > 0] @ contrasts
+            mains = scipy.linalg.orth(np.column_stack([np.ones(len(coded)), coded]))
+            products_here = coded[:, left[inside]] * coded[:, right[inside]]
+            rest = products_here - mains @ (mains.T @ products_here)
+            triangle, order = scipy.linalg.qr(rest, mode="r", pivoting=True)
+            keep[inside[order[(np.abs(np.diag(triangle)) > 1e-9).sum() :]]] = False
+    return Coding(contrasts, factor, left[keep], right[keep])
+
+
+def has_constant(tasks: Tasks) -> bool:
+    """Whether a constant is identified: a rating's intercept, or the utility of "none"."""
+    return bool(tasks.offers_none) or tasks.levels.shape[1] == 1
+
+
+def main_features(tasks: Tasks, xp: Any) -> Array:
+    """``[task, alternative, feature]``: the contrasts, then the constant if there is one."""
+    coded = tasks.onehot @ coding(tasks.design).contrasts
+    if not has_constant(tasks):
+        return coded
+    constant = tasks.is_none if tasks.offers_none else xp.ones_like(tasks.is_none)
+    return xp.concatenate([coded, constant[..., None]], axis=-1)
+
+
+def main_effects(tasks: Tasks) -> tuple[list[str], np.ndarray]:
+    """Labels, and the matrix from the coefficients of `main_features` to each level's effect."""
+    labels = [f"{factor}: {label}" for factor, label in tasks.design.labels]
+    contrasts = coding(tasks.design).contrasts
+    if not has_constant(tasks):
+        return labels, contrasts
+    return [*labels, "(none)" if tasks.offers_none else "(intercept)"], scipy.linalg.block_diag(
+        contrasts, 1.0
+    )
+
+
+def interaction_effects(design: Design, code: Coding) -> tuple[list[str], Any]:
+    """Labels, and the sparse matrix from interaction coefficients to the effect of each pair of levels."""
+    from scipy import sparse
+
+    owner = np.repeat(np.arange(len(design.sizes)), design.sizes)
+    pairs = dict.fromkeys(zip(code.factor[code.left], code.factor[code.right], strict=True))
+    cells = [
+        cell
+        for f, g in pairs
+        for cell in itertools.product(np.flatnonzero(owner == f), np.flatnonzero(owner == g))
+    ]
+    first, second = np.array(cells).T
+    contrasts = sparse.csr_array(code.contrasts)
+    matrix = contrasts[first][:, code.left].multiply(contrasts[second][:, code.right])
+    names = [f"{factor}: {label}" for factor, label in design.labels]
+    return [f"{names[i]} × {names[j]}" for i, j in cells], matrix.tocsr()

@@ -1,0 +1,279 @@
+"""`Logit` and `Linear`: regressions on main effects and pairwise interactions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from bayespolicy._errors import InputError, require_choice
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.tasks import Array, Tasks
+from bayespolicy.models.builtin import Builtin, Effect, observe_choice
+from bayespolicy.models.coding import (
+    Coding,
+    coding,
+    has_constant,
+    interaction_effects,
+    main_effects,
+    main_features,
+)
+
+STAGE = "bayespolicy.stage"  # a covariate by which a game says that a task is a primary (1) or not (0)
+FLAT = 1e4  # the prior sd that stands for no penalty; the Laplace fit takes it as infinite
+_WEAK = 2.5
+_SCALE = 0.5  # of the half-normal prior on each learned scale
+
+
+class Term(NamedTuple):
+    """A set of coefficients with one prior, in units of the model's `_unit`.
+
+    They are normal with standard deviation `sd`; or, if `learned`, a standard normal site times a
+    scale that is half-normal with that standard deviation.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    sd: float
+    learned: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return math.prod(self.shape)
+
+    @property
+    def site(self) -> str:
+        """The name of its sample site."""
+        return f"{self.name}_raw"
+
+    @property
+    def scale_site(self) -> str | None:
+        """The name of its scale's site, if it has one."""
+        return f"{self.name}_scale" if self.learned else None
+
+
+@dataclass(frozen=True, repr=False)
+class Regression(Builtin):
+    """A utility that is linear in its coefficients."""
+
+    interactions: str | Sequence[tuple[str, str]] = "shrunk"
+    groups: str | None = field(default=None, kw_only=True)
+    stages: str | None = field(default=None, kw_only=True)
+    _selected: tuple[tuple[str, str], ...] | None = field(default=None, init=False)  # by the lasso
+    # The outcome's size sets priors only, so compiled predictions do not depend on it.
+    _unit: float = field(default=1.0, init=False, compare=False)
+
+    _method: ClassVar[str] = "laplace"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.interactions, str):
+            require_choice("interactions", self.interactions, ("shrunk", "none", "full", "lasso"))
+        else:
+            object.__setattr__(self, "interactions", _checked_pairs(self.interactions))
+        for name in ("groups", "stages"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"`{name}` must be one column's name, not {getattr(self, name)!r}.")
+
+    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        if self.stages is not None:
+            data.design.factor_index(self.stages)
+            if data.n_alternatives != 2 or data.tasks.offers_none:
+                raise InputError("`stages` needs choices between two profiles. Leave it out for this study.")
+        return self, data if self.groups is None else data.with_categories(self.groups)
+
+    def _coding(self, tasks: Tasks) -> Coding:
+        design, pairs = tasks.design, self.interactions
+        if pairs in ("shrunk", "full"):
+            return coding(design, None, pairs == "full")
+        named: Any = {"none": (), "lasso": self._selected}[pairs] if isinstance(pairs, str) else pairs
+        if named is None:
+            raise InputError(
+                "The lasso has selected no pairs yet. Fit it with `bp.fit`, and use `fit.model`."
+            )
+        indices = {tuple(sorted(map(design.factor_index, pair))) for pair in named}
+        return coding(design, tuple(sorted(indices)), True)
+
+    def _terms(self, tasks: Tasks) -> list[Term]:
+        code = self._coding(tasks)
+        width = len(code.factor) + has_constant(tasks)
+        sd = FLAT if self.interactions in ("full", "lasso") else self._main_sd(tasks)
+        shrunk = self.interactions == "shrunk"
+        n_groups = 0 if self.groups is None else len(tasks.categories[self.groups])
+        terms = [
+            Term("main", (width,), sd),
+            Term("interaction", (len(code.left),), _SCALE if shrunk else sd, shrunk),
+            Term("group", (n_groups, width), 2 * _SCALE, True),
+            Term("stage", (0 if self.stages is None else 1 + n_groups, width), _SCALE, True),
+        ]
+        return [term for term in terms if term.size]
+
+    def _main_sd(self, tasks: Tasks) -> float:
+        return _WEAK
+
+    def _modifiers(self, tasks: Tasks, xp: Any) -> dict[str, Array]:
+        """``[task, row]``: how much of each row of the group and stage terms a task's main effects get."""
+        modifiers, rows = {}, xp.ones((tasks.size, 1))
+        if self.groups is not None:
+            member = tasks.covariates[self.groups][:, None] == np.arange(len(tasks.categories[self.groups]))
+            modifiers["group"] = member * rows
+            rows = xp.concatenate([rows, member], axis=1)
+        if self.stages is not None:
+            shared = tasks.levels[..., tasks.design.factor_index(self.stages)]
+            primary = tasks.covariates.get(STAGE, shared[:, 0] == shared[:, 1])
+            modifiers["stage"] = (primary - 0.5)[:, None] * rows
+        return modifiers
+
+    def _features(self, tasks: Tasks) -> np.ndarray:
+        """``[task, alternative, coefficient]``, for all terms in order: the utility's design matrix."""
+        code, mains = self._coding(tasks), main_features(tasks, np)
+        parts = [mains, mains.take(code.left, axis=-1) * mains.take(code.right, axis=-1)]
+        for rows in self._modifiers(tasks, np).values():
+            parts.append((rows[:, None, :, None] * mains[:, :, None, :]).reshape(*mains.shape[:2], -1))
+        return np.concatenate(parts, axis=-1)
+
+    def _utility(self, tasks: Tasks) -> Array:
+        coefficients = {term.name: self._sample(term) for term in self._terms(tasks)}
+        code, mains = self._coding(tasks), main_features(tasks, jnp)
+        utility = mains @ coefficients["main"]
+        if "interaction" in coefficients:
+            # A quadratic form: far smaller than the task-by-interaction matrix.
+            index = np.zeros((mains.shape[-1],) * 2, dtype=np.int32)
+            index[code.left, code.right] = 1 + np.arange(len(code.left))
+            table = jnp.append(0.0, coefficients["interaction"])[index]
+            utility += jnp.sum((mains @ table) * mains, axis=-1)
+        for name, rows in self._modifiers(tasks, jnp).items():
+            utility += jnp.sum(mains * (rows @ coefficients[name])[:, None, :], axis=-1)
+        return utility
+
+    def _sample(self, term: Term) -> Array:
+        sd = term.sd * self._unit
+        prior = dist.Normal(0.0, 1.0 if term.learned else sd).expand(term.shape).to_event(len(term.shape))
+        raw: Array = numpyro.sample(term.site, prior)
+        return raw * numpyro.sample(term.scale_site, dist.HalfNormal(sd)) if term.scale_site else raw
+
+    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+        labels, matrix = main_effects(tasks)
+        groups = () if self.groups is None else tasks.categories[self.groups]
+        rows = {"group": groups, "stage": ["primary − general", *(f"primary − general, {g}" for g in groups)]}
+        effects = {}
+        for term in self._terms(tasks):
+            shown = (labels, matrix)
+            if term.name == "interaction":
+                shown = interaction_effects(tasks.design, self._coding(tasks))
+            elif term.name in rows:
+                named = [f"{row} | {label}" for row in rows[term.name] for label in labels]
+                shown = (named, np.kron(np.eye(term.shape[0]), matrix))
+            effects[term.name] = Effect(term.site, *shown, term.scale_site)
+        return effects
+
+    def __repr__(self) -> str:
+        settings = [
+            repr(self.interactions if isinstance(self.interactions, str) else list(self.interactions))
+        ]
+        settings += [f"{k}={getattr(self, k)!r}" for k in ("groups", "stages") if getattr(self, k)]
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def __str__(self) -> str:
+        """The model with its priors."""
+        fixed = "flat" if self.interactions in ("full", "lasso") else self._main_prior
+        priors = {"main effects": fixed}
+        if self.interactions != "none":
+            learned = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
+            priors["interactions"] = learned if self.interactions == "shrunk" else fixed
+        if self.groups:
+            priors[f"departures by {self.groups}"] = f"Normal(0, scale), scale ~ HalfNormal({2 * _SCALE})"
+        if self.stages:
+            priors["departures by stage"] = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
+        return "\n".join([repr(self), *(f"  {name} ~ {prior}" for name, prior in priors.items())])
+
+    _main_prior: ClassVar[str] = f"Normal(0, {_WEAK})"
+
+
+@dataclass(frozen=True, repr=False)
+class Logit(Regression):
+    """The conditional logit, with sum-to-zero main effects and pairwise interactions.
+
+    It takes choices among any number of alternatives, with or without "none", and yes-or-no answers
+    about single profiles. Print it to see its priors.
+
+    Parameters
+    ----------
+    interactions
+        ``"shrunk"``: all pairs of factors, shrunk by a scale that is learned from the data.
+        ``"none"``: main effects only. ``"full"``: all pairs, and no penalty on anything.
+        ``"lasso"``: pairs selected by the group lasso, then refitted without a penalty.
+        Or a list of factor pairs, which get the weak prior of the main effects.
+    groups
+        A covariate. Each of its groups departs from the main effects, with partial pooling.
+    stages
+        The factor that makes a task a primary when both profiles share it. Main effects then differ
+        between primaries and general elections, with partial pooling.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> bp.models.Logit([("party", "experience")], groups="voter")
+    Logit([('party', 'experience')], groups='voter')
+    """
+
+    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
+        observe_choice(tasks, self._utility(tasks), outcome)
+
+    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        if data.n_alternatives == 1 and not np.isin(data.outcome, (0, 1)).all():
+            raise InputError("`Logit` needs choices, but the outcome is a rating. Use `models.Linear()`.")
+        return super()._bind(data)
+
+
+@dataclass(frozen=True, repr=False)
+class Linear(Regression):
+    """The Gaussian model for ratings, and the linear probability model for paired choices.
+
+    It takes the parameters of `Logit`. Its main effects are unpenalised, and `fit` multiplies its other
+    priors by the standard deviation of the outcome.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> bp.models.Linear("full")
+    Linear('full')
+    """
+
+    _main_prior: ClassVar[str] = "flat"
+
+    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
+        utility = self._utility(tasks)
+        noise = numpyro.sample("noise", dist.HalfNormal(_WEAK * self._unit))
+        mean = utility[:, 0] if utility.shape[1] == 1 else 0.5 + utility[:, 0] - utility[:, 1]
+        with numpyro.plate("task", tasks.size):
+            numpyro.sample("outcome", dist.Normal(mean, noise), obs=outcome)
+
+    def _main_sd(self, tasks: Tasks) -> float:
+        return FLAT
+
+    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        if data.n_alternatives > 2:
+            raise InputError(
+                f"`Linear` takes ratings or pairs, but tasks have {data.n_alternatives} alternatives. "
+                "Use `models.Logit()`."
+            )
+        model, data = super()._bind(data)
+        return model._with(_unit=float(np.std(data.outcome)) or 1.0), data
+
+
+def _checked_pairs(pairs: Any) -> tuple[tuple[str, str], ...]:
+    try:
+        checked = tuple((first, second) for first, second in pairs)
+    except (TypeError, ValueError):
+        checked = None
+    if checked is None or any(isinstance(pair, str) for pair in pairs) or any(a == b for a, b in checked):
+        raise InputError(
+            f"`interactions` must be 'shrunk', 'none', 'full', 'lasso', or a list of pairs of different "
+            f"factors such as [('party', 'age')], not {pairs!r}."
+        )
+    return checked
