@@ -334,8 +334,8 @@ class Design:
             ]
             if margins:
                 # A default that excludes a level asked for cannot be raked to it; even shares can.
-                raked = _rake(cells[block.span], margins)
-                raked = _rake(np.ones(len(block.cells)), margins) if raked is None else raked
+                raked = rake(cells[block.span], margins)
+                raked = rake(np.ones(len(block.cells)), margins) if raked is None else raked
                 if raked is None:
                     raise InputError(
                         f"`{what}` needs a forbidden combination of {self._names(block)}, or its tables for "
@@ -345,7 +345,7 @@ class Design:
         return cells
 
 
-def _rake(start: np.ndarray, margins: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | None:
+def rake(start: np.ndarray, margins: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | None:
     """Iterative proportional fitting; None if the margins cannot all be met."""
     cells = start
     for _ in range(2000):

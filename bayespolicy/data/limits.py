@@ -4,8 +4,10 @@ from bayespolicy._errors import InputError
 
 FACTORS = 100
 LEVELS = 200  # of one factor
+ALTERNATIVES = 100  # in one task
 CELLS = 5_000  # combinations of the factors in one block
 COEFFICIENTS = 12_000  # of a fit that keeps their dense covariance
+COLUMNS = 20_000  # of a text file
 FILE_BYTES = 2 * 2**30  # once decompressed
 
 

@@ -1,90 +1,114 @@
 """Read a table with one row per profile."""
 
-import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayespolicy._errors import InputError
+from bayespolicy.data.assemble import Columns, assemble, checked_factors
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design, as_labels
-from bayespolicy.data.tasks import Tasks
-
-
-def _codes(column: pd.Series, order: Any = None) -> tuple[np.ndarray, list[str]]:
-    codes, values = pd.factorize(column, use_na_sentinel=False)
-    labels = ["" if pd.isna(v) else str(v).removesuffix(".0") for v in values]
-    if order is None and isinstance(column.dtype, pd.CategoricalDtype):
-        order = [str(c) for c in column.cat.categories if str(c) in labels]
-    if order is None:
-        order = sorted(
-            set(labels) - {""}, key=lambda s: [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", s)]
-        )
-    position = {label: i for i, label in enumerate(order)}
-    return np.array([position.get(x, -1) for x in labels], dtype=np.int32)[codes], list(order)
+from bayespolicy.data.design import Design
+from bayespolicy.data.factors import infer_factors
+from bayespolicy.data.layout import arrange
+from bayespolicy.data.log import Log
+from bayespolicy.data.table import (
+    Source,
+    Table,
+    column_name,
+    column_names,
+    named_roles,
+    open_table,
+    without_repeated_headers,
+)
 
 
 def read(
-    source: Any,
+    source: Source,
     *,
     outcome: str,
     respondent: str | None = None,
     task: str | None = None,
     profile: str | None = None,
-    factors: Any = None,
-    covariates: Any = (),
+    factors: Iterable[str] | None = None,
+    covariates: Iterable[str] = (),
     weights: str | None = None,
-    where: Any = None,
-    none: Any = None,
+    where: Mapping[str, Any] | None = None,
+    none: Mapping[str, Any] | None = None,
     design: Design | None = None,
 ) -> Conjoint:
-    """Read a study with one row per profile."""
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, dtype=str, na_filter=False)
-    for name, value in (where or {}).items():
-        frame = frame[frame[name].astype(str).isin(as_labels(value))]
-    rows = np.arange(len(frame))
-    who, people = _codes(frame[respondent]) if respondent else (0 * rows, [])
-    which, names = _codes(frame[task]) if task else (rows, [str(r) for r in rows])
-    order = np.lexsort([_codes(frame[profile])[0] if profile else rows, which, who])
-    sizes = np.unique(who.astype(np.int64) * len(names) + which, return_counts=True)[1]
-    if np.ptp(sizes):
-        raise InputError("Tasks differ in their number of profiles. Keep complete tasks.")
-    grid = order.reshape(-1, sizes[0])
-    is_none = np.zeros(len(frame), dtype=bool)
-    for name, value in (none or {}).items():
-        is_none |= frame[name].astype(str).isin(as_labels(value)).to_numpy()
-    roles = {
-        "outcome": outcome,
-        "respondent": respondent,
-        "task": task,
-        "profile": profile,
-        "weights": weights,
-    }
-    if factors is None:
-        taken = {*roles.values(), *covariates, *(none or {})}
-        varying = [c for c in frame if c not in taken and np.ptp(_codes(frame[c])[0][grid], axis=1).any()]
-        factors = design.factors if design else varying
-    coded = {f: _codes(frame[f].mask(is_none), design.levels[f] if design else None) for f in factors}
-    design = design or Design({f: labels for f, (_, labels) in coded.items()})
-    levels = np.stack([coded[f][0] for f in design.factors], -1).clip(0)[grid]
-    y = pd.to_numeric(frame[outcome]).to_numpy(float)[grid]
-    y = y[:, 0] if sizes[0] == 1 else y[:, 0].astype(int) if sizes[0] == 2 else y.argmax(1)
-    first, values, categories = grid[:, 0], {}, {}
-    for name in covariates:
-        if pd.to_numeric(frame[name], errors="coerce").notna().all():
-            values[name] = pd.to_numeric(frame[name]).to_numpy(float)[first]
-        else:
-            codes, labels = _codes(frame[name])
-            values[name], categories[name] = codes[first], tuple(labels)
-    people = people or [str(i + 1) for i in range(len(grid))]
-    who = who[first] if respondent else np.arange(len(grid), dtype=np.int32)
-    w = pd.to_numeric(frame[weights]).to_numpy(float)[first] if weights else None
-    return Conjoint(
-        Tasks(design, levels, is_none[grid], values, categories, who, len(people)),
-        y,
-        np.array(people, dtype=object),
-        np.array(names, dtype=object)[which[first]],
-        None if w is None else w / w.mean(),
-        {role: name for role, name in roles.items() if name},
+    """Read a conjoint study with one row per profile.
+
+    Print the result to see what was read, inferred and dropped. Dropping a task also raises an
+    `AnalysisWarning`.
+
+    Parameters
+    ----------
+    source
+        A DataFrame, or the path of a CSV, TSV, Excel, Stata, SPSS, R data or Parquet file, compressed or not.
+    outcome
+        The column that marks the chosen profile (1/0, TRUE/FALSE or Yes/No), or holds a rating.
+    respondent
+        The column of respondents' ids. Without it, each task is a respondent of its own.
+    task
+        The column that tells tasks apart, within each respondent or overall. Without it, tasks are
+        worked out from the order of the rows where that is unambiguous.
+    profile
+        The column that orders the profiles of a task. Without it, the order of the rows does.
+    factors
+        The columns that describe profiles. By default those of `design`, or else the columns that vary
+        within tasks, less any that were evidently not randomised.
+    covariates
+        Columns that describe respondents or tasks.
+    weights
+        The column of survey weights. Their scale does not matter.
+    where
+        ``{column: value or values}``: read only the rows that match.
+    none
+        ``{column: value or values}``: the rows that are a "none" option.
+    design
+        The levels, probabilities and restrictions, which the data must not contradict. Whatever it
+        leaves out is inferred.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> table = bp.datasets.candidates().to_frame()
+    >>> data = bp.read(table, outcome="chosen", respondent="respondent", task="task", covariates=["voter"])
+    >>> data.n_tasks, data.design.levels["party"]
+    (4800, ('Blue', 'Red'))
+    """
+    roles = {"outcome": column_name(outcome, "outcome")}
+    roles |= named_roles(respondent=respondent, task=task, profile=profile, weights=weights)
+    names = checked_factors(None if factors is None else column_names(factors, "factors"), design)
+    described = column_names(covariates, "covariates")
+    log = Log()
+    table = open_table(source, [*roles.values(), *(names or ()), *described], log)
+    _require_distinct(table, roles, names or [])
+    taken = {table.position(name) for name in [*roles.values(), *described]}
+    table = without_repeated_headers(table, log).where(where, log)
+    is_none = np.zeros(table.size, dtype=bool) if none in (None, {}) else table.matching(none, "none")
+
+    by_role = {role: table[name] for role, name in roles.items()}
+    layout = arrange(
+        by_role["outcome"], by_role.get("respondent"), by_role.get("task"), by_role.get("profile"), log
     )
+    names = names or infer_factors(table, layout, is_none, taken, log)
+    columns = Columns(
+        [table[name] for name in names],
+        [table[name] for name in described],
+        by_role.get("weights"),
+        is_none,
+        roles,
+    )
+    return assemble(layout, columns, design, log)
+
+
+def _require_distinct(table: Table, roles: Mapping[str, str], factors: Iterable[str]) -> None:
+    """Refuse one column in two roles, except where one id serves for both respondent and task."""
+    seen: dict[int, str] = {}
+    for role, name in [*roles.items(), *(("factors", factor) for factor in factors)]:
+        other = seen.get(table.position(name))
+        if other and {role, other} not in ({"respondent", "task"}, {"profile", "factors"}):
+            raise InputError(f"Column {name!r} is named in both `{other}` and `{role}`. Give it one role.")
+        seen[table.position(name)] = role

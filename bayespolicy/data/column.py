@@ -1,0 +1,159 @@
+"""One column of any source, as codes into its distinct labels, so that work on text is done once a label."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, listing
+from bayespolicy.data.labels import NO_NUMBER, fold, label_of, natural_order, number_of, respelled
+from bayespolicy.data.log import Log
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column. Its labels are distinct and not empty."""
+
+    name: str
+    codes: np.ndarray  # int32 [row]: an index into `labels`, or -1 for an empty cell
+    labels: np.ndarray  # of str
+    ordered: bool = False  # the source gave categories, whose order is kept
+    values: np.ndarray | None = None  # the number behind each label, where the source stores one
+
+    @classmethod
+    def of(cls, name: str, series: pd.Series, *, categories: bool = True) -> "Column":
+        """Code a series. Without `categories`, a categorical type is only a way to store text."""
+        categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        if categorical:
+            codes, distinct = series.cat.codes.to_numpy(), series.cat.categories
+        else:
+            try:
+                codes, distinct = pd.factorize(series)
+            except (TypeError, ValueError, NotImplementedError):  # cells that hold lists and the like
+                codes, distinct = pd.factorize(series.astype(object).map(str))
+        found = np.asarray(distinct)
+        if found.dtype.kind in "iuf" and not categorical:
+            labels = np.array(
+                [label_of(x) for x in (found if found.itemsize < 8 else found.tolist())], object
+            )
+            values = labels.astype(float)
+            return cls(name, codes.astype(np.int32), labels, False, values)._without(np.isnan(values))
+        texts = [label_of(value) for value in (found if found.dtype.kind in "fO" else distinct)]
+        return cls(name, codes, found, categorical and categories).relabel(texts)
+
+    @classmethod
+    def stack(cls, name: str, columns: Sequence["Column"]) -> "Column":
+        """Columns one below the other."""
+        starts = np.cumsum([0, *(len(column.labels) for column in columns)])
+        codes = [
+            np.where(c.codes < 0, -1, c.codes + start) for c, start in zip(columns, starts, strict=False)
+        ]
+        labels = np.concatenate([column.labels for column in columns])
+        known = [column.values for column in columns if column.values is not None]
+        values = np.concatenate(known) if len(known) == len(columns) else None
+        ordered = all(column.ordered for column in columns)
+        return cls(name, np.concatenate(codes), labels, ordered, values).relabel(labels)
+
+    @classmethod
+    def counting(cls, name: str, codes: np.ndarray) -> "Column":
+        """Codes from 0 under the labels 1, 2, ..."""
+        labels = np.array([str(i + 1) for i in range(codes.max(initial=-1) + 1)], dtype=object)
+        return cls(name, codes.astype(np.int32), labels)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """Some rows, in that order."""
+        return replace(self, codes=self.codes[rows])
+
+    def blanked(self, mask: np.ndarray) -> "Column":
+        """The column with some cells emptied."""
+        return replace(self, codes=np.where(mask, -1, self.codes))
+
+    def spread(self, per_label: Any, empty: Any) -> np.ndarray:
+        """A value for each row, from one for each label."""
+        return np.append(np.asarray(per_label, dtype=np.asarray(empty).dtype), empty)[self.codes]
+
+    def label(self, row: Any) -> str:
+        """One cell's text."""
+        return "" if self.codes[row] < 0 else str(self.labels[self.codes[row]])
+
+    def counts(self) -> np.ndarray:
+        """How often each label occurs."""
+        return np.bincount(self.codes.ravel() + 1, minlength=len(self.labels) + 1)[1:]
+
+    def relabel(self, labels: Sequence[str] | np.ndarray) -> "Column":
+        """The column under new labels: equal ones merge, and "" empties a cell."""
+        index, distinct = pd.factorize(np.array([label or None for label in labels], dtype=object))
+        values = None
+        if self.values is not None:
+            values = np.empty(len(distinct))
+            values[index[index >= 0]] = self.values[index >= 0]
+        return replace(self, codes=self.spread(index, np.int32(-1)), labels=distinct, values=values)
+
+    def used(self) -> "Column":
+        """The column without labels that no row has."""
+        return self._without(self.counts() == 0)
+
+    def sorted(self) -> "Column":
+        """The labels in use, in the order of the source's categories or else in natural order."""
+        column = self.used()
+        return column if self.ordered else column._select(natural_order(column.labels))
+
+    def merged(self, log: Log | None) -> "Column":
+        """Labels that differ only by case or spaces, under their commonest spelling."""
+        column = self.used()
+        counts, spellings = column.counts(), dict[str, list[int]]()
+        for i, label in enumerate(column.labels):
+            spellings.setdefault(fold(label), []).append(i)
+        labels = column.labels.copy()
+        for same in (same for same in spellings.values() if len(same) > 1):
+            same.sort(key=lambda i: (-counts[i], column.labels[i]))
+            labels[same] = labels[same[0]]
+            if log is not None:
+                log.doubt(
+                    f"In {self.name!r}, merged {listing(column.labels[same[1:]])} into {labels[same[0]]!r}: "
+                    "they differ only by case or spaces. Rename one if they are different things."
+                )
+        return column.relabel(labels)
+
+    def label_numbers(self) -> np.ndarray | None:
+        """Each label as a number, with NaN for the likes of "NA"; None if some label is neither."""
+        if self.values is not None:
+            return self.values
+        labels = self.labels.tolist()
+        if "_" not in "".join(labels):  # Python would read "1_2" as 12
+            with suppress(ValueError):
+                return self.labels.astype(float)
+        if any("," in label for label in labels):
+            labels = respelled(labels, False) or labels
+        numbers = np.array([number_of(label) for label in labels])
+        unread = (labels[i].casefold() for i in np.flatnonzero(np.isnan(numbers)))
+        return numbers if all(label in NO_NUMBER for label in unread) else None
+
+    def numbers(self, remedy: str) -> np.ndarray:
+        """Each row as a finite number or NaN, or else an error that ends with `remedy`."""
+        column = self.used()
+        numbers = column.label_numbers()
+        if numbers is None:
+            odd = [x for x in column.labels if np.isnan(number_of(x)) and x.casefold() not in NO_NUMBER]
+            if respelled(column.labels.tolist(), True):
+                raise InputError(
+                    f"Column {self.name!r} holds {listing(odd, 3)}, where the comma may mark decimals or "
+                    "thousands. Write its numbers with a decimal point and no other mark."
+                )
+            raise InputError(f"Column {self.name!r} holds {listing(odd, 5)}, not a number. {remedy}")
+        if (np.abs(numbers) > 1e100).any():
+            huge = listing(column.labels[np.abs(numbers) > 1e100], 3)
+            raise InputError(f"Column {self.name!r} holds {huge}. Give finite numbers of ordinary size.")
+        return column.spread(numbers, np.nan)
+
+    def _without(self, unwanted: np.ndarray) -> "Column":
+        return self._select(np.flatnonzero(~unwanted)) if unwanted.any() else self
+
+    def _select(self, kept: np.ndarray) -> "Column":
+        index = np.full(len(self.labels), -1)
+        index[kept] = np.arange(len(kept))
+        values = None if self.values is None else self.values[kept]
+        return replace(self, codes=self.spread(index, np.int32(-1)), labels=self.labels[kept], values=values)

@@ -1,0 +1,211 @@
+"""Tests of how profiles were assigned. Each is built so that chance alone rarely trips it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, gammaln, xlogy
+
+ALPHA = 1e-3
+_TRIPLES_FACTORS = 25  # with more factors, only pairs are searched for empty cells
+_SCREEN_ROWS = 20_000
+
+Rule = dict[int, list[int]]  # a forbidden combination: the level indices of each factor in it
+
+
+class Statistic(NamedTuple):
+    """A chi-squared statistic."""
+
+    value: float
+    df: float
+
+    @property
+    def p(self) -> float:
+        """Its p-value."""
+        return float(chdtrc(self.df, self.value)) if self.df > 0 else 1.0
+
+
+def misfit(counts: np.ndarray, expected: np.ndarray) -> float:
+    """Pearson's statistic, or the deviance where cells are sparse and that is smaller."""
+    seen, mean = counts[expected > 0], expected[expected > 0]
+    pearson = float(((seen - mean) ** 2 / mean).sum())
+    return pearson if (mean >= 5).all() else min(pearson, float(2 * xlogy(seen, seen / mean).sum()))
+
+
+def row_keys(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Number the distinct rows of columns of codes, from 0."""
+    key, span = np.zeros(len(columns[0]), dtype=np.int64), 1
+    for codes in columns:
+        size = int(codes.max()) + 2
+        if span * size >= 2**62:
+            key, span = pd.factorize(key)[0], len(key)
+        key, span = key * size + codes + 1, span * size
+    return np.asarray(pd.factorize(key)[0])
+
+
+class Evidence:
+    """The profiles of a study, as a sample from its design.
+
+    `levels` has one ``[task, alternative]`` array per factor, with -1 where there is no level.
+    """
+
+    def __init__(self, levels: Sequence[np.ndarray], sizes: Sequence[int], respondent: np.ndarray) -> None:
+        self.sizes = tuple(sizes)
+        tasks = _distinct_if_fixed(levels)
+        self.fixed_tasks = None if tasks is None else len(tasks)
+        if tasks is not None:
+            levels, respondent = [codes[tasks] for codes in levels], np.arange(len(tasks))
+        real = np.logical_and.reduce([codes >= 0 for codes in levels])
+        self.levels = [codes[real].astype(np.int32, copy=False) for codes in levels]
+        self.respondent = np.broadcast_to(respondent[:, None], real.shape)[real]
+        self.size = int(real.sum())
+
+    def table(self, factors: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
+        """The counts of each combination of some factors' levels."""
+        key = self.levels[factors[0]][rows]
+        for f in factors[1:]:
+            key = key * self.sizes[f] + self.levels[f][rows]
+        shape = [self.sizes[f] for f in factors]
+        return np.bincount(key, minlength=math.prod(shape)).reshape(shape)
+
+    @cached_property
+    def clustering(self) -> list[float]:
+        """How much more each factor varies between respondents than chance allows: 1 if it does not."""
+        rows = np.bincount(self.respondent)
+        ratios = []
+        for f, codes in enumerate(self.levels):
+            totals = self.table([f])
+            df = (np.count_nonzero(rows) - 1) * (np.count_nonzero(totals) - 1)
+            pearson = 0.0
+            for level in np.flatnonzero(totals):
+                counts = np.bincount(self.respondent[codes == level], minlength=len(rows))
+                pearson += (counts**2 / np.maximum(rows, 1)).sum() * self.size / totals[level]
+            statistic = Statistic(pearson - self.size, df)
+            clear = statistic.p < 1e-6 and statistic.value > 1.1 * df
+            ratios.append(statistic.value / df if clear else 1.0)
+        return ratios
+
+    def fit(self, factors: Sequence[int], probabilities: np.ndarray) -> float:
+        """The p-value of a joint table of probabilities."""
+        counts = self.table(factors)
+        inflation = max(self.clustering[f] for f in factors)
+        statistic = misfit(counts, self.size * probabilities) / inflation
+        return Statistic(statistic, np.count_nonzero(probabilities) - 1).p
+
+    @cached_property
+    def pairs(self) -> dict[tuple[int, int], np.ndarray]:
+        """The table of each pair of factors."""
+        return {(f, g): self.table([f, g]) for f, g in itertools.combinations(range(len(self.sizes)), 2)}
+
+    def dependence(self, pair: tuple[int, int], rules: Sequence[Rule] = ()) -> Statistic:
+        """How far two factors are from independent, outside the cells that `rules` forbid."""
+        counts = self.pairs[pair]
+        free = (counts.sum(1) > 0)[:, None] & (counts.sum(0) > 0)
+        margins = free.any(1).sum() + free.any(0).sum() - 1
+        for rule in rules:
+            if set(rule) == set(pair):
+                free[np.ix_(rule[pair[0]], rule[pair[1]])] = False
+        expected = free.astype(float)
+        for _ in range(500):
+            for axis in (1, 0):
+                total = expected.sum(axis, keepdims=True)
+                expected *= counts.sum(axis, keepdims=True) / np.where(total > 0, total, 1)
+            if np.abs(expected.sum(1) - counts.sum(1)).max() < 1e-3:
+                break
+        inflation = min(self.clustering[f] for f in pair)
+        return Statistic(misfit(counts, expected) / inflation, max(0, free.sum() - margins))
+
+    def empty_rules(self, known: Sequence[Rule]) -> list[Rule]:
+        """The empty cells of pairs and triples of factors that neither chance nor `known` rules explain."""
+        rules = []
+        for pair, counts in self.pairs.items():
+            if not counts.all():
+                expected = np.outer(counts.sum(1), counts.sum(0)) / max(self.size, 1)
+                rules += self._rectangles(pair, counts, expected, known, len(self.pairs))
+        if len(self.sizes) <= _TRIPLES_FACTORS:
+            for triple in itertools.combinations(range(len(self.sizes)), 3):
+                rules += self._triple_rules(triple, known)
+        return rules
+
+    def _rectangles(
+        self,
+        pair: tuple[int, int],
+        counts: np.ndarray,
+        expected: np.ndarray,
+        known: Sequence[Rule],
+        tests: int,
+    ) -> list[Rule]:
+        """Restrictions come as rectangles, whose cells together can tell what no one of them could."""
+        expected = self._unexplained(pair, expected, known)
+        empty, rules = counts == 0, []
+        candidates = [(empty[:, row].all(1), row) for row in np.unique(empty, axis=0) if row.any()]
+        candidates += [(col, empty[col].all(0)) for col in np.unique(empty.T, axis=0) if col.any()]
+        while candidates:
+            trimmed = [_trimmed(rows, cols, expected) for rows, cols in candidates]
+            surprise = [
+                expected[np.ix_(rows, cols)].sum() - _log_choose(rows) - _log_choose(cols)
+                for rows, cols in trimmed
+            ]
+            best = int(np.argmax(surprise))
+            if surprise[best] < math.log(2 * tests / ALPHA):
+                break
+            rows, cols = trimmed[best]
+            rules.append({pair[0]: np.flatnonzero(rows).tolist(), pair[1]: np.flatnonzero(cols).tolist()})
+            expected[np.ix_(rows, cols)] = 0
+            candidates = [c for c, s in zip(candidates, surprise, strict=True) if s > 0]
+        return rules
+
+    def _triple_rules(self, triple: tuple[int, ...], known: Sequence[Rule]) -> list[Rule]:
+        cells = math.prod(self.sizes[f] for f in triple)
+        threshold = math.log(2 * cells * math.comb(len(self.sizes), 3) / ALPHA)
+        if cells > self.size or self.table(triple, slice(min(_SCREEN_ROWS, 40 * cells))).all():
+            return []
+        counts = self.table(triple)
+        two = [counts.sum(axis, keepdims=True) for axis in range(3)]
+        one = [counts.sum(tuple({0, 1, 2} - {axis}), keepdims=True) for axis in range(3)]
+        # The least that any account by pairs alone expects in a cell.
+        accounts = [two[a] * one[a] / self.size for a in range(3)]
+        accounts += [two[a - 1] * two[a - 2] / np.maximum(one[a], 1) for a in range(3)]
+        expected = self._unexplained(triple, np.minimum.reduce(accounts), known)
+        found = np.argwhere((counts == 0) & (expected > threshold))
+        return [{f: [int(level)] for f, level in zip(triple, cell, strict=True)} for cell in found]
+
+    def _unexplained(self, factors: Sequence[int], expected: np.ndarray, known: Sequence[Rule]) -> np.ndarray:
+        expected = expected / min(self.clustering[f] for f in factors)
+        for rule in known:
+            if set(rule) <= set(factors):
+                expected[np.ix_(*(rule.get(f, range(self.sizes[f])) for f in factors))] = 0
+        return expected
+
+
+def _trimmed(rows: np.ndarray, cols: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A rectangle without the rare levels that chance could have added to it."""
+    rows = rows & (expected[:, cols].sum(1) > math.log(20 * len(rows)))
+    return rows, cols & (expected[rows].sum(0) > math.log(20 * len(cols)))
+
+
+def _log_choose(mask: np.ndarray) -> float:
+    """The price of picking these levels: one in ``k (k + 1)`` for their number, times the ways to pick them."""
+    n, k = len(mask), max(int(mask.sum()), 1)
+    return float(gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + math.log(k * (k + 1)))
+
+
+def _distinct_if_fixed(levels: Sequence[np.ndarray]) -> np.ndarray | None:
+    """One copy of each task, if a few versions of a questionnaire were handed out many times.
+
+    Copies are no new evidence, and would make the imbalance of those few versions look like design.
+    """
+    n_tasks, width = levels[0].shape
+    if width == 1:
+        return None
+    profiles = row_keys([codes.ravel() for codes in levels]).reshape(n_tasks, width)
+    first = np.unique(row_keys(list(np.sort(profiles, axis=1).T)), return_index=True)[1]
+    real = np.logical_or.reduce([codes >= 0 for codes in levels])
+    shares = np.bincount(profiles[real]) / real.sum()
+    shown = max(1, round(real.sum() / n_tasks))
+    log_possible = -shown * math.log((shares**2).sum()) - math.lgamma(shown + 1)
+    return np.sort(first) if 3 * len(first) <= n_tasks and math.log(4 * len(first)) < log_possible else None

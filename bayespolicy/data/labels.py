@@ -1,0 +1,88 @@
+"""The rules for a cell's text: how it is written, compared, ordered and read as a number."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+MISSING = "(missing)"
+NO_NUMBER = frozenset({"na", "n/a", "nan", "#n/a", "null", "<na>", ".", "-"})  # missing, among numbers only
+YES_NO = {
+    **dict.fromkeys(("true", "t", "yes", "y", "chosen", "selected"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "notchosen", "notselected"), 0.0),
+}
+
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
+_DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?(e[+-]?\d+)?", re.I | re.A)
+_THOUSANDS_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?", re.A)
+_NUMBER_IN_TEXT = re.compile(r"((?:^-)?(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)?)", re.A)
+
+
+def label_of(value: Any) -> str:
+    """A value as a label: trimmed, and with 36.0 as "36"."""
+    if isinstance(value, float | np.floating) and abs(value) < 1e18 and value == int(value):
+        return str(int(value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    return str(value).strip()
+
+
+def fold(label: str) -> str:
+    """What is left of a label without its letter case and spaces."""
+    text = unicodedata.normalize("NFC", label).casefold()
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(re.sub("[\u200b\ufeff]", "", text).split()))
+
+
+def number_of(label: str) -> float:
+    """The number that a label spells plainly, else NaN."""
+    text = label.replace("−", "-")
+    return float(text) if _PLAIN.fullmatch(text) else math.nan
+
+
+def respelled(labels: Sequence[str], decimal_comma: bool) -> list[str] | None:
+    """Numbers that hold commas, spelled plainly; None unless all of them can be read in one way only.
+
+    `decimal_comma` settles a column such as "1,250", which fits both ways.
+    """
+    texts = [re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", label).replace("−", "-") for label in labels]
+    real = [text for text in texts if text.casefold() not in NO_NUMBER]
+    decimal, thousands = (all(map(p.fullmatch, real)) for p in (_DECIMAL_COMMA, _THOUSANDS_COMMA))
+    if decimal and (decimal_comma or not thousands):
+        return [t if t.casefold() in NO_NUMBER else t.replace(".", "").replace(",", ".") for t in texts]
+    return [text.replace(",", "") for text in texts] if thousands and not decimal else None
+
+
+def natural_order(labels: Sequence[str] | np.ndarray) -> np.ndarray:
+    """The order in which "2" precedes "10", and "task 2" precedes "task 10"."""
+    with suppress(ValueError):
+        numbers = np.array(labels, dtype=object).astype(float)
+        order = np.argsort(numbers)
+        if np.isfinite(numbers).all() and (numbers[order][1:] > numbers[order][:-1]).all():
+            return order
+    keys = [_natural_key(label) for label in labels]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+
+
+def find(label: str, among: Sequence[str] | np.ndarray) -> list[int]:
+    """Where a label is: as written, else but for case and spaces, else as the same number or truth value."""
+    for key in (str, fold, _value):
+        wanted = key(label)
+        if found := [i for i, other in enumerate(among) if key(other) == wanted]:
+            return found
+    return []
+
+
+def _value(label: str) -> float:
+    if label.isdigit() and len(label) > 15:  # an id, which a float would round
+        return math.nan
+    return YES_NO.get(fold(label), number_of(label.replace(",", ".") if label.startswith("0,") else label))
+
+
+def _natural_key(label: str) -> tuple[tuple[Any, ...], str]:
+    parts: list[Any] = _NUMBER_IN_TEXT.split(label.casefold())
+    parts[1::2] = [float(number.replace(",", "")) for number in parts[1::2]]
+    return tuple(parts), label

@@ -1,0 +1,35 @@
+"""The record of what a reader inferred and dropped."""
+
+from dataclasses import dataclass, field
+
+from bayespolicy._errors import warn
+
+
+@dataclass
+class Log:
+    """Notes for the printed study. A doubt is a note that is also raised as a warning."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    counts: dict[str, float] = field(default_factory=dict)
+
+    def note(self, text: str) -> None:
+        """Record something benign."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def doubt(self, text: str) -> None:
+        """Record something that may change a number without the user expecting it."""
+        if text not in self.notes:
+            self.doubts.append(text)
+        self.note(text)
+
+    def raise_doubts(self) -> None:
+        """Warn, once reading has succeeded."""
+        for text in self.doubts:
+            warn(text)
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 task" and "1,200 tasks"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
