@@ -12,10 +12,20 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from bayespolicy._errors import AnalysisWarning as AnalysisWarning
     from bayespolicy._errors import InputError as InputError
+    from bayespolicy.analysis.checks import Check as Check
+    from bayespolicy.analysis.checks import check as check
+    from bayespolicy.analysis.effects import amce as amce
+    from bayespolicy.analysis.effects import contrast as contrast
+    from bayespolicy.analysis.effects import marginal_means as marginal_means
+    from bayespolicy.analysis.effects import max_amce as max_amce
+    from bayespolicy.analysis.interactions import amie as amie
     from bayespolicy.data.conjoint import Conjoint as Conjoint
     from bayespolicy.data.design import Design as Design
+    from bayespolicy.data.qualtrics import read_qualtrics as read_qualtrics
     from bayespolicy.data.read import read as read
     from bayespolicy.data.tasks import Tasks as Tasks
+    from bayespolicy.data.wide import read_wide as read_wide
+    from bayespolicy.display.effects import plot_effects as plot_effects
     from bayespolicy.inference.fit import Fit as Fit
     from bayespolicy.inference.fitting import fit as fit
 
@@ -29,6 +39,16 @@ _HOMES = {
     "Tasks": "data.tasks",
     "fit": "inference.fitting",
     "read": "data.read",
+    "Check": "analysis.checks",
+    "check": "analysis.checks",
+    "amce": "analysis.effects",
+    "contrast": "analysis.effects",
+    "marginal_means": "analysis.effects",
+    "max_amce": "analysis.effects",
+    "amie": "analysis.interactions",
+    "read_qualtrics": "data.qualtrics",
+    "read_wide": "data.wide",
+    "plot_effects": "display.effects",
 }
 
 __all__ = [*_HOMES, *_SUBMODULES]

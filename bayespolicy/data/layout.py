@@ -209,7 +209,7 @@ def _is_rating(
     return True
 
 
-def _rank_within(groups: np.ndarray) -> np.ndarray:
+def rank_within(groups: np.ndarray) -> np.ndarray:
     """How many earlier rows each row's group has."""
     order = np.argsort(groups, kind="stable")
     rank = np.empty(len(groups), dtype=np.intp)
@@ -232,7 +232,7 @@ def _tasks_from_order(
     name: str, y: np.ndarray, person: np.ndarray, side: Column | None, log: Log
 ) -> np.ndarray:
     """Number each respondent's tasks where there is no `task` column."""
-    rank, answered = _rank_within(person), y[~np.isnan(y)]
+    rank, answered = rank_within(person), y[~np.isnan(y)]
     values, counts = np.unique(answered, return_counts=True)
     if len(values) < 2 or np.sort(counts)[-2:].sum() < 0.9 * len(answered):
         return rank
@@ -253,7 +253,7 @@ def _tasks_from_order(
 
     if side is not None and 1 < len(side.labels) <= limits.ALTERNATIVES:
         width = len(side.labels)
-        task = _rank_within(person.astype(np.int64) * (width + 1) + side.codes + 1)
+        task = rank_within(person.astype(np.int64) * (width + 1) + side.codes + 1)
         in_turn = (side.codes == rank % width).all()
         if valid_share(task, width) >= (0.9 if in_turn else 1):
             log.note(

@@ -7,6 +7,7 @@ LEVELS = 200  # of one factor
 ALTERNATIVES = 100  # in one task
 CELLS = 5_000  # combinations of the factors in one block
 COEFFICIENTS = 12_000  # of a fit that keeps their dense covariance
+GROUPS = 200  # of a covariate that splits a table of effects
 COLUMNS = 20_000  # of a text file
 FILE_BYTES = 2 * 2**30  # once decompressed
 

@@ -164,7 +164,7 @@ def _layout(rows: Sequence[tuple[str, str]], n_series: int) -> list[_Slot]:
 
     previous = None
     for factor, level in rows:
-        if factor != previous:
+        if factor and factor != previous:
             add(factor, True, 1.6)
         add(level, False, 0.55 * n_series + 0.6)
         previous = factor

@@ -1,0 +1,76 @@
+"""The plot of a table of effects."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespolicy._errors import InputError
+from bayespolicy.display.style import Series, plot_rows
+
+_NAMES = {
+    "amce": "Average marginal component effect",
+    "marginal_means": "Marginal mean",
+    "amie": "Average marginal interaction effect",
+    "contrast": "Contrast",
+}
+_MOST_INTERACTIONS = 80  # rows
+
+
+def plot_effects(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
+    """Plot a table from `amce`, `marginal_means`, `amie` or `contrast`, or some of its rows.
+
+    Groups are told apart by colour and shape. The vertical rule marks 0, or the overall mean for marginal
+    means. Of a long table of interactions it shows the strongest pairs, and says so in the title.
+
+    Parameters
+    ----------
+    table
+        The estimates.
+    ax
+        Axes to draw on. By default a new figure, which pyplot does not manage: use its ``savefig``.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> figure = bp.plot_effects(bp.marginal_means(bp.datasets.candidates(), by="voter"))
+    >>> len(figure.axes[0].get_legend().get_texts())
+    3
+    """
+    if not isinstance(table, pd.DataFrame) or not {"estimate", "low", "high"} <= set(table.columns):
+        raise InputError(
+            "`table` needs the columns `estimate`, `low` and `high`. Pass a table such as `bp.amce` returns."
+        )
+    if not table.index.is_unique:
+        raise InputError(
+            "`table` has two rows with the same label. Give each group its own level in the index."
+        )
+    quantity, versus = table.attrs.get("quantity"), table.attrs.get("versus")
+    keys = table.index.to_frame(index=False).astype(str)
+    groups = keys.pop("group") if "group" in keys and keys.shape[1] > 1 else pd.Series("", keys.index)
+    headings = keys.iloc[:, -2] if keys.shape[1] > 1 else pd.Series("", keys.index)
+    places = list(zip(headings, keys.iloc[:, -1], strict=True))
+    rows, titles = list(dict.fromkeys(places)), []
+    if quantity == "amie" and len(rows) > _MOST_INTERACTIONS and headings.nunique() > 1:
+        strength = (
+            (table["estimate"] / (table["high"] - table["low"])).abs().groupby(headings.to_numpy()).max()
+        )
+        ranked = strength.sort_values(ascending=False).index
+        sizes = pd.Series([heading for heading, _ in rows]).value_counts()[ranked].cumsum()
+        kept = ranked[: max(1, int((sizes <= _MOST_INTERACTIONS).sum()))]
+        rows = [row for row in rows if row[0] in kept]
+        titles.append(f"The strongest {len(kept)} of {len(ranked)} pairs of factors")
+
+    values = table[["estimate", "low", "high"]].to_numpy(dtype=float)
+    found = {(group, place): row for group, place, row in zip(groups, places, values, strict=True)}
+    series = [
+        Series(group, *np.reshape([found.get((group, row), [np.nan] * 3) for row in rows], (-1, 3)).T)
+        for group in groups.unique()
+    ]
+    if len(series) == 1 and series[0].label:
+        titles.append(series[0].label)
+    label = _NAMES.get(str(quantity), "Estimate")
+    label += "" if versus is None else f", difference from {versus}"
+    label += f" ({100 * table.attrs['prob']:g}% intervals)" if "prob" in table.attrs else ""
+    line = table.attrs.get("mean") if quantity == "marginal_means" and versus is None else 0.0
+    return plot_rows(rows, series, ax=ax, xlabel=label, title=": ".join(titles), line=line)
