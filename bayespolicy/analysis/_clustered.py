@@ -86,7 +86,7 @@ def indicators(codes: Sequence[np.ndarray], sizes: Sequence[int]) -> Any:
 
 
 def regress(profiles: Profiles, x: Any, contrasts: np.ndarray) -> Estimates:
-    """Contrasts of the coefficients on a redundant matrix `x`; NaN for those that the data do not identify."""
+    """Contrasts of the coefficients on a redundant matrix `x`; NaN where the data do not identify one."""
     limits.enforce("Coefficients", x.shape[1], limits.COEFFICIENTS, "Merge levels, or read fewer factors.")
     weighted = sparse.csr_array(x.multiply(profiles.weight[:, None]))
     gram = (weighted.T @ x).toarray()
@@ -138,15 +138,15 @@ class Request:
         if few := [name for name, count in counts.items() if count < _FEW_RESPONDENTS]:
             who = "The study has" if self.by is None else f"{listing(few)} of {self.by!r}:"
             warn(
-                f"{who} fewer than {_FEW_RESPONDENTS} respondents, so clustered standard errors are likely to be "
-                "too small. Read the intervals with care."
+                f"{who} fewer than {_FEW_RESPONDENTS} respondents, so clustered standard errors are likely "
+                "to be too small. Read the intervals with care."
             )
         if (lost := table["estimate"].isna()).any():
             rows = (": ".join(row) if isinstance(row, tuple) else row for row in table.index[lost])
             warn(
                 f"The data cannot give {listing(rows, 4)}, which are NaN: a level or a combination that they "
-                "need was never shown, or never apart from another. Merge levels or groups, or choose another "
-                "baseline."
+                "need was never shown, or never apart from another. Merge levels or groups, or choose "
+                "another baseline."
             )
         table.attrs = {"quantity": quantity, "prob": float(self.prob), "versus": base, "mean": self._mean()}
         return table

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ class Check:
     sides : DataFrame
         The share of choices that each position won, with a 95% interval. Empty for ratings.
     position : DataFrame
-        Whether some side wins more often, in the row ``"(any)"``, and whether a factor's effects differ by side.
+        Whether some side wins more often (the row ``"(any)"``), and whether effects differ by side.
     carryover : DataFrame
         Whether a factor's effects differ by the task's number, and whether its levels in the previous
         task bear on the outcome.
@@ -71,6 +70,11 @@ class Check:
             for side, share, _, low, high in self.sides.itertuples()
         ]
         lines += ["", *_verdict("Carry-over", self.carryover, "Each respondent did one task.")]
+        if "distinct_tasks" in self.data.counts:
+            lines.append(
+                "\nThe study repeats a few fixed tasks, so sides and task numbers go with the profiles "
+                "shown, and these tests may flag only that."
+            )
         return "\n".join(lines)
 
 
@@ -113,7 +117,8 @@ def _verdict(title: str, table: pd.DataFrame, if_empty: str) -> list[str]:
         return [f"{title}: not tested. There are too few respondents, or nothing varies."]
     flagged = table[table["p_adjusted"] < _LEVEL]
     lines = [
-        f"{title}: {len(flagged) or 'none'} of {done} tests significant at {_LEVEL}, allowing for their number."
+        f"{title}: {len(flagged) or 'none'} of {done} tests significant at {_LEVEL}, allowing for their "
+        "number."
     ]
     for (against, factor), p in flagged["p_adjusted"].items():
         subject = "the share won" if factor == _ANY else repr(factor)
@@ -136,7 +141,8 @@ def _table(tests: Tests) -> pd.DataFrame:
 
 def _score_test(profiles: Profiles, values: np.ndarray, *codes: np.ndarray) -> Statistic:
     """Whether `values` is uncorrelated with the product of the centred indicators of each of `codes`."""
-    key, centring = np.zeros(len(values), dtype=np.intp), np.ones((1, 1))
+    key = np.zeros(len(values), dtype=np.intp)
+    centring: np.ndarray = np.ones((1, 1))
     for code in codes:
         counts = np.bincount(code)
         key = key * len(counts) + code
@@ -201,7 +207,7 @@ def _carryover(data: Conjoint, profiles: Profiles) -> Tests:
     before = (previous[profiles.task], profiles.side)
     later = (number[profiles.task] > 0) & ~data.tasks.is_none[before]
     if later.any():
-        following: Any = replace(profiles, respondent=profiles.respondent[later])
+        following = replace(profiles, respondent=profiles.respondent[later])
         residuals = _centred(profiles.outcome[later], profiles.side[later])
         for f, factor in enumerate(data.design.factors):
             yield (

@@ -188,8 +188,9 @@ def max_amce(
             scores, candidates = coefficients[block.span], candidates & (counts[block.span] > 0)
         if not candidates.any() or np.isnan(scores[candidates]).any():
             raise InputError(
-                f"The data cannot rank the levels of {listing(design.factors[f] for f in block.factors)}: they "
-                "were never shown, or never apart from another factor's. Use more tasks, or fewer factors."
+                f"The data cannot rank the levels of {listing(design.factors[f] for f in block.factors)}: "
+                "they were never shown, or never apart from another factor's. Use more tasks, or fewer "
+                "factors."
             )
         best.append(block.span.start + np.where(candidates, scores, -np.inf).argmax())
     profile = design.levels_of(np.array(best))
@@ -270,7 +271,8 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
     """A user's contrast as one coefficient for each level."""
     if not isinstance(spec, Mapping) or not all(isinstance(part, Mapping) for part in spec.values()):
         raise InputError(
-            f"Contrast {name!r} must be {{factor: {{label: coefficient}}}}, not {spec!r}. Give each contrast a "
+            f"Contrast {name!r} must be {{factor: {{label: coefficient}}}}, not {spec!r}. Give each "
+            "contrast a "
             "name: {name: {factor: {label: coefficient}}}."
         )
     row = np.zeros(len(design.labels))
@@ -281,8 +283,8 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
             row[design.offsets[design.factor_index(factor)] + design.level_index(factor, label)] += value
         if balanced and abs(sum(part.values())) > 1e-9 * sum(map(abs, part.values())):
             raise InputError(
-                f"In contrast {name!r}, the coefficients of {factor!r} sum to {sum(part.values()):g}. Effects "
-                "compare levels, so make them sum to 0."
+                f"In contrast {name!r}, the coefficients of {factor!r} sum to {sum(part.values()):g}. "
+                "Effects compare levels, so make them sum to 0."
             )
     if not row.any():
         raise InputError(f"Contrast {name!r} is empty. Give some level a coefficient other than 0.")

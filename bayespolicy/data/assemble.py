@@ -13,7 +13,7 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.evidence import Evidence
 from bayespolicy.data.factors import NONE_REMEDY
-from bayespolicy.data.labels import MISSING, find
+from bayespolicy.data.labels import MISSING, find, number_of
 from bayespolicy.data.layout import Layout
 from bayespolicy.data.log import Log, counted
 from bayespolicy.data.tasks import Tasks
@@ -137,8 +137,8 @@ def _weighted(layout: Layout, column: Column, log: Log) -> tuple[Layout, np.ndar
     weights = weights[weights > 0] / weights.max()
     weights /= weights.mean()
     log.note(
-        f"Weights from {column.name!r}, scaled to mean 1, run from {weights.min():.3g} to {weights.max():.3g}. "
-        f"They leave {1 / (weights**2).mean():.0%} of the effective sample size."
+        f"Weights from {column.name!r}, scaled to mean 1, run from {weights.min():.3g} to "
+        f"{weights.max():.3g}. They leave {1 / (weights**2).mean():.0%} of the effective sample size."
     )
     return layout, weights
 
@@ -149,8 +149,16 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
         column = column.merged(log).sorted()
         if len(column.labels) == 1:
             log.doubt(
-                f"The factor {column.name!r} has one level only, {column.labels[0]!r}, so it has no effect to "
-                "estimate. Leave it out of `factors`."
+                f"The factor {column.name!r} has one level only, {column.labels[0]!r}, so it has no effect "
+                "to estimate. Leave it out of `factors`."
+            )
+        numbers = [number_of(label) for label in column.labels[: limits.LEVELS]]
+        if twins := [
+            x for x, n in zip(column.labels, numbers, strict=False) if np.isfinite(n) and numbers.count(n) > 1
+        ]:
+            log.doubt(
+                f"In {column.name!r}, {listing(twins, 4)} are kept as different levels, though they spell "
+                "the same number. If they are one level, spell it in one way."
             )
         return column
     levels, index = design.levels[column.name], []

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
-from bayespolicy.data.design import Design, rake
+from bayespolicy.data.design import Design, components, rake
 from bayespolicy.data.evidence import ALPHA, Evidence, Rule, Statistic
 from bayespolicy.data.log import Log
 
@@ -24,8 +24,10 @@ def settle(design: Design, evidence: Evidence, log: Log, *, given: bool) -> Desi
     if given and evidence.size < _LEAST_PROFILES:
         return design
     if evidence.fixed_tasks:
+        log.counts["distinct_tasks"] = evidence.fixed_tasks
         log.note(
-            f"The study repeats {evidence.fixed_tasks:,} distinct tasks, so tests of its design count each once."
+            f"The study repeats {evidence.fixed_tasks:,} distinct tasks, so tests of its design count each "
+            "once."
         )
     search = _Search(design, evidence, log, given)
     if given:
@@ -33,7 +35,7 @@ def settle(design: Design, evidence: Evidence, log: Log, *, given: bool) -> Desi
     rules = search.find_rules()
     probabilities: dict[Any, Any] = {}
     changed = len(rules) > len(search.known)
-    for group in _components(len(design.factors), [*search.ties, *rules]):
+    for group in components(len(design.factors), [*search.ties, *rules]):
         table, how = search.choose_table(group, rules)
         if how or len(group) > 1 or search.declared & set(group):
             probabilities[tuple(design.factors[f] for f in group)] = {
@@ -42,19 +44,12 @@ def settle(design: Design, evidence: Evidence, log: Log, *, given: bool) -> Desi
             }
         if how:
             changed = True
-            log.note(how)
+            (log.doubt if given and len(group) == 1 else log.note)(how)
         search.warn_if_determined(group, table)
     if not changed:
         return design
     found = [search.named(rule) for rule in rules[len(search.known) :]]
     return Design(design.levels, probabilities, [*design.forbid, *found])
-
-
-def _components(size: int, ties: Iterable[Iterable[int]]) -> list[Group]:
-    groups = [{f} for f in range(size)]
-    for tie in map(set, ties):
-        groups = [g for g in groups if not g & tie] + [set().union(*(g for g in groups if g & tie))]
-    return sorted(tuple(sorted(group)) for group in groups)
 
 
 class _Search:
@@ -107,8 +102,8 @@ class _Search:
                 cell = np.unravel_index(gaps.argmax(), table.shape)
                 labels = listing(self.labels(f, [i])[0] for f, i in zip(part, cell, strict=True))
                 problem = (
-                    f"the declared probabilities of {self.names(part)} (p = {p:.1g}): {labels} has a share of "
-                    f"{shares[cell]:.3f}, not {table[cell]:.3f}. Correct `design`, or leave these "
+                    f"the declared probabilities of {self.names(part)} (p = {p:.1g}): {labels} has a share "
+                    f"of {shares[cell]:.3f}, not {table[cell]:.3f}. Correct `design`, or leave these "
                     "probabilities out to have them inferred."
                 )
                 if p < _CONTRADICTION:
@@ -121,8 +116,9 @@ class _Search:
             )
             if absent.any():
                 raise InputError(
-                    f"`design` lists {listing(self.labels(f, np.flatnonzero(absent)))} for {self.names([f])}, "
-                    "which the data never show. Take it out of the design, or give it probability 0."
+                    f"`design` lists {listing(self.labels(f, np.flatnonzero(absent)))} for "
+                    f"{self.names([f])}, which the data never show. Take it out of the design, or give it "
+                    "probability 0."
                 )
 
     def find_rules(self) -> list[Rule]:
@@ -136,7 +132,7 @@ class _Search:
         threshold = ALPHA / 2 / max(len(statistics), 1)
         dependent = {pair for pair, statistic in statistics.items() if statistic.p < threshold}
 
-        for group in _components(size, [*self.ties, *found]):
+        for group in components(size, [*self.ties, *found]):
             if any(set(rule) <= set(group) for rule in found):
                 derived = self._derived_in(group, found, dependent)
                 found = [rule for rule in found if not derived & set(rule)]
@@ -151,9 +147,10 @@ class _Search:
             rules = [self.spelled(rule) for rule in found if tuple(rule) == factors]
             more = f"; and {len(rules) - 4} more" if len(rules) > 4 else ""
             (self.log.doubt if self.given else self.log.note)(
-                f"Found a restriction, now forbidden in the design. Never shown: {'; '.join(rules[:4])}{more}."
+                "Found a restriction, now forbidden in the design. Never shown: "
+                f"{'; '.join(rules[:4])}{more}."
             )
-        groups = _components(size, [*self.ties, *found])
+        groups = components(size, [*self.ties, *found])
         apart = {pair: s for pair, s in statistics.items() if not any(set(pair) <= set(g) for g in groups)}
         self._warn_of_dependence(apart, threshold)
         return self.known + found
@@ -174,8 +171,8 @@ class _Search:
         if not fits and not derived:
             self.log.doubt(
                 f"Some combinations of {self.names(group)} never occur, but these factors have more than "
-                f"{limits.CELLS:,} combinations, too many for one block. A policy may recommend profiles that "
-                "were never shown. Leave one of them out."
+                f"{limits.CELLS:,} combinations, too many for one block. A policy may recommend profiles "
+                "that were never shown. Leave one of them out."
             )
             return set(group)
         return derived
@@ -196,9 +193,9 @@ class _Search:
             others = self.names(partners[f]) if partners[f] else "the other factors"
             remedy = "Leave one of the two out" if len(partners[f]) == 1 else "Leave it out"
             self.log.doubt(
-                f"{self.names([f])} depends on {others}: it may be derived rather than randomised. A factored "
-                f"policy sets each factor on its own, and so extrapolates to profiles that were rarely or never "
-                f"shown. {remedy} of `factors`, or declare a joint table in `design`."
+                f"{self.names([f])} depends on {others}: it may be derived rather than randomised. A "
+                "factored policy sets each factor on its own, and so extrapolates to profiles that were "
+                f"rarely or never shown. {remedy} of `factors`, or declare a joint table in `design`."
             )
             statistics = {pair: s for pair, s in statistics.items() if f not in pair}
 
@@ -233,11 +230,11 @@ class _Search:
         counts = evidence.table(group)
         observed = counts / counts.sum()
         if len(group) == 1:
-            rare = np.flatnonzero((counts > 0) & (counts < np.median(counts) / 50))
+            rare = np.flatnonzero((counts > 0) & (counts < np.median(counts) / np.where(counts > 2, 50, 10)))
             if len(rare):
                 self.log.doubt(
-                    f"In {self.names(group)}, {listing(self.labels(group[0], rare))} hardly ever occurs. If it "
-                    "is a slip for another level, correct it."
+                    f"In {self.names(group)}, {listing(self.labels(group[0], rare))} hardly ever occurs. If "
+                    "it is a slip for another level, correct it."
                 )
             return observed, (
                 f"The data reject uniform assignment of {self.names(group)} (p < {ALPHA}), so its observed "
@@ -269,6 +266,7 @@ class _Search:
         fixed = [f for axis, f in enumerate(group) if ((table > 0).sum(axis) <= 1).all()]
         if len(group) > 1 and fixed and not self.given:
             self.log.doubt(
-                f"{self.names(fixed[-1:])} is determined by {self.names(f for f in group if f != fixed[-1])}, "
-                "so their effects cannot be told apart. Leave it out of `factors`."
+                f"{self.names(fixed[-1:])} is determined by "
+                f"{self.names(f for f in group if f != fixed[-1])}, so their effects cannot be told apart. "
+                "Leave it out of `factors`."
             )

@@ -140,9 +140,10 @@ class Design:
             raise InputError(f"`allow` must map factors to lists of labels, not {allow!r}.")
         cells = self.cell_probabilities.copy()
         for factor, labels in (allow or {}).items():
-            offset = self.offsets[self.factor_index(factor)]
-            kept = {offset + self.level_index(factor, label) for label in as_labels(labels)}
-            cells *= self.cell_levels[:, sorted(kept)].sum(axis=1)
+            f = self.factor_index(factor)
+            block = next(block for block in self.blocks if f in block.factors)
+            kept = [self.level_index(factor, label) for label in as_labels(labels)]
+            cells[block.span] *= np.isin(block.cells[:, block.factors.index(f)], kept)
         for block in self.blocks:
             if not cells[block.span].any():
                 raise InputError(
@@ -294,11 +295,9 @@ class Design:
         )
 
     def _find_blocks(self, tables: Mapping[tuple[int, ...], np.ndarray]) -> tuple[Block, ...]:
-        groups = [{f} for f in range(len(self.factors))]
-        for tie in [*map(set, tables), *({*map(self.factor_index, rule)} for rule in self.forbid)]:
-            groups = [g for g in groups if not g & tie] + [set().union(*(g for g in groups if g & tie))]
+        ties = [*tables, *(tuple(map(self.factor_index, rule)) for rule in self.forbid)]
         blocks, start = [], 0
-        for factors in sorted(tuple(sorted(group)) for group in groups):
+        for factors in components(len(self.factors), ties):
             self._enforce_cells(factors)
             cells = np.array(list(np.ndindex(*(self.sizes[f] for f in factors))), dtype=np.int32)
             column = dict(zip((self.factors[f] for f in factors), cells.T, strict=True))
@@ -343,6 +342,14 @@ class Design:
                     )
                 cells[block.span] = raked
         return cells
+
+
+def components(size: int, ties: Iterable[Iterable[int]]) -> list[tuple[int, ...]]:
+    """The groups of factors that `ties` join, directly or through others."""
+    groups = [{f} for f in range(size)]
+    for tie in map(set, ties):
+        groups = [g for g in groups if not g & tie] + [set().union(*(g for g in groups if g & tie))]
+    return sorted(tuple(sorted(group)) for group in groups)
 
 
 def rake(start: np.ndarray, margins: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | None:

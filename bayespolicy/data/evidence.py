@@ -79,7 +79,7 @@ class Evidence:
         ratios = []
         for f, codes in enumerate(self.levels):
             totals = self.table([f])
-            df = (np.count_nonzero(rows) - 1) * (np.count_nonzero(totals) - 1)
+            df = int((np.count_nonzero(rows) - 1) * (np.count_nonzero(totals) - 1))
             pearson = 0.0
             for level in np.flatnonzero(totals):
                 counts = np.bincount(self.respondent[codes == level], minlength=len(rows))
@@ -94,7 +94,7 @@ class Evidence:
         counts = self.table(factors)
         inflation = max(self.clustering[f] for f in factors)
         statistic = misfit(counts, self.size * probabilities) / inflation
-        return Statistic(statistic, np.count_nonzero(probabilities) - 1).p
+        return Statistic(statistic, int(np.count_nonzero(probabilities)) - 1).p
 
     @cached_property
     def pairs(self) -> dict[tuple[int, int], np.ndarray]:
@@ -189,7 +189,7 @@ def _trimmed(rows: np.ndarray, cols: np.ndarray, expected: np.ndarray) -> tuple[
 
 
 def _log_choose(mask: np.ndarray) -> float:
-    """The price of picking these levels: one in ``k (k + 1)`` for their number, times the ways to pick them."""
+    """The price of picking `k` levels: the ways to pick them, times ``k (k + 1)`` for picking `k`."""
     n, k = len(mask), max(int(mask.sum()), 1)
     return float(gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + math.log(k * (k + 1)))
 

@@ -70,8 +70,9 @@ class Export:
         """Warn that answers were matched with tasks by position, where that could be wrong."""
         if asked < len(self.tasks):
             log.doubt(
-                f"The export has the profiles of {len(self.tasks)} tasks, and answers were named for {asked}. "
-                "They were matched with the first tasks: if they belong to others, name the answers of all."
+                f"The export has the profiles of {len(self.tasks)} tasks, and answers were named for "
+                f"{asked}. They were matched with the first tasks: if they belong to others, name the "
+                "answers of all."
             )
 
     def question(self, column: str) -> Question | None:
@@ -131,8 +132,8 @@ def _fields(names: Sequence[str]) -> tuple[dict[tuple[int, int], int], dict[tupl
     styles = Counter((m[1].upper(), m[2]) for m in found.values() if m[5] and m[1].upper() != "Q")
     if not styles:
         raise InputError(
-            "The table has no columns such as 'F-1-1' and 'F-1-1-1', which hold a conjoint's profiles. Export "
-            "the survey with its embedded data, or use `read_wide`."
+            "The table has no columns such as 'F-1-1' and 'F-1-1-1', which hold a conjoint's profiles. "
+            "Export the survey with its embedded data, or use `read_wide`."
         )
     if len({prefix for prefix, _ in styles}) > 1:
         raise InputError(

@@ -57,8 +57,8 @@ def infer_factors(
         log.note(f"Factors, taken as the columns that vary within {unit}: {found}.")
     else:
         log.doubt(
-            f"Factors, taken as the columns that vary: {found}. With one profile per respondent they cannot be "
-            "told from covariates, so name them with `factors`."
+            f"Factors, taken as the columns that vary: {found}. With one profile per respondent they cannot "
+            "be told from covariates, so name them with `factors`."
         )
     return names
 

@@ -16,6 +16,7 @@ YES_NO = {
     **dict.fromkeys(("false", "f", "no", "n", "notchosen", "notselected"), 0.0),
 }
 
+_NARROW = {ord("−"): ord("-"), **{0xFEE0 + code: code for code in range(0x21, 0x7F)}}  # full-width forms
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?(e[+-]?\d+)?", re.I | re.A)
 _THOUSANDS_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?", re.A)
@@ -24,22 +25,25 @@ _NUMBER_IN_TEXT = re.compile(r"((?:^-)?(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)
 
 def label_of(value: Any) -> str:
     """A value as a label: trimmed, and with 36.0 as "36"."""
-    if isinstance(value, float | np.floating) and abs(value) < 1e18 and value == int(value):
+    if isinstance(value, float | np.floating) and abs(float(value)) < 1e18 and value == int(value):
         return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
-    return str(value).strip()
+    text = str(value).strip()
+    return (
+        text if text.isascii() else text.encode(errors="replace").decode()
+    )  # a lone surrogate cannot be saved
 
 
 def fold(label: str) -> str:
-    """What is left of a label without its letter case and spaces."""
-    text = unicodedata.normalize("NFC", label).casefold()
+    """What is left of a label without its letter case, letter width and spaces."""
+    text = unicodedata.normalize("NFC", label.translate(_NARROW)).casefold()
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(re.sub("[\u200b\ufeff]", "", text).split()))
 
 
 def number_of(label: str) -> float:
     """The number that a label spells plainly, else NaN."""
-    text = label.replace("−", "-")
+    text = label.translate(_NARROW)
     return float(text) if _PLAIN.fullmatch(text) else math.nan
 
 
@@ -48,7 +52,7 @@ def respelled(labels: Sequence[str], decimal_comma: bool) -> list[str] | None:
 
     `decimal_comma` settles a column such as "1,250", which fits both ways.
     """
-    texts = [re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", label).replace("−", "-") for label in labels]
+    texts = [re.sub(r"(?<=\d)[\s'’](?=\d{3})", "", label).translate(_NARROW) for label in labels]
     real = [text for text in texts if text.casefold() not in NO_NUMBER]
     decimal, thousands = (all(map(p.fullmatch, real)) for p in (_DECIMAL_COMMA, _THOUSANDS_COMMA))
     if decimal and (decimal_comma or not thousands):

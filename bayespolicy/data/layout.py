@@ -77,14 +77,14 @@ def arrange(
     """Group rows into tasks, and drop those without a usable answer. `is_rating` is inferred unless given."""
     y = outcome_numbers(outcome)
     known = np.ones(len(y), dtype=bool)
-    for ids in filter(None, (respondent, task)):
-        missing = known & (ids.codes < 0)
+    for column in filter(None, (respondent, task)):
+        missing = known & (column.codes < 0)
         known &= ~missing
         if not known.any():
-            raise InputError(f"Column {ids.name!r} is empty. Name the column that holds the ids.")
+            raise InputError(f"Column {column.name!r} is empty. Name the column that holds the ids.")
         if missing.any():
             log.counts["dropped_rows_without_id"] = int((~known).sum())
-            log.doubt(f"Dropped {counted(int(missing.sum()), 'row')} with nothing in {ids.name!r}.")
+            log.doubt(f"Dropped {counted(int(missing.sum()), 'row')} with nothing in {column.name!r}.")
     rows = np.flatnonzero(known)
     y = y[rows]
     if np.isnan(y).all():
@@ -115,6 +115,11 @@ def arrange(
         is_rating = _is_rating(outcome.name, y, shown, sizes, person, log)
     every_row = Layout(rows[:, None], y[:, None], who, which, shown, is_rating)
     if is_rating:
+        if respondent is None and np.median(sizes) > 6:
+            log.doubt(
+                f"Without `respondent`, the {np.median(sizes):.0f} ratings of each task count as one "
+                "person's. If the tasks are numbered anew for each respondent, pass `respondent`."
+            )
         if sizes.max() > 1:
             log.note(f"Read {outcome.name!r} as ratings: each rated profile is a task of its own.")
             every_row = replace(every_row, task=_rating_ids(which, np.arange(len(y)) - starts[shown]))
@@ -185,7 +190,7 @@ def _is_rating(
         odd = listing((f"{value:g}" for value in values if value not in (0, 1)), 5)
         raise InputError(
             f"The outcome {name!r} marks choices with 1 and 0, but also holds {odd}. {recode}, and leave "
-            f"unanswered tasks empty. {_AS_RATINGS}"
+            f"unanswered tasks empty, with no row of totals. {_AS_RATINGS}"
         )
     common = values[np.argsort(-np.unique(y[~np.isnan(y)], return_counts=True)[1])[:2]]
     spelled = listing(f"{value:g}" for value in sorted(common))
@@ -264,8 +269,8 @@ def _tasks_from_order(
         width = max(1, round(len(answered) / max(np.nansum(marked), 1)))
         if valid_share(rank // width, width) == 1:
             (log.note if len(y) >= 12 * width else log.doubt)(
-                f"Without `task`, every {width} rows in a row were read as one task, since each such group has "
-                "exactly one winner. If that is chance, pass `task`."
+                f"Without `task`, every {width} rows in a row were read as one task, since each such group "
+                "has exactly one winner. If that is chance, pass `task`."
             )
             return rank // width
     if _looks_forced(marked, person):

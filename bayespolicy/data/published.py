@@ -1,7 +1,10 @@
 """Published studies, downloaded on first use."""
 
 import os
+import tempfile
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -69,7 +72,7 @@ def ono_burden(office: str | None = "President") -> Conjoint:
     """
     if office is not None:
         require_choice("office", office, ("President", "Congress"))
-    frame = _frame("ono_burden")
+    frame = _converted("ono_burden")
     factors = _between(frame, "Sex", "Favorability.rating.among.the.public")
     data = read(
         frame,
@@ -79,7 +82,7 @@ def ono_burden(office: str | None = "President") -> Conjoint:
         profile="profile",
         factors=[name for name in factors if name != "Party.competition"],
         covariates=["Office", *(name for name in frame if name.startswith("R_"))],
-        where=office and {"Office": office},
+        where={"Office": office} if office else None,
     )
     return _cited(data, "ono_burden")
 
@@ -150,6 +153,24 @@ def _frame(study: str) -> pd.DataFrame:
     return open_file(_fetch(_FILES[study]), (), Log()).frame.rename(columns=str)
 
 
+def _converted(study: str) -> pd.DataFrame:
+    """The table from a CSV copy in the cache, for an R file whose text takes many seconds to parse."""
+    import pooch
+
+    file = _FILES[study]
+    _fetch(file)
+    copy = Path(pooch.os_cache("bayespolicy"), f"{file.sha256}.csv.gz")
+    with suppress(OSError, EOFError, ValueError, zlib.error):
+        return pd.read_csv(copy, dtype=str, na_filter=False)
+    frame = _frame(study)
+    with suppress(OSError):  # the cache may be read-only
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=copy.parent) as folder:
+            frame.to_csv(Path(folder, copy.name), index=False)
+            Path(folder, copy.name).replace(copy)
+    return frame
+
+
 def _fetch(file: _File) -> Path:
     import pooch
 
@@ -159,7 +180,8 @@ def _fetch(file: _File) -> Path:
         if not path.is_file() or pooch.file_hash(str(path)) != file.sha256:
             problem = "is not the published file" if path.is_file() else "does not exist"
             raise InputError(
-                f"{str(path)!r} {problem}. Save {address} there, or unset BAYESPOLICY_DATA to have it downloaded."
+                f"{str(path)!r} {problem}. Save {address} there, or unset BAYESPOLICY_DATA to have it "
+                "downloaded."
             )
         return path
     try:
@@ -167,6 +189,6 @@ def _fetch(file: _File) -> Path:
         return Path(pooch.retrieve(address, f"sha256:{file.sha256}", fname=file.name, path=cache))
     except (OSError, ValueError) as error:  # a failed request is an OSError, a wrong checksum a ValueError
         raise InputError(
-            f"Could not download {address} ({str(error)[:300]}). Save it in a folder, and name that folder in "
-            "the environment variable BAYESPOLICY_DATA."
+            f"Could not download {address} ({str(error)[:300]}). Save it in a folder, and name that folder "
+            "in the environment variable BAYESPOLICY_DATA."
         ) from error

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ def read_qualtrics(
     )
     wanted = checked_factors(None if factors is None else column_names(factors, "factors"), design)
     log = Log()
-    export = Export(open_table(source, [*sum(groups, []), "F-1-1", "K-1-1"], log), where, log)
+    export = Export(open_table(source, [*chain(*groups), "F-1-1", "K-1-1"], log), where, log)
     table, width = export.table, export.width
 
     if ratings is None:
@@ -192,8 +193,8 @@ def _questions(
 def _rated(export: Export, groups: Sequence[Sequence[str]], log: Log) -> list[Question]:
     if any(len(group) != export.width for group in groups):
         raise InputError(
-            f"Each task shows {export.width} profiles. Give `ratings` as one list of {export.width} columns for "
-            "each task, in the profiles' order."
+            f"Each task shows {export.width} profiles. Give `ratings` as one list of {export.width} columns "
+            "for each task, in the profiles' order."
         )
     export.doubt_if_fewer(len(groups), log)
     return [Question(g[0], export.task_at(t, g[0]), tuple(range(export.width))) for t, g in enumerate(groups)]
@@ -217,12 +218,14 @@ def _without_copies(
     """Set apart the tasks whose embedded data copy an earlier task's, in either order."""
 
     def is_copy(task: int, earlier: int, order: Sequence[int]) -> bool:
-        same, known, chance = np.True_, np.True_, 0.0
+        same: Any = True
+        known: Any = True
+        chance = 0.0
         for factor, sides in profiles[task].items():
             for column, j in zip(sides, order, strict=True):
                 same = same & (column.codes == profiles[earlier][factor][j].codes)
                 known = known & (column.codes >= 0)
-                chance -= math.log(max(np.count_nonzero(column.counts()), 1))
+                chance -= math.log(int(np.count_nonzero(column.counts())) or 1)
         return bool(known.sum() * chance < -20 and same[known].mean() > 0.9)
 
     first: list[Question] = []

@@ -1,8 +1,8 @@
-"""What the readers of one row per task share: answers that name a side, and the way to one row per profile."""
+"""What the wide readers share: answers that name a side, and the way to one row per profile."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +73,8 @@ def _checked_answers(answers: Any, width: int) -> list[str]:
 def _evident_sides(name: str, labels: Sequence[str], width: int, log: Log) -> list[int]:
     """The side that each answer names, where it says so: 2, B, "Candidate B", second or right."""
     words = [fold(label) for label in labels]
-    stem = re.sub(r"[\d.]+$", "", os.path.commonprefix(words)) if len(words) > 1 else ""
+    shared = takewhile(lambda chars: len(set(chars)) == 1, zip(*words, strict=False))
+    stem = re.sub(r"[\d.]+$", "", "".join(chars[0] for chars in shared)) if len(words) > 1 else ""
     if len(words) == 1 and (ending := re.search(r"[\s_](\w)$", labels[0])):
         stem = words[0].removesuffix(fold(ending[1]))
     endings = [word.removeprefix(stem) for word in words]
@@ -109,6 +110,17 @@ def marks_of(name: str, sides: np.ndarray, width: int) -> list[Column]:
     return [Column(name, np.where(sides < 0, -1, sides == j).astype(np.int32), labels) for j in range(width)]
 
 
+def _doubt_one_sided(column: Column, width: int, size: int, log: Log) -> None:
+    """Warn of a level that one side's column never has, as when the columns are spelled differently."""
+    column = column.merged(None)
+    counts = np.array([column.take(np.arange(size) + side * size).counts() for side in range(width)])
+    if (lopsided := (counts.min(axis=0) == 0) & (counts.sum(axis=0) > 10 * width)).any():
+        log.doubt(
+            f"In {column.name!r}, {listing(column.labels[lopsided], 4)} never occurs on one of the sides. "
+            "Check that the sides' columns belong together and spell their levels alike."
+        )
+
+
 def lengthen(
     wide: Wide,
     outcomes: Sequence[Column],
@@ -129,6 +141,8 @@ def lengthen(
         side >= shown,
         names,
     )
+    for column in columns.factors:
+        _doubt_one_sided(column, shown, size, log)
     layout = arrange(
         Column.stack(outcomes[0].name, outcomes),
         wide.respondent and wide.respondent.take(rows),

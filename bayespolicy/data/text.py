@@ -159,7 +159,7 @@ def _as_utf8(data: bytes, log: Log) -> bytes:
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:1000]:
         even, odd = data[:1000:2].count(0), data[1:1000:2].count(0)
-        if max(even, odd) > 5 * min(even, odd):
+        if max(even, odd) > 5 * min(even, odd) and max(even, odd) > len(data[:1000]) / 10:
             encoding = "utf-16-le" if odd > even else "utf-16-be"
     if encoding is not None:
         try:
@@ -185,6 +185,8 @@ def _as_utf8(data: bytes, log: Log) -> bytes:
 
 def _from_code_page(data: bytes, log: Log) -> bytes:
     """Text that is not UTF-8 does not say what it is, so the guess is shown."""
+    from charset_normalizer import from_bytes
+
     first = re.search(rb"[\x80-\xff]", data)
     start = max(0, first.start() - 100) if first else 0
     pieces = re.split(rb'[,;\t\r\n"]+', data[start : start + 2**20])
@@ -200,11 +202,13 @@ def _from_code_page(data: bytes, log: Log) -> bytes:
             "joined from several files, or cut short. Save it again as UTF-8."
         )
     sample = b"\n".join(cells[:2000])
-    for encoding in _likely_code_pages(sample):
+    evident = _evident_code_page(sample)
+    guesses = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
+    for encoding in filter(None, [evident, *guesses, "cp1252"]):
         with suppress(UnicodeDecodeError):
             text = data.decode(encoding)
             shown = listing((cell.decode(encoding, "replace")[:40] for cell in cells), 3)
-            log.note(
+            (log.note if encoding == evident else log.doubt)(
                 f"The file is not UTF-8, and was read as {encoding}, which gives {shown}. If that looks "
                 "wrong, save it as UTF-8."
             )
@@ -212,15 +216,12 @@ def _from_code_page(data: bytes, log: Log) -> bytes:
     raise InputError("The file's text encoding could not be recognised. Save it as UTF-8.")
 
 
-def _likely_code_pages(sample: bytes) -> list[str]:
-    from charset_normalizer import from_bytes
-
-    guesses = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
+def _evident_code_page(sample: bytes) -> str | None:
+    with suppress(UnicodeDecodeError):
+        if len(re.findall("[ぁ-ヶ]", sample.decode("cp932"))) > max(2, len(sample) / 20):  # kana
+            return "cp932"
     runs = re.findall(rb"[\x80-\xff]+", sample)
     if sum(map(len, runs)) < 1.4 * len(runs):  # lone accents and signs, too few to tell the language by
-        mac = re.search(rb"[a-z][\x81\x87-\x89\x8d-\x90\x9d\x9f]|[a-z]\x8e", sample)
-        return ["mac_roman"] if mac else ["cp1252", *guesses]
-    with suppress(UnicodeDecodeError):
-        if len(re.findall("[ぁ-ヶ]", sample.decode("cp932"))) > len(sample) / 20:  # kana
-            return ["cp932", *guesses]
-    return [*guesses, "cp1252"]
+        mac = re.search(rb"[A-Za-z][\x81\x87-\x89\x8d-\x90\x9d\x9f]", sample)
+        return "mac_roman" if mac else "cp1252"
+    return None

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import bayespolicy as bp
+
+LEVELS = {"job": ["Doctor", "Waiter"], "sex": ["f", "m"], "degree": ["No", "Yes"]}
+DESIGN = bp.Design(LEVELS, {"sex": {"f": 0.25, "m": 0.75}}, [{"job": ["Doctor"], "degree": ["No"]}])
+
+
+def marginals(cells):
+    return cells @ DESIGN.cell_levels
+
+
+def test_allow_restricts_its_own_block_only():
+    np.testing.assert_allclose(marginals(DESIGN.reference({"degree": "Yes"})), [0.5, 0.5, 0.25, 0.75, 0, 1])
+    np.testing.assert_allclose(
+        marginals(DESIGN.reference({"sex": ["f"], "job": ["Doctor"]})), [1, 0, 1, 0, 0, 1]
+    )
+    with pytest.raises(bp.InputError, match="leaves no level"):
+        DESIGN.reference({"job": "Doctor", "degree": "No"})
+
+
+def test_a_distribution_keeps_what_it_leaves_out():
+    cells = DESIGN.distribution({"job": {"Doctor": 0.5, "Waiter": 0.5}})
+    np.testing.assert_allclose(marginals(cells), [0.5, 0.5, 0.25, 0.75, 0.25, 0.75])
+    with pytest.raises(bp.InputError, match="forbidden combination"):
+        DESIGN.distribution({"job": "Doctor", "degree": "No"})
+
+
+def test_samples_follow_the_design():
+    cells = DESIGN.cells_of(DESIGN.sample(np.random.default_rng(0), (40_000,)))
+    np.testing.assert_allclose(
+        np.bincount(cells.ravel()) / 40_000, [1 / 3, 1 / 3, 1 / 3, 0.25, 0.75], atol=0.01
+    )
+
+
+def test_json_round_trip():
+    assert bp.Design.from_json(DESIGN.to_json()) == DESIGN
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (({"a": ["x", "x"]},), "twice"),
+        ((LEVELS, {"sex": {"f": 0.5}}), "sum to 0.5"),
+        ((LEVELS, None, [{"job": ["Doctor"]}]), "two factors"),
+        ((LEVELS, None, [{"job": LEVELS["job"], "sex": LEVELS["sex"]}]), "every combination"),
+        (({"a": range(100), "b": range(100)}, None, [{"a": [1], "b": [1]}]), "over the limit"),
+    ],
+)
+def test_bad_designs(arguments, message):
+    with pytest.raises(bp.InputError, match=message):
+        bp.Design(*arguments)
