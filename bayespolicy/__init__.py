@@ -18,7 +18,17 @@ if TYPE_CHECKING:
     from bayespolicy.analysis.effects import contrast as contrast
     from bayespolicy.analysis.effects import marginal_means as marginal_means
     from bayespolicy.analysis.effects import max_amce as max_amce
+    from bayespolicy.analysis.game import Game as Game
+    from bayespolicy.analysis.game import Player as Player
+    from bayespolicy.analysis.game import Primary as Primary
     from bayespolicy.analysis.interactions import amie as amie
+    from bayespolicy.analysis.minimax import minimax as minimax
+    from bayespolicy.analysis.optimize import evaluate as evaluate
+    from bayespolicy.analysis.optimize import optimize as optimize
+    from bayespolicy.analysis.settings import KL as KL
+    from bayespolicy.analysis.settings import L2 as L2
+    from bayespolicy.analysis.settings import AscentDescent as AscentDescent
+    from bayespolicy.analysis.settings import Solver as Solver
     from bayespolicy.data.conjoint import Conjoint as Conjoint
     from bayespolicy.data.design import Design as Design
     from bayespolicy.data.qualtrics import read_qualtrics as read_qualtrics
@@ -28,27 +38,41 @@ if TYPE_CHECKING:
     from bayespolicy.display.effects import plot_effects as plot_effects
     from bayespolicy.inference.fit import Fit as Fit
     from bayespolicy.inference.fitting import fit as fit
+    from bayespolicy.results.loading import load as load
+    from bayespolicy.results.result import Result as Result
 
 _SUBMODULES = ("datasets", "models")
 _HOMES = {
     "AnalysisWarning": "_errors",
+    "AscentDescent": "analysis.settings",
+    "Check": "analysis.checks",
     "Conjoint": "data.conjoint",
     "Design": "data.design",
     "Fit": "inference.fit",
+    "Game": "analysis.game",
     "InputError": "_errors",
+    "KL": "analysis.settings",
+    "L2": "analysis.settings",
+    "Player": "analysis.game",
+    "Primary": "analysis.game",
+    "Result": "results.result",
+    "Solver": "analysis.settings",
     "Tasks": "data.tasks",
-    "fit": "inference.fitting",
-    "read": "data.read",
-    "Check": "analysis.checks",
-    "check": "analysis.checks",
     "amce": "analysis.effects",
+    "amie": "analysis.interactions",
+    "check": "analysis.checks",
     "contrast": "analysis.effects",
+    "evaluate": "analysis.optimize",
+    "fit": "inference.fitting",
+    "load": "results.loading",
     "marginal_means": "analysis.effects",
     "max_amce": "analysis.effects",
-    "amie": "analysis.interactions",
+    "minimax": "analysis.minimax",
+    "optimize": "analysis.optimize",
+    "plot_effects": "display.effects",
+    "read": "data.read",
     "read_qualtrics": "data.qualtrics",
     "read_wide": "data.wide",
-    "plot_effects": "display.effects",
 }
 
 __all__ = [*_HOMES, *_SUBMODULES]

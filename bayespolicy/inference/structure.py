@@ -81,10 +81,12 @@ def utilities_of(program: Program, scores: Array) -> tuple[Array, Array]:
 def pairwise_table(design: Design, singles: Array, doubles: Array) -> tuple[Array, Array]:
     """``[kind, level]`` and ``[kind, level, level]`` such that utility is ``main·x + x'·pair·x / 2``.
 
-    `doubles` may cover only the first kind, if all share its interactions.
+    `doubles` may cover only the first kind, if all share its interactions, or be None if there are none.
     """
     plan = probes(design)
     main = singles[:, plan.single_index] - singles[:, :1] * (1 - 1 / len(design.sizes))
+    if doubles is None:
+        return main, None
     own = singles[: len(doubles)]
     excess = doubles - own[:, plan.parents[0]] - own[:, plan.parents[1]] + own[:, :1]
     return main, excess[:, np.maximum(plan.double_index - 1, 0)] * (plan.double_index > 0)

@@ -1,0 +1,187 @@
+"""Which expectation rules suit a question, and setting one up."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bayespolicy._errors import InputError, require_choice
+from bayespolicy.analysis.nodes import all_profiles, draw_nodes, softened
+from bayespolicy.analysis.predictor import Predictor
+from bayespolicy.analysis.question import Question
+from bayespolicy.inference.population import Population, build_population
+from bayespolicy.inference.surfaces import Scores, Surface, Table, Utilities
+from bayespolicy.policy import race
+from bayespolicy.policy.batches import batch_size
+from bayespolicy.policy.contest import Format, Rule
+from bayespolicy.policy.geometry import Geometry
+from bayespolicy.policy.moments import Moments
+from bayespolicy.policy.problem import Problem
+from bayespolicy.policy.profiles import Profiles
+from bayespolicy.policy.search import Budget, Search
+
+KINDS = 256  # respondents are sampled when there are more kinds than this
+NODES = 4096
+MORE_NODES = 16_384
+_MEETINGS = 2  # of each node, when there is no utility
+_LARGEST_GRID = 1024
+
+
+class Plan(NamedTuple):
+    """A rule, and how finely it is set."""
+
+    rule: str
+    nodes: int = 0
+    kinds: int = KINDS
+
+
+class Setup(NamedTuple):
+    """A plan made ready."""
+
+    plan: Plan
+    predictor: Predictor
+    search: Search
+    near: Sequence[np.ndarray]
+
+
+class Integrator:
+    """Sets up rules for one question. Random choices follow from the fit's seed."""
+
+    def __init__(self, question: Question, kind: str, budget: Budget) -> None:
+        self.question, self.budget, self.design = question, budget, question.fit.data.design
+        self.geometry = Geometry(question.reference, self.design.cell_blocks, kind)
+        self.kinds = self._population(KINDS, 0).size
+
+    def ladder(self, integration: str) -> list[Plan]:
+        """The rules to try in turn, each finer than the last."""
+        require_choice("integration", integration, ("auto", "exact", "moments", "nodes"))
+        contest, cost = self.question.contest, self.exact_cost(self.kinds)
+        # A game's every step passes over all nodes and points of the race, so it starts with fewer.
+        first = NODES // 2 if contest.is_game and self.question.structure.utility else NODES
+        nodes, exact = [Plan("nodes", first), Plan("nodes", 4 * first)], [Plan("exact")]
+        obstacle = self._obstacle_to_moments()
+        if integration == "moments" and obstacle:
+            raise InputError(f"The moments rule does not apply: {obstacle}. Use integration='auto'.")
+        if integration == "exact" and cost > 2**21:
+            raise InputError(
+                f"The design's {self.design.n_profiles:,} profiles are too many to enumerate with this model. "
+                "Use integration='auto'."
+            )
+        if integration != "auto":
+            return {"exact": exact, "moments": [Plan("moments")], "nodes": nodes}[integration]
+        finer = exact if cost <= 2**17 else nodes
+        quick = cost <= 2**13 or (self.design.n_profiles <= 192 and cost <= 2**17)
+        if obstacle or (quick and (contest.link == "logit" or contest.is_game)):
+            return finer
+        return [Plan("moments"), *finer]
+
+    def exact_cost(self, kinds: int) -> int:
+        """The work of the exact rule for one draw, in units of one profile and kind."""
+        contest, profiles = self.question.contest, self.design.n_profiles
+        if self.question.structure.utility:
+            return (
+                profiles
+                * max(kinds, 2)
+                * (4 if contest.is_game else 1)
+                // (2 if kinds <= 2 or profiles <= 1024 else 1)
+            )
+        return profiles ** (1 + contest.opponents) * kinds * self._orders() // 4
+
+    def setup(
+        self,
+        plan: Plan,
+        near: Sequence[np.ndarray] = (),
+        stream: int = 0,
+        people: int = 0,
+        for_draws: bool = False,
+    ) -> Setup:
+        """Make a plan ready, with any nodes drawn `near` some ``[player, cell]`` policies.
+
+        `stream` numbers independent sets of nodes, and `people` independent samples of respondents.
+        """
+        fit, contest = self.question.fit, self.question.contest
+        population = self._population(plan.kinds, people)
+        surface: Surface
+        rule: Rule
+        if plan.rule == "moments":
+            assert self.question.structure.pairs is not None
+            surface = Table(fit._program, population, self.question.structure.pairs)
+            rule = Moments(self.design.cell_blocks, 0 if contest.is_duel else self._grid())
+        else:
+            surface, rule = self._on_profiles(
+                plan, population, near, np.random.default_rng([fit.seed, 1, stream])
+            )
+        problem = jax.device_put(Problem(rule, contest, self.geometry))
+        batch = batch_size(4 * rule.footprint(contest, population.size))
+        return Setup(
+            plan,
+            Predictor(fit, jax.device_put(surface), for_draws),
+            Search(problem, self.budget, batch, fit.seed),
+            near,
+        )
+
+    def _population(self, most: int, people: int) -> Population:
+        question, fit = self.question, self.question.fit
+        rng = np.random.default_rng([fit.seed, 0, people])
+        return build_population(fit._program, fit.data, question.electorates, most, rng, question.staged)
+
+    def _obstacle_to_moments(self) -> str | None:
+        pairs, cells = self.question.structure.pairs, len(self.design.cell_probabilities)
+        if pairs is None:
+            return "the model has no utility that is pairwise in the factors"
+        if any(primary not in (None, Format(1, 1)) for primary in self.question.contest.primaries):
+            return "a primary has several rivals or rounds"
+        if pairs != "none" and cells**2 * (self.kinds if pairs == "own" else 1) > 2**19:
+            return "the table of interactions is too large"
+        return None
+
+    def _orders(self) -> int:
+        return 1 if self.question.structure.symmetric else 1 + self.question.contest.opponents
+
+    def _grid(self) -> int:
+        # Good profiles, and other draws, reach further than the random ones that were seen.
+        spread = 1.5 * self.question.structure.spread * max(1.0, *self.question.contest.decisiveness)
+        return min(race.grid_size(spread), _LARGEST_GRID) if self.question.contest.link == "logit" else 1
+
+    def _on_profiles(
+        self, plan: Plan, population: Population, near: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> tuple[Surface, Profiles]:
+        program, contest = self.question.fit._program, self.question.contest
+        if plan.rule == "exact":
+            sets = [all_profiles(self.design)]
+        else:
+            sides = range(1 + bool(contest.opponents))
+            sets = [draw_nodes(self.design, self._mixture(side, near), plan.nodes, rng) for side in sides]
+        levels, supports = np.stack([levels for levels, _ in sets]), tuple(support for _, support in sets)
+        if self.question.structure.utility:
+            return Utilities(program, population, levels), Profiles(supports, None, self._grid())
+        if plan.rule == "exact":
+            meetings = np.moveaxis(np.indices((len(levels[0]),) * (1 + contest.opponents)), 0, -1)
+            return Scores(program, population, levels[0][meetings][None], self._orders()), Profiles(
+                supports, None, 0
+            )
+        matches = [(0, 1), *((player, player) for player, primary in enumerate(contest.primaries) if primary)]
+        shape = (len(matches), _MEETINGS, contest.opponents, plan.nodes)
+        partners = rng.permuted(np.broadcast_to(np.arange(plan.nodes), shape), axis=-1)
+        profiles = [
+            [np.stack([levels[own], *levels[other][meeting]], axis=1) for meeting in met]
+            for (own, other), met in zip(matches, partners, strict=True)
+        ]
+        return Scores(program, population, np.array(profiles), self._orders()), Profiles(
+            supports, partners, 0
+        )
+
+    def _mixture(self, side: int, near: Sequence[np.ndarray]) -> list[tuple[np.ndarray, float]]:
+        """Where one side's nodes come from: every distribution that they must stand for."""
+        contest = self.question.contest
+        if side and not contest.is_game:
+            return [(contest.others[0], 1.0)]
+        reference = self.question.reference[side]
+        fixed = [(reference, 0.25)]
+        if contest.is_game and contest.primaries[side]:
+            same = np.array_equal(contest.others[side], reference)
+            fixed = [(reference, 0.5)] if same else [(contest.others[side], 0.375), (reference, 0.125)]
+        rest = 1 - sum(share for _, share in fixed)
+        centres = [softened(self.design, policies[side], reference) for policies in near] or [reference]
+        return [(centre, rest / len(centres)) for centre in centres] + fixed

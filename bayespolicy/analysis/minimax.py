@@ -1,0 +1,68 @@
+"""The two-player game."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from bayespolicy.analysis.answering import Options, work_out
+from bayespolicy.analysis.game import Game, game_question
+from bayespolicy.analysis.game_evidence import certify, describe_play
+from bayespolicy.analysis.optimize import computing, finished
+from bayespolicy.analysis.settings import AscentDescent, Penalty, Solver, checked_penalty
+from bayespolicy.inference.fit import Fit, require_fit
+from bayespolicy.results.result import Result
+
+
+def minimax(
+    fit: Fit,
+    game: Game,
+    penalty: Penalty | None = None,
+    *,
+    delta: str = "implicit",
+    solver: Solver | AscentDescent | None = None,
+    integration: str = "auto",
+    progress: bool = True,
+) -> Result:
+    """Find the policies that two players settle on when each answers the other.
+
+    The first player maximises, and the second minimises, the first one's share of the general election
+    less the first one's penalty plus the second one's. ``result.diagnostics`` says whether the point is
+    an equilibrium, and how much either player could still gain.
+
+    Parameters
+    ----------
+    fit
+        A model of choices. It should tell the game's `voters` apart.
+    game
+        The players and their institutions.
+    penalty, delta, solver, integration, progress
+        As in `optimize`.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> fit = bp.fit(bp.datasets.candidates(), bp.models.Logit(groups="voter"), draws=200)
+    >>> blue = bp.Player("Blue", allow={"party": ["Blue"]}, primary=bp.Primary({"Blue": 1}))
+    >>> red = bp.Player("Red", allow={"party": ["Red"]}, primary=bp.Primary({"Red": 1}))
+    >>> bp.minimax(fit, bp.Game(blue, red, voters="voter")).diagnostics["equilibrium"]
+    True
+    """
+    require_fit(fit)
+    options = Options(checked_penalty(penalty, fit.data), delta, solver, integration, progress)
+    question, doubts = game_question(fit, game)
+    names = [game.first.name, game.second.name]
+    with computing(fit):
+        work = work_out(question, options, "Solving the game")
+        work.answer.warnings[:0] = doubts
+        extras = certify(work, names) | describe_play(work, names)
+        has_primary = np.array([[primary is not None] for primary in question.contest.primaries])
+        reach = question.reference + has_primary * question.contest.others
+        settings = {"analysis": "minimax", "game": _described(game)}
+        return finished(fit, {"": work.answer}, options, settings, players=names, reach=reach, extras=extras)
+
+
+def _described(value: Any) -> Any:
+    return (
+        {f.name: _described(getattr(value, f.name)) for f in fields(value)} if is_dataclass(value) else value
+    )

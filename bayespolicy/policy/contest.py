@@ -1,0 +1,89 @@
+"""What is being won, and what an expectation rule must offer to value it."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from bayespolicy.data.tasks import Array
+
+State = Any  # what a rule has worked out from one draw, ahead of any policy
+Nominee = Any  # a rule's form of a nominee's distribution, in two parts: the entrant, and the rivals
+
+
+class Format(NamedTuple):
+    """The shape of a primary."""
+
+    rivals: int
+    rounds: int
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Contest:
+    """One policy against fixed opponents, or a game of two.
+
+    The kinds' weights have one row for the (general) contest and, in a game, one for each primary.
+    """
+
+    others: Array  # [player, cell]: the opponent, or each player's field
+    decisiveness: Array  # [player]
+    link: str = field(metadata={"static": True})
+    opponents: int = field(metadata={"static": True})
+    none: bool = field(metadata={"static": True})  # a "none" option, or a yes-or-no answer, competes too
+    primaries: tuple[Format | None, ...] = field(metadata={"static": True})  # empty unless it is a game
+
+    @property
+    def is_game(self) -> bool:
+        """Whether there are two players."""
+        return bool(self.primaries)
+
+    @property
+    def is_duel(self) -> bool:
+        """Whether the outcome is a function of one utility, or of one difference."""
+        return self.opponents + self.none <= 1
+
+    def win(self, difference: Array) -> Array:
+        """The mean outcome of a duel, from the difference in utility."""
+        if self.link == "logit":
+            return jax.nn.sigmoid(difference)
+        return difference + 0.5 * (self.opponents + self.none)
+
+
+class Rule(Protocol):
+    """A way to take expectations over profiles."""
+
+    def prepare(self, contest: Contest, predictions: dict[str, Array]) -> State:
+        """Do the work that no policy changes."""
+
+    def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
+        """The value of a policy against the fixed opponents."""
+
+    def nominate(self, contest: Contest, state: State, player: int, policy: Array) -> Nominee:
+        """Run a player's primary."""
+
+    def general(self, contest: Contest, state: State, first: Nominee, second: Nominee) -> Array:
+        """``[part, part]``: the chance that two parts of the nominees meet and the first wins."""
+
+    def marginals(self, contest: Contest, state: State, player: int, policy: Array) -> tuple[Array, Array]:
+        """The nominee's ``[cell]`` probabilities, and the chance that it is the entrant."""
+
+    def effective_nodes(self, policies: Array) -> Array:
+        """How many equally weighted profiles stand behind the value; infinite if none are sampled."""
+
+    def footprint(self, contest: Contest, kinds: int) -> int:
+        """Roughly how many numbers one draw's solve holds at a time."""
+
+
+def matchups(rule: Rule, contest: Contest, state: State, policies: Array) -> Array:
+    """The first player's share of the general election, split by who won each primary."""
+    first, second = (rule.nominate(contest, state, player, policies[player]) for player in range(2))
+    return rule.general(contest, state, first, second)
+
+
+def value(rule: Rule, contest: Contest, state: State, policies: Array) -> Array:
+    """``Q`` of ``[player, cell]`` policies."""
+    if contest.is_game:
+        return jnp.sum(matchups(rule, contest, state, policies))
+    return rule.against_opponent(contest, state, policies[0])

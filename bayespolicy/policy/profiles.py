@@ -1,0 +1,134 @@
+"""The exact and nodes rules: sums over a set of real profiles, for any program."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+
+from bayespolicy.data.tasks import Array
+from bayespolicy.policy.contest import Contest, State
+from bayespolicy.policy.matches import Dense, Match, Sparse, backfitted, logit_race
+from bayespolicy.policy.support import Support
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Profiles:
+    """The rule. Its predictions are utilities at the supports' profiles, or scores of their meetings."""
+
+    supports: tuple[
+        Support, ...
+    ]  # the first player's and the second's (or opponent's); one if they are the same
+    partners: Array  # [match, meeting, opponent, profile] for nodes without a utility, else None
+    grid: int = field(metadata={"static": True})  # points of the race; 0 without a utility
+
+    def support(self, player: int) -> Support:
+        """The profiles of a player, or of the opponent."""
+        return self.supports[player % len(self.supports)]
+
+    def prepare(self, contest: Contest, predictions: dict[str, Array]) -> State:
+        """Against fixed opponents, each profile's value; in a game, its three matches."""
+        general = self._match(contest, predictions, None)
+        if not contest.is_game:
+            opponents = [self.support(1).weights(contest.others[0])] * contest.opponents
+            return self.support(0).split(general.wins(opponents))
+        primaries = [
+            (self._match(contest, predictions, player), self.support(player).weights(contest.others[player]))
+            if primary
+            else None
+            for player, primary in enumerate(contest.primaries)
+        ]
+        return {"general": general, "primaries": primaries}
+
+    def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
+        """See `Rule`."""
+        return self.support(0).mean(policy, state)
+
+    def nominate(self, contest: Contest, state: State, player: int, policy: Array) -> Array:
+        """``[part, profile]`` weights of the nominee."""
+        return self._nominee(contest, state, player, self.support(player).weights(policy))
+
+    def general(self, contest: Contest, state: State, first: Array, second: Array) -> Array:
+        """See `Rule`."""
+        return first @ jax.vmap(lambda part: state["general"].wins([part]))(second).T
+
+    def marginals(self, contest: Contest, state: State, player: int, policy: Array) -> tuple[Array, Array]:
+        """See `Rule`."""
+        if contest.primaries[player] is None:
+            return policy, jnp.ones(())
+        parts = self.nominate(contest, state, player, policy)
+        return parts.sum(axis=0) @ self.support(player).onehot, parts[0].sum()
+
+    def effective_nodes(self, policies: Array) -> Array:
+        """See `Rule`."""
+        return jnp.stack([self.support(i).effective(policy) for i, policy in enumerate(policies)]).min()
+
+    def footprint(self, contest: Contest, kinds: int) -> int:
+        """See `Rule`."""
+        size, matches = len(self.support(0).onehot), 3 if contest.is_game else 1
+        if self.partners is not None:
+            return matches * size * (4 * kinds + len(contest.others[0]))
+        return matches * size * kinds * (2 * self.grid or size**contest.opponents)
+
+    def game_value(self, contest: Contest, state: State, weights: Array) -> Array:
+        """``Q`` when the entrants are any ``[player, profile]`` mixtures. It is linear in each."""
+        first, second = (self._nominee(contest, state, i, weights[i]).sum(axis=0) for i in range(2))
+        return first @ state["general"].wins([second])
+
+    def payoffs(self, contest: Contest, state: State, policies: Array) -> Array:
+        """``[player, profile]``: what a player would gain by entering each pure profile instead."""
+        weights = jnp.stack([self.support(i).weights(policy) for i, policy in enumerate(policies)])
+        if contest.is_game:
+            gains = jax.grad(self.game_value, 2)(contest, state, weights) * jnp.array([[1.0], [-1.0]])
+        else:
+            control = self.support(0).control
+            gains = (state[1] if control is None else state[1] + state[0] @ control.features)[None]
+        if self.partners is not None:  # one profile's few meetings are mostly noise, so keep the fitted part
+            gains = jnp.stack([gain - self.support(i).split(gain)[1] for i, gain in enumerate(gains)])
+        return gains - jnp.sum(weights * gains, axis=-1, keepdims=True)
+
+    def _nominee(self, contest: Contest, state: State, player: int, entrant: Array) -> Array:
+        primary, holder = contest.primaries[player], entrant
+        if primary is not None:
+            match, rivals = state["primaries"][player]
+            others = [rivals] * (primary.rivals - 1)
+            survives = match.wins([rivals, *others])
+
+            def next_round(_: int, held: tuple[Array, Array]) -> tuple[Array, Array]:
+                entrant, holder = held
+                return entrant * survives, holder * survives + primary.rivals * rivals * match.wins(
+                    [holder, *others]
+                )
+
+            if primary.rounds == 1:
+                entrant, holder = next_round(0, (entrant, holder))
+            else:
+                entrant, holder = jax.lax.fori_loop(0, primary.rounds, next_round, (entrant, holder))
+        if self.partners is not None:  # a few meetings give each profile's chance only on average
+            entrant, holder = entrant / holder.sum(), holder / holder.sum()
+        return jnp.stack([entrant, holder - entrant])
+
+    def _match(self, contest: Contest, predictions: dict[str, Array], player: int | None) -> Match:
+        """The general contest, or a player's primary."""
+        index, sides = (0, (0, 1)) if player is None else (1 + player, (player, player))
+        kinds, scale = predictions["weights"][index], 1.0 if player is None else contest.decisiveness[player]
+        if "scores" in predictions:
+            held = sum(
+                primary is not None for primary in contest.primaries[:index]
+            )  # its place among the matches
+            scores = scale * predictions["scores"][:, :, 0 if self.partners is None else held]
+            if contest.link == "logit":
+                scores = jax.nn.sigmoid(scores) if contest.is_duel else jax.nn.softmax(scores)[..., 0]
+            wins = jnp.tensordot(kinds, scores.mean(axis=0), 1)
+            if self.partners is None:
+                return Dense(wins)
+            return backfitted(wins, self.partners[held], *map(self.support, sides))
+        own, other = (scale * predictions["utility"][side % len(self.supports)] for side in sides)
+        if not contest.opponents and contest.is_duel:
+            return Dense(kinds @ contest.win(own))
+        if contest.link == "identity":
+            return Sparse(contest.win(kinds @ own), -kinds @ other)
+        primary = None if player is None else contest.primaries[player]
+        if contest.is_duel and (primary is None or primary.rivals == 1) and own.shape[1] <= 3 * self.grid:
+            return Dense(jnp.tensordot(kinds, contest.win(own[:, :, None] - other[:, None, :]), 1))
+        return logit_race(own, other, predictions["none"] if contest.none else None, kinds, self.grid)

@@ -1,0 +1,42 @@
+"""Logit shares among any number of independent contestants, in time linear in each one's profiles.
+
+A logit choice is won by the largest utility plus Gumbel noise. So a contestant's share is the integral
+of its density times the others' distribution functions, and on an even grid the trapezoid rule
+converges geometrically: a step of 0.5 is good to about 1e-7.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayespolicy.data.tasks import Array
+
+_BELOW, _ABOVE = 3.0, 8.0  # how far the grid reaches past the utilities
+_STEP = 0.5
+
+
+def grid_size(spread: float) -> int:
+    """The number of points for utilities that span `spread`: one of a few, so that shapes recur."""
+    needed = (spread + _BELOW + _ABOVE) / _STEP
+    return next(
+        size for power in range(60) for size in (32 << power, 48 << power) if size >= math.ceil(needed)
+    )
+
+
+def grid(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+    """``[kind, point]`` points and weights for utilities between ``[kind]`` bounds."""
+    low, high = jax.lax.stop_gradient((low - _BELOW, high + _ABOVE))
+    step = ((high - low) / (size - 1))[:, None]
+    # Past the last point the integrand falls off geometrically, so its weight takes in the tail.
+    return low[:, None] + step * np.arange(size), jnp.where(
+        np.arange(size) < size - 1, step, -step / jnp.expm1(-step)
+    )
+
+
+def gumbel(points: Array, utility: Array) -> tuple[Array, Array]:
+    """``[kind, point, profile]`` density and distribution function, for ``[kind, profile]`` utilities."""
+    rate = jnp.exp(jnp.minimum(utility[:, None, :] - points[:, :, None], 6.0))
+    below = jnp.exp(-rate)
+    return rate * below, below

@@ -1,0 +1,17 @@
+"""The one place that knows which ArviZ is installed."""
+
+from importlib import metadata
+from typing import Any
+
+import xarray as xr
+
+
+def for_arviz(tree: xr.DataTree) -> Any:
+    """A copy of a tree: as it is for ArviZ 1.x, as `InferenceData` for 0.x."""
+    tree = tree.copy(deep=True)
+    if not metadata.version("arviz").startswith("0."):
+        return tree
+    import arviz
+
+    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

@@ -1,0 +1,166 @@
+"""A fit as a tree: for ArviZ, and for saving and loading."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from bayespolicy._errors import InputError
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.design import Design
+from bayespolicy.data.tasks import Tasks
+from bayespolicy.inference.contract import inspect_program
+from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.parameters import effect_draws, effects_of
+from bayespolicy.inference.posterior import Gaussian, Posterior
+from bayespolicy.inference.program import ORDER, Model
+from bayespolicy.models.builtin import Builtin
+from bayespolicy.results.storage import as_json, header, unique_names
+
+_DRAWN = ("chain", "draw")
+
+
+def posterior_tree(fit: Fit) -> xr.DataTree:
+    """The draws for ArviZ, with a built-in model's effects under their labels."""
+    posterior = fit._posterior
+    dataset = _dataset(posterior.draws, _DRAWN)
+    for name, effect in effects_of(fit._program, fit.data).items():
+        dataset[name] = ((*_DRAWN, f"{name}_term"), effect_draws(effect, posterior))
+        dataset = dataset.assign_coords({f"{name}_term": unique_names(effect.labels)})
+    groups = {"posterior": dataset, "observed_data": xr.Dataset({"outcome": ("task", fit.data.outcome)})}
+    if posterior.stats:
+        groups["sample_stats"] = _dataset(posterior.stats, _DRAWN)
+    return xr.DataTree.from_dict(groups)
+
+
+def fit_tree(fit: Fit) -> xr.DataTree:
+    """All that makes a fit, but a user's program."""
+    data, posterior, gaussian = fit.data, fit._posterior, fit._posterior.gaussian
+    study = {
+        "levels": (("task", "alternative", "factor"), data.tasks.levels),
+        "is_none": (("task", "alternative"), data.tasks.is_none),
+        "respondent": ("task", data.tasks.respondent),
+        "outcome": ("task", data.outcome),
+        "task_id": ("task", data.task_ids.astype(object)),
+        "respondent_id": ("respondent_number", data.respondent_ids.astype(object)),
+    }
+    groups = {
+        "posterior": _dataset(posterior.draws, _DRAWN),
+        "sample_stats": _dataset(posterior.stats, _DRAWN),
+        "fixed": _dataset(posterior.fixed),
+        "study": xr.Dataset(study | ({} if data.weights is None else {"weights": ("task", data.weights)})),
+        "covariates": _dataset(data.tasks.covariates, ("task",)),
+        "witness": _dataset({"predictions": _witness(fit)}),
+    }
+    if gaussian is not None:
+        groups["estimate"] = _dataset(gaussian.estimate)
+        groups["delta"] = xr.Dataset(
+            {"covariance": (("entry", "other_entry"), gaussian.covariance)},
+            attrs={"sites": json.dumps(gaussian.sites), "name": gaussian.name},
+        )
+    described = {"categories": data.tasks.categories, "offers_none": data.tasks.offers_none}
+    attributes = header("fit") | {
+        "seed": fit.seed,
+        "model": fit.model._to_json() if isinstance(fit.model, Builtin) else "",
+        "settings": as_json({"model": fit._model_name, "method": fit.method, "robust": fit.robust}),
+        "design": data.design.to_json(),
+        "study": as_json({**described, "columns": data.columns, "notes": data.notes, "counts": data.counts}),
+        "warnings": json.dumps(posterior.warnings),
+    }
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+
+
+def fit_from_tree(tree: xr.DataTree, model: Model | None) -> Fit:
+    """The inverse of `fit_tree`. A program that predicts otherwise than the saved one is refused."""
+    settings, described = json.loads(tree.attrs["settings"]), json.loads(tree.attrs["study"])
+    if tree.attrs["model"]:
+        saved = Builtin._from_json(tree.attrs["model"])
+        if model is not None and repr(model) != repr(saved):
+            raise InputError(f"The file holds a fit of {saved!r}, not of {model!r}. Leave `model` out.")
+        model = saved
+    elif model is None:
+        raise InputError(
+            f"This is a fit of your own program {settings['model']!r}, and files hold no code. Pass it in again: "
+            "load(path, model=...)."
+        )
+    study = {str(name): variable.to_numpy() for name, variable in tree["study"].data_vars.items()}
+    tasks = Tasks(
+        Design.from_json(tree.attrs["design"]),
+        study["levels"],
+        study["is_none"],
+        _arrays(tree["covariates"]),
+        {name: tuple(labels) for name, labels in described["categories"].items()},
+        study["respondent"],
+        len(study["respondent_id"]),
+        described["offers_none"],
+    )
+    data = Conjoint(tasks, study["outcome"], study["respondent_id"].astype(str), study["task_id"].astype(str))
+    data = replace(
+        data,
+        weights=study.get("weights"),
+        columns=described["columns"],
+        notes=tuple(described["notes"]),
+        counts=described["counts"],
+    )
+    gaussian = None
+    if "delta" in tree:
+        delta = tree["delta"]
+        sites = tuple(json.loads(delta.attrs["sites"]))
+        gaussian = Gaussian(
+            _arrays(tree["estimate"]), sites, delta["covariance"].to_numpy(), delta.attrs["name"]
+        )
+    draws, fixed, stats = (_arrays(tree[name]) for name in ("posterior", "fixed", "sample_stats"))
+    posterior = Posterior(draws, gaussian, fixed, stats, tuple(json.loads(tree.attrs["warnings"])))
+    program = inspect_program(model, data)
+    fit = Fit(program, data, posterior, settings["method"], settings["robust"], int(tree.attrs["seed"]))
+    shapes = {name: values.shape[2:] for name, values in draws.items()} | {
+        n: v.shape for n, v in fixed.items()
+    }
+    same_sites = all(shapes.get(site.name) == site.shape for site in program.sites)
+    if not same_sites or not np.allclose(
+        _witness(fit), _arrays(tree["witness"])["predictions"], atol=1e-6, equal_nan=True
+    ):
+        raise InputError(
+            f"This program does not predict as {settings['model']!r} did when the fit was saved. Pass that "
+            "program unchanged, or fit this one afresh."
+        )
+    return fit
+
+
+def _witness(fit: Fit) -> np.ndarray:
+    """One draw's predictions for some tasks, by which a program is recognised."""
+    program, size = fit._program, fit.data.n_tasks
+    tasks = fit.data.tasks.take(np.linspace(0, size - 1, min(size, 64)).astype(int))
+    params = {name: value for name, value in fit._some_draws(1)[0].items() if name != ORDER}
+    with jax.enable_x64():
+        predict = jax.jit(
+            lambda params, tasks: program.score(program.run(params, tasks, np.full(program.n_noise, 0.5)))
+        )
+        return np.asarray(predict(params, tasks))
+
+
+def _dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
+    """Arrays under names that netCDF accepts, with their own names, in order, as an attribute."""
+    names = [
+        "".join(c if c.isalnum() or c in "_.-" else "_" for c in name).lstrip(".-") or "_" for name in arrays
+    ]
+    safe = unique_names([*leading, *names])[len(leading) :]
+    variables = {
+        name: (
+            (*leading, *(f"{name}_dim_{axis}" for axis in range(np.ndim(values) - len(leading)))),
+            np.asarray(values),
+        )
+        for name, values in zip(safe, arrays.values(), strict=True)
+    }
+    dataset = xr.Dataset(variables, attrs={"names": json.dumps(dict(zip(arrays, safe, strict=True)))})
+    return dataset.assign_coords(
+        {dim: np.arange(size) for dim, size in dataset.sizes.items() if dim != "task"}
+    )
+
+
+def _arrays(node: Any) -> dict[str, np.ndarray]:
+    return {name: node[safe].to_numpy() for name, safe in json.loads(node.attrs["names"]).items()}

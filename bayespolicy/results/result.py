@@ -1,0 +1,161 @@
+"""`Result`: what `optimize` and `minimax` return."""
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayespolicy._errors import InputError, require_choice, require_count, unknown
+from bayespolicy.data.design import Design
+from bayespolicy.inference.intervals import interval_table
+from bayespolicy.results.arviz import for_arviz
+from bayespolicy.results.assembly import VALUE_ROWS
+from bayespolicy.results.storage import write
+
+
+class Result:
+    """A policy and its value, each with Delta-method and posterior uncertainty.
+
+    Attributes
+    ----------
+    tree : xarray.DataTree
+        Everything that the result holds.
+    diagnostics : mapping
+        Convergence, the integration error and the certificates.
+    warnings : tuple of str
+        What was said while fitting and solving.
+    settings : mapping
+        The model and the arguments that gave it.
+    design : Design
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> result = bp.optimize(bp.fit(bp.datasets.candidates(), draws=200))
+    >>> list(result.summary("value").index)
+    ['optimum', 'recommended', 'gain', 'objective']
+    >>> result.diagnostics["converged"]
+    1.0
+    """
+
+    def __init__(self, tree: xr.DataTree) -> None:
+        self.tree = tree
+        self.diagnostics: Mapping[str, Any] = json.loads(tree.attrs["diagnostics"])
+        self.settings: Mapping[str, Any] = json.loads(tree.attrs["settings"])
+        self.warnings: tuple[str, ...] = tuple(json.loads(tree.attrs["warnings"]))
+
+    @cached_property
+    def design(self) -> Design:
+        """The study's design."""
+        return Design.from_json(self.tree.attrs["design"])
+
+    def summary(self, quantity: str = "policy", prob: float = 0.95) -> pd.DataFrame:
+        """Estimates with Delta intervals, beside posterior means with equal-tailed intervals.
+
+        Parameters
+        ----------
+        quantity
+            ``"policy"``: each level's probability, and its ``reference``. ``"nominee"``: in a game, the
+            same for whoever wins each primary. ``"value"``: four rows. ``optimum`` is the value of each
+            draw's own best policy; its posterior mean lies above the estimate, because every draw is
+            optimised afresh. ``recommended`` is the value of the estimate's policy, which is what adopting
+            it would bring. ``gain`` is ``optimum`` less the reference's value, and ``objective`` is
+            ``optimum`` less the penalty.
+        prob
+            The probability of the intervals.
+        """
+        require_choice("quantity", quantity, ("policy", "nominee", "value"))
+        delta, posterior = self.tree["delta"], self.tree["posterior"]
+        if quantity not in delta:
+            raise InputError("Only a game has nominees. Use summary('policy'), or `minimax`.")
+        names = list(VALUE_ROWS.values()) if quantity == "value" else [quantity]
+        estimate, se = (
+            np.stack([delta[name + end].to_numpy() for name in names], -1).ravel() for end in ("", "_se")
+        )
+        draws = np.stack([posterior[name].to_numpy() for name in names], -1).reshape(-1, len(estimate))
+        rows: list[tuple[str, ...]] = list(self.design.labels)
+        levels, probability = ["factor", "level"], np.array([True])
+        if quantity == "value":
+            rows, levels = [(row,) for row in VALUE_ROWS], ["quantity"]
+            probability = np.array([True, True, False, False]) & (
+                self.tree.attrs["value_scale"] == "probability"
+            )
+        if self._split in delta[quantity].dims:
+            rows, levels = [(part, *row) for part in self._parts for row in rows], [str(self._split), *levels]
+        table = interval_table(
+            _index(rows, levels), estimate, se, draws, prob, np.resize(probability, len(rows))
+        )
+        if quantity != "value":
+            table["reference"] = self.tree["constant_data"]["reference"].to_numpy().ravel()
+        return table
+
+    def policy(self, of: str | None = None) -> dict[Any, dict[Any, float]]:
+        """The estimate's policy as ``{factor: {label: probability}}``, which `evaluate` and `opponent` take.
+
+        `of` names the player or group, if there are several. Tied factors come as one joint table.
+        """
+        if self._split is None and of is not None:
+            raise InputError("This result has one policy. Leave `of` out.")
+        if self._split is not None and str(of) not in self._parts:
+            raise unknown(self._split, of, self._parts)
+        return self.design.describe(self._cells()[0][0 if of is None else self._parts.index(str(of))])
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """Draw `n` profiles from the estimate's policy, one to a row.
+
+        With several players or groups, `n` are drawn for each, and the first level of the index says whose.
+        """
+        rng, design = np.random.default_rng(require_count("seed", seed, least=0)), self.design
+        levels = np.concatenate(
+            [design.sample(rng, (require_count("n", n),), cells) for cells in self._cells()[0]]
+        )
+        frame = pd.DataFrame(
+            {
+                f: pd.Categorical.from_codes(levels[:, i], pd.Index(design.levels[f]))
+                for i, f in enumerate(design.factors)
+            }
+        )
+        if self._split is not None:
+            frame.index = pd.MultiIndex.from_product([self._parts, range(n)], names=[self._split, "profile"])
+        return frame
+
+    def to_arviz(self) -> Any:
+        """The result as the installed ArviZ takes it: `InferenceData` for 0.23, the tree for 1.x."""
+        return for_arviz(self.tree)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result to a netCDF file that `load` opens. The write is atomic."""
+        write(self.tree, path)
+
+    @cached_property
+    def _split(self) -> str | None:
+        """The dimension along which there are several policies."""
+        return next((dim for dim in ("player", "group") if dim in self.tree["delta"].dims), None)
+
+    @cached_property
+    def _parts(self) -> list[str]:
+        return (
+            [] if self._split is None else [str(name) for name in self.tree["delta"][self._split].to_numpy()]
+        )
+
+    def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The policies over cells: ``[part, cell]`` estimates, their covariance, and ``[draw, part, cell]`` draws."""
+        delta = self.tree["delta"]
+        name = "cell_policy" if "cell_policy" in delta else "policy"
+        estimate = delta[name].to_numpy().reshape(-1, delta[name].shape[-1])
+        entries = np.flatnonzero(delta["quantity"].to_numpy() == name)
+        draws = self.tree["posterior"][name].to_numpy().reshape(-1, *estimate.shape)
+        return estimate, delta["covariance"].to_numpy()[np.ix_(entries, entries)], draws
+
+
+def _index(rows: list[tuple[str, ...]], names: list[str]) -> pd.Index:
+    """An index whose codes follow the order of appearance, so that pandas takes it as sorted where it can."""
+    if len(names) == 1:
+        return pd.Index([row[0] for row in rows], name=names[0])
+    codes, levels = zip(*(pd.factorize(pd.Index(column)) for column in zip(*rows, strict=True)), strict=True)
+    return pd.MultiIndex(levels=list(levels), codes=list(codes), names=names)

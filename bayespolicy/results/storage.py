@@ -1,0 +1,112 @@
+"""netCDF files: written atomically, read whole, and never unpickled."""
+
+import json
+import os
+import shutil
+import uuid
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespolicy import __version__
+from bayespolicy._errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def header(kind: str) -> dict[str, Any]:
+    """The attributes that mark a tree as ours."""
+    return {"library": "bayespolicy", "kind": kind, "format_version": FORMAT_VERSION, "versions": _versions()}
+
+
+def as_json(value: Any) -> str:
+    """Settings as text, since netCDF attributes hold no None, truth value or mapping."""
+    return json.dumps(_plain(value), ensure_ascii=False)
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """Names with a number added to any that repeats."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in names:
+        while seen[name]:
+            seen[name] += 1
+            name = f"{name} ({seen[name]})"
+        seen[name] += 1
+        unique.append(name)
+    return unique
+
+
+def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
+    """Write a tree. Whatever goes wrong, an earlier file at that path stays whole."""
+    # Built in memory, because HDF5 does not recover from a write that fails.
+    write_bytes(tree.to_netcdf(engine="h5netcdf"), path)
+
+
+def write_bytes(content: Any, path: str | os.PathLike[str]) -> None:
+    """Write a file beside its target, and move it into place once it is on disk."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    if target.is_dir() or not target.parent.is_dir():
+        problem = "is a folder" if target.is_dir() else "is in a folder that does not exist"
+        raise InputError(f"Cannot save: {str(path)!r} {problem}. Give a file name in an existing folder.")
+    partial = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Read one of our files into memory, and close it."""
+    name, file = repr(str(path)), Path(path).expanduser()
+    if not file.is_file():
+        raise InputError(f"There is no file {name}. Check the path.")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as opened:
+            ours = opened.attrs.get("library") == "bayespolicy"
+            tree = opened.load() if ours else None
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"{name} cannot be read as netCDF 4: it is truncated, damaged, or another kind of file. Use a file "
+            "that `save` wrote, or a backup of it."
+        ) from error
+    version = None if tree is None else tree.attrs.get("format_version")
+    if tree is None or not isinstance(version, int | np.integer):
+        raise InputError(
+            f"{name} is a netCDF file that bayespolicy did not write. Open it with xarray or ArviZ."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {version}, newer than this release's {FORMAT_VERSION}. Upgrade bayespolicy."
+        )
+    return tree
+
+
+@cache
+def _versions() -> str:
+    libraries = {name: metadata.version(name) for name in ("jax", "numpyro", "numpy", "scipy", "xarray")}
+    return json.dumps({"bayespolicy": __version__, **libraries})
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping) or hasattr(value, "items"):
+        return {
+            " & ".join(map(str, k)) if isinstance(k, tuple) else str(k): _plain(v) for k, v in value.items()
+        }
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str | int | float | None):
+        return value
+    return [_plain(item) for item in value] if isinstance(value, Iterable) else str(value)
