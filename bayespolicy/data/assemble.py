@@ -162,12 +162,15 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
             )
         return column
     levels, index = design.levels[column.name], []
+    column = column.sorted()
     for label in column.labels:
         found = find(label, levels)
         if len(found) != 1:
             error = unknown(f"level of {column.name!r} in the data", label, levels)
             raise InputError(f"{error} Add it to `design`, or correct the data.")
         index += found
+        if label != levels[found[0]]:
+            log.note(f"In {column.name!r}, read {label!r} as the design's {levels[found[0]]!r}.")
     for level in sorted({level for level in index if index.count(level) > 1}):
         spellings = listing(sorted(x for x, i in zip(column.labels, index, strict=True) if i == level))
         log.doubt(

@@ -14,6 +14,7 @@ from bayespolicy.data.evidence import ALPHA, Evidence, Rule, Statistic
 from bayespolicy.data.log import Log
 
 _CONTRADICTION = 1e-5  # an error stops the work, so it needs more evidence than a note
+_HINT = 0.05  # empty cells this unlikely are pointed out, though not forbidden
 _LEAST_PROFILES = 100  # a smaller study, perhaps made by hand, cannot overrule a design
 
 Group = tuple[int, ...]
@@ -153,6 +154,12 @@ class _Search:
         groups = components(size, [*self.ties, *found])
         apart = {pair: s for pair, s in statistics.items() if not any(set(pair) <= set(g) for g in groups)}
         self._warn_of_dependence(apart, threshold)
+        for rule in self.evidence.empty_pairs(self.known + found, _HINT):
+            if not set(rule) <= self.declared and tuple(rule) not in dependent:
+                self.log.note(
+                    f"Never shown, though that may be chance: {self.spelled(rule)}. If it is forbidden, "
+                    "declare that in `design`."
+                )
         return self.known + found
 
     def _derived_in(self, group: Group, found: list[Rule], dependent: set[tuple[int, int]]) -> set[int]:

@@ -101,14 +101,18 @@ class Column:
         column = self.used()
         return column if self.ordered else column._select(natural_order(column.labels))
 
+    def spellings(self) -> dict[str, list[int]]:
+        """The codes of each label, once case and spaces are set aside."""
+        codes: dict[str, list[int]] = {}
+        for i, label in enumerate(self.labels):
+            codes.setdefault(fold(label), []).append(i)
+        return codes
+
     def merged(self, log: Log | None) -> "Column":
         """Labels that differ only by case or spaces, under their commonest spelling."""
         column = self.used()
-        counts, spellings = column.counts(), dict[str, list[int]]()
-        for i, label in enumerate(column.labels):
-            spellings.setdefault(fold(label), []).append(i)
-        labels = column.labels.copy()
-        for same in (same for same in spellings.values() if len(same) > 1):
+        counts, labels = column.counts(), column.labels.copy()
+        for same in (same for same in column.spellings().values() if len(same) > 1):
             same.sort(key=lambda i: (-counts[i], column.labels[i]))
             labels[same] = labels[same[0]]
             if log is not None:

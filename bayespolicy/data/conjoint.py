@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.design import Design, as_labels
+from bayespolicy.data.labels import MISSING
 from bayespolicy.data.tasks import Tasks
 
 
@@ -164,10 +165,13 @@ class Conjoint:
                 pd.Categorical.from_codes(values[rows], pd.Index(known)) if known else values[rows]
             )
 
+        taken = set(described)
+
         def column(role: str) -> str:
             name = self.columns.get(role, role)
-            while name in described:
+            while name in taken:
                 name += "_"
+            taken.add(name)
             return name
 
         outcome = self.profile_outcome.ravel()
@@ -202,4 +206,4 @@ def require_conjoint(data: object) -> None:
 
 
 def _number_label(value: float) -> str:
-    return "(missing)" if np.isnan(value) else repr(float(value)).removesuffix(".0")
+    return MISSING if np.isnan(value) else repr(float(value)).removesuffix(".0")

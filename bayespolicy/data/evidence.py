@@ -121,26 +121,23 @@ class Evidence:
 
     def empty_rules(self, known: Sequence[Rule]) -> list[Rule]:
         """The empty cells of pairs and triples of factors that neither chance nor `known` rules explain."""
-        rules = []
-        for pair, counts in self.pairs.items():
-            if not counts.all():
-                expected = np.outer(counts.sum(1), counts.sum(0)) / max(self.size, 1)
-                rules += self._rectangles(pair, counts, expected, known, len(self.pairs))
+        rules = self.empty_pairs(known, ALPHA / 2)
         if len(self.sizes) <= _TRIPLES_FACTORS:
             for triple in itertools.combinations(range(len(self.sizes)), 3):
                 rules += self._triple_rules(triple, known)
         return rules
 
-    def _rectangles(
-        self,
-        pair: tuple[int, int],
-        counts: np.ndarray,
-        expected: np.ndarray,
-        known: Sequence[Rule],
-        tests: int,
-    ) -> list[Rule]:
+    def empty_pairs(self, known: Sequence[Rule], alpha: float) -> list[Rule]:
+        """The same for pairs alone, where chance would give any at all with probability `alpha` at most."""
+        incomplete = [pair for pair, counts in self.pairs.items() if not counts.all()]
+        return [
+            rule for pair in incomplete for rule in self._rectangles(pair, known, alpha / len(self.pairs))
+        ]
+
+    def _rectangles(self, pair: tuple[int, int], known: Sequence[Rule], alpha: float) -> list[Rule]:
         """Restrictions come as rectangles, whose cells together can tell what no one of them could."""
-        expected = self._unexplained(pair, expected, known)
+        counts = self.pairs[pair]
+        expected = self._unexplained(pair, np.outer(counts.sum(1), counts.sum(0)) / max(self.size, 1), known)
         empty, rules = counts == 0, []
         candidates = [(empty[:, row].all(1), row) for row in np.unique(empty, axis=0) if row.any()]
         candidates += [(col, empty[col].all(0)) for col in np.unique(empty.T, axis=0) if col.any()]
@@ -151,7 +148,7 @@ class Evidence:
                 for rows, cols in trimmed
             ]
             best = int(np.argmax(surprise))
-            if surprise[best] < math.log(2 * tests / ALPHA):
+            if surprise[best] < -math.log(alpha):
                 break
             rows, cols = trimmed[best]
             rules.append({pair[0]: np.flatnonzero(rows).tolist(), pair[1]: np.flatnonzero(cols).tolist()})

@@ -130,6 +130,8 @@ def _fields(names: Sequence[str]) -> tuple[dict[tuple[int, int], int], dict[tupl
     """The columns of the factors' names by (task, row), and of their levels by (task, side, row)."""
     found = {i: match for i, name in enumerate(names) if (match := re.fullmatch(_FIELD, name, re.A))}
     styles = Counter((m[1].upper(), m[2]) for m in found.values() if m[5] and m[1].upper() != "Q")
+    named = {(m[1].upper(), m[2]) for m in found.values() if not m[5]}
+    styles = Counter({style: n for style, n in styles.items() if style in named}) or styles
     if not styles:
         raise InputError(
             "The table has no columns such as 'F-1-1' and 'F-1-1-1', which hold a conjoint's profiles. "

@@ -16,6 +16,7 @@ from bayespolicy.data.log import Log
 from bayespolicy.data.table import Table
 
 NONE_REMEDY = 'If those rows are a "none" option, mark them with `none={column: value}`.'
+_ENOUGH_TASKS = 100_000  # a larger study is judged on some of its respondents
 _POSITION = re.compile(r"\d+|[a-z]|left|middle|right|first|second|third")
 
 
@@ -23,14 +24,10 @@ def infer_factors(
     table: Table, layout: Layout, is_none: np.ndarray, taken: Collection[int], log: Log
 ) -> list[str]:
     """The columns that vary within tasks, less those that were evidently not randomised."""
+    stride = -(-len(layout.rows) // _ENOUGH_TASKS)
+    layout = layout.take(layout.respondent.used().codes % stride == 0)
     real = ~is_none[layout.rows]
-    for unit, ids in (
-        ("tasks", layout.shown),
-        ("respondents", layout.respondent.codes),
-        ("", 0 * layout.shown),
-    ):
-        if np.mean(np.diff(ids) == 0 if len(ids) > 1 else 0) > 0.3 or not layout.is_rating or not unit:
-            break
+    unit, ids = _unit(layout)
     group = np.broadcast_to(np.unique(ids, return_inverse=True)[1][:, None], real.shape)[real]
     columns = []
     for position in (i for i in range(len(table.names)) if i not in taken):
@@ -61,6 +58,14 @@ def infer_factors(
             "be told from covariates, so name them with `factors`."
         )
     return names
+
+
+def _unit(layout: Layout) -> tuple[str, np.ndarray]:
+    """The smallest groups of profiles within which a factor could vary, and each task's group."""
+    for unit, ids in (("tasks", layout.shown), ("respondents", layout.respondent.codes)):
+        if not layout.is_rating or (np.diff(ids) == 0).sum() > 0.3 * len(ids):
+            return unit, ids
+    return "", np.zeros_like(layout.shown)
 
 
 def _leave_out(column: Column, why: str, log: Log, *, sure: bool = False) -> bool:
@@ -95,7 +100,7 @@ def _is_plausible(column: Column, codes: np.ndarray, group: np.ndarray, layout: 
     in_place = len(np.unique(place * (size + 1) + codes)) == rows.max()
     numbered = all(_POSITION.fullmatch(word) for word in words)
     is_mark = all(YES_NO.get(word, number_of(word)) in (0, 1) for word in words)
-    if in_place and (numbered or len(rows) >= 12):
+    if in_place and (len(rows) >= 12 or all(word.isdigit() for word in words)):
         return _leave_out(column, "it only gives a row's position", log, sure=numbered)
     if balanced and len(rows) >= 12 and is_mark:
         return _leave_out(column, "it marks the same number of profiles each time, as a choice does", log)
@@ -135,9 +140,15 @@ def _randomised(columns: Sequence[Column], layout: Layout, log: Log) -> list[Col
         elif any(pair not in dependent for pair in itertools.combinations(determined, 2)):
             _leave_out(column, "it determines other columns, as the id of a profile would", log)
         elif (uneven or len(partners) > 1) and _follows_outcome(column, layout):
-            _leave_out(
-                column, "it is uneven and rises or falls with the outcome, as another answer would", log
-            )
+            why = "it is not assigned evenly, and rises or falls with the outcome, as another answer would"
+            if evidence.sizes[f] > 3 and not any(f in rule for rule in evidence.empty_rules([])):
+                _leave_out(column, why, log)
+            else:
+                log.doubt(
+                    f"Took the column {column.name!r} as a factor, though {why}. Check that, and name the "
+                    "factors with `factors`."
+                )
+                kept.append(column)
         else:
             kept.append(column)
     return kept

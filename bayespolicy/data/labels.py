@@ -25,14 +25,13 @@ _NUMBER_IN_TEXT = re.compile(r"((?:^-)?(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)
 
 def label_of(value: Any) -> str:
     """A value as a label: trimmed, and with 36.0 as "36"."""
+    if isinstance(value, str) and value.isascii():
+        return str(value.strip())
     if isinstance(value, float | np.floating) and abs(float(value)) < 1e18 and value == int(value):
         return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
-    text = str(value).strip()
-    return (
-        text if text.isascii() else text.encode(errors="replace").decode()
-    )  # a lone surrogate cannot be saved
+    return str(value).strip().encode(errors="replace").decode()  # a lone surrogate could not be saved
 
 
 def fold(label: str) -> str:
@@ -83,7 +82,7 @@ def find(label: str, among: Sequence[str] | np.ndarray) -> list[int]:
 def _value(label: str) -> float:
     if label.isdigit() and len(label) > 15:  # an id, which a float would round
         return math.nan
-    return YES_NO.get(fold(label), number_of(label.replace(",", ".") if label.startswith("0,") else label))
+    return YES_NO.get(fold(label), number_of((respelled([label], False) or [label])[0]))
 
 
 def _natural_key(label: str) -> tuple[tuple[Any, ...], str]:

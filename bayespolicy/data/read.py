@@ -19,6 +19,7 @@ from bayespolicy.data.table import (
     column_names,
     named_roles,
     open_table,
+    unset,
     without_repeated_headers,
 )
 
@@ -87,7 +88,7 @@ def read(
     _require_distinct(table, roles, names or [])
     taken = {table.position(name) for name in [*roles.values(), *described]}
     table = without_repeated_headers(table, log).where(where, log)
-    is_none = np.zeros(table.size, dtype=bool) if none in (None, {}) else table.matching(none, "none")
+    is_none = np.zeros(table.size, dtype=bool) if unset(none) else table.matching(none, "none")
 
     by_role = {role: table[name] for role, name in roles.items()}
     layout = arrange(

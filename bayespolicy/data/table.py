@@ -1,7 +1,8 @@
 """A source's columns, found by name and coded on first use."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -74,15 +75,14 @@ class Table:
         mask = np.ones(self.size, dtype=bool)
         for name, wanted in conditions.items():
             column = self[str(name)].used()
-            hits = [i for label in cell_labels(wanted) for i in codes_of(label, column, what)]
-            mask &= np.isin(column.codes, hits)
+            mask &= np.isin(column.codes, list(_codes_of(cell_labels(wanted), column, what)))
         if not mask.any():
             raise InputError(f"No row matches `{what}` = {dict(conditions)!r}. Loosen it.")
         return mask
 
     def where(self, conditions: object, log: Log) -> "Table":
         """The rows that a reader's `where` keeps."""
-        if conditions is None or (isinstance(conditions, Mapping) and not conditions):
+        if unset(conditions):
             return self
         kept = self.take(self.matching(conditions, "where"))
         log.note(f"Kept {kept.size:,} of {counted(self.size, 'row')}, where {conditions!r}.")
@@ -95,19 +95,22 @@ def cell_labels(values: Any) -> list[str]:
     return ["" if pd.isna(x) is True else label_of(x) for x in (values if several else [values])]
 
 
-def codes_of(label: str, column: Column, what: str) -> list[int]:
-    """The codes that stand for a label that the user named."""
-    if not label:
-        return [-1]
-    found = find(label, column.labels)
-    if not found and column.values is not None:
-        found = find(label, [label_of(value) for value in column.values])
-    if not found:
-        known = column.labels[natural_order(column.labels)]
-        raise unknown(f"value of {column.name!r} in `{what}`", label, known)
-    if len(column.labels) > 1000:  # ids, in which case matters
-        return found
-    return [i for i, other in enumerate(column.labels) if i in found or fold(other) == fold(label)]
+def unset(conditions: object) -> bool:
+    """Whether `where` or `none` asks for nothing."""
+    return conditions is None or (isinstance(conditions, Mapping) and not conditions)
+
+
+def _codes_of(labels: Iterable[str], column: Column, what: str) -> Iterator[int]:
+    """The codes that stand for the labels that the user named."""
+    spellings = {"": [-1], **column.spellings()}
+    for label in labels:
+        found = spellings.get(fold(label)) or find(label, column.labels)
+        if not found and column.values is not None:
+            found = find(label, [label_of(value) for value in column.values])
+        if not found:
+            known = column.labels[natural_order(column.labels)]
+            raise unknown(f"value of {column.name!r} in `{what}`", label, known)
+        yield from found
 
 
 def column_name(value: object, what: str) -> str:
@@ -189,4 +192,7 @@ def _coded(name: Any, series: pd.Series, opened: Opened) -> Column:
     if not named.keys() & set(column.labels):
         return column
     column = column.sorted()
-    return replace(column, ordered=True).relabel([named.get(code) or code for code in column.labels])
+    labels = [named.get(code) or code for code in column.labels]
+    times = Counter(labels)  # two numbers under one label must stay apart, or a rating would change
+    labels = [x if times[x] == 1 else f"{x} ({code})" for x, code in zip(labels, column.labels, strict=True)]
+    return replace(column, ordered=True).relabel(labels)

@@ -47,6 +47,14 @@ def test_a_restriction_is_found_where_no_one_cell_could_show_it():
     assert read(study(TABLES["uniform"], respondents=30)).design.forbid == (RULE,)
 
 
+def test_an_empty_cell_that_may_be_chance_is_only_pointed_out():
+    frame = study(respondents=40)
+    frame.loc[(frame["job"] == "a") & (frame["degree"] == "w"), "job"] = "b"
+    data = read(frame)
+    assert not data.design.forbid
+    assert "may be chance: 'job' in ['a'] with 'degree' in ['w']" in repr(data)
+
+
 def test_a_declared_margin_is_kept_when_the_rest_is_inferred():
     design = bp.Design(LEVELS, {"job": dict(zip("abcde", TABLES["degree first"].sum(1), strict=True))})
     data, warned = with_warnings(read, study(TABLES["degree first"]), design=design)

@@ -81,7 +81,10 @@ def test_other_kinds_of_file(suffix, clean, tmp_path):
 @pytest.mark.parametrize("suffix", ["dta", "sav"])
 def test_value_labels_name_levels_but_leave_ratings_numeric(suffix, tmp_path):
     frame = table(levels={"size": [1, 2, 3]}).assign(chosen=np.random.default_rng(0).integers(1, 8, 180))
-    labels = {"size": {1: "Small", 2: "Medium", 3: "Large"}, "chosen": {1: "Never", 7: "Always"}}
+    labels = {
+        "size": {1: "Small", 2: "Medium", 3: "Large"},
+        "chosen": {1: "Never", 3: "At times", 4: "At times"},
+    }
     path = tmp_path / f"study.{suffix}"
     if suffix == "dta":
         frame.to_stata(path, value_labels=labels, write_index=False)

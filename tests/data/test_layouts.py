@@ -68,7 +68,9 @@ def test_wide_sides_spelled_differently():
 
 @pytest.mark.parametrize("skipped", [[], [1], [0, 1]], ids=["current", "legacy", "bare"])
 def test_qualtrics_equals_long(skipped, tmp_path):
-    export(table(), texts=True).drop(skipped).to_csv(tmp_path / "export.csv", index=False)
+    export(table(), texts=True).assign(grid_1_2_3="").drop(skipped).to_csv(
+        tmp_path / "export.csv", index=False
+    )
     assert_same(read_qualtrics(tmp_path / "export.csv"), read_fully(table()))
 
 
