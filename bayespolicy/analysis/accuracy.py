@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayespolicy._compile import compiled, is_light
 from bayespolicy.analysis.integration import KINDS, MORE_NODES, NODES, Integrator, Plan, Setup
 from bayespolicy.analysis.locate import Located, locate
 from bayespolicy.analysis.predictor import covariance
 from bayespolicy.analysis.settings import Penalty, outcome_sd
 from bayespolicy.models.regression import Regression
-from bayespolicy.policy.kernels import VALUES, Examination, examine
+from bayespolicy.policy.kernels import VALUES, Examination, examine, footprint
 from bayespolicy.policy.sensitivity import Sensitivity, implicit
 
 _SHARE = 0.1  # of a standard error: the integration error that is tolerated
@@ -40,8 +41,9 @@ class Accurate(NamedTuple):
 def witnessed(setup: Setup, located: Located) -> Witness:
     """Examine the solution under another set-up."""
     predictions, strength = setup.predictor.estimate(rough=True), np.float64(located.strength)
+    kernel = compiled(examine, is_light(footprint(setup.search.problem, predictions)))
     return Witness(
-        setup, jax.device_get(examine(setup.search.problem, predictions, located.policies, strength))
+        setup, jax.device_get(kernel(setup.search.problem, predictions, located.policies, strength))
     )
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayespolicy._compile import compiled
 from bayespolicy.analysis.accuracy import Witness, independent_plan, witnessed
 from bayespolicy.analysis.answering import Work, mean_fields
 from bayespolicy.policy.batches import repeated
@@ -118,7 +119,9 @@ def _unrestricted(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
         return {}
     problem = located.setup.search.problem
     found = jax.device_get(
-        unrestricted_equilibrium(problem, located.predictions, np.float64(located.strength))
+        compiled(unrestricted_equilibrium, design.n_profiles <= 128)(
+            problem, located.predictions, np.float64(located.strength)
+        )
     )
     work.answer.diagnostics.update(
         unrestricted_value=float(found.value),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayespolicy._compile import is_light
 from bayespolicy._errors import InputError, require_choice
 from bayespolicy.analysis.nodes import all_profiles, draw_nodes, softened
 from bayespolicy.analysis.predictor import Predictor
@@ -113,11 +114,13 @@ class Integrator:
                 plan, population, near, np.random.default_rng([fit.seed, 1, stream])
             )
         problem = jax.device_put(Problem(rule, contest, self.geometry))
-        batch = batch_size(4 * rule.footprint(contest, population.size))
+        footprint = rule.footprint(contest, population.size)
+        light = is_light(footprint * max(fit._posterior.size, 100) // 2)
+        search = Search(problem, self.budget, batch_size(4 * footprint), fit.seed, light)
         return Setup(
             plan,
             Predictor(fit, jax.device_put(surface), for_draws),
-            Search(problem, self.budget, batch, fit.seed),
+            search,
             near,
         )
 

@@ -1,11 +1,11 @@
 """A fit's predictions on one surface: for each draw, at the estimate, and with their uncertainty."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import jax
 import numpy as np
 
+from bayespolicy._compile import compiled, is_light
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.program import Params
@@ -27,6 +27,8 @@ class Predictor:
     def __init__(self, fit: Fit, surface: Surface, for_draws: bool) -> None:
         self.fit, self.surface, self.gaussian = fit, surface, fit._posterior.gaussian
         self.batch = batch_size(surface.footprint, *(() if for_draws else (1 if self.gaussian else 8,)))
+        calls = fit._posterior.size if for_draws else 1 if self.gaussian else _ROUGH
+        self.light = is_light(surface.footprint * calls)
         self._kept: dict[bool, list[Predictions]] = {}
 
     def chunks(self, rough: bool = False) -> Iterator[Predictions]:
@@ -68,7 +70,11 @@ class Predictor:
         if self.gaussian is not None:
             params = {**self.fit._posterior.fixed, **self._mode()}
             batch = batch_size(self.surface.footprint, largest=256)
-            pulled = jax.device_get(_pull_back(self.surface, params, partials, self.gaussian.sites, batch))
+            pulled = jax.device_get(
+                compiled(_pull_back, is_light(self.surface.footprint * 32), (3, 4))(
+                    self.surface, params, partials, self.gaussian.sites, batch
+                )
+            )
             return np.concatenate([values.reshape(len(values), -1) for values in pulled], axis=1)
         changes = [
             sum(
@@ -88,7 +94,9 @@ class Predictor:
         }
 
     def _predict(self, draws: Params) -> Predictions:
-        return map_rows(_predict, None, (self.surface, dict(self.fit._posterior.fixed)), draws, self.batch)
+        return map_rows(
+            _predict, None, (self.surface, dict(self.fit._posterior.fixed)), draws, self.batch, self.light
+        )
 
 
 def covariance(fit: Fit, influence: np.ndarray) -> np.ndarray:
@@ -121,7 +129,6 @@ def _predict(_: None, shared: tuple[Surface, Params], params: Params) -> Predict
     return _predict_one(shared, params)
 
 
-@partial(jax.jit, static_argnames=("sites", "batch"))
 def _pull_back(
     surface: Surface, params: Params, partials: Predictions, sites: tuple[str, ...], batch: int
 ) -> Array:

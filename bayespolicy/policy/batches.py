@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bayespolicy._compile import compiled
+
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
 _BUDGET = 2**24  # numbers held by one batch
 
@@ -17,14 +19,16 @@ def batch_size(footprint: int, largest: int = _LARGEST) -> int:
     return max(1, min(largest, _BUDGET // max(footprint, 1)))
 
 
-def map_rows(function: Callable[..., Any], static: Hashable, shared: Any, rows: Any, batch: int) -> Any:
+def map_rows(
+    function: Callable[..., Any], static: Hashable, shared: Any, rows: Any, batch: int, light: bool = False
+) -> Any:
     """``function(static, shared, row)`` for each row of some NumPy arrays.
 
     Each device gets `batch` rows at a time however many devices there are, so answers do not depend
     on their number. Control returns to Python between batches, which lets Ctrl-C through.
     """
     size, devices = len(jax.tree.leaves(rows)[0]), tuple(jax.devices())
-    kernel, sharding = _compiled(function, devices)
+    kernel, sharding = _compiled(function, devices, light)
     width, results = batch * len(devices), []
     for first in range(0, size, width):
         index = np.minimum(np.arange(first, first + width), size - 1)
@@ -52,13 +56,15 @@ def _placed(values: np.ndarray, sharding: NamedSharding | None) -> Any:
 
 
 @lru_cache(maxsize=16)
-def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[Any, NamedSharding | None]:
+def _compiled(
+    function: Callable[..., Any], devices: tuple[Any, ...], light: bool
+) -> tuple[Any, NamedSharding | None]:
     def batched(static: Hashable, shared: Any, rows: Any) -> Any:
         return jax.vmap(partial(function, static, shared))(rows)
 
     batched.__name__ = function.__name__  # the name in JAX's logs and compilation cache
     if len(devices) == 1:
-        return jax.jit(batched, static_argnums=0), None
+        return compiled(batched, light, (0,)), None
     mesh, whole, split = Mesh(np.array(devices), ("row",)), PartitionSpec(), PartitionSpec("row")
 
     def sharded(static: Hashable, shared: Any, rows: Any) -> Any:
@@ -68,6 +74,6 @@ def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[A
             shared, rows
         )
 
-    return jax.jit(sharded, static_argnums=0, out_shardings=NamedSharding(mesh, whole)), NamedSharding(
+    return compiled(sharded, light, (0,), out_shardings=NamedSharding(mesh, whole)), NamedSharding(
         mesh, split
     )

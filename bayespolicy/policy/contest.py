@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from bayespolicy.data.tasks import Array
 
 State = Any  # what a rule has worked out from one draw, ahead of any policy
-Nominee = Any  # a rule's form of a nominee's distribution, in two parts: the entrant, and the rivals
 
 
 class Format(NamedTuple):
@@ -60,14 +59,11 @@ class Rule(Protocol):
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
         """The value of a policy against the fixed opponents."""
 
-    def nominate(self, contest: Contest, state: State, player: int, policy: Array) -> Nominee:
-        """Run a player's primary."""
+    def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
+        """``[2, 2]``: the first player's share, split by whether each nominee is its entrant or a rival."""
 
-    def general(self, contest: Contest, state: State, first: Nominee, second: Nominee) -> Array:
-        """``[part, part]``: the chance that two parts of the nominees meet and the first wins."""
-
-    def marginals(self, contest: Contest, state: State, player: int, policy: Array) -> tuple[Array, Array]:
-        """The nominee's ``[cell]`` probabilities, and the chance that it is the entrant."""
+    def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
+        """The nominees' ``[player, cell]`` probabilities, and the chance that each is the entrant."""
 
     def effective_nodes(self, policies: Array) -> Array:
         """How many equally weighted profiles stand behind the value; infinite if none are sampled."""
@@ -76,14 +72,8 @@ class Rule(Protocol):
         """Roughly how many numbers one draw's solve holds at a time."""
 
 
-def matchups(rule: Rule, contest: Contest, state: State, policies: Array) -> Array:
-    """The first player's share of the general election, split by who won each primary."""
-    first, second = (rule.nominate(contest, state, player, policies[player]) for player in range(2))
-    return rule.general(contest, state, first, second)
-
-
 def value(rule: Rule, contest: Contest, state: State, policies: Array) -> Array:
     """``Q`` of ``[player, cell]`` policies."""
     if contest.is_game:
-        return jnp.sum(matchups(rule, contest, state, policies))
+        return jnp.sum(rule.matchups(contest, state, policies))
     return rule.against_opponent(contest, state, policies[0])

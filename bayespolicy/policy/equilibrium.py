@@ -63,7 +63,6 @@ def draw_gains(search: Search, rows: Predictions, points: Outcome, strength: flo
     return gains
 
 
-@jax.jit
 def unrestricted_equilibrium(problem: Problem, predictions: Predictions, strength: Array) -> Unrestricted:
     """Under the exact rule the game is a matrix, and with its penalty on whole profiles it is convex–concave."""
     rule, contest, factored = problem

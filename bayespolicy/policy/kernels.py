@@ -1,7 +1,6 @@
 """What gets compiled: solving one draw, linearising the solution, and examining it under any rule."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy.data.tasks import Array
-from bayespolicy.policy.contest import matchups
 from bayespolicy.policy.problem import Objective, Problem
 from bayespolicy.policy.profiles import Profiles
 from bayespolicy.policy.solvers import SOLVERS, Job, unrolled
@@ -54,27 +52,27 @@ def solve(method: str, shared: tuple[Problem, Array], row: tuple[Predictions, Jo
     (problem, recommended), (predictions, job) = shared, row
     objective = problem.at(predictions, job.strength)
     policies, residual, steps = SOLVERS[method](objective, job)
-    nominees, values = (
-        problem.nominees(objective.state, policies)[0],
-        _values(objective, policies, recommended),
-    )
+    nominees = problem.nominees(objective.state, policies)[0]
+    valued = jax.vmap(objective.value)(jnp.stack([policies, recommended, problem.geometry.reference]))
+    values = _values(objective, policies, *valued)
     return Outcome(policies, nominees, values, residual, steps, problem.rule.effective_nodes(policies))
 
 
-@partial(jax.jit, static_argnames="batch")
 def linearise(
     problem: Problem, predictions: Predictions, policies: Array, strength: Array, batch: int
 ) -> tuple[Examination, tuple[Array, Predictions]]:
-    """`examine`, with the partial derivatives of its `outputs` by policy and by prediction."""
+    """`examine`, with the partial derivatives of its `outputs` by policy and by prediction.
+
+    The recommended policy is held fixed, so the caller must take its row by policy as zero.
+    """
 
     def outputs(moved: Array, predictions: Predictions) -> tuple[Array, Examination]:
-        examination = _examine(problem, predictions, moved, strength, policies)
+        examination = examine(problem, predictions, moved, strength)
         return examination.outputs(jnp), examination
 
     return _jacobian(outputs, (policies, predictions), batch)
 
 
-@partial(jax.jit, static_argnames=("method", "steps", "batch"))
 def linearise_unrolled(
     problem: Problem, predictions: Predictions, job: Job, method: str, steps: int, batch: int
 ) -> tuple[Array, Predictions]:
@@ -88,32 +86,32 @@ def linearise_unrolled(
     return reached, jacobian
 
 
-@jax.jit
 def examine(problem: Problem, predictions: Predictions, policies: Array, strength: Array) -> Examination:
     """Look at given policies."""
-    return _examine(problem, predictions, policies, strength, policies)
-
-
-def _examine(
-    problem: Problem, predictions: Predictions, policies: Array, strength: Array, recommended: Array
-) -> Examination:
     rule, contest, objective = problem.rule, problem.contest, problem.at(predictions, strength)
     nominees, entrants = problem.nominees(objective.state, policies)
+    (optimum, baseline), (target, _) = jax.vmap(objective.target)(
+        jnp.stack([policies, problem.geometry.reference])
+    )
     return Examination(
-        reply=problem.geometry.policy(objective.target(policies)[1]),
+        reply=problem.geometry.policy(target),
         nominees=nominees,
-        values=_values(objective, policies, recommended),
+        values=_values(objective, policies, optimum, optimum, baseline),
         entrants=entrants,
-        matchups=matchups(rule, contest, objective.state, policies) if contest.is_game else None,
+        matchups=rule.matchups(contest, objective.state, policies) if contest.is_game else None,
         payoffs=rule.payoffs(contest, objective.state, policies) if isinstance(rule, Profiles) else None,
     )
 
 
-def _values(objective: Objective, policies: Array, recommended: Array) -> Array:
-    optimum, held, baseline = jax.vmap(objective.value)(
-        jnp.stack([policies, recommended, objective.geometry.reference])
-    )
-    return jnp.stack([optimum, held, optimum - baseline, objective.penalised(optimum, policies)])
+def footprint(problem: Problem, predictions: Predictions) -> int:
+    """Roughly how many numbers one evaluation passes over."""
+    return problem.rule.footprint(problem.contest, predictions["weights"].shape[-1])
+
+
+def _values(
+    objective: Objective, policies: Array, optimum: Array, recommended: Array, baseline: Array
+) -> Array:
+    return jnp.stack([optimum, recommended, optimum - baseline, objective.penalised(optimum, policies)])
 
 
 def _jacobian(function: Callable[..., Any], inputs: tuple[Any, ...], batch: int) -> tuple[Any, Any]:

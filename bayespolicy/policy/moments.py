@@ -7,6 +7,7 @@ integrated by Gauss–Hermite. A linear model needs only the mean, so for it the
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from bayespolicy.policy.contest import Contest, State
 
 _POINTS = 24
 _GAME_POINTS = 10  # the general election takes their square
+_ORDERS = 5  # of the Hermite series
 _FLOOR = 1e-7  # added to a variance, so that a pure profile has a derivative
 
 
@@ -43,10 +45,18 @@ class Cumulants(NamedTuple):
     def atoms(self, count: int) -> tuple[Array, Array]:
         """``[kind, point]`` utilities and weights: a Gram–Charlier series on Gauss–Hermite points."""
         points, weights, hermite = _quadrature(count)
-        sd = self.sd[:, None]
-        skew, kurtosis = self.third[:, None] / sd**3, self.fourth[:, None] / sd**4
+        sd = self.sd[..., None]
+        skew, kurtosis = self.third[..., None] / sd**3, self.fourth[..., None] / sd**4
         shape = 1 + skew / 6 * hermite[:, 3] + kurtosis / 24 * hermite[:, 4]
-        return self.mean[:, None] + sd * points, weights * shape
+        return self.mean[..., None] + sd * points, weights * shape
+
+
+class _Voters(NamedTuple):
+    """Those of one primary."""
+
+    weights: Array  # [kind]; all 0 if there is no primary
+    decisiveness: Array
+    unopposed: Array
 
 
 @jax.tree_util.register_dataclass
@@ -59,11 +69,15 @@ class Moments:
 
     def prepare(self, contest: Contest, predictions: dict[str, Array]) -> State:
         """Add the moments of the opponent or the fields."""
-        others = [self._moments(predictions, other, contest.is_game) for other in contest.others]
-        state = {**predictions, "others": others}
+        if contest.is_game:
+            return {
+                **predictions,
+                "fields": jax.vmap(lambda one: self._moments(predictions, one, True))(contest.others),
+            }
+        opponent, none = self._moments(predictions, contest.others[0], False)[0], predictions["none"]
+        state = {**predictions, "opponent": opponent}
         if contest.is_duel:
             return state
-        opponent, none = others[0][0], predictions["none"]
         # Any profile's utility lies within this reach of the opponents' mean, near enough.
         reach = 4 * self._moments(predictions, self.blocks @ (1 / self.blocks.sum(axis=0)), False)[0].sd
         low, high = opponent.mean - reach - 2 * opponent.sd, opponent.mean + reach + 2 * opponent.sd
@@ -83,57 +97,32 @@ class Moments:
             utility, chance = own.atoms(_GAME_POINTS)
             density = race.gumbel(state["points"], utility)[0]
             return weights @ jnp.einsum("kzn,kz,kn->k", density, state["beaten"], chance)
-        difference = own.less(state["others"][0][0]) if contest.opponents else own
+        difference = own.less(state["opponent"]) if contest.opponents else own
         if contest.link == "identity":
             return weights @ contest.win(difference.mean)
         utility, chance = difference.atoms(_POINTS)
         return weights @ jnp.sum(chance * contest.win(utility), axis=-1)
 
-    def nominate(self, contest: Contest, state: State, player: int, policy: Array) -> tuple[Array, Array]:
-        """``[part, kind, point]`` utilities of the nominee and their weights.
-
-        The chance of winning the primary, given one kind's utility, comes from Mehler's expansion in
-        the correlation between that utility and each primary voter's margin.
-        """
-        entrant, covariance = self._moments(state, policy, True)
-        if contest.primaries[player] is None:
-            utility, chance = entrant.atoms(_GAME_POINTS)
-            return jnp.stack([utility, utility]), jnp.stack([chance, 0 * chance])
-        rival, rival_covariance = state["others"][player]
-        margin, series = self._primary(contest, state, player, entrant, rival)
-        both = Cumulants(*(jnp.stack(pair) for pair in zip(entrant, rival, strict=True)))
-        utility, chance = jax.vmap(lambda part: part.atoms(_GAME_POINTS))(both)
-        correlation = jnp.stack([covariance, -rival_covariance]) / both.sd[..., None] / margin.sd
-        powers = jnp.stack([correlation**order for order in range(1, series.shape[1])], axis=-1)
-        hermite = _quadrature(_GAME_POINTS)[2][:, 1 : series.shape[1]]
-        swing = jnp.sum(powers * series[:, 1:], axis=2) @ hermite.T
-        swing -= jnp.sum(chance * swing, axis=-1, keepdims=True)  # every kind sees the same nomination odds
-        wins = series[:, 0].sum() + swing
-        return utility, chance * (
-            np.array([0.0, 1.0])[:, None, None] + np.array([1.0, -1.0])[:, None, None] * wins
-        )
-
-    def general(
-        self, contest: Contest, state: State, first: tuple[Array, Array], second: tuple[Array, Array]
-    ) -> Array:
+    def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
         """See `Rule`."""
-        wins = contest.win(first[0][:, None, :, :, None] - second[0][None, :, :, None, :])
-        chance = first[1][:, None, :, :, None] * second[1][None, :, :, None, :]
-        return jnp.sum(wins * chance * state["weights"][0][:, None, None], axis=(2, 3, 4))
+        nominee = partial(self._nominee, contest, state)
+        utility, chance = jax.vmap(nominee)(policies, *state["fields"], _voters(contest, state))
+        wins = contest.win(utility[0][:, None, :, :, None] - utility[1][None, :, :, None, :])
+        meets = chance[0][:, None, :, :, None] * chance[1][None, :, :, None, :]
+        return jnp.sum(wins * meets * state["weights"][0][:, None, None], axis=(2, 3, 4))
 
-    def marginals(self, contest: Contest, state: State, player: int, policy: Array) -> tuple[Array, Array]:
+    def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
         """See `Rule`. The chance of winning given one cell is a derivative of the chance of winning."""
-        if contest.primaries[player] is None:
-            return policy, jnp.ones(())
 
-        def nominated(both: Array) -> Array:
-            entrant, rival = (self._moments(state, one, False)[0] for one in both)
-            return self._primary(contest, state, player, entrant, rival)[1][:, 0].sum()
+        def nominated(both: Array, voters: _Voters) -> Array:
+            cumulants = jax.vmap(lambda one: self._moments(state, one, False)[0])(both)
+            entrant, rival = (Cumulants(*(values[i] for values in cumulants)) for i in range(2))
+            return _primary(contest, entrant.less(rival), voters)[0]
 
-        both = jnp.stack([policy, contest.others[player]])
-        chance, slope = jax.value_and_grad(nominated)(both)
-        given_cell = chance + slope - (both * slope) @ self.blocks @ self.blocks.T
-        return both[0] * given_cell[0] + both[1] * (1 - given_cell[1]), chance
+        both = jnp.stack([policies, contest.others], axis=1)
+        chance, slope = jax.vmap(jax.value_and_grad(nominated))(both, _voters(contest, state))
+        given_cell = chance[:, None, None] + slope - (both * slope) @ self.blocks @ self.blocks.T
+        return policies * given_cell[:, 0] + contest.others * (1 - given_cell[:, 1]), chance
 
     def effective_nodes(self, policies: Array) -> Array:
         """See `Rule`."""
@@ -144,18 +133,25 @@ class Moments:
         each = 8 * kinds + 4 * _GAME_POINTS**2 if contest.is_game else _GAME_POINTS * max(self.grid, 8)
         return kinds * each + 4 * len(self.blocks) ** 2
 
-    def _primary(
-        self, contest: Contest, state: State, player: int, entrant: Cumulants, rival: Cumulants
-    ) -> tuple[Cumulants, Array]:
-        """Each kind's margin, and the ``[kind, order]`` weighted Hermite series of its vote."""
+    def _nominee(
+        self, contest: Contest, state: State, policy: Array, rival: Cumulants, rivals: Array, voters: _Voters
+    ) -> tuple[Array, Array]:
+        """``[2, kind, point]`` utilities and weights of the nominee: the entrant's, and the rival's.
+
+        The chance of winning the primary, given one kind's utility, comes from Mehler's expansion in
+        the correlation between that utility and each primary voter's margin.
+        """
+        entrant, covariance = self._moments(state, policy, True)
         margin = entrant.less(rival)
-        utility, chance = margin.atoms(_POINTS)
-        _, weights, hermite = _quadrature(_POINTS)
-        vote = contest.win(contest.decisiveness[player] * utility)
-        orders = np.arange(1, 6)
-        higher = vote @ (weights[:, None] * hermite[:, orders] / [math.factorial(order) for order in orders])
-        series = jnp.concatenate([jnp.sum(vote * chance, axis=-1, keepdims=True), higher], axis=-1)
-        return margin, state["weights"][1 + player][:, None] * series
+        nominated, series = _primary(contest, margin, voters)
+        both = Cumulants(*(jnp.stack(pair) for pair in zip(entrant, rival, strict=True)))
+        utility, chance = both.atoms(_GAME_POINTS)
+        correlation = jnp.stack([covariance, -rivals]) / both.sd[..., None] / margin.sd
+        powers = jnp.stack([correlation**order for order in range(1, _ORDERS + 1)], axis=-1)
+        swing = jnp.sum(powers * series, axis=2) @ _quadrature(_GAME_POINTS)[2][:, 1:].T
+        swing -= jnp.sum(chance * swing, axis=-1, keepdims=True)  # every kind sees the same nomination odds
+        part = np.array([0.0, 1.0])[:, None, None]
+        return utility, chance * (part + (1 - 2 * part) * (nominated + swing))
 
     def _moments(self, table: dict[str, Array], policy: Array, joint: bool) -> tuple[Cumulants, Array]:
         """The cumulants under a policy and, if `joint`, the ``[kind, kind]`` covariance."""
@@ -181,7 +177,22 @@ class Moments:
         return Cumulants((main + pull / 2) @ policy, variance, third, fourth), covariance
 
 
+def _voters(contest: Contest, state: State) -> _Voters:
+    """Both players' primaries, in a form that one vmapped program serves."""
+    held = np.array([primary is not None for primary in contest.primaries]) * 1.0
+    return _Voters(state["weights"][1:] * held[:, None], contest.decisiveness, 1 - held)
+
+
+def _primary(contest: Contest, margin: Cumulants, voters: _Voters) -> tuple[Array, Array]:
+    """The chance that the entrant wins, and each kind's weighted ``[kind, order]`` Hermite series of its vote."""
+    utility, chance = margin.atoms(_POINTS)
+    _, weights, hermite = _quadrature(_POINTS)
+    vote = voters.weights[:, None] * contest.win(voters.decisiveness * utility)
+    series = weights[:, None] * hermite[:, 1:] / [math.factorial(order + 1) for order in range(_ORDERS)]
+    return voters.unopposed + jnp.sum(vote * chance), vote @ series
+
+
 def _quadrature(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points and weights for a standard normal, and the first Hermite polynomials at those points."""
     points, weights = hermite_e.hermegauss(count)
-    return points, weights / weights.sum(), hermite_e.hermevander(points, 5)
+    return points, weights / weights.sum(), hermite_e.hermevander(points, _ORDERS)

@@ -30,8 +30,7 @@ class Problem(NamedTuple):
         """``[player, cell]`` nominees, and ``[player]`` chances that they are the entrants. Empty outside a game."""
         if not self.contest.is_game:
             return policies[:0], jnp.zeros(0)
-        each = [self.rule.marginals(self.contest, state, player, policies[player]) for player in range(2)]
-        return jnp.stack([each[0][0], each[1][0]]), jnp.stack([each[0][1], each[1][1]])
+        return self.rule.nominees(self.contest, state, policies)
 
 
 class Objective(NamedTuple):

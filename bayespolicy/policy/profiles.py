@@ -44,20 +44,21 @@ class Profiles:
         """See `Rule`."""
         return self.support(0).mean(policy, state)
 
-    def nominate(self, contest: Contest, state: State, player: int, policy: Array) -> Array:
-        """``[part, profile]`` weights of the nominee."""
-        return self._nominee(contest, state, player, self.support(player).weights(policy))
-
-    def general(self, contest: Contest, state: State, first: Array, second: Array) -> Array:
+    def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
         """See `Rule`."""
+        first, second = (
+            self._nominee(contest, state, i, self.support(i).weights(policies[i])) for i in range(2)
+        )
         return first @ jax.vmap(lambda part: state["general"].wins([part]))(second).T
 
-    def marginals(self, contest: Contest, state: State, player: int, policy: Array) -> tuple[Array, Array]:
+    def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
         """See `Rule`."""
-        if contest.primaries[player] is None:
-            return policy, jnp.ones(())
-        parts = self.nominate(contest, state, player, policy)
-        return parts.sum(axis=0) @ self.support(player).onehot, parts[0].sum()
+        marginals, entrants = list(policies), [jnp.ones(())] * 2
+        for i, primary in enumerate(contest.primaries):
+            if primary is not None:
+                parts = self._nominee(contest, state, i, self.support(i).weights(policies[i]))
+                marginals[i], entrants[i] = parts.sum(axis=0) @ self.support(i).onehot, parts[0].sum()
+        return jnp.stack(marginals), jnp.stack(entrants)
 
     def effective_nodes(self, policies: Array) -> Array:
         """See `Rule`."""
@@ -88,6 +89,7 @@ class Profiles:
         return gains - jnp.sum(weights * gains, axis=-1, keepdims=True)
 
     def _nominee(self, contest: Contest, state: State, player: int, entrant: Array) -> Array:
+        """``[2, profile]`` weights of the nominee: when it is the entrant, and when it is a rival."""
         primary, holder = contest.primaries[player], entrant
         if primary is not None:
             match, rivals = state["primaries"][player]

@@ -33,6 +33,7 @@ class Search:
     budget: Budget
     batch: int
     seed: int
+    light: bool  # there is too little work to repay optimising the code
 
     @property
     def reference(self) -> np.ndarray:
@@ -60,13 +61,11 @@ class Search:
             np.full(size, self.budget.rate or 0.0),
         )
         shared = (self.problem, self.reference if recommended is None else recommended)
-        return map_rows(solve, method, shared, (rows, job), self.batch)
+        return map_rows(solve, method, shared, (rows, job), self.batch, self.light)
 
     def method(self, player: int | None = None) -> str:
         """The solver for the whole problem, or for one player's best response."""
-        if player is not None:
-            return "ascend"
-        if self.budget.rate is not None:
+        if player is None and self.budget.rate is not None:
             return "ascend_descend"
         return "mirror_prox" if self.problem.contest.is_game else "ascend"
 

@@ -5,8 +5,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayespolicy._compile import compiled, is_light
 from bayespolicy.policy.batches import batch_size
-from bayespolicy.policy.kernels import Examination, Predictions, linearise, linearise_unrolled
+from bayespolicy.policy.kernels import (
+    VALUES,
+    Examination,
+    Predictions,
+    footprint,
+    linearise,
+    linearise_unrolled,
+)
 from bayespolicy.policy.search import Search
 from bayespolicy.policy.solvers import Job
 
@@ -36,11 +44,13 @@ def implicit(search: Search, predictions: Predictions, policies: np.ndarray, str
     Under L2 the reply's derivative is zero off the active set. The chain is NaN where the solution
     is not isolated.
     """
+    kernel = compiled(linearise, is_light(footprint(search.problem, predictions) * policies.size), (4,))
     examination, (by_policy, partials) = jax.device_get(
-        linearise(search.problem, predictions, policies, np.float64(strength), _rows(search, predictions))
+        kernel(search.problem, predictions, policies, np.float64(strength), _rows(search, predictions))
     )
     # A cell that cannot move has no column worth keeping, and may have a huge one.
     by_policy = np.nan_to_num(by_policy.reshape(len(by_policy), -1)) * (policies.ravel() > 1e-25)
+    by_policy[VALUES.index("recommended") - len(VALUES)] = 0
     size, chain = policies.size, np.eye(len(by_policy))
     system = np.eye(size) - by_policy[:size]
     isolated = np.abs(np.linalg.eigvals(system)).min() > _SINGULAR
@@ -72,7 +82,9 @@ def through_steps(
         job = Job(start, np.float64(strength), 0, 0.0, np.ones(len(policies)), np.float64(rate))
         taken = steps if search.budget.rate else min(steps, _MOST_UNROLLED)
         reached, moved = jax.device_get(
-            linearise_unrolled(search.problem, predictions, job, method, taken, _rows(search, predictions))
+            compiled(linearise_unrolled, False, (3, 4, 5))(
+                search.problem, predictions, job, method, taken, _rows(search, predictions)
+            )
         )
         if np.abs(reached - policies).max() < 1e-6:
             break
@@ -83,5 +95,4 @@ def through_steps(
 
 
 def _rows(search: Search, predictions: Predictions) -> int:
-    rule, contest, _ = search.problem
-    return batch_size(4 * rule.footprint(contest, predictions["weights"].shape[1]), largest=256)
+    return batch_size(4 * footprint(search.problem, predictions), largest=256)

@@ -20,7 +20,7 @@ class Job(NamedTuple):
     strength: Array
     steps: Array  # the most that may be taken
     tolerance: Array
-    free: Array  # [player]: who may move, in `ascend`
+    free: Array  # [player]: who may move, in `mirror_prox`
     rate: Array  # of `ascend_descend`
 
 
@@ -41,16 +41,15 @@ class _Point(NamedTuple):
 
 
 def ascend(objective: Objective, job: Job) -> Solution:
-    """Mirror ascent for one player, with Barzilai–Borwein damping and no step that goes downhill."""
-    geometry, sign = objective.geometry, objective.signs @ job.free
+    """Mirror ascent for a lone policy, with Barzilai–Borwein damping and no step that goes downhill."""
+    geometry = objective.geometry
 
     def body(carry: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
         old, damping, step = carry
         tilt = old.tilt + damping * (old.target - old.tilt)
         policies = geometry.policy(tilt)
         value, target = objective.target(policies)
-        target = jnp.where(job.free[:, None] > 0, target, tilt)
-        height = sign * objective.penalised(value, policies)
+        height = objective.penalised(value, policies)
         new = _Point(tilt, policies, target, height, objective.residual(policies, target) + 0 * value)
         before, after = (_along(geometry, old.policies, policies, p.target - p.tilt) for p in (old, new))
         best = jnp.where(before > after, damping * before / (before - after), 2 * damping)
@@ -65,7 +64,8 @@ def ascend(objective: Objective, job: Job) -> Solution:
 def mirror_prox(objective: Objective, job: Job) -> Solution:
     """Mirror-Prox (extragradient), with the step fitted to the local Lipschitz constant.
 
-    Each pass is half a step: at a new point, or at its look-ahead.
+    Each pass is half a step: at a new point, or at its look-ahead. With one player held still it finds
+    the other's best response, so a game needs no second program.
     """
     geometry = objective.geometry
 
@@ -73,6 +73,7 @@ def mirror_prox(objective: Objective, job: Job) -> Solution:
         base, trial, looking, damping, step = carry
         policies = geometry.policy(trial)
         value, target = objective.target(policies)
+        target = jnp.where(job.free[:, None] > 0, target, trial)
         arrived = _Point(trial, policies, target, value, objective.residual(policies, target) + 0 * value)
         corrected = base.tilt + damping * (target - base.tilt)
         correction = _along(geometry, policies, geometry.policy(corrected), corrected - trial)
