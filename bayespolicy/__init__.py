@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayespolicy.analysis.minimax import minimax as minimax
     from bayespolicy.analysis.optimize import evaluate as evaluate
     from bayespolicy.analysis.optimize import optimize as optimize
+    from bayespolicy.analysis.score import score as score
     from bayespolicy.analysis.settings import KL as KL
     from bayespolicy.analysis.settings import L2 as L2
     from bayespolicy.analysis.settings import AscentDescent as AscentDescent
@@ -73,6 +74,7 @@ _HOMES = {
     "read": "data.read",
     "read_qualtrics": "data.qualtrics",
     "read_wide": "data.wide",
+    "score": "analysis.score",
 }
 
 __all__ = [*_HOMES, *_SUBMODULES]
