@@ -25,11 +25,13 @@ if TYPE_CHECKING:
     from bayespolicy.analysis.minimax import minimax as minimax
     from bayespolicy.analysis.optimize import evaluate as evaluate
     from bayespolicy.analysis.optimize import optimize as optimize
+    from bayespolicy.analysis.replication import replicate as replicate
     from bayespolicy.analysis.score import score as score
     from bayespolicy.analysis.settings import KL as KL
     from bayespolicy.analysis.settings import L2 as L2
     from bayespolicy.analysis.settings import AscentDescent as AscentDescent
     from bayespolicy.analysis.settings import Solver as Solver
+    from bayespolicy.analysis.simulation import simulate as simulate
     from bayespolicy.data.conjoint import Conjoint as Conjoint
     from bayespolicy.data.design import Design as Design
     from bayespolicy.data.qualtrics import read_qualtrics as read_qualtrics
@@ -37,6 +39,8 @@ if TYPE_CHECKING:
     from bayespolicy.data.tasks import Tasks as Tasks
     from bayespolicy.data.wide import read_wide as read_wide
     from bayespolicy.display.effects import plot_effects as plot_effects
+    from bayespolicy.display.scores import plot_scores as plot_scores
+    from bayespolicy.inference.checks import check_model as check_model
     from bayespolicy.inference.fit import Fit as Fit
     from bayespolicy.inference.fitting import fit as fit
     from bayespolicy.results.loading import load as load
@@ -64,6 +68,7 @@ _HOMES = {
     "check": "analysis.checks",
     "contrast": "analysis.effects",
     "evaluate": "analysis.optimize",
+    "check_model": "inference.checks",
     "fit": "inference.fitting",
     "load": "results.loading",
     "marginal_means": "analysis.effects",
@@ -71,10 +76,13 @@ _HOMES = {
     "minimax": "analysis.minimax",
     "optimize": "analysis.optimize",
     "plot_effects": "display.effects",
+    "plot_scores": "display.scores",
     "read": "data.read",
     "read_qualtrics": "data.qualtrics",
     "read_wide": "data.wide",
+    "replicate": "analysis.replication",
     "score": "analysis.score",
+    "simulate": "analysis.simulation",
 }
 
 __all__ = [*_HOMES, *_SUBMODULES]

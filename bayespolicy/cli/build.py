@@ -1,0 +1,178 @@
+"""From settings to the objects of the Python interface."""
+
+import inspect
+import sys
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from importlib import util
+from pathlib import Path
+from typing import Any
+
+import bayespolicy as bp
+from bayespolicy._errors import InputError, listing, unknown
+from bayespolicy.cli.options import MODELS, SECTIONS
+from bayespolicy.cli.study import Study
+
+_READING = [option.name for option in SECTIONS[0].options]
+_MODEL_OPTIONS = ("interactions", "groups", "stages", "split", "clusters", "width", "depth")
+_LAYOUTS = {
+    "read": "a table with one row per profile",
+    "read_wide": "a table with one row per task",
+    "read_qualtrics": "a Qualtrics export",
+}
+
+
+def read_data(study: Study, program: Any = None) -> "bp.Conjoint":
+    """Read the table by the reader that its settings call for, with every covariate that they mention."""
+    arguments = study.given(_READING)
+    name = "read_wide" if isinstance(study.get("factors"), dict) else "read"
+    name = "read_qualtrics" if arguments.keys() & {"choices", "ratings"} else name
+    reader = getattr(bp, name)
+    _require_taken(reader, arguments, _LAYOUTS[name])
+    if name != "read_qualtrics" and "outcome" not in arguments:
+        raise InputError(
+            "Name the column of choices or ratings with --outcome, or a Qualtrics export's answer columns "
+            "with --choices."
+        )
+    if "design" in arguments:
+        arguments["design"] = bp.Design(**_with(arguments["design"], "design", "levels"))
+    try:
+        return reader(**arguments | {"covariates": _covariates(study)})
+    except InputError:
+        if program is None or not _asked_about(study):
+            raise
+        # A name that is no column may be a discrete site of the user's program.
+        from bayespolicy.inference.contract import inspect_program
+
+        data = reader(**arguments)
+        sites = {site.name for site in inspect_program(program, data).discrete}
+        return reader(**arguments | {"covariates": [c for c in _covariates(study) if c not in sites]})
+
+
+def load_program(study: Study) -> Any:
+    """The user's own program, if `model` names one."""
+    model = study.get("model", MODELS[0])
+    if model.lower() in MODELS:
+        return None
+    file, _, name = model.rpartition(":")
+    if not file.endswith(".py"):
+        raise unknown("model", model, [*MODELS, "path.py:name"])
+    _require_taken(lambda: None, study.given(_MODEL_OPTIONS), "a program of your own")
+    path = Path(file).expanduser()
+    spec = util.spec_from_file_location(f"_bayespolicy_program_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise InputError(f"There is no file {file!r} for the model. Check the path.")
+    module = sys.modules[spec.name] = util.module_from_spec(spec)
+    sys.path.insert(0, str(path.parent))  # it may import its neighbours, as a script can
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == spec.origin]
+        place = f" at line {lines[-1]}" if lines else ""
+        raise InputError(f"{file!r} failed{place} with {type(error).__name__}: {error}. Mend it.") from error
+    finally:
+        sys.path.remove(str(path.parent))
+    if not callable(getattr(module, name, None)):
+        raise unknown(f"program in {file!r}", name, [n for n, f in vars(module).items() if callable(f)])
+    return getattr(module, name)
+
+
+def builtin_model(study: Study, data: "bp.Conjoint") -> Any:
+    """A built-in model. One that takes covariates gets all that were read."""
+    is_choice = data.n_alternatives > 1 or set(data.outcome.tolist()) <= {0, 1}
+    name = study.get("model", "logit" if is_choice else "linear").lower()
+    kind, arguments = getattr(bp.models, name.capitalize()), study.given(_MODEL_OPTIONS)
+    _require_taken(kind, arguments, f"the {name} model")
+    if "covariates" in inspect.signature(kind).parameters:
+        return kind(**arguments, covariates=tuple(data.tasks.covariates))
+    for asked in _asked_about(study):
+        if study.command == "optimize" and asked != study.get("groups"):
+            raise InputError(
+                f"The {name} model ignores {asked!r}, so all its groups would get the same answer. Let them "
+                f"differ with --groups {asked}, or use --model hierarchical."
+            )
+    return kind(**arguments)
+
+
+def unused_covariates(study: Study, model: Any) -> list[str]:
+    """The covariates that were listed, although the model takes none but its groups."""
+    if not isinstance(model, bp.models.Logit | bp.models.Linear):
+        return []
+    return [name for name in _covariates(study) if name not in (model.groups, *_asked_about(study))]
+
+
+def penalty_of(study: Study) -> Any:
+    """The penalty; None for the default, and its class if the strength is to be tuned."""
+    kind, arguments = getattr(bp, study.get("penalty", "kl").upper()), study.given(["strength", "radius"])
+    if len(arguments) > 1:
+        raise InputError("Give either a strength or a radius, not both.")
+    if arguments.get("strength") == "auto":
+        return kind
+    if not arguments and kind is bp.L2:
+        raise InputError("The L2 penalty has no default strength. Give --strength or --radius.")
+    return kind(**arguments) if arguments else None
+
+
+def solver_of(study: Study) -> Any:
+    """The solver."""
+    name, arguments = study.get("solver", "default"), study.given(["steps", "tolerance", "rate"])
+    kind = bp.Solver if name == "default" else bp.AscentDescent
+    _require_taken(kind, arguments, f"the {name} solver")
+    return kind(**arguments)
+
+
+def game_of(table: Mapping[str, Any] | None) -> "bp.Game":
+    """The game of a study file."""
+    if table is None:
+        raise InputError(
+            "`minimax` needs a study file (.toml) that describes the players in [game.first] and "
+            "[game.second]. `bayespolicy demo --game --out demo` writes one to start from."
+        )
+    players = {}
+    for side in ("first", "second"):
+        player = _with(_with(table, "game", side)[side], f"game.{side}", "name")
+        if "primary" in player:
+            player["primary"] = bp.Primary(**{"turnout": None, **player["primary"]})
+        players[side] = bp.Player(**player)
+    return bp.Game(**{**table, **players})
+
+
+def check_question(data: "bp.Conjoint", question: Mapping[str, Any]) -> None:
+    """Refuse a misspelt level or group now, since the fit may take long."""
+    design, game = data.design, question.get("game")
+    design.reference(question.get("allow"))
+    design.distribution(question.get("opponent"), what="opponent")
+    data.select({name: v for name, v in question.get("among", {}).items() if name in data.tasks.covariates})
+    for player in (game.first, game.second) if game else ():
+        design.distribution(player.primary and player.primary.field, design.reference(player.allow), "field")
+
+
+def _asked_about(study: Study) -> list[str]:
+    """The covariates, or discrete sites, that the question names."""
+    names = [study.get("by"), *study.get("among", ()), study.get("game", {}).get("voters")]
+    return [name for name in names if name is not None]
+
+
+def _covariates(study: Study) -> list[str]:
+    everything = Study(study.command, {**study.others, **study.settings}, {})
+    mentioned = everything if study.command == "check" else study  # it tests their balance
+    listed = study.get("covariates", [])
+    implied = [mentioned.get("groups"), *_asked_about(mentioned)]
+    site = "cluster" if mentioned.get("model", "").lower() == "mixture" else None
+    names = [
+        *([listed] if isinstance(listed, str) else listed),
+        *(n for n in implied if n not in (None, site)),
+    ]
+    return list(dict.fromkeys(map(str, names)))
+
+
+def _with(table: Mapping[str, Any], name: str, key: str) -> dict[str, Any]:
+    if key not in table:
+        raise InputError(f"[{name}] of the study file has no `{key}`. Add it.")
+    return dict(table)
+
+
+def _require_taken(function: Callable[..., Any], names: Iterable[str], what: str) -> None:
+    extra = [name for name in names if name not in inspect.signature(function).parameters]
+    if extra:
+        raise InputError(f"Leave out {listing(extra)}, which {what} does not take.")

@@ -1,0 +1,139 @@
+"""Every setting, once: as a flag, and as a key of a study file."""
+
+from typing import NamedTuple
+
+COMMANDS = {
+    "demo": "try the package on a simulated study",
+    "check": "see how a file is read, and test its randomisation",
+    "effects": "estimate AMCEs and marginal means",
+    "optimize": "find the best policy against a fixed opponent",
+    "minimax": "solve the two-player game that a study file describes",
+    "report": "rebuild report.html from a saved result",
+}
+MODELS = ("logit", "linear", "hierarchical", "mixture", "transformer")
+
+
+class Option(NamedTuple):
+    """A setting. Its `form` is the shape of the flag's value, and says how it is read; a key alone has none."""
+
+    name: str
+    form: str
+    help: str = ""
+    types: tuple[type, ...] = (str,)  # what a study file may hold
+    choices: tuple[str, ...] = ()
+
+
+class Section(NamedTuple):
+    """Settings that the same commands take."""
+
+    title: str
+    commands: tuple[str, ...]
+    options: tuple[Option, ...]
+
+
+def _choice(name: str, choices: str, help: str) -> Option:
+    return Option(name, choices, help, choices=tuple(choices.split("|")))
+
+
+def _count(name: str, help: str) -> Option:
+    return Option(name, "N", help, (int,))
+
+
+def _switch(name: str, help: str) -> Option:
+    return Option(name, "on|off", help, (bool,))
+
+
+_ANALYSES = ("optimize", "minimax")
+_READERS = ("check", "effects", *_ANALYSES)
+_NAMES, _TABLE, _NUMBER = (list, str), (dict,), (float, int)
+
+SECTIONS = (
+    Section("reading", _READERS, (
+        Option("source", ""),
+        Option("outcome", "C", "the column of choices or ratings", _NAMES),
+        Option("respondent", "C", "the column of respondents' ids"),
+        Option("task", "C", "the column that tells tasks apart"),
+        Option("profile", "C", "the column that orders a task's profiles"),
+        Option("factors", "A,B", "the columns that describe profiles (default: inferred)", (*_NAMES, dict)),
+        Option("covariates", "A,B", "columns that describe respondents", _NAMES),
+        Option("weights", "C", "the column of survey weights"),
+        Option("where", "C=V", "read only these rows; repeat it for more columns or values", _TABLE),
+        Option("none", "C=V", 'the rows of a "none" option', (dict, list, str, int)),
+        Option("choices", "A,B", "a Qualtrics export's answer columns, in task order", _NAMES),
+        Option("answers", "A,B", "the answers that mean the first, second, ... profile", (list,)),
+        Option("ratings", "", types=(list,)),
+        Option("repeated", "", types=_TABLE),
+        Option("flipped", "", types=_TABLE),
+        Option("design", "", types=_TABLE),
+    )),
+    Section("model", _ANALYSES, (
+        Option("model", "M", f"{', '.join(MODELS)} or path.py:name (default: logit; linear for ratings)"),
+        Option("interactions", "I", "shrunk (default), none, full, lasso, or pairs as A:B,C:D", _NAMES),
+        Option("groups", "C", "a covariate whose groups may differ (logit, linear)"),
+        Option("stages", "F", "the factor that, when shared, makes a task a primary (logit, linear)"),
+        Option("split", "X", "the share of respondents on whom the lasso selects", _NUMBER),
+        _count("clusters", "the number of clusters (mixture)"),
+        _count("width", "the size of an embedding (transformer)"),
+        _count("depth", "the number of attention blocks (transformer)"),
+        _choice("method", "auto|laplace|nuts|hmc|svi", "how to fit"),
+        _count("chains", "the number of chains"),
+        _count("warmup", "each chain's steps before draws are kept"),
+        _choice("covariance", "auto|model|cluster", "the Delta method's covariance"),
+        _switch("robust", "rescale the draws to the clustered covariance (default: with weights)"),
+    )),
+    Section("model", ("demo", *_ANALYSES), (
+        _count("draws", "posterior draws, all chains together (default: 1000)"),
+        _count("seed", "the random seed (default: 0)"),
+    )),
+    Section("question", ("demo", *_ANALYSES), (
+        _choice("penalty", "kl|l2", "the cost of departing from the reference (default: kl)"),
+        Option("strength", "X", "smaller is bolder; auto tunes it (default: 0.05 for pairs)", (*_NUMBER, str)),
+        Option("radius", "X", "in place of a strength: the policy's distance from the reference", _NUMBER),
+    )),
+    Section("question", ("optimize",), (
+        Option("allow", "F=L", "a level that the policy may use; repeat it for more", _TABLE),
+        Option("opponent", "F=L[:P]", "a level of the opponent, and its probability; repeat it", _TABLE),
+        Option("among", "C=V", "optimise for these respondents; repeat it for more", _TABLE),
+    )),
+    Section("question", ("effects", "optimize"), (
+        Option("by", "C", "a covariate: one answer for each of its groups"),
+    )),
+    Section("question", ("minimax",), (
+        Option("game", "", types=_TABLE),
+    )),
+    Section("question", ("demo",), (
+        _switch("game", "solve a game between two parties, each with a primary"),
+    )),
+    Section("question", ("effects",), (
+        Option("versus", "G", "give differences from this group of --by", (str, int)),
+        Option("baseline", "F=L", "a factor's baseline level; repeat it for more factors", _TABLE),
+        _switch("weighted", "use the survey weights (default: on)"),
+        _switch("amie", "also estimate the interactions of all pairs of factors"),
+    )),
+    Section("numerics", _ANALYSES, (
+        _choice("delta", "implicit|unrolled", "how the Delta method differentiates"),
+        _choice("integration", "auto|exact|moments|nodes", "the expectation rule"),
+        _choice("solver", "default|ascent-descent", "the default, or the paper's fixed steps"),
+        _count("steps", "the solver's steps for each draw"),
+        Option("tolerance", "X", "the residual under which a draw has converged", _NUMBER),
+        Option("rate", "X", "the step size of ascent-descent", _NUMBER),
+    )),
+    Section("output", tuple(COMMANDS), (
+        Option("out", "DIR", "the folder for the files; it is made if need be"),
+        _switch("quiet", "print only warnings and errors"),
+    )),
+    Section("output", ("demo", *_ANALYSES), (
+        _switch("cache", "keep compiled code for later runs (default: on)"),
+    )),
+)  # fmt: skip
+
+
+def options_of(*commands: str) -> dict[str, Option]:
+    """The settings that any of some commands takes."""
+    return {
+        o.name: o for section in SECTIONS if set(commands) & set(section.commands) for o in section.options
+    }
+
+
+KEYS = options_of(*_READERS)
+"""What a study file may hold."""

@@ -1,0 +1,64 @@
+"""The folder that a command writes to."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayespolicy._errors import InputError
+from bayespolicy.cli.process import WRITING
+from bayespolicy.results.storage import write_bytes
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+class Folder:
+    """A folder that is known to be writable before the work starts, and is made only once there is output."""
+
+    def __init__(self, path: str, names: Iterable[str], source: str | None = None) -> None:
+        if not path:
+            raise InputError("--out is empty. Name a folder.")
+        self.path = Path(path).expanduser()
+        try:
+            nearest = next(p for p in (self.path, *self.path.parents) if p.is_symlink() or p.exists())
+            if not nearest.is_dir():
+                raise InputError(f"Cannot write to {path!r}: {str(nearest)!r} is not a folder. Change --out.")
+            tempfile.TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            raise InputError(f"Cannot write to {path!r}: {error.strerror}. Change --out.") from None
+        for file in (self.path / name for name in names):
+            if file.is_dir():
+                raise InputError(f"Cannot write {str(file)!r}, which is a folder. Move it, or change --out.")
+            if source is not None and os.path.realpath(file) == os.path.realpath(Path(source).expanduser()):
+                raise InputError(f"The output {str(file)!r} would replace the input. Change --out.")
+
+    def write(self, files: Mapping[str, Any]) -> str:
+        """Write files, each atomically, and say so. A table becomes CSV."""
+        contents = {name: _encoded(content) for name, content in files.items()}
+        with WRITING:
+            self.path.mkdir(parents=True, exist_ok=True)
+            for name, content in contents.items():
+                write_bytes(content, self.path / name)
+        return f"Wrote to {self.path}: {', '.join(files)}"
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    """A table that a spreadsheet opens as written: an apostrophe keeps a label from being run as a formula."""
+    flat = table.reset_index() if any(table.index.names) else table.copy()
+    for name in flat.select_dtypes(exclude=["number", "bool"]):
+        flat[name] = flat[name].astype(object).map(_inert)
+    text = flat.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark to see UTF-8
+
+
+def _inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS) else cell
+
+
+def _encoded(content: Any) -> Any:
+    if isinstance(content, pd.DataFrame):
+        return as_csv(content)
+    return content.encode() if isinstance(content, str) else content

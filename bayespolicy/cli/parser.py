@@ -1,0 +1,115 @@
+"""Flags, turned into the values that a study file would hold."""
+
+import argparse
+import csv
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from bayespolicy import __version__
+from bayespolicy._errors import InputError, unknown
+from bayespolicy.cli.options import COMMANDS, SECTIONS, Option, options_of
+
+_FILES = {
+    "minimax": "a study file (.toml) with a [game]",
+    "report": "a result.nc, the folder that holds it, or its study file (.toml)",
+}
+_REPEATED = ("A,B", "C=V", "F=L", "F=L[:P]")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def parse(argv: Sequence[Any]) -> tuple[str, str | None, dict[str, Any]]:
+    """The command, its FILE, and the flags that were given."""
+    parser = _parser()
+    found, extra = parser.parse_known_args([str(word) for word in argv] or ["--help"])
+    flags = vars(found)
+    command, file = flags.pop("command"), flags.pop("file", None)
+    options = options_of(command)
+    if extra and extra[0].startswith("--"):
+        valid = [f"--{name}" for name, option in options.items() if option.form]
+        raise unknown(f"flag of `{command}`", extra[0].partition("=")[0], valid)
+    if extra:
+        raise InputError(f"{extra[0]!r} belongs to no flag. Put quotes around a value that has spaces.")
+    return command, file, {name: _value(options[name], value) for name, value in flags.items()}
+
+
+def _parser() -> _Parser:
+    shared: dict[str, Any] = {"allow_abbrev": False, "argument_default": argparse.SUPPRESS}
+    parser = _Parser(
+        "bayespolicy",
+        description="Optimal and minimax profile policies from conjoint experiments.",
+        epilog="Start with `bayespolicy demo --out demo`. Each command has its own --help.",
+        **shared,
+    )
+    parser.add_argument("--version", action="version", version=f"bayespolicy {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for command, purpose in COMMANDS.items():
+        usage = f"bayespolicy {command} {'' if command == 'demo' else 'FILE '}[options]"
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        one = commands.add_parser(command, help=purpose, description=description, usage=usage, **shared)
+        if command != "demo":
+            about = _FILES.get(command, "a table, or a study file (.toml) whose settings the flags override")
+            one.add_argument("file", metavar="FILE", help=about)
+        sections = [section for section in SECTIONS if command in section.commands]
+        groups = {title: one.add_argument_group(title) for title in dict.fromkeys(s.title for s in sections)}
+        for section in sections:
+            for option in section.options:
+                how: dict[str, Any] = {"action": "append", "metavar": option.form}
+                if option.types == (bool,):
+                    how = {"action": argparse.BooleanOptionalAction}
+                if option.form:
+                    groups[section.title].add_argument(f"--{option.name}", help=option.help, **how)
+    return parser
+
+
+def _value(option: Option, given: Any) -> Any:
+    if isinstance(given, bool):
+        return given
+    if option.form in _REPEATED:
+        readers: dict[str, Callable[[Option, list[str]], Any]] = {"A,B": _names, "F=L[:P]": _distribution}
+        return readers.get(option.form, _table)(option, given)
+    if len(set(given)) > 1:
+        raise InputError(f"--{option.name} is given twice, as {given[0]!r} and {given[-1]!r}. Keep one.")
+    text = given[0]
+    if option.form in ("N", "X") and not (text == "auto" and str in option.types):
+        try:
+            return int(text) if option.form == "N" else float(text)
+        except ValueError:
+            kind = "a whole number" if option.form == "N" else "a number"
+            raise InputError(f"--{option.name} must be {kind}, not {text!r}.") from None
+    if option.name == "interactions" and ":" in text:
+        return [pair.split(":") for pair in _names(option, given)]
+    return text
+
+
+def _names(_: Option, texts: list[str]) -> list[str]:
+    rows = csv.reader((" ".join(text.splitlines()) for text in texts), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row]
+
+
+def _table(option: Option, texts: list[str]) -> dict[str, Any]:
+    table: dict[str, list[str]] = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--{option.name} takes {option.form}, with an equals sign, not {text!r}.")
+        table.setdefault(key.strip(), []).append(value.strip())
+    return {key: values[0] if len(values) == 1 else values for key, values in table.items()}
+
+
+def _distribution(option: Option, texts: list[str]) -> dict[str, dict[str, float]]:
+    """Levels that have no probability are equally likely."""
+    found = {}
+    for factor, values in _table(option, texts).items():
+        items = [values] if isinstance(values, str) else values
+        try:
+            pairs = [(label, float(p)) for label, p in (item.rsplit(":", 1) for item in items)]
+        except ValueError:
+            pairs = [(item, 1 / len(items)) for item in items]
+        found[factor] = dict(pairs)
+        if len(found[factor]) < len(pairs):
+            raise InputError(f"--{option.name} lists a level of {factor!r} twice. Keep one.")
+    return found

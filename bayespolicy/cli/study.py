@@ -1,0 +1,136 @@
+"""A command's settings: those of a study file, overridden by flags."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayespolicy._errors import InputError, require_choice, unknown
+from bayespolicy.cli.options import KEYS, options_of
+
+_TYPE_NAMES = {
+    str: "text in quotes",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    list: "a list",
+    dict: "a table",
+}
+_TEXT, _TABLE, _COUNT, _NUMBER = (str,), (dict,), (int,), (float, int)
+_PRIMARY = {"turnout": _TABLE, "field": _TABLE, "rivals": _COUNT, "rounds": _COUNT, "decisiveness": _NUMBER}
+_PLAYER = {"name": _TEXT, "allow": _TABLE, "primary": _PRIMARY}
+_SCHEMA: dict[str, Any] = {name: option.types for name, option in KEYS.items()} | {
+    "design": {"levels": _TABLE, "probabilities": _TABLE, "forbid": (list,)},
+    "game": {"first": _PLAYER, "second": _PLAYER, "voters": _TEXT, "shares": _TABLE, "turnout": _TABLE},
+}
+_RIVALS = {"strength": "radius", "radius": "strength"}  # a flag for one replaces the file's other
+
+
+@dataclass(frozen=True)
+class Study:
+    """The settings that a command uses, and the study file's others, which serve other commands."""
+
+    command: str
+    settings: Mapping[str, Any]
+    others: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, command: str, file: str | None, flags: Mapping[str, Any]) -> "Study":
+        """Read FILE if it is a study file, and lay the flags over it."""
+        options = options_of(command)
+        written: dict[str, Any] = {} if file is None else {"source": file}
+        if file is not None and file.lower().endswith(".toml"):
+            written = _read(Path(file).expanduser())
+            if command == "report":
+                if "out" not in written:
+                    raise InputError(f"{file!r} has no `out`, so its result is unknown. Give the result.nc.")
+                written = {"source": written["out"]} | {k: written[k] for k in written.keys() & {"quiet"}}
+        for name in flags.keys() & _RIVALS.keys():
+            written.pop(_RIVALS[name], None)
+        merged = {**written, **flags}
+        for name in merged.keys() & options.keys():
+            if options[name].choices:
+                merged[name] = merged[name].lower()
+                require_choice(name, merged[name], options[name].choices)
+        settings = {name: value for name, value in merged.items() if name in options or name == "source"}
+        return cls(command, settings, {name: merged[name] for name in merged if name not in settings})
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """One setting."""
+        return self.settings.get(name, default)
+
+    def given(self, names: Iterable[str]) -> dict[str, Any]:
+        """Those of some settings that have a value, so that the others keep Python's defaults."""
+        return {name: self.settings[name] for name in names if name in self.settings}
+
+    def as_toml(self) -> str:
+        """A study file that repeats the run. It names files without their folders, since it gets passed on."""
+        import tomli_w
+
+        kept = self.given(name for name in KEYS if name not in ("out", "quiet", "cache"))
+        return tomli_w.dumps(kept | {key: Path(kept[key]).name for key in ("source", "model") if key in kept})
+
+
+def _read(path: Path) -> dict[str, Any]:
+    name = repr(str(path))
+    try:
+        content = path.read_bytes()
+        written = tomllib.loads(
+            content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        )
+    except OSError as error:
+        raise InputError(f"Cannot open the study file {name}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The study file {name} is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"The study file {name} is not valid TOML: {error}. Text, and names with spaces, need quotes."
+        ) from None
+    _check(written, _SCHEMA, name)
+    if "source" not in written:
+        raise InputError(f'{name} names no table. Add a line such as source = "survey.csv" at its top.')
+    for key in ("source", "out", "model"):
+        if key in written and not (key == "model" and ":" not in written[key]):
+            written[key] = str(path.parent / Path(written[key]).expanduser())
+    return _undotted(written)
+
+
+def _check(table: Mapping[str, Any], schema: Mapping[str, Any], file: str, inside: str = "") -> None:
+    for key, value in table.items():
+        if key not in schema:
+            if inside and key in KEYS:
+                raise InputError(
+                    f"In {file}, `{key}` is part of [{inside[:-1]}], which does not take it. Move it above the "
+                    "first [table]."
+                )
+            raise unknown(f"key in {f'[{inside[:-1]}] of ' if inside else ''}{file}", key, schema)
+        types = _TABLE if isinstance(schema[key], dict) else schema[key]
+        if type(value) not in types:
+            wanted = " or ".join(_TYPE_NAMES[t] for t in types if t is not int or float not in types)
+            raise InputError(f"In {file}, `{inside}{key}` must be {wanted}, not {value!r}.")
+        if isinstance(schema[key], dict):
+            _check(value, schema[key], file, f"{inside}{key}.")
+
+
+def _undotted(written: dict[str, Any]) -> dict[str, Any]:
+    """TOML reads the bare name ``Party.affiliation`` as a table inside a table. Put such names together again."""
+
+    def joined(table: Mapping[str, Any], depth: int) -> dict[str, Any]:
+        flat = {}
+        for key, value in table.items():
+            inner = value.values() if isinstance(value, dict) else ()
+            nested = isinstance(value, dict) and (
+                depth == 1 or any(isinstance(item, dict | list | str) for item in inner)
+            )
+            flat |= {f"{key}.{k}": v for k, v in joined(value, depth).items()} if nested else {key: value}
+        return flat
+
+    for key, value in written.items():
+        if isinstance(value, dict) and key in ("game", "first", "second", "primary", "design"):
+            _undotted(value)
+        elif isinstance(value, dict):
+            written[key] = joined(value, 2 if key in ("opponent", "field", "probabilities") else 1)
+        elif key == "forbid":
+            written[key] = [joined(rule, 1) if isinstance(rule, dict) else rule for rule in value]
+    return written

@@ -1,0 +1,109 @@
+"""Results as HTML: the report, and the shorter form that notebooks show."""
+
+import base64
+import json
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from bayespolicy._text import paragraphs
+from bayespolicy.results import wording
+from bayespolicy.results.findings import findings
+from bayespolicy.results.result import Result
+
+_MOVES = 5
+_PIXELS = 0.75  # of the page, for each of a picture's
+
+
+def pictures(result: Result) -> dict[str, bytes]:
+    """Each plot that a result has, as a PNG file."""
+    from bayespolicy.display.figures import png
+    from bayespolicy.display.results import kinds
+
+    return {kind: png(result.plot(kind)) for kind in kinds(result)}
+
+
+def page(result: Result, drawn: Mapping[str, bytes]) -> str:
+    """The report, with its pictures inside it."""
+    attrs, design = result.tree.attrs, result.design
+    shares = iter(design.cell_probabilities @ design.cell_levels)
+    images = {
+        kind: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
+        for kind, file in drawn.items()
+    }
+    settings = {**result.settings, "covariance": attrs["covariance"], "seed": attrs["seed"]}
+    return _render(
+        "report.html",
+        result,
+        images=images,
+        moves=_largest_moves(result),
+        nominees=wording.rows(result, "nominee") if "nominee" in drawn else {},
+        players=result.diagnostics.get("players", {}),
+        covariance=wording.COVARIANCES.get(attrs["covariance"], attrs["covariance"]),
+        study=json.loads(attrs["study"]),
+        design=design,
+        levels={
+            factor: [(label, next(shares)) for label in labels] for factor, labels in design.levels.items()
+        },
+        tied=[
+            [design.factors[f] for f in block.factors] for block in design.blocks if len(block.factors) > 1
+        ],
+        settings={
+            name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=int)
+            for name, value in settings.items()
+            if value is not None
+        },
+        study_file=attrs.get("study_file"),
+        versions=json.loads(attrs["versions"]),
+    )
+
+
+def fragment(result: Result) -> str:
+    """The tables, diagnostics and warnings, to go inside another page."""
+    return _render("notebook.html", result)
+
+
+def _render(template: str, result: Result, **more: Any) -> str:
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            title=wording.title(result),
+            split=result._split,
+            facts=wording.facts(result),
+            warnings=result.warnings,
+            value_name=wording.value_name(result),
+            meanings=wording.value_meanings(result),
+            values=wording.rows(result, "value")[""],
+            policies=wording.rows(result, "policy"),
+            columns=wording.columns,
+            findings=findings(result),
+            **more,
+        )
+    )
+
+
+def _largest_moves(result: Result) -> dict[str, list[tuple[str, str, float, float]]]:
+    """For each policy, the levels that it raises most above their reference."""
+    table = result.summary()
+    raised = (table["estimate"] - table["reference"]).to_numpy().reshape(-1, len(result.design.labels))
+    figures = table[["reference", "estimate"]].to_numpy().reshape(*raised.shape, 2)
+    return {
+        part: [(*result.design.labels[i], *pairs[i]) for i in (-rise).argsort()[:_MOVES] if rise[i] >= 0.005]
+        for part, rise, pairs in zip(result._parts or [""], raised, figures, strict=True)
+    }
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayespolicy.display"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["lines"] = paragraphs
+    return environment

@@ -1,0 +1,102 @@
+"""`Result.plot`, and its plots of probabilities by level."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespolicy._errors import InputError, require_choice
+from bayespolicy.display.game import plot_convergence, plot_elections, plot_responses
+from bayespolicy.display.panels import both_intervals, chosen, footnote, plot_panels
+from bayespolicy.display.style import Series, finish
+from bayespolicy.results import wording
+from bayespolicy.results.result import Result
+
+_MOST_PANELS = 8
+
+
+def kinds(result: Result) -> list[str]:
+    """The plots that a result has."""
+    return [kind for kind in _PLOTS if kind in result.tree["delta"] or kind in result.tree.children]
+
+
+def plot_result(result: Result, kind: str, ax: Axes | None, **options: Any) -> Figure:
+    """One plot. A figure of our own gets the result's warnings at its foot, so that they travel with it."""
+    require_choice("kind", kind, _PLOTS)
+    if kind not in kinds(result):
+        if result._split != "player":
+            raise InputError(f"Only a game has a plot of {kind!r}. Use plot('policy'), or `minimax`.")
+        raise InputError(f"This game has no {kind!r}: no level is free for both players. Plot another kind.")
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - inspect.signature(_PLOTS[kind]).parameters.keys():
+        raise InputError(f"The plot of {kind!r} does not take `{name}`. Leave it out.")
+    figure = _PLOTS[kind](result, ax, **given)
+    if ax is None:
+        footnote(figure, [f"Warning: {warning}" for warning in result.warnings])
+    return finish(figure)
+
+
+def _plot_policy(
+    result: Result, ax: Axes | None, of: Any = None, factors: Any = None, prob: float = 0.95
+) -> Figure:
+    table = result.summary("policy", prob)
+
+    def series(pick: Callable[[pd.DataFrame], pd.DataFrame]) -> list[Series]:
+        part = pick(table)
+        return [*both_intervals(part), Series("Reference", part["reference"], backdrop=True)]
+
+    intervals = f"{100 * prob:g}% intervals; Delta covariance: {result.tree.attrs['covariance']}"
+    return _by_level(result, series, wording.title(result), intervals, ax, of, factors)
+
+
+def _plot_nominee(
+    result: Result, ax: Axes | None, of: Any = None, factors: Any = None, prob: float = 0.95
+) -> Figure:
+    tables = {"Entrant": result.summary("policy", prob), "Nominee": result.summary("nominee", prob)}
+
+    def series(pick: Callable[[pd.DataFrame], pd.DataFrame]) -> list[Series]:
+        drawn = [both_intervals(pick(table))[1]._replace(label=name) for name, table in tables.items()]
+        return [*drawn, Series("Reference", pick(tables["Entrant"])["reference"], backdrop=True)]
+
+    intervals = f"posterior means with {100 * prob:g}% intervals"
+    return _by_level(result, series, "Who enters, and who wins the primary", intervals, ax, of, factors)
+
+
+def _by_level(
+    result: Result,
+    series: Callable[[Callable[[pd.DataFrame], pd.DataFrame]], Sequence[Series]],
+    title: str,
+    intervals: str,
+    ax: Axes | None,
+    of: Any,
+    factors: Any,
+) -> Figure:
+    """A panel for each player or group, with the series that `series` makes from its rows of a summary."""
+    design = result.design
+    rows = [(f, label) for f in chosen("factor", factors, design.factors) for label in design.levels[f]]
+    if result._split is None and of is not None:
+        raise InputError("This result has one policy. Leave `of` out.")
+    parts = chosen(str(result._split), of, result._parts or [""])
+    if of is None and len(parts) > _MOST_PANELS:
+        title, parts = f"{title}: the first {_MOST_PANELS} of {len(parts)}", parts[:_MOST_PANELS]
+
+    def picker(part: str) -> Callable[[pd.DataFrame], pd.DataFrame]:
+        return lambda table: table.loc[[(part, *row) for row in rows] if result._split else rows]
+
+    panels = {part: series(picker(part)) for part in parts}
+    caption = f"{result.settings['penalty']}; {intervals}"
+    return plot_panels(
+        rows, panels, ax=ax, xlabel="Probability", title=title, caption=caption, from_zero=True
+    )
+
+
+_PLOTS: dict[str, Callable[..., Figure]] = {
+    "policy": _plot_policy,
+    "nominee": _plot_nominee,
+    "responses": plot_responses,
+    "convergence": plot_convergence,
+    "elections": plot_elections,
+}

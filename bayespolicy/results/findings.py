@@ -1,0 +1,135 @@
+"""A result's diagnostics in plain words."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from bayespolicy.results.result import Result
+
+_RULES = {
+    "exact": "summed over every profile",
+    "moments": "worked out from the mean and variance of the utilities",
+    "nodes": "averaged over a fixed sample of profiles",
+}
+
+
+class Finding(NamedTuple):
+    """One diagnostic: a line, and a paragraph that explains it."""
+
+    topic: str
+    brief: str
+    meaning: str
+    doubtful: bool = False
+
+
+def findings(result: "Result") -> list[Finding]:
+    """What bears on trusting a result. With groups, each figure is the least reassuring group's."""
+    found = result.diagnostics
+    listed = [_solver(found), _integration(result)]
+    listed += _equilibrium(found) if result._split == "player" else _optima(found)
+    listed += _mean_field(found)
+    if found["boundary"]:
+        listed.append(
+            Finding(
+                "Boundary",
+                f"{len(found['boundary'])} of the policy's probabilities are 0 or 1",
+                "The Delta method assumes that an estimate can move either way, so it gives no interval for "
+                "these levels. Their posterior intervals still hold.",
+                doubtful=True,
+            )
+        )
+    return listed
+
+
+def _solver(found: Mapping[str, Any]) -> Finding:
+    share = (
+        "every draw" if found["converged"] == 1 else f"{np.floor(1000 * found['converged']) / 10:g}% of draws"
+    )
+    meaning = (
+        "The problem is solved once for the estimate and again for each posterior draw. The residual is how "
+        "far any probability would still move; near 0, the solver has finished."
+    )
+    if found["converged"] < 1:
+        meaning += " Draws that did not converge enter the posterior columns at their last step."
+    if found["failed"]:
+        meaning += f" {found['failed']:,} gave no number at all, and are left out."
+    brief = f"{share} converged ({found['solver']}; largest residual {found['residual']:.1e})"
+    return Finding("Solver", brief, meaning, doubtful=found["converged"] < 1)
+
+
+def _integration(result: "Result") -> Finding:
+    found, rules = result.diagnostics, result.diagnostics["integration"].split(", ")
+    error, se = (
+        found["integration_error"],
+        float(result.tree["posterior"]["value"].std(["chain", "draw"]).min()),
+    )
+    meaning = (
+        "The value is an average over all the profiles that a policy can field. Here it was "
+        f"{' or '.join(_RULES[rule] for rule in rules)}"
+    )
+    if rules == ["exact"] and not error:
+        return Finding("Integration", "exact", f"{meaning}, so it carries no approximation.")
+    doubtful = any("integration error" in warning for warning in result.warnings)
+    meaning += (
+        ", and checked by an independent calculation. The error matters only if it comes near the "
+        f"statistical uncertainty, which for the value is {se:.2g}."
+    )
+    brief = (
+        f"{found['integration']} rule; error about {error:.1e} in the value, "
+        f"{found['policy_integration_error']:.1e} in the policy"
+    )
+    return Finding("Integration", brief, meaning, doubtful)
+
+
+def _optima(found: Mapping[str, Any]) -> Iterator[Finding]:
+    if found["local_optima"] > 1:
+        yield Finding(
+            "Local optima",
+            f"{found['local_optima']} were found by search, and the best is reported",
+            "Quite different policies can do almost equally well. A Delta interval describes only the "
+            "neighbourhood of the best one, while the posterior allows for another taking its place.",
+        )
+
+
+def _equilibrium(found: Mapping[str, Any]) -> Iterator[Finding]:
+    verdict = "found" if found["equilibrium"] else "NOT found"
+    yield Finding(
+        "Equilibrium",
+        f"{verdict}; restricted exploitability {found['restricted_exploitability']:.1e} "
+        f"(by {found['restricted_exploitability_method']})",
+        "Restricted exploitability is the most that either player could gain, net of its penalty, by changing "
+        "its own policy while the other stands still. At an equilibrium it is 0.",
+        doubtful=not found["equilibrium"],
+    )
+    yield Finding(
+        "Best single profile",
+        f"external exploitability {found['external_exploitability']:.3f} "
+        f"(by {found['external_exploitability_method']})",
+        "The most vote share that either player could add by always entering its one best profile, and paying "
+        "no penalty. It is above 0 even at an equilibrium, and shows how much the penalty holds the players "
+        "back. A search may miss the best profile, so its figure is a lower bound.",
+    )
+    if "unrestricted_value" in found:
+        yield Finding(
+            "Unrestricted game",
+            f"value {found['unrestricted_value']:.3f} (primal-dual gap {found['unrestricted_gap']:.1e})",
+            "The value if each player could mix whole profiles freely, rather than one factor at a time.",
+        )
+
+
+def _mean_field(found: Mapping[str, Any]) -> Iterator[Finding]:
+    if "mean_field_gap" in found:
+        bound = f"The theorem bounds it by {found['mean_field_bound']:.2g}"
+        bound += (
+            "."
+            if found["mean_field_bound_applies"]
+            else ", but only for pairwise payoffs, which these are not."
+        )
+        yield Finding(
+            "Mean-field gap",
+            f"{found['mean_field_gap']:.1e} (by {found['mean_field_method']})",
+            "A policy draws its factors independently. This is how much higher the objective could be if it "
+            f"could also favour particular combinations of levels. {bound}",
+        )

@@ -1,0 +1,85 @@
+"""Results and tables of effects as plain text."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayespolicy._text import display_width, paragraphs, printable
+from bayespolicy.results import wording
+from bayespolicy.results.findings import findings
+from bayespolicy.results.wording import Row
+
+if TYPE_CHECKING:
+    from bayespolicy.results.result import Result
+
+_LABEL_WIDTH = 40  # a longer label gets a line of its own
+_MOST_POLICIES = 6
+_EFFECTS = {"amce": "Average marginal component effects", "marginal_means": "Marginal means"}
+
+
+def as_text(result: "Result", warnings: bool = True) -> str:
+    """The question, the policies, the value and the diagnostics, with the warnings last, where they are seen."""
+    blocks = ["\n".join([wording.title(result), *_pairs(wording.facts(result))])]
+    policies = wording.rows(result, "policy")
+    for part, rows in itertools.islice(policies.items(), _MOST_POLICIES):
+        blocks.append(_table(f"Policy: {part}" if part else "Policy", wording.columns("policy"), rows))
+    if len(policies) > _MOST_POLICIES:
+        blocks.append(f"... and {len(policies) - _MOST_POLICIES} more policies, which the summary holds.")
+    values = _table("", wording.columns("value"), wording.rows(result, "value")[""])
+    legend = _pairs(list(wording.value_meanings(result).items()))
+    blocks += [f"Value: the {wording.value_name(result)}\n{values}", "\n".join(legend[:2])]
+    heading = "Diagnostics, for the least reassuring group" if result._split == "group" else "Diagnostics"
+    blocks.append("\n".join([heading, *_pairs([(found.topic, found.brief) for found in findings(result)])]))
+    if warnings and result.warnings:
+        blocks.append("\n".join(f"Warning: {warning}" for warning in result.warnings))
+    return printable("\n\n".join(blocks))
+
+
+def effects_text(tables: Mapping[str, pd.DataFrame]) -> str:
+    """AMCEs and marginal means, a table for each group."""
+    blocks = []
+    for name, title in _EFFECTS.items():
+        table, parts = tables[name], dict[str, list[Row]]()
+        places, versus = max(wording.decimals(table["se"]), 3), table.attrs.get("versus")
+        for key, estimate, se, low, high in table[["estimate", "se", "low", "high"]].itertuples():
+            part, factor, level = ("", *key)[-3:]
+            cells = (
+                wording.number(estimate, places),
+                wording.number(se, places),
+                wording.interval(low, high, places),
+            )
+            if name == "amce" and estimate == 0 and pd.isna(se):
+                cells = ("baseline", "", "")
+            parts.setdefault(part, []).append(Row(factor, level, cells))
+        for part, rows in parts.items():
+            whose = (f": {part}" if part else "") + ("" if versus is None else f", less {versus}")
+            blocks.append(f"{title}{whose}\n{_table('', ('estimate', 'se', '95% interval'), rows)}")
+    return "\n\n".join(blocks)
+
+
+def _pairs(pairs: Sequence[tuple[str, str]]) -> list[str]:
+    width = max(display_width(name) for name, _ in pairs)
+    return [f"  {_padded(name, width)}  {text}" for name, text in pairs]
+
+
+def _table(corner: str, columns: Sequence[str], rows: Sequence[Row]) -> str:
+    labels = [("    " if row.heading else "  ") + " ".join(paragraphs(row.label)) for row in rows]
+    width = max([12, *(w for w in map(display_width, [corner, *labels]) if w <= _LABEL_WIDTH)])
+    widths = [max(map(len, cells)) for cells in zip(columns, *(row.cells for row in rows), strict=True)]
+
+    def line(label: str, cells: Sequence[str]) -> str:
+        start = _padded(label, width) if display_width(label) <= width else f"{label}\n{' ' * width}"
+        return "  ".join([start, *(cell.rjust(w) for cell, w in zip(cells, widths, strict=True))]).rstrip()
+
+    lines, heading = [line(corner, columns)], ""
+    for label, row in zip(labels, rows, strict=True):
+        if row.heading != heading:
+            lines.append("  " + " ".join(paragraphs(heading := row.heading)))
+        lines.append(line(label, row.cells))
+    return "\n".join(lines)
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - display_width(text))

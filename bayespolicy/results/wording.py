@@ -1,0 +1,159 @@
+"""What a result is, and what its figures mean, in the words that the text, the plots and the report share."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from bayespolicy.results.result import Result
+
+COVARIANCES = {
+    "model": "the model's own, which takes every task as independent",
+    "cluster": "clustered by respondent, which allows for one person's answers being alike",
+    "cluster, leverage-corrected": "clustered by respondent, which allows for one person's answers being "
+    "alike, and widened to make up for the number of coefficients",
+    "posterior draws": "that of the posterior draws' predictions",
+}
+
+
+class Row(NamedTuple):
+    """A row of a summary, as text."""
+
+    heading: str  # the factor, or the group of a value
+    label: str
+    cells: tuple[str, ...]
+
+
+def title(result: "Result") -> str:
+    """The question that a result answers."""
+    if result._split == "player":
+        return "Minimax policies: {} against {}".format(*result._parts)
+    if result._split == "group":
+        return f"Optimal policies by {result.settings['by']}"
+    among = result.settings.get("among")
+    return f"Optimal policy among {_levels(among)}" if among else "Optimal policy"
+
+
+def value_name(result: "Result") -> str:
+    """What the value measures."""
+    if result._split == "player":
+        return f"share of the general election won by {result._parts[0]}"
+    if json.loads(result.tree.attrs["study"])["alternatives"] > 1:
+        return "share of choices won against the opponent"
+    return "mean rating" if result.tree.attrs["value_scale"] == "linear" else "share of profiles accepted"
+
+
+def facts(result: "Result") -> list[tuple[str, str]]:
+    """The study, the model and the question, a line each."""
+    settings, study = result.settings, json.loads(result.tree.attrs["study"])
+    weighted = ", with survey weights" if study["weighted"] else ""
+    rescaled = ", rescaled to the clustered covariance" if settings["robust"] else ""
+    penalty = settings["penalty"]
+    if "radius" in penalty and "strength" in result.diagnostics:
+        penalty += f", reached at strength {result.diagnostics['strength']:.4g}"
+    lines = [
+        ("Study", f"{study['tasks']:,} tasks from {study['respondents']:,} respondents{weighted}"),
+        ("Model", f"{settings['model']} by {settings['method']}, {settings['draws']:,} draws{rescaled}"),
+        ("Delta covariance", result.tree.attrs["covariance"]),
+        ("Penalty", penalty),
+    ]
+    if result._split == "player":
+        return lines + list(_game_facts(settings["game"]))
+    if study["alternatives"] > 1:
+        opponent = settings["opponent"]
+        lines.append(("Opponent", f"{_levels(opponent)}; otherwise the design" if opponent else "the design"))
+    names = {"allow": "Allowed", "among": "Among"}
+    return lines + [(name, _levels(settings[key])) for key, name in names.items() if settings[key]]
+
+
+def value_meanings(result: "Result") -> dict[str, str]:
+    """What each row of ``summary("value")`` is."""
+    if result._split == "player":
+        return {
+            "optimum": "the value at the equilibrium, which is found afresh for each draw",
+            "recommended": "the value if both players keep to the estimated policies",
+            "gain": "the optimum, less the value if both entered their reference",
+            "objective": "the optimum, less the first player's penalty, plus the second's",
+        }
+    return {
+        "optimum": "the value of the best policy, which is found afresh for each draw",
+        "recommended": "the value of the estimated policy: what adopting it would bring",
+        "gain": "the optimum, less the value of the reference",
+        "objective": "the optimum, less the penalty",
+    }
+
+
+def columns(quantity: str) -> tuple[str, ...]:
+    """The headings of the cells of `rows`."""
+    both = ("estimate", "Delta 95%", "posterior mean", "posterior 95%")
+    return both if quantity == "value" else ("reference", *both)
+
+
+def rows(result: "Result", quantity: str) -> dict[str, list[Row]]:
+    """A summary as text: one table for each policy, or one for all values."""
+    table = result.summary(quantity)
+    places = 3 if quantity != "value" or result.tree.attrs["value_scale"] == "probability" else None
+    places = places or decimals(table["posterior_sd"])
+    found: dict[str, list[Row]] = {}
+    for key, row in zip(table.index, table.itertuples(), strict=True):
+        part, heading, label = ("", "", *(key if isinstance(key, tuple) else [key]))[-3:]
+        cells = (
+            *([] if quantity == "value" else [number(row.reference, places)]),
+            number(row.estimate, places),
+            interval(row.delta_low, row.delta_high, places),
+            number(row.posterior_mean, places),
+            interval(row.posterior_low, row.posterior_high, places),
+        )
+        found.setdefault(part, []).append(Row(heading, label, cells))
+    return found
+
+
+def decimals(errors: pd.Series) -> int:
+    """The decimal places that figures with such standard errors deserve."""
+    usable = errors[np.isfinite(errors) & (errors > 0)]
+    return 3 if usable.empty else max(0, 1 - math.floor(math.log10(usable.median())))
+
+
+def number(value: float, places: int) -> str:
+    """A figure, or "n/a" where none was computed."""
+    return "n/a" if math.isnan(value) else f"{value:z,.{places}f}"
+
+
+def interval(low: float, high: float, places: int) -> str:
+    """An interval, or "n/a" where none was computed."""
+    return (
+        "n/a" if math.isnan(low) or math.isnan(high) else f"{number(low, places)} to {number(high, places)}"
+    )
+
+
+def _game_facts(game: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    for player in (game["first"], game["second"]):
+        primary, parts = player["primary"], [f"enters {_levels(player['allow'])}"] if player["allow"] else []
+        if primary is None:
+            parts.append("no primary")
+        else:
+            turnout = primary["turnout"]
+            parts.append("open primary" if turnout is None else f"primary among {_weights(turnout)}")
+            parts += [f"{k} {primary[k]:g}" for k in ("rivals", "rounds", "decisiveness") if primary[k] != 1]
+            parts += [f"field {_levels(primary['field'])}"] if primary["field"] else []
+        yield player["name"], "; ".join(parts)
+    if game["voters"] is not None:
+        shares = (
+            "in the sample's shares" if game["shares"] is None else f"in shares {_weights(game['shares'])}"
+        )
+        who = "everybody" if game["turnout"] is None else _weights(game["turnout"])
+        yield "Voters", f"by {game['voters']}, {shares}; general election among {who}"
+
+
+def _weights(weights: Any) -> str:
+    if not isinstance(weights, Mapping):
+        return " or ".join(map(str, weights)) if isinstance(weights, list) else str(weights)
+    return ", ".join(label if w == 1 else f"{label} ({w:.3g})" for label, w in weights.items())
+
+
+def _levels(table: Mapping[str, Any]) -> str:
+    return "; ".join(f"{factor}: {_weights(levels)}" for factor, levels in table.items())
