@@ -1,6 +1,6 @@
 """A probit model of paired choices: normal, not logistic, noise in each respondent's comparison.
 
-bayespolicy optimize FILE ... --model models/probit.py:model
+Run it with ``bayespolicy optimize FILE ... --model models/probit.py:model``.
 """
 
 from typing import Any

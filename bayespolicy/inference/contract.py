@@ -187,8 +187,8 @@ def _check_shapes(sites: Mapping[str, Any], resized: Mapping[str, Any], data: Co
         if "respondent" not in site["plates"]:
             if resized[name]["shape"] != site["shape"]:
                 raise InputError(
-                    f"The size of the site {name!r} depends on the number of tasks or respondents, so it has no "
-                    "value for new ones. Put a respondent's own variable inside "
+                    f"The size of the site {name!r} depends on the number of tasks or respondents, so it has "
+                    "no value for new ones. Put a respondent's own variable inside "
                     "numpyro.plate('respondent', tasks.n_respondents), and integrate out a task's own."
                 )
         elif resized[name]["shape"] != (data.n_respondents + 2, *site["shape"][1:]):
@@ -209,11 +209,18 @@ def _link(outcome: Mapping[str, Any], data: Conjoint) -> str:
         raise InputError(f"Tasks have {width} alternatives, so 'outcome' must be Categorical over {width}.")
     if width == 2 and not issubclass(family, (*_BERNOULLI, dist.Normal)):
         raise InputError(
-            f"For pairs, 'outcome' must be Bernoulli, 1 when the first alternative wins, not {family.__name__}."
+            f"For pairs, 'outcome' must be Bernoulli, 1 when the first alternative wins, not "
+            f"{family.__name__}."
         )
     if width == 1 and issubclass(family, _BERNOULLI) and not np.isin(data.outcome, (0, 1)).all():
         raise InputError(
             "The outcome is a rating, but the site 'outcome' is Bernoulli. Use Normal, for instance."
+        )
+    if width == 1 and outcome["width"] and not np.isin(data.outcome, np.arange(outcome["width"])).all():
+        raise InputError(
+            f"The site 'outcome' takes the whole numbers from 0 to {outcome['width'] - 1}, but the ratings "
+            f"include {np.setdiff1d(data.outcome, np.arange(outcome['width']))[0]:g}. Give it a category "
+            "for every rating, counting from 0."
         )
     return "logit" if width > 2 or issubclass(family, _BERNOULLI) else "identity"
 

@@ -1,6 +1,6 @@
 """Whether Markov chains can be trusted."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -10,7 +10,7 @@ EFFECTIVE_DRAWS = 100
 
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and the effective sample size of ``[chain, draw, ...]``; NaN for a constant or too few draws."""
+    """Split R-hat and effective sample size of ``[chain, draw, ...]``; NaN for a constant or few draws."""
     if draws.shape[1] < 4:
         return np.full(draws.shape[2:], np.nan), np.full(draws.shape[2:], np.nan)
     with np.errstate(all="ignore"):
@@ -22,24 +22,33 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(varies, r_hat, np.nan), np.where(varies, effective, np.nan)
 
 
-def chain_warnings(draws: Mapping[str, np.ndarray], diverging: np.ndarray) -> tuple[str, ...]:
-    """What is wrong with some chains, in words."""
+def chain_warnings(
+    draws: Mapping[str, np.ndarray], diverging: np.ndarray, own: Collection[str] = ()
+) -> tuple[str, ...]:
+    """What is wrong with some chains, in words.
+
+    Respondents' `own` sites are judged by their mean square: among so many, some always look bad by chance.
+    """
     found = []
+    draws = {
+        name: np.einsum("cdr...,cdr...->cd...", values, values) if name in own else values
+        for name, values in draws.items()
+    }
     measures = {name: mixing(values) for name, values in draws.items()}
     r_hats = {name: np.nanmax(r, initial=0) for name, (r, _) in measures.items()}
     sizes = {name: np.nanmin(n, initial=np.inf) for name, (_, n) in measures.items()}
     worst, least = max(r_hats, key=r_hats.__getitem__), min(sizes, key=sizes.__getitem__)
     if r_hats[worst] > R_HAT:
         found.append(
-            f"The chains disagree: R-hat is {r_hats[worst]:.3f} for {worst!r}, above {R_HAT}. Raise `warmup` and "
-            "`draws`, or tighten the priors."
+            f"The chains disagree: R-hat is {r_hats[worst]:.3f} for {worst!r}, above {R_HAT}. Raise "
+            "`warmup` and `draws`, or tighten the priors."
         )
     if np.isinf(sizes[least]):
         found.append("The chains are too short, or never moved, so convergence is unchecked. Raise `draws`.")
     elif sizes[least] < EFFECTIVE_DRAWS:
         found.append(
-            f"The effective sample size is only {sizes[least]:.0f} for {least!r}, so intervals are imprecise. "
-            "Raise `draws`."
+            f"The effective sample size is only {sizes[least]:.0f} for {least!r}, so intervals are "
+            "imprecise. Raise `draws`."
         )
     if diverging.any():
         found.append(

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, warn
+from bayespolicy._errors import InputError, listing, require_choice, warn
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
+from bayespolicy.inference import pointwise
 from bayespolicy.inference.contract import check_predictions, inspect_program
 from bayespolicy.inference.parameters import parameter_table
 from bayespolicy.inference.posterior import Posterior
@@ -19,6 +20,10 @@ from bayespolicy.inference.program import ORDER, Model, Program
 from bayespolicy.inference.relabel import class_order
 from bayespolicy.inference.structure import Structure, find_structure
 from bayespolicy.models.builtin import Builtin
+from bayespolicy.models.regression import FLAT, Regression
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -56,7 +61,8 @@ class Fit:
         self.model, self.data, self.method, self.robust, self.seed = program.model, data, method, robust, seed
         self.draws = dict(posterior.draws)
         self.warnings = posterior.warnings
-        self.covariance = "posterior draws" if posterior.gaussian is None else posterior.gaussian.name
+        from_draws = "posterior draws, rescaled to cluster" if robust else "posterior draws"
+        self.covariance = from_draws if posterior.gaussian is None else posterior.gaussian.name
 
     @classmethod
     def from_draws(cls, model: Model, data: Conjoint, draws: Mapping[str, Any]) -> "Fit":
@@ -79,7 +85,7 @@ class Fit:
         program = inspect_program(model, data)
         posterior = Posterior(_checked_draws(program, data, draws))
         if data.weights is not None:
-            note = "The draws are taken as given: survey weights apply only to the population that values average over."
+            note = "The draws are taken as given: survey weights apply only to the population behind values."
             posterior = replace(posterior, warnings=(note,))
             warn(note)
         fit = cls(program, data, posterior, "from_draws", robust=False, seed=0)
@@ -113,18 +119,84 @@ class Fit:
             outside = int(((mean <= 0) | (mean >= 1)).sum())
             if outside:
                 warn(
-                    f"{outside:,} linear predictions lie outside (0, 1); the log loss clips them to 0.001 and 0.999."
+                    f"{outside:,} linear predictions lie outside (0, 1); the log loss clips them to 0.001 "
+                    "and 0.999."
                 )
             chosen = np.where(data.outcome == 1, mean, 1 - mean)
             log_density = np.log(np.where(chosen <= 0, 0.001, np.where(chosen >= 1, 0.999, chosen)))
         return float(-np.average(log_density, weights=data.task_weights))
 
-    def to_arviz(self) -> Any:
-        """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x."""
+    def membership(self, given: str | Mapping[str, Any] | pd.DataFrame = "answers") -> pd.DataFrame:
+        """Respondents' probabilities of being in each latent class: one row each, in columns "1", "2", ...
+
+        A row weights the policies of ``optimize(fit, by="cluster")``.
+
+        Parameters
+        ----------
+        given
+            ``"answers"``: the fitted respondents, given their answers and covariates. ``"covariates"``:
+            the same people, given their covariates alone. Or the covariates of anybody, as
+            ``{covariate: value or values}`` or a DataFrame.
+        """
+        draws = {**self._posterior.flat(), **self._population_draws}
+        if isinstance(given, str) and given == "answers":
+            self._require_own_draws()
+        return pointwise.membership(self._program, draws, self._posterior.fixed, self.data, given)
+
+    def predictive(self, prior: bool = False) -> np.ndarray:
+        """``[chain, draw, task]`` outcomes simulated for the fitted tasks, from the posterior or prior."""
+        if not prior:
+            self._require_own_draws()
+        elif isinstance(self.model, Regression) and self.model._fixed_sd() == FLAT:
+            warn("This model's prior is flat, so its prior predictive draws are extreme and say nothing.")
+        return pointwise.outcomes(self._program, self._posterior, self.data, bool(prior), self.seed)
+
+    def plot_calibration(
+        self, data: Conjoint | None = None, respondents: str = "new", *, bins: int = 10, ax: Any = None
+    ) -> "Figure":
+        """Plot observed against predicted outcomes, in bins of equal size.
+
+        `data` and `respondents` are as in `predict`. By default the fitted tasks are used, which flatter a
+        flexible model.
+        """
+        from bayespolicy.display.calibration import plot_calibration
+
+        data = self.data if data is None else data
+        return plot_calibration(self.predict(data, respondents), data, bins, data is not self.data, ax)
+
+    def to_arviz(self, *, log_likelihood: bool | str = False, predictive: bool = False) -> Any:
+        """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x.
+
+        Parameters
+        ----------
+        log_likelihood
+            Add what ``az.loo`` and ``az.compare`` need to leave out one ``"task"`` or one
+            ``"respondent"``. True is by task, or by respondent if the model has latent classes.
+        predictive
+            Add prior and posterior predictive draws.
+        """
         from bayespolicy.results.arviz import for_arviz
         from bayespolicy.results.fits import posterior_tree
 
-        return for_arviz(posterior_tree(self))
+        checks = {}
+        if log_likelihood is not False:
+            usual = "respondent" if self._program.discrete else "task"
+            by = usual if log_likelihood is True else log_likelihood
+            require_choice("log_likelihood", by, ("task", "respondent"))
+            self._require_own_draws()
+            if self.robust or self.data.weights is not None:
+                warn(
+                    "Leave-one-out estimates assume unweighted data and draws that were not rescaled. "
+                    "Compare such fits by `log_loss` on held-out respondents."
+                )
+            checks["log_likelihood"] = (
+                by,
+                pointwise.log_likelihood(self._program, self._posterior, self.data, by),
+            )
+        if predictive:
+            checks["prior_predictive"] = "task", self.predictive(prior=True)
+            checks["posterior_predictive"] = "task", self.predictive()
+        return for_arviz(posterior_tree(self, checks))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, its study included, to a netCDF file that `load` opens. The write is atomic."""
@@ -176,12 +248,17 @@ class Fit:
             {**self._posterior.fixed, **{name: values[row] for name, values in draws.items()}} for row in rows
         ]
 
-    def _predictions(self, data: Conjoint, respondents: str) -> tuple[np.ndarray, np.ndarray]:
+    def _require_own_draws(self) -> None:
         missing = [site.name for site in self._program.continuous if site.name not in self.draws]
-        if respondents == "known" and missing:
+        if missing:
             raise InputError(
-                f"The fit has no draws of {listing(missing)}. Pass them in, or use respondents='new'."
+                f"The fit has no draws of {listing(missing)}, so it knows only new respondents. Pass them to "
+                "`from_draws` too."
             )
+
+    def _predictions(self, data: Conjoint, respondents: str) -> tuple[np.ndarray, np.ndarray]:
+        if respondents == "known":
+            self._require_own_draws()
         return predictions(self._program, self._posterior, self.data, data, respondents)
 
 
@@ -198,8 +275,8 @@ def _checked_draws(program: Program, data: Conjoint, draws: Mapping[str, Any]) -
     missing = [name for name in shapes if name not in draws]
     if missing or not shapes:
         raise InputError(
-            f"`draws` lacks the sites {listing(missing)}; it has {listing(draws)}. Give draws of every latent site, "
-            "of which the program needs at least one."
+            f"`draws` lacks the sites {listing(missing)}; it has {listing(draws)}. Give draws of every "
+            "latent site, of which the program needs at least one."
         )
     shapes |= {s.name: (data.n_respondents, *s.shape) for s in program.continuous if s.name in draws}
     checked: dict[str, np.ndarray] = {}
@@ -213,8 +290,9 @@ def _checked_draws(program: Program, data: Conjoint, draws: Mapping[str, Any]) -
             or 0 in leading
         ):
             raise InputError(
-                f"The draws of {name!r} have shape {values.shape}, but must be numbers of shape (chain, draw) + "
-                f"{shape}, with the same chains and draws for every site. For one chain, add an axis: values[None]."
+                f"The draws of {name!r} have shape {values.shape}, but must be numbers of shape "
+                f"(chain, draw) + {shape}, with the same chains and draws for every site. For one chain, add "
+                "an axis: values[None]."
             )
         checked[name] = values.astype(float) if values.dtype.kind == "f" else values
     return checked

@@ -9,15 +9,31 @@ import numpy as np
 from bayespolicy._errors import InputError, require_choice, require_count, warn
 from bayespolicy._threads import small_matrices
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.inference.contract import check_predictions, inspect_program
+from bayespolicy.inference.checks import check_density
+from bayespolicy.inference.contract import inspect_program
+from bayespolicy.inference.convergence import chain_warnings
+from bayespolicy.inference.curvature import Curvature
 from bayespolicy.inference.density import Density
 from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.hmc import sample_hmc
+from bayespolicy.inference.laplace import fit_laplace
+from bayespolicy.inference.lasso import CONDITIONAL, select
+from bayespolicy.inference.network import train
 from bayespolicy.inference.nuts import sample_nuts
 from bayespolicy.inference.posterior import Posterior, Sampling
 from bayespolicy.inference.program import Model, Program
 from bayespolicy.inference.regression import RegressionMode
+from bayespolicy.inference.relabel import relabelled
+from bayespolicy.inference.robust import check_rescalable, rescaled
+from bayespolicy.inference.svi import TOO_NARROW, sample_svi
+from bayespolicy.inference.target import program_target
+from bayespolicy.inference.whitening import regression_target
 from bayespolicy.models.builtin import Builtin
 from bayespolicy.models.regression import Linear, Logit, Regression
+from bayespolicy.models.transformer import Transformer
+
+_MARKOV = ("nuts", "hmc")
+_WHITENED = {"hmc": sample_hmc, "svi": sample_svi}
 
 
 def fit(
@@ -43,17 +59,21 @@ def fit(
         A built-in model or any NumPyro program ``model(tasks, outcome=None)``. The default is
         ``models.Logit()``, or ``models.Linear()`` for ratings.
     method
-        ``"laplace"`` or ``"nuts"``. ``"auto"`` is Laplace for the regressions and NUTS for your own program.
+        ``"laplace"``, ``"hmc"``, ``"nuts"`` or ``"svi"``. ``"auto"`` is Laplace for the regressions, HMC for
+        `Hierarchical` and `Mixture`, SVI for `Transformer`, and NUTS for your own program.
     draws
         The number of posterior draws, all chains together.
     chains
-        The number of chains: by default 4, or fewer if that does not divide `draws`. Independent
-        draws are only laid out in chains.
+        The number of chains: by default 4 (8 for a regression by HMC), or fewer if that does not divide
+        `draws`. Independent draws are only laid out in chains.
     warmup
         The steps that each chain takes before its draws are kept.
     covariance
         The Delta method's covariance: ``"model"``, ``"cluster"`` (by respondent), or ``"auto"``, which
-        clusters, with a leverage correction, unless each respondent has one unweighted task.
+        clusters, with a leverage correction, unless each respondent has one unweighted task. Other than
+        for the regressions, `Transformer` and Laplace fits, the Delta method uses the draws. Then
+        ``"cluster"`` means ``robust=True``, ``"model"`` means ``robust=False``, and ``"auto"`` follows
+        `robust`.
     robust
         Rescale the draws to the clustered covariance. By default, when there are survey weights.
     seed
@@ -69,64 +89,85 @@ def fit(
     (4, 50)
     """
     require_conjoint(data)
-    require_choice("method", method, ("auto", "laplace", "nuts"))
+    require_choice("method", method, ("auto", "laplace", "nuts", "hmc", "svi"))
     require_choice("covariance", covariance, ("auto", "model", "cluster"))
-    if not isinstance(robust, bool | np.bool_ | None):
-        raise InputError(f"`robust` must be True, False or None, not {robust!r}.")
-    robust = data.weights is not None if robust is None else bool(robust)
     if model is None:
         model = Logit() if data.n_alternatives > 1 or np.isin(data.outcome, (0, 1)).all() else Linear()
     if isinstance(model, Builtin):
         model, data = model._bind(data)
     if method == "auto":
         method = model._method if isinstance(model, Builtin) else "nuts"
-    sampling = _sampling(method, draws, chains, warmup, seed, progress)
+    linear = isinstance(model, Regression) or (isinstance(model, Transformer) and method == "svi")
+    robust = _robust(robust, covariance, not linear and method != "laplace", data)
+    sampling = _sampling(method, draws, chains, warmup, seed, progress, many=linear and method == "hmc")
+    fitted, notes = data, []
+    if isinstance(model, Regression) and model.interactions == "lasso":
+        notes = [CONDITIONAL] if model.split is None else []
+        with small_matrices():
+            model, fitted = select(model, data, sampling)
     program = inspect_program(model, data)
-    with jax.enable_x64():
+    size = sum(math.prod(site.shape) for site in program.sites if site.name != "encoder")
+    with jax.enable_x64(), small_matrices(size):
         if isinstance(model, Regression):
-            with small_matrices(sum(math.prod(site.shape) for site in program.sites)):
-                posterior = _fit_regression(model, program, data, method, sampling, covariance, robust)
+            mode = RegressionMode(model, fitted, progress)
+            posterior = _fit_regression(mode, program, method, sampling, covariance, robust)
+        elif isinstance(model, Transformer) and linear:
+            last_layer, encoder, notes = train(model, data, sampling)
+            mode = RegressionMode(last_layer, data, progress)
+            posterior = _fit_regression(mode, program, "laplace", sampling, covariance, robust)
+            posterior = replace(posterior, fixed={"encoder": encoder})
         else:
             posterior = _fit_program(program, data, method, sampling, covariance, robust)
+    posterior = replace(posterior, warnings=(*notes, *posterior.warnings))
     for message in posterior.warnings:
         warn(message)
     return Fit(program, data, posterior, method, robust, sampling.seed)
 
 
 def _sampling(
-    method: str, draws: int, chains: int | None, warmup: int | None, seed: int, progress: bool
+    method: str, draws: int, chains: int | None, warmup: int | None, seed: int, progress: bool, many: bool
 ) -> Sampling:
     draws = require_count("draws", draws)
     if chains is None:
-        chains = next(count for count in (4, 2, 1) if draws % count == 0)
-    if draws % require_count("chains", chains):
+        chains = next(count for count in (8 if many else 4, 4, 2, 1) if draws % count == 0)
+    chains = require_count("chains", chains)
+    if draws % chains:
         raise InputError(
             f"`draws` counts all chains together, so make it a multiple of {chains}, not {draws}."
         )
     if warmup is not None:
-        require_count("warmup", warmup, least=0)
-        if method == "laplace":
-            raise InputError("A Laplace fit has no warm-up. Leave `warmup` out, or use method='nuts'.")
+        warmup = require_count("warmup", warmup, least=0)
+        if method not in _MARKOV:
+            raise InputError(f"method={method!r} has no warm-up. Leave `warmup` out, or use 'hmc' or 'nuts'.")
     return Sampling(chains, draws // chains, warmup, require_count("seed", seed, least=0), progress)
 
 
+def _robust(robust: bool | None, covariance: str, from_draws: bool, data: Conjoint) -> bool:
+    """Whether to rescale the draws. Where the Delta method stands on them, `covariance` says so too."""
+    if not isinstance(robust, bool | np.bool_ | None):
+        raise InputError(f"`robust` must be True, False or None, not {robust!r}.")
+    if not from_draws or covariance == "auto":
+        return data.weights is not None if robust is None else bool(robust)
+    if robust is not None and robust != (covariance == "cluster"):
+        raise InputError(
+            f"This fit's Delta covariance is that of its draws, so covariance={covariance!r} contradicts "
+            f"robust={robust}. Give only one of them."
+        )
+    return covariance == "cluster"
+
+
 def _fit_regression(
-    model: Regression,
-    program: Program,
-    data: Conjoint,
-    method: str,
-    sampling: Sampling,
-    covariance: str,
-    robust: bool,
+    mode: RegressionMode, program: Program, method: str, sampling: Sampling, covariance: str, robust: bool
 ) -> Posterior:
     """Whatever makes the draws, a regression's Delta method stands on its mode."""
-    mode = RegressionMode(model, data, sampling.progress)
     sandwich = mode.sandwich(covariance, robust)
-    posterior = (
-        Posterior(mode.draw(sampling))
-        if method == "laplace"
-        else sample_nuts(Density(program, data), sampling)
-    )
+    if method == "laplace":
+        posterior = Posterior(mode.draw(sampling))
+    elif method == "nuts":
+        posterior = sample_nuts(Density(program, mode.data), sampling)
+    else:
+        posterior = _WHITENED[method](regression_target(mode, program), sampling)
+    posterior = _judged(posterior, program)
     return replace(
         posterior,
         draws=mode.rescaled(posterior.draws, sandwich) if robust else posterior.draws,
@@ -138,9 +179,27 @@ def _fit_regression(
 def _fit_program(
     program: Program, data: Conjoint, method: str, sampling: Sampling, covariance: str, robust: bool
 ) -> Posterior:
-    if method != "nuts" or robust or covariance == "cluster":
-        raise InputError("Your own program is fitted by method='nuts', with robust=False and no clustering.")
     density = Density(program, data)
-    position = np.random.default_rng(0).uniform(-0.5, 0.5, density.size)
-    check_predictions(program, data, jax.jit(density.constrain)(position))
-    return sample_nuts(density, sampling)
+    curvature = Curvature(density)
+    check_density(density)
+    if method == "laplace":
+        return fit_laplace(curvature, sampling, covariance, robust)
+    if robust:
+        check_rescalable(curvature, sampling.chains * sampling.draws)
+    if method == "nuts":
+        # Chains that start apart settle on different numberings of the classes, or in poor modes.
+        mode = curvature.mode(sampling) if program.discrete and not density.own else None
+        posterior = sample_nuts(density, sampling, mode)
+    else:
+        posterior = _WHITENED[method](program_target(curvature, sampling), sampling)
+    if method == "svi" and (density.own or curvature.scales or program.discrete):
+        posterior = replace(posterior, warnings=(*posterior.warnings, TOO_NARROW))
+    posterior = _judged(relabelled(program, posterior, data), program)
+    return rescaled(curvature, posterior, sampling.progress) if robust else posterior
+
+
+def _judged(posterior: Posterior, program: Program) -> Posterior:
+    if "diverging" not in posterior.stats:
+        return posterior
+    own = [site.name for site in program.continuous]
+    return replace(posterior, warnings=chain_warnings(posterior.draws, posterior.stats["diverging"], own))

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import expit, log_expit, log_softmax
 
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.models.regression import Linear, Regression
+from bayespolicy.models.regression import Regression
 
 _CHUNK = 2**22  # entries of the design matrix built at once
 _KEPT = 2**25  # a matrix up to this size is kept between passes
@@ -32,7 +32,7 @@ class Likelihood:
 
     def __init__(self, model: Regression, data: Conjoint) -> None:
         self.model, self.data, self.weights = model, data, data.task_weights
-        self.linear = isinstance(model, Linear)
+        self.linear = model._gaussian
         self.size = sum(term.size for term in model._terms(data.tasks))
         # Chunks end where respondents do, so that each respondent's score is whole.
         order = np.argsort(data.tasks.respondent, kind="stable")
@@ -73,6 +73,23 @@ class Likelihood:
             total += scores.T @ scores
         return total
 
+    def gradients(self, coefficients: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For ``[coefficient, set]`` sets: tasks' log likelihoods, and the gradients under `weights`."""
+        pointwise, gradient = np.empty_like(weights), np.zeros_like(coefficients)
+        for chunk in self._chunks():
+            flat = chunk.features.reshape(-1, self.size)
+            predictor = (coefficients.T @ flat.T).reshape(-1, *chunk.features.shape[:2])
+            log_likelihood, residual, _ = self._residuals(predictor, self.data.outcome[chunk.rows])
+            pointwise[chunk.rows] = log_likelihood.T
+            gradient += ((residual * weights[chunk.rows].T[..., None]).reshape(len(residual), -1) @ flat).T
+        return pointwise, gradient
+
+    def matrix(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The order of the tasks and their features, if the whole design matrix is held."""
+        if self._kept is None:
+            return None
+        return np.concatenate(self._rows), np.concatenate([chunk.features for chunk in self._kept])
+
     def _chunks(self) -> Iterator[_Chunk]:
         if self._kept is not None:
             yield from self._kept
@@ -85,21 +102,25 @@ class Likelihood:
         """The log likelihood, and the least-squares problem that has the same derivatives."""
         features, outcome, weights = chunk.features, self.data.outcome[chunk.rows], self.weights[chunk.rows]
         predictor = (features.reshape(-1, self.size) @ coefficients).reshape(features.shape[:2])
-        if self.linear:
-            residual = outcome[:, None] - predictor - 0.5 * (self.data.n_alternatives == 2)
-            pointwise, variance = -0.5 * residual[:, 0] ** 2, np.ones_like(residual)
-        elif features.shape[1] == 1:
-            sign = 2.0 * outcome[:, None] - 1
-            pointwise, residual = log_expit(sign * predictor)[:, 0], sign * expit(-sign * predictor)
-            variance = expit(predictor) * expit(-predictor)
-        else:
-            log_probability, chosen = log_softmax(predictor, axis=1), np.eye(features.shape[1])[outcome]
-            pointwise, variance = (chosen * log_probability).sum(axis=1), np.exp(log_probability)
-            residual = chosen - variance
+        pointwise, residual, variance = self._residuals(predictor, outcome)
+        if features.shape[1] > 1:
             features = features - np.einsum("ta,tac->tc", variance, features)[:, None]
         spread, root_weight = np.sqrt(np.maximum(variance, 1e-200)), np.sqrt(weights)[:, None]
         design = (features * (spread * root_weight)[..., None]).reshape(-1, self.size)
         return float(weights @ pointwise), design, (residual * root_weight / spread).ravel()
+
+    def _residuals(self, predictor: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, ...]:
+        """At ``[..., task, alternative]`` predictors: the log likelihood, its slope, and the variance."""
+        if self.linear:
+            residual = outcome[:, None] - predictor - 0.5 * (self.data.n_alternatives == 2)
+            return -0.5 * residual[..., 0] ** 2, residual, np.ones_like(residual)
+        if predictor.shape[-1] == 1:
+            sign = 2.0 * outcome[:, None] - 1
+            missed = expit(-sign * predictor)
+            return log_expit(sign * predictor)[..., 0], sign * missed, missed * expit(sign * predictor)
+        log_probability, chosen = log_softmax(predictor, axis=-1), np.eye(predictor.shape[-1])[outcome]
+        probability = np.exp(log_probability)
+        return (chosen * log_probability).sum(axis=-1), chosen - probability, probability
 
 
 def _inflated(whitened: np.ndarray, residual: np.ndarray, starts: np.ndarray) -> np.ndarray:

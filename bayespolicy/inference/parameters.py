@@ -18,6 +18,8 @@ def effects_of(program: Program, data: Conjoint) -> dict[str, Effect]:
 
 def effect_draws(effect: Effect, posterior: Posterior) -> np.ndarray:
     """``[chain, draw, label]``."""
+    if effect.derive is not None:
+        return np.asarray(effect.derive(posterior.draws))
     values = (effect.matrix @ posterior.draws[effect.site].reshape(posterior.size, -1).T).T
     values = values.reshape(*posterior.shape, -1)
     return values * posterior.draws[effect.scale][..., None] if effect.scale else values

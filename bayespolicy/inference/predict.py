@@ -10,7 +10,7 @@ import numpy as np
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.inference.density import class_log_joint
+from bayespolicy.inference.density import class_log_joint, log_prob
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.program import Params, Program
 from bayespolicy.inference.quasirandom import normal_points
@@ -89,7 +89,11 @@ def _predict(
         def one_class(latent_class: Array) -> tuple[Array, Array, Array]:
             trace = program.run(params, tasks, noise, latent_class)
             share = jnp.broadcast_to(program.class_log_probability(trace), outcome.shape)
-            return share, program.mean(program.score(trace)), trace["outcome"]["fn"].log_prob(outcome)
+            return (
+                share,
+                program.mean(program.score(trace)),
+                log_prob({**trace["outcome"], "value": outcome, "scale": None}),
+            )
 
         shares, means, densities = jax.vmap(one_class)(jnp.arange(program.n_classes))
         shares = shares if membership is None else jnp.log(membership[:, index])
@@ -105,7 +109,8 @@ def _known_index(fitted: Conjoint, data: Conjoint) -> np.ndarray:
     strangers = [name for name in data.respondent_ids.tolist() if name not in position]
     if strangers:
         raise InputError(
-            f"The fit has not seen the respondents {listing(strangers, 5)}. Predict for them with respondents='new'."
+            f"The fit has not seen the respondents {listing(strangers, 5)}. Predict for them with "
+            "respondents='new'."
         )
     return np.array([position[name] for name in data.respondent_ids.tolist()], dtype=np.int32)
 

@@ -109,7 +109,7 @@ class Program:
         return handlers.trace(handlers.substitute(self.model, substitute_fn=value)).get_trace(tasks, outcome)
 
     def score(self, trace: Mapping[str, Any]) -> Array:
-        """Each task's prediction on the link's scale: ``[task]``, or centred ``[task, alternative]`` logits."""
+        """Predictions on the link's scale: ``[task]``, or centred ``[task, alternative]`` logits."""
         site = trace["outcome"]
         shape, fn = site["fn"].shape(), unwrap(site["fn"])
         if self.link == "identity":

@@ -96,7 +96,8 @@ class RegressionMode:
         """The values of the program's sites for ``[..., coefficient]`` coefficients."""
         sites = {}
         for term in self.terms:
-            scale = np.asarray(scales.get(term.name, 1.0))
+            scale = scales.get(term.name, 1.0)
+            scale = np.asarray(scale) if np.isscalar(scale) else scale  # HMC passes traced arrays
             raw = coefficients[..., self.spans[term.name]] / scale[..., None]
             sites[term.site] = raw.reshape(*coefficients.shape[:-1], *term.shape)
             if term.scale_site:
@@ -177,20 +178,21 @@ class RegressionMode:
         self.noise = self.noise if settled else noise
         return bool(settled)
 
-    def _unshrunk(self) -> np.ndarray:
+    def unshrunk(self) -> np.ndarray:
+        """The coefficients whose prior has no learned scale."""
         return np.concatenate([np.r_[self.spans[term.name]] for term in self.terms if not term.learned])
 
     def _check_identified(self) -> None:
-        columns = self._unshrunk()
+        columns = self.unshrunk()
         information = self.expansion.information[np.ix_(columns, columns)]
         _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(information, tol=1e-9 * max(information.max(), 1e-9))
         lost = columns[pivots[rank:] - 1]
         if not len(lost):
             return
         cause = (
-            f"The data do not identify {len(lost):,} of the {len(columns):,} coefficients, among them those of "
-            f"{self._names(lost)}: there are too few tasks, a level or combination never differs within a task, "
-            "or one factor repeats another."
+            f"The data do not identify {len(lost):,} of the {len(columns):,} coefficients, among them those "
+            f"of {self._names(lost)}: there are too few tasks, a level or combination never differs within a "
+            "task, or one factor repeats another."
         )
         if not self.prior[lost].all():
             raise InputError(f"{cause} Leave such levels or factors out, or use Logit('shrunk').")
@@ -198,16 +200,16 @@ class RegressionMode:
 
     def _check_separation(self) -> None:
         """Warn when only the prior keeps an effect finite: without it, Newton's next step would be long."""
-        columns = self._unshrunk()
+        columns = self.unshrunk()
         if self.likelihood.linear or not self.prior[columns].any():
             return
         information = self.expansion.information[np.ix_(columns, columns)]
         step = np.linalg.pinv(information, 1e-10, hermitian=True) @ self.expansion.gradient[columns]
         if np.abs(step).max() > 0.4:
             self.warnings.append(
-                f"The data hardly bound the effect of {self._names(columns[[np.abs(step).argmax()]])}: a level "
-                "(almost) always wins or always loses (separation), or tasks are very few. Its size depends on "
-                "the prior, and the normal approximation is rough. Compare with method='nuts'."
+                f"The data hardly bound the effect of {self._names(columns[[np.abs(step).argmax()]])}: a "
+                "level (almost) always wins or always loses (separation), or tasks are very few. Its size "
+                "depends on the prior, and the normal approximation is rough. Compare with method='hmc'."
             )
 
     def _names(self, columns: Any) -> str:

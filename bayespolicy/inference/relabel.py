@@ -1,5 +1,6 @@
 """Undoing label switching among a program's latent classes."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -7,8 +8,10 @@ import numpy as np
 
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array
+from bayespolicy.inference.density import class_terms
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.program import Kind, Params, Program
+from bayespolicy.models.builtin import Builtin
 
 
 def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
@@ -36,6 +39,23 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
         if np.array_equal(order, previous):
             break
     return order[:, np.argsort(order[0])].reshape(*posterior.shape, count)
+
+
+def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Posterior:
+    """A built-in model's draws with their classes in one order, from the largest; a user's as they are."""
+    sites = program.model._class_sites if isinstance(program.model, Builtin) else ()
+    if not sites:
+        return posterior
+    order = class_order(program, posterior, data)
+    some = np.unique(np.linspace(0, posterior.size - 1, 50).astype(int))
+    draws = {name: values[some] for name, values in posterior.flat().items()}
+    weights = np.bincount(data.tasks.respondent, data.population_weights)
+    with jax.enable_x64():
+        shares = np.exp(jax.lax.map(lambda params: class_terms(program, data, params)[1], draws)) @ weights
+    shares = np.take_along_axis(shares, order.reshape(posterior.size, -1)[some], axis=1)
+    order = order[..., np.argsort(-np.nansum(shares, axis=0))][..., None, :]
+    moved = {site: np.take_along_axis(posterior.draws[site], order, axis=-1) for site in sites}
+    return replace(posterior, draws={**posterior.draws, **moved})
 
 
 @partial(jax.jit, static_argnums=0)

@@ -12,6 +12,20 @@ from bayespolicy.data.conjoint import Conjoint
 _FEW_RESPONDENTS = 30
 
 
+def respondent_warnings(data: Conjoint) -> list[str]:
+    """Refuse to cluster on one respondent, and say when there are few."""
+    if data.n_respondents == 1:
+        raise InputError(
+            "A clustered covariance needs more than one respondent. Use covariance='model' and robust=False."
+        )
+    if data.n_respondents >= _FEW_RESPONDENTS:
+        return []
+    return [
+        f"A covariance clustered on {data.n_respondents} respondents is unreliable, and its intervals tend "
+        "to be too narrow. Compare them with those of covariance='model'."
+    ]
+
+
 class Sandwich:
     """The covariances of one fit.
 
@@ -43,20 +57,11 @@ class Sandwich:
         self.corrected = choice != "cluster"
         independent = data.n_tasks == count and data.weights is None
         self.clustered = choice == "cluster" or (choice == "auto" and not independent and count > 1)
-        self.warnings: list[str] = []
-        if count == 1 and (self.clustered or robust):
-            raise InputError(
-                "A clustered covariance needs more than one respondent. Use covariance='model' and robust=False."
-            )
+        self.warnings = respondent_warnings(data) if self.clustered or robust else []
         if count == 1 and choice == "auto":
             self.warnings.append(
                 "There is one respondent, so the intervals take their tasks as independent and say nothing "
                 "about anybody else."
-            )
-        elif count < _FEW_RESPONDENTS and (self.clustered or robust):
-            self.warnings.append(
-                f"A covariance clustered on {count} respondents is unreliable, and its intervals tend to be "
-                "too narrow. Compare them with those of covariance='model'."
             )
 
     @property
@@ -72,7 +77,7 @@ class Sandwich:
         return self._solve(self._solve(inner, "T").T, "T")
 
     def rescaled(self, draws: np.ndarray) -> np.ndarray:
-        """Stretch ``[draw, parameter]`` draws about their mean, by the least map from ``A⁻¹`` to the clustered ``Σ``."""
+        """Stretch ``[draw, parameter]`` draws about their mean, from ``A⁻¹`` to the clustered ``Σ``."""
         spectrum, axes = np.linalg.eigh(self._whitened_filling)
         centre = draws.mean(axis=0)
         whitened = ((draws - centre) @ self.root @ axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T

@@ -2,11 +2,11 @@
 
 import copy
 import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Self
 
-import numpyro
 import numpyro.distributions as dist
 
 from bayespolicy._errors import InputError
@@ -21,6 +21,7 @@ class Effect(NamedTuple):
     labels: list[str]
     matrix: Any  # dense or sparse
     scale: str | None = None  # the site that multiplies a non-centred one
+    derive: Callable[[Mapping[str, Any]], Any] | None = None  # in place of `matrix`, if they are not linear
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Builtin:
     """The base of the built-in programs. A user's program needs none."""
 
     _method: ClassVar[str] = "nuts"  # what `method="auto"` means
+    _class_sites: ClassVar[tuple[str, ...]] = ()  # those whose last axis runs over latent classes
 
     def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
         """The NumPyro program."""
@@ -72,13 +74,6 @@ def choice_distribution(utility: Array) -> dist.Distribution:
     if utility.shape[-1] == 2:
         return dist.Bernoulli(logits=utility[..., 0] - utility[..., 1])
     return dist.Categorical(logits=utility)
-
-
-def observe_choice(tasks: Tasks, utility: Array, outcome: Array) -> None:
-    """Record the utilities, and observe the choices that they explain."""
-    numpyro.deterministic("utility", utility)
-    with numpyro.plate("task", tasks.size):
-        numpyro.sample("outcome", choice_distribution(utility), obs=outcome)
 
 
 def _tuples(value: Any) -> Any:

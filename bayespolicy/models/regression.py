@@ -10,10 +10,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from bayespolicy._errors import InputError, require_choice
+from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.models.builtin import Builtin, Effect, observe_choice
+from bayespolicy.models.builtin import Builtin, Effect, choice_distribution
 from bayespolicy.models.coding import (
     Coding,
     coding,
@@ -64,11 +64,13 @@ class Regression(Builtin):
     interactions: str | Sequence[tuple[str, str]] = "shrunk"
     groups: str | None = field(default=None, kw_only=True)
     stages: str | None = field(default=None, kw_only=True)
+    split: float | None = field(default=None, kw_only=True)
     _selected: tuple[tuple[str, str], ...] | None = field(default=None, init=False)  # by the lasso
     # The outcome's size sets priors only, so compiled predictions do not depend on it.
     _unit: float = field(default=1.0, init=False, compare=False)
 
     _method: ClassVar[str] = "laplace"
+    _gaussian: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.interactions, str):
@@ -78,6 +80,31 @@ class Regression(Builtin):
         for name in ("groups", "stages"):
             if not isinstance(getattr(self, name), str | None):
                 raise InputError(f"`{name}` must be one column's name, not {getattr(self, name)!r}.")
+
+        if self.split is not None:
+            if self.interactions != "lasso" or not isinstance(self.split, float) or not 0 < self.split < 1:
+                raise InputError(
+                    "`split` is the share of respondents on whom interactions='lasso' selects its pairs, "
+                    f"such as 0.5. It cannot be {self.split!r} with interactions={self.interactions!r}."
+                )
+            object.__setattr__(self, "split", float(self.split))
+
+    @property
+    def selected(self) -> tuple[tuple[str, str], ...] | None:
+        """The pairs of factors that the lasso selected, on ``fit.model``; otherwise None."""
+        return self._selected
+
+    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
+        utility = self._utility(tasks, {term.name: self._sample(term) for term in self._terms(tasks)})
+        if self._gaussian:
+            mean = utility[:, 0] if utility.shape[1] == 1 else 0.5 + utility[:, 0] - utility[:, 1]
+            likelihood = dist.Normal(mean, numpyro.sample("noise", dist.HalfNormal(self._noise_sd())))
+        else:
+            likelihood = choice_distribution(utility)
+            if self._has_utility(tasks):
+                numpyro.deterministic("utility", utility)
+        with numpyro.plate("task", tasks.size):
+            numpyro.sample("outcome", likelihood, obs=outcome)
 
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if self.stages is not None:
@@ -101,7 +128,7 @@ class Regression(Builtin):
     def _terms(self, tasks: Tasks) -> list[Term]:
         code = self._coding(tasks)
         width = len(code.factor) + has_constant(tasks)
-        sd = FLAT if self.interactions in ("full", "lasso") else self._main_sd(tasks)
+        sd = self._fixed_sd()
         shrunk = self.interactions == "shrunk"
         n_groups = 0 if self.groups is None else len(tasks.categories[self.groups])
         terms = [
@@ -112,8 +139,14 @@ class Regression(Builtin):
         ]
         return [term for term in terms if term.size]
 
-    def _main_sd(self, tasks: Tasks) -> float:
-        return _WEAK
+    def _fixed_sd(self) -> float:
+        return FLAT if self._gaussian or self.interactions in ("full", "lasso") else _WEAK
+
+    def _noise_sd(self) -> float:
+        return _WEAK * self._unit
+
+    def _has_utility(self, tasks: Tasks) -> bool:
+        return True
 
     def _modifiers(self, tasks: Tasks, xp: Any) -> dict[str, Array]:
         """``[task, row]``: how much of each row of the group and stage terms a task's main effects get."""
@@ -136,8 +169,7 @@ class Regression(Builtin):
             parts.append((rows[:, None, :, None] * mains[:, :, None, :]).reshape(*mains.shape[:2], -1))
         return np.concatenate(parts, axis=-1)
 
-    def _utility(self, tasks: Tasks) -> Array:
-        coefficients = {term.name: self._sample(term) for term in self._terms(tasks)}
+    def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:
         code, mains = self._coding(tasks), main_features(tasks, jnp)
         utility = mains @ coefficients["main"]
         if "interaction" in coefficients:
@@ -175,12 +207,12 @@ class Regression(Builtin):
         settings = [
             repr(self.interactions if isinstance(self.interactions, str) else list(self.interactions))
         ]
-        settings += [f"{k}={getattr(self, k)!r}" for k in ("groups", "stages") if getattr(self, k)]
+        settings += [f"{k}={getattr(self, k)!r}" for k in ("groups", "stages", "split") if getattr(self, k)]
         return f"{type(self).__name__}({', '.join(settings)})"
 
     def __str__(self) -> str:
         """The model with its priors."""
-        fixed = "flat" if self.interactions in ("full", "lasso") else self._main_prior
+        fixed = "flat" if self._fixed_sd() == FLAT else f"Normal(0, {_WEAK})"
         priors = {"main effects": fixed}
         if self.interactions != "none":
             learned = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
@@ -189,9 +221,10 @@ class Regression(Builtin):
             priors[f"departures by {self.groups}"] = f"Normal(0, scale), scale ~ HalfNormal({2 * _SCALE})"
         if self.stages:
             priors["departures by stage"] = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
-        return "\n".join([repr(self), *(f"  {name} ~ {prior}" for name, prior in priors.items())])
-
-    _main_prior: ClassVar[str] = f"Normal(0, {_WEAK})"
+        lines = [f"{name} ~ {prior}" for name, prior in priors.items()]
+        if self._selected is not None:
+            lines.append(f"selected pairs: {listing((' × '.join(pair) for pair in self._selected), 1000)}")
+        return "\n  ".join([repr(self), *lines])
 
 
 @dataclass(frozen=True, repr=False)
@@ -213,6 +246,9 @@ class Logit(Regression):
     stages
         The factor that makes a task a primary when both profiles share it. Main effects then differ
         between primaries and general elections, with partial pooling.
+    split
+        With ``"lasso"``: the share of respondents on whom pairs are selected. The others then estimate
+        the effects, so that intervals need no allowance for the selection.
 
     Examples
     --------
@@ -220,9 +256,6 @@ class Logit(Regression):
     >>> bp.models.Logit([("party", "experience")], groups="voter")
     Logit([('party', 'experience')], groups='voter')
     """
-
-    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
-        observe_choice(tasks, self._utility(tasks), outcome)
 
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if data.n_alternatives == 1 and not np.isin(data.outcome, (0, 1)).all():
@@ -244,17 +277,7 @@ class Linear(Regression):
     Linear('full')
     """
 
-    _main_prior: ClassVar[str] = "flat"
-
-    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
-        utility = self._utility(tasks)
-        noise = numpyro.sample("noise", dist.HalfNormal(_WEAK * self._unit))
-        mean = utility[:, 0] if utility.shape[1] == 1 else 0.5 + utility[:, 0] - utility[:, 1]
-        with numpyro.plate("task", tasks.size):
-            numpyro.sample("outcome", dist.Normal(mean, noise), obs=outcome)
-
-    def _main_sd(self, tasks: Tasks) -> float:
-        return FLAT
+    _gaussian: ClassVar[bool] = True
 
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if data.n_alternatives > 2:

@@ -24,14 +24,22 @@ from bayespolicy.results.storage import as_json, header, unique_names
 _DRAWN = ("chain", "draw")
 
 
-def posterior_tree(fit: Fit) -> xr.DataTree:
-    """The draws for ArviZ, with a built-in model's effects under their labels."""
+def posterior_tree(fit: Fit, checks: Mapping[str, tuple[str, np.ndarray]]) -> xr.DataTree:
+    """The draws for ArviZ, with a built-in model's effects under their labels.
+
+    `checks` are further groups, each the outcome's values by draw and by task or respondent.
+    """
     posterior = fit._posterior
     dataset = _dataset(posterior.draws, _DRAWN)
     for name, effect in effects_of(fit._program, fit.data).items():
         dataset[name] = ((*_DRAWN, f"{name}_term"), effect_draws(effect, posterior))
         dataset = dataset.assign_coords({f"{name}_term": unique_names(effect.labels)})
     groups = {"posterior": dataset, "observed_data": xr.Dataset({"outcome": ("task", fit.data.outcome)})}
+    for group, (unit, values) in checks.items():
+        coords = {dim: np.arange(size) for dim, size in zip(_DRAWN, posterior.shape, strict=True)}
+        if unit == "respondent":
+            coords[unit] = fit.data.respondent_ids.astype(str)
+        groups[group] = xr.Dataset({"outcome": ((*_DRAWN, unit), values)}, coords)
     if posterior.stats:
         groups["sample_stats"] = _dataset(posterior.stats, _DRAWN)
     return xr.DataTree.from_dict(groups)
@@ -84,8 +92,8 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> Fit:
         model = saved
     elif model is None:
         raise InputError(
-            f"This is a fit of your own program {settings['model']!r}, and files hold no code. Pass it in again: "
-            "load(path, model=...)."
+            f"This is a fit of your own program {settings['model']!r}, and files hold no code. Pass it in "
+            "again: load(path, model=...)."
         )
     study = {str(name): variable.to_numpy() for name, variable in tree["study"].data_vars.items()}
     tasks = Tasks(

@@ -1,0 +1,50 @@
+"""Predictions against what was observed."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespolicy._errors import require_count
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, finish, new_axes
+
+
+def calibration_table(predicted: np.ndarray, data: Conjoint, bins: int) -> pd.DataFrame:
+    """Weighted means in bins of equal size, with the standard error of their gap, clustered by respondent."""
+    observed = (data.profile_outcome if predicted.ndim == 2 else data.outcome).ravel()
+    width, predicted = predicted.size // data.n_tasks, predicted.ravel()
+    weights, respondent = np.repeat(data.task_weights, width), np.repeat(data.tasks.respondent, width)
+    edges = np.quantile(predicted, np.linspace(0, 1, require_count("bins", bins) + 1)[1:-1])
+    which, rows = np.searchsorted(edges, predicted), []
+    for label in np.unique(which[weights > 0]):
+        share = weights * (which == label) / weights[which == label].sum()
+        gap = observed - predicted
+        influence = np.bincount(respondent, share * (gap - share @ gap))
+        count = len(np.unique(respondent[share > 0]))
+        se = np.sqrt(influence @ influence * count / (count - 1)) if count > 1 else np.nan
+        rows.append((share @ predicted, share @ observed, se))
+    return pd.DataFrame(rows, columns=["predicted", "observed", "se"])
+
+
+def plot_calibration(
+    predicted: np.ndarray, data: Conjoint, bins: int, held_out: bool, ax: Axes | None
+) -> Figure:
+    """The plot of `Fit.plot_calibration`."""
+    table = calibration_table(predicted, data, bins)
+    figure, ax = new_axes(ax, 4.8, 4.8)
+    ax.errorbar(table.predicted, table.observed, 1.96 * table.se, fmt="o", color=PALETTE[0], markersize=4)
+    ends = [*ax.get_xlim(), *ax.get_ylim()]
+    span = (min(ends), max(ends))
+    ax.plot(span, span, color=GREY, linewidth=0.8, zorder=1)
+    ax.set(xlim=span, ylim=span, aspect="equal")
+    names = {1: ("mean outcome", "mean outcome"), 2: ("chance that the first profile wins", "share")}
+    x, y = names.get(data.n_alternatives, ("chance of being chosen", "share"))
+    ax.set_xlabel(f"Predicted {x}", fontsize=FONT_SIZE)
+    ax.set_ylabel(f"Observed {y}, with 95% interval", fontsize=FONT_SIZE)
+    ax.set_title(
+        f"Calibration on {data.n_tasks:,} {'' if held_out else 'fitted '}tasks", fontsize=FONT_SIZE + 1
+    )
+    ax.tick_params(labelsize=FONT_SIZE)
+    ax.spines[["top", "right"]].set_visible(False)
+    return finish(figure)

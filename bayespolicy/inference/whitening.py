@@ -1,0 +1,165 @@
+"""A built-in regression as a target for HMC and SVI."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from bayespolicy.data.tasks import Array
+from bayespolicy.inference.program import Program
+from bayespolicy.inference.regression import RegressionMode
+from bayespolicy.inference.target import Frame, Target
+from bayespolicy.models.builtin import choice_distribution
+
+
+class _Shrunk(NamedTuple):
+    """The Gaussian likelihood of one term with a learned scale, with the unshrunk terms integrated out."""
+
+    axes: Array
+    spectrum: Array
+    shift: Array
+    centre: Array  # of the scale
+    spread: Array
+    prior_sd: Array
+
+
+class _Whitening(NamedTuple):
+    shrunk: list[_Shrunk]
+    centre: Array  # the unshrunk coefficients' mean, where the shrunk ones are zero
+    coupling: Array  # how the shrunk ones move it
+    axes: Array
+    prior: Array
+    order: Array  # from unshrunk-then-shrunk to the model's order
+    noise: Array  # of a Gaussian outcome: the estimate, the sd of its log, and its prior's sd; else None
+
+
+class _Study(NamedTuple):
+    """The tasks. Only a draw's departure from the mode is in single precision, which halves the time."""
+
+    features: Array  # [task × alternative, coefficient]
+    transposed: Array
+    mode: Array
+    predictor: Array  # [task, alternative], at the mode
+    outcome: Array
+    weights: Array
+
+
+def regression_target(mode: RegressionMode, program: Program) -> Target:
+    """A built-in regression, whitened anew at each value of its scales.
+
+    A fixed map cannot serve, since a scale changes the spread of hundreds of coefficients. A scale takes
+    either sign here, and its size is kept: unlike its logarithm, that has no long tail towards zero.
+    """
+    whitening = _whitening(mode)
+    size = len(mode.coefficients) + len(whitening.shrunk) + mode.likelihood.linear
+    matrix = mode.likelihood.matrix()
+
+    def sites(coefficients: Array, scales: list[Array], noise: Array) -> dict[str, Array]:
+        found = mode.sites(coefficients, {name: abs(s) for name, s in zip(mode.scales, scales, strict=True)})
+        return found if noise is None else found | {"noise": noise}
+
+    def draws(positions: np.ndarray) -> dict[str, np.ndarray]:
+        return sites(
+            *jax.device_get(
+                jax.jit(jax.vmap(jax.vmap(_unwhitened, (None, 0)), (None, 0)))(whitening, positions)[:3]
+            )
+        )
+
+    if matrix is not None:
+        rows, features = matrix
+        anchor = features @ mode.coefficients + 0.5 * (
+            mode.likelihood.linear and mode.data.n_alternatives == 2
+        )
+        flat = features.reshape(-1, features.shape[-1]).astype(np.float32)
+        study = _Study(
+            flat,
+            flat.T.copy(),
+            mode.coefficients,
+            anchor,
+            mode.data.outcome[rows],
+            mode.data.task_weights[rows],
+        )
+        log_density = Partial(_log_density, *jax.device_put((whitening, study)))
+    else:  # too large to hold, so the program works out the utilities
+
+        def through_program(whitening: _Whitening, position: Array) -> Array:
+            *values, log_prior = _unwhitened(whitening, position)
+            trace = program.run(sites(*values), mode.data.tasks)
+            return log_prior + mode.data.task_weights @ trace["outcome"]["fn"].log_prob(mode.data.outcome)
+
+        log_density = Partial(through_program, jax.device_put(whitening))
+    return Target(log_density, Frame(np.zeros(size), np.ones(size), np.zeros((0, 0))), draws, None, True)
+
+
+def _whitening(mode: RegressionMode) -> _Whitening:
+    information = mode.expansion.information / mode.noise**2
+    shift = mode.expansion.gradient / mode.noise**2 + information @ mode.coefficients
+    learned = [term for term in mode.terms if term.learned]
+    plain = mode.unshrunk()
+    rest = np.delete(np.arange(len(shift)), plain)
+    covariance = np.linalg.inv(information[np.ix_(plain, plain)] + np.diag(mode.prior[plain]))
+    centre, coupling = covariance @ shift[plain], covariance @ information[np.ix_(plain, rest)]
+    reduced = information[np.ix_(rest, rest)] - information[np.ix_(rest, plain)] @ coupling
+    slope = shift[rest] - information[np.ix_(rest, plain)] @ centre - reduced @ mode.coefficients[rest]
+    shrunk = []
+    for term in learned:
+        at = np.searchsorted(rest, np.r_[mode.spans[term.name]])
+        spectrum, axes = np.linalg.eigh(reduced[np.ix_(at, at)])
+        own = axes.T @ slope[at] + spectrum * (axes.T @ mode.coefficients[rest[at]])
+        edges, cumulative = mode.grids[term.name]
+        low, middle, high = np.interp([0.16, 0.5, 0.84], cumulative, edges)
+        # Mass near zero is joined to its mirror image, and the two are crossed as one.
+        place = (0.0, high) if low < 0.45 * middle else (middle, (high - low) / 2)
+        shrunk.append(_Shrunk(axes, np.maximum(spectrum, 0), own, *np.array([*place, term.sd * mode.unit])))
+    noise = None
+    if mode.likelihood.linear:
+        noise = np.array([mode.noise, (2 * mode.freedom) ** -0.5, mode.model._noise_sd()])
+    order = np.argsort(np.concatenate([plain, rest]))
+    return _Whitening(
+        shrunk, centre, coupling, np.linalg.cholesky(covariance), mode.prior[plain], order, noise
+    )
+
+
+def _unwhitened(whitening: _Whitening, position: Array) -> tuple[Array, list[Array], Array, Array]:
+    """The coefficients, the signed scales, the noise, and the log prior with its Jacobian."""
+    plain, position = jnp.split(position, [len(whitening.centre)])
+    parts, scales, log_prior, noise = [jnp.zeros(0)], [], jnp.zeros(()), None
+    for term in whitening.shrunk:
+        normal, (free,), position = jnp.split(position, [len(term.shift), len(term.shift) + 1])
+        scale = term.centre + term.spread * free
+        precision = 1 + term.spectrum * scale**2
+        raw = term.shift * scale / precision + normal / jnp.sqrt(precision)
+        log_prior -= (raw @ raw + jnp.log(precision).sum() + (scale / term.prior_sd) ** 2) / 2
+        parts.append(scale * (term.axes @ raw))
+        scales.append(scale)
+    if whitening.noise is not None:
+        estimate, spread, prior_sd = whitening.noise
+        noise = estimate * jnp.exp(spread * position[0])
+        log_prior += spread * position[0] - (noise / prior_sd) ** 2 / 2
+    shrunk = jnp.concatenate(parts)
+    plain = whitening.centre - whitening.coupling @ shrunk + whitening.axes @ plain
+    log_prior -= whitening.prior @ plain**2 / 2
+    return jnp.concatenate([plain, shrunk])[whitening.order], scales, noise, log_prior
+
+
+def _log_density(whitening: _Whitening, study: _Study, position: Array) -> Array:
+    coefficients, _, noise, log_prior = _unwhitened(whitening, position)
+    change = _product(study.features, study.transposed, (coefficients - study.mode).astype(jnp.float32))
+    predictor = study.predictor + change.reshape(study.predictor.shape)
+    if noise is None:
+        return log_prior + study.weights @ choice_distribution(predictor).log_prob(study.outcome)
+    return log_prior - study.weights @ (((study.outcome - predictor[:, 0]) / noise) ** 2 / 2 + jnp.log(noise))
+
+
+@jax.custom_vjp
+def _product(matrix: Array, transposed: Array, vector: Array) -> Array:
+    """``matrix @ vector``. Under `vmap`, its gradient runs several times faster from a stored transpose."""
+    return matrix @ vector
+
+
+_product.defvjp(
+    lambda matrix, transposed, vector: (matrix @ vector, transposed),
+    lambda transposed, cotangent: (None, None, transposed @ cotangent),
+)

@@ -1,0 +1,107 @@
+"""The Transformer's encoder, as a function of one vector of standard normal weights."""
+
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayespolicy.data.tasks import Array
+
+RANK = 6  # of the bilinear term
+_BATCH = 256  # profiles encoded at once, which bounds the memory
+
+
+class Shape(NamedTuple):
+    """All that fixes an encoder's layers."""
+
+    sizes: tuple[int, ...]  # each factor's levels
+    traits: int
+    width: int
+    depth: int
+
+
+class _Block(NamedTuple):
+    attention: eqx.nn.MultiheadAttention
+    feed_forward: eqx.nn.MLP
+
+
+class _Layers(NamedTuple):
+    embedding: eqx.nn.Embedding  # one token for each level of each factor
+    blocks: tuple[_Block, ...]
+    readout: eqx.nn.MLP  # joins a profile to its respondent's traits
+    projection: eqx.nn.Linear  # into the space of the bilinear term
+
+
+def n_weights(shape: Shape) -> int:
+    """The length of the vector of weights."""
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(_skeleton(shape)[0]))
+
+
+def encode(shape: Shape, weights: Array, levels: Array, traits: Array) -> tuple[Array, Array]:
+    """Each profile's representation, ``[task, alternative, width]``, and its projection to `RANK` numbers.
+
+    Traits join after the attention layers, so those run once for a profile, whoever judges it.
+    """
+    layers = _layers(shape, weights)
+    norm = eqx.nn.RMSNorm(shape.width, use_weight=False, use_bias=False)
+
+    def pooled(profile: Array) -> Array:
+        tokens = layers.embedding.weight[profile]
+        for block in layers.blocks:
+            normed = jax.vmap(norm)(tokens)
+            tokens = tokens + block.attention(normed, normed, normed)
+            tokens = tokens + jax.vmap(block.feed_forward)(jax.vmap(norm)(tokens))
+        return norm(tokens.mean(axis=0))
+
+    def represented(profile: Array, traits: Array) -> tuple[Array, Array]:
+        state = norm(profile + layers.readout(jnp.concatenate([profile, traits])))
+        return state, layers.projection(state)
+
+    profiles = (levels + np.cumsum([0, *shape.sizes[:-1]], dtype=np.int32)).reshape(-1, len(shape.sizes))
+    if len(profiles) <= 2 * _BATCH:
+        states = jax.vmap(pooled)(profiles)
+    else:
+        padded = jnp.pad(profiles, ((0, -len(profiles) % _BATCH), (0, 0)))
+        states = jax.lax.map(pooled, padded, batch_size=_BATCH)[: len(profiles)]
+    states = states.reshape(*levels.shape[:2], shape.width)
+    return jax.vmap(jax.vmap(represented, (0, None)))(states, traits)
+
+
+def _layers(shape: Shape, weights: Array) -> _Layers:
+    """Deal the weights out, each scaled so that a layer keeps the size of its input."""
+    arrays, rest = _skeleton(shape)
+    leaves, structure = jax.tree.flatten(arrays)
+    parts = jnp.split(weights, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
+    scales = [leaf.shape[1] ** -0.5 if len(leaf.shape) == 2 else 0.3 for leaf in leaves]
+    scales[0] = 1.0  # the embedding
+    filled = [
+        scale * part.reshape(leaf.shape) for scale, part, leaf in zip(scales, parts, leaves, strict=True)
+    ]
+    layers: _Layers = eqx.combine(jax.tree.unflatten(structure, filled), rest)
+    return layers
+
+
+@lru_cache(maxsize=16)
+def _skeleton(shape: Shape) -> tuple[Any, Any]:
+    width = shape.width
+    heads = next(count for count in range(max(width // 16, 1), 0, -1) if width % count == 0)
+
+    def build() -> _Layers:
+        key = jax.random.key(0)  # only the shapes are kept
+
+        def mlp(inputs: int) -> eqx.nn.MLP:
+            return eqx.nn.MLP(inputs, width, 2 * width, 1, jax.nn.silu, key=key)
+
+        block = _Block(eqx.nn.MultiheadAttention(heads, width, inference=True, key=key), mlp(width))
+        return _Layers(
+            eqx.nn.Embedding(sum(shape.sizes), width, key=key),
+            (block,) * shape.depth,
+            mlp(width + shape.traits),
+            eqx.nn.Linear(width, RANK, use_bias=False, key=key),
+        )
+
+    return eqx.partition(eqx.filter_eval_shape(build), lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))

@@ -1,0 +1,141 @@
+"""`Mixture`: clusters of respondents, each with main effects of its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import scipy.linalg
+
+from bayespolicy._errors import InputError, require_count
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.tasks import Array, Tasks
+from bayespolicy.models.builtin import Effect
+from bayespolicy.models.coding import main_features
+from bayespolicy.models.traits import WEAK, Standardised, array_module, crossed
+
+_DEPARTURE = 0.5
+_MEMBERSHIP = 1.5
+
+
+@dataclass(frozen=True)
+class Mixture(Standardised):
+    """A latent class model: each respondent belongs to one cluster, which is summed out exactly.
+
+    It takes pairs, more alternatives, "none" and ratings. Clusters are labelled "1", "2", ... from the
+    largest. ``optimize(fit, by="cluster")`` gives each its policy, and `Fit.membership` says who belongs
+    where. Print it to see its priors.
+
+    Parameters
+    ----------
+    clusters
+        How many clusters.
+    covariates
+        Columns, numeric or categorical, of a softmax regression for a respondent's cluster.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> bp.models.Mixture(2, ["age"])
+    Mixture(clusters=2, covariates=('age',))
+    """
+
+    clusters: int = 3
+    covariates: Sequence[str] = ()
+
+    _method: ClassVar[str] = "hmc"
+    _class_sites: ClassVar[tuple[str, ...]] = ("main_raw", "membership_raw")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "clusters", require_count("clusters", self.clusters, least=2))
+
+    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
+        count, width = self.clusters, self._main_effects(tasks)[1].shape[1]
+        # Effects that all share plus each cluster's departure, with the shared part integrated out.
+        covariance = self._shared_sd(width)[:, None, None] ** 2 + _DEPARTURE**2 * np.eye(count)
+        effects = dist.MultivariateNormal(np.zeros(count), scale_tril=np.linalg.cholesky(covariance))
+        slopes = dist.Normal(0.0, _MEMBERSHIP).expand([1 + self._trait_effects(tasks)[1].shape[1], count])
+        params = {
+            "main_raw": numpyro.sample("main_raw", effects.to_event(1)),
+            "membership_raw": numpyro.sample("membership_raw", slopes.to_event(2)),
+            "noise_raw": self._noise(tasks),
+        }
+        if outcome is None:
+            with numpyro.plate("respondent", tasks.n_respondents):
+                cluster = numpyro.sample("cluster", dist.Categorical(logits=self._log_shares(tasks, params)))
+            member = jnp.asarray(cluster)[tasks.respondent][:, None, None] == jnp.arange(count)
+            utility = jnp.sum((main_features(tasks, jnp) @ params["main_raw"]) * member, axis=-1)
+            self._observe(tasks, utility, params["noise_raw"], None)
+        else:  # summed out here, so that NumPyro's own samplers need no enumeration
+            pointwise, shares = self._class_terms(tasks, outcome, params)
+            joint = shares.T + jax.ops.segment_sum(pointwise.T, tasks.respondent, tasks.n_respondents)
+            numpyro.factor("answers", jax.nn.logsumexp(joint, axis=1).sum())
+
+    def _class_terms(self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Every cluster's log likelihood of each task, and log share of each respondent, in one pass."""
+        mains = main_features(tasks, array_module(tasks))
+        mains = mains[:, :1] - mains[:, 1:] if mains.shape[1] == 2 else mains
+        utility = (mains.reshape(-1, mains.shape[-1]) @ params["main_raw"]).reshape(*mains.shape[:2], -1)
+        likelihood = self._likelihood(jnp.swapaxes(utility, 1, 2), params.get("noise_raw"))
+        return likelihood.log_prob(outcome[:, None]).T, self._log_shares(tasks, params).T
+
+    def _log_shares(self, tasks: Tasks, params: Mapping[str, Array]) -> Array:
+        """``[respondent, cluster]``."""
+        slopes, shape = params["membership_raw"], (tasks.n_respondents, self.clusters)
+        if not self.covariates:
+            return jnp.broadcast_to(jax.nn.log_softmax(slopes[0]), shape)
+        xp = array_module(tasks)
+        own = xp.zeros(tasks.n_respondents, dtype=int)  # one task of each respondent
+        if xp is np:
+            own[tasks.respondent] = np.arange(tasks.size)
+        else:
+            own = own.at[tasks.respondent].set(jnp.arange(tasks.size))
+        return jax.nn.log_softmax(slopes[0] + self._traits(tasks, xp)[own] @ slopes[1:])
+
+    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        model, data = super()._bind(data)
+        if self.clusters > data.n_respondents:
+            raise InputError(
+                f"{data.n_respondents:,} respondents cannot fill {self.clusters:,} clusters. Use fewer."
+            )
+        for name in self.covariates:
+            index, own = data.groups(name)[1], np.zeros(data.n_respondents, dtype=int)
+            own[data.tasks.respondent] = index
+            if (own[data.tasks.respondent] != index).any():
+                raise InputError(
+                    f"The covariate {name!r} changes between one respondent's tasks, but a respondent has "
+                    "one cluster. Use covariates that describe respondents."
+                )
+        return model, data
+
+    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+        names, count = [f"cluster {k + 1}" for k in range(self.clusters)], self.clusters
+        labels, matrix = self._trait_effects(tasks)
+        traits = (["(intercept)", *labels], scipy.linalg.block_diag(1.0, matrix))
+        levels = self._main_effects(tasks)
+
+        def by_cluster(site: str, rows: tuple[list[str], np.ndarray], clusters: np.ndarray) -> Effect:
+            shown, cluster_major = crossed((names, clusters), rows)
+            return Effect(
+                site, shown, cluster_major[:, np.arange(cluster_major.shape[1]).reshape(count, -1).T.ravel()]
+            )
+
+        effects: Mapping[str, Effect] = {
+            "main": by_cluster("main_raw", levels, np.eye(count)),
+            "membership": by_cluster("membership_raw", traits, np.eye(count) - 1 / count),
+        }
+        return {**effects, **super()._effects(tasks)}
+
+    def __str__(self) -> str:
+        """The model with its priors."""
+        lines = [
+            f"shared effects ~ Normal(0, {WEAK})",
+            f"departures by cluster ~ Normal(0, {_DEPARTURE})",
+            f"membership coefficients ~ Normal(0, {_MEMBERSHIP})",
+        ]
+        return "\n  ".join([repr(self), *lines])

@@ -1,0 +1,160 @@
+"""`Transformer`: a Bayesian network beside a shrunk pairwise regression."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from bayespolicy._errors import require_count
+from bayespolicy.data import limits
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.tasks import Array, Tasks
+from bayespolicy.models.builtin import Effect
+from bayespolicy.models.coding import main_effects
+from bayespolicy.models.regression import Regression, Term
+from bayespolicy.models.traits import WithCovariates, crossed
+
+if TYPE_CHECKING:
+    from bayespolicy.models.encoder import Shape
+
+_SCALE = 0.5
+
+
+@dataclass(frozen=True)
+class Transformer(WithCovariates):
+    """A Transformer over a profile's levels, added to the main effects and shrunk pairs of `Logit`.
+
+    One encoder, with RMS norm before each layer, represents every profile. A linear head turns that into
+    utility, and in pairs an antisymmetric bilinear term lets it depend on the opponent. It takes pairs,
+    more alternatives, "none" and ratings.
+
+    `fit` trains the encoder by minibatch SVI with a point-mass guide and early stopping, and then holds
+    it fixed. Draws and intervals come from a full-covariance Gaussian over everything else: they leave
+    out doubt about which higher-order patterns the encoder should have found.
+
+    Parameters
+    ----------
+    width
+        The size of a level's embedding.
+    depth
+        The number of attention blocks.
+    covariates
+        Columns, numeric or categorical, that shift the main effects and enter the encoder's last layer.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> bp.models.Transformer(width=64, depth=8)
+    Transformer(width=64, depth=8, covariates=())
+    """
+
+    width: int = 16
+    depth: int = 2
+    covariates: Sequence[str] = ()
+    _unit: float = field(default=1.0, init=False, repr=False, compare=False)  # sets priors only
+
+    _method: ClassVar[str] = "svi"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least, most in (("width", 2, 512), ("depth", 1, 32)):
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+            limits.enforce(f"The Transformer's {name}", getattr(self, name), most, "Use a smaller one.")
+
+    def __call__(self, tasks: Tasks, outcome: Array = None) -> None:
+        from bayespolicy.models.encoder import n_weights
+
+        prior = dist.Normal(0.0, 1.0).expand([n_weights(self._shape(tasks))]).to_event(1)
+        weights = numpyro.sample("encoder", prior)
+        self._last_layer(tasks, lambda tasks: self._network(weights, tasks))(tasks, outcome)
+
+    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        model, data = super()._bind(data)
+        unit = float(np.std(data.outcome)) or 1.0 if model._is_rated(data.tasks) else 1.0
+        return model._with(_unit=unit), data
+
+    def _shape(self, tasks: Tasks) -> "Shape":
+        from bayespolicy.models.encoder import Shape
+
+        return Shape(tasks.design.sizes, self._trait_effects(tasks)[1].shape[1], self.width, self.depth)
+
+    def _network_terms(self, tasks: Tasks) -> list[Term]:
+        from bayespolicy.models.encoder import RANK
+
+        head = Term("head", (self.width,), _SCALE, True)
+        paired = tasks.levels.shape[1] == 2 and not tasks.offers_none
+        return [head, Term("bilinear", (RANK * (RANK - 1) // 2,), _SCALE, True)] if paired else [head]
+
+    def _network(self, weights: Array, tasks: Tasks) -> Array:
+        """``[task, alternative, coefficient]``: what the head and the bilinear term multiply."""
+        from bayespolicy.models.encoder import RANK, encode
+
+        state, projected = encode(self._shape(tasks), weights, tasks.levels, self._traits(tasks, jnp))
+        if len(self._network_terms(tasks)) == 1:
+            return state * ~tasks.is_none[..., None]
+        # Each side gets half of a'(M − M')b, whose free entries are those above the diagonal.
+        rows, columns = np.triu_indices(RANK, 1)
+        wedge = (
+            projected[:, 0, rows] * projected[:, 1, columns]
+            - projected[:, 0, columns] * projected[:, 1, rows]
+        )
+        return jnp.concatenate([state, jnp.stack([wedge, -wedge], axis=1) / 2], axis=-1)
+
+    def _last_layer(self, tasks: Tasks, network: Callable[[Tasks], Array] | None) -> "LastLayer":
+        """The regression that a fixed encoder leaves; without a network, the pairwise path alone."""
+        return LastLayer(owner=self, network=network, _gaussian=self._is_rated(tasks))._with(_unit=self._unit)
+
+    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+        effects = Regression()._effects(tasks)
+        if self.covariates:
+            shown = crossed(self._trait_effects(tasks), main_effects(tasks))
+            effects["covariate"] = Effect("covariate_raw", *shown, "covariate_scale")
+        for term in self._network_terms(tasks):
+            labels = [str(i) for i in range(term.size)]
+            effects[term.name] = Effect(term.site, labels, np.eye(term.size), term.scale_site)
+        return effects
+
+    def __str__(self) -> str:
+        """The model with its priors."""
+        lines = [
+            "main effects and interactions ~ as in Logit('shrunk'), or Linear('shrunk') for ratings",
+            "encoder weights ~ Normal(0, 1 / sqrt(inputs)); fit holds them at one point",
+            f"head, bilinear term, shifts by covariate ~ Normal(0, scale), each scale ~ HalfNormal({_SCALE})",
+        ]
+        return "\n  ".join([repr(self), *lines])
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LastLayer(Regression):
+    """All of a Transformer in which utility is linear."""
+
+    owner: Transformer
+    network: Callable[[Tasks], Array] | None
+    _gaussian: bool  # type: ignore[misc]
+
+    def _terms(self, tasks: Tasks) -> list[Term]:
+        terms = super()._terms(tasks)
+        if self.owner.covariates:
+            terms.append(Term("covariate", (self.owner._shape(tasks).traits, terms[0].size), _SCALE, True))
+        return terms if self.network is None else terms + self.owner._network_terms(tasks)
+
+    def _modifiers(self, tasks: Tasks, xp: Any) -> dict[str, Array]:
+        return {"covariate": self.owner._traits(tasks, xp)} if self.owner.covariates else {}
+
+    def _features(self, tasks: Tasks) -> np.ndarray:
+        features = super()._features(tasks)
+        return features if self.network is None else np.concatenate([features, self.network(tasks)], axis=-1)
+
+    def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:
+        utility = super()._utility(tasks, coefficients)
+        if self.network is None:
+            return utility
+        last = jnp.concatenate([coefficients[term.name] for term in self.owner._network_terms(tasks)])
+        return utility + self.network(tasks) @ last
+
+    def _has_utility(self, tasks: Tasks) -> bool:
+        return len(self.owner._network_terms(tasks)) == 1

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import bayespolicy as bp
+from bayespolicy.inference.lasso import GroupLasso
+from bayespolicy.inference.likelihood import Likelihood
+from bayespolicy.models import Linear, Logit
+from tests.inference.studies import additive, quiet_fit, study
+
+
+def with_a_pair(tasks):
+    return additive(tasks) + 1.5 * tasks.onehot[..., 0] * tasks.onehot[..., 5]
+
+
+@pytest.mark.parametrize(("kind", "alternatives"), [(Logit, 2), (Logit, 3), (Linear, 1), (Linear, 2)])
+def test_it_selects_the_true_pair(kind, alternatives):
+    with pytest.warns(bp.AnalysisWarning, match="conditional on the pairs"):
+        fit = quiet_fit(study(with_a_pair, 400, alternatives=alternatives), kind("lasso"))
+    assert fit.model.selected == (("a", "c"),)
+    assert "a × c" in str(fit.model)
+
+
+def test_the_refit_has_no_penalty():
+    data = study(with_a_pair, 400, alternatives=1)
+    with pytest.warns(bp.AnalysisWarning, match="conditional"):
+        table = quiet_fit(data, Linear("lasso")).summary()
+    np.testing.assert_allclose(table, quiet_fit(data, Linear([("a", "c")])).summary())
+
+
+def test_it_selects_nothing_from_additive_choices():
+    with pytest.warns(bp.AnalysisWarning, match="conditional"):
+        assert quiet_fit(study(), Logit("lasso")).model.selected == ()
+
+
+def test_a_split_estimates_on_the_other_respondents_and_needs_no_warning():
+    data = study(with_a_pair, 1000)
+    half, whole = quiet_fit(data, Logit("lasso", split=0.5)), quiet_fit(data, Logit([("a", "c")]))
+    assert half.model.selected == (("a", "c"),)
+    assert half.data.n_respondents == 1000
+    np.testing.assert_allclose(half.summary().delta_se / whole.summary().delta_se, 2**0.5, rtol=0.12)
+
+
+def test_the_solution_meets_the_optimality_conditions():
+    data = study(with_a_pair)
+    group = np.repeat([0, 1, 2, 3], [5, 2, 2, 4])
+    lasso = GroupLasso(Likelihood(Logit("full"), data), group, np.ones((data.n_tasks, 1)))
+    penalty = 0.4 * lasso.largest
+    lasso.solve(penalty, tolerance=1e-9)
+    features = Logit("full")._features(data.tasks)
+    x, found = (features[:, 0] - features[:, 1]) @ lasso.axes, lasso.whitened[:, 0]
+    gradient = (data.outcome - expit(x @ found)) @ x / len(x)
+    np.testing.assert_allclose(gradient[group == 0], 0, atol=1e-7)
+    inside = found[group == 2]
+    np.testing.assert_allclose(
+        gradient[group == 2], penalty * 2**0.5 * inside / np.linalg.norm(inside), atol=1e-7
+    )
+    for left_out in (1, 3):
+        assert not found[group == left_out].any()
+        assert np.linalg.norm(gradient[group == left_out]) < penalty * np.sum(group == left_out) ** 0.5
+
+
+def test_bad_input():
+    for settings in ({"interactions": "none", "split": 0.5}, {"interactions": "lasso", "split": 1.0}):
+        with pytest.raises(bp.InputError, match="`split` is the share"):
+            Logit(**settings)
+    with pytest.raises(bp.InputError, match="needs 5 respondents"):
+        quiet_fit(study(respondents=3), Logit("lasso"))

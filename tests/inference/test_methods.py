@@ -1,0 +1,222 @@
+"""Laplace, HMC, NUTS and SVI on programs, against exact posteriors and one another."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy.special import log_expit, softmax
+
+import bayespolicy as bp
+from bayespolicy.inference import likelihood
+from bayespolicy.inference.contract import inspect_program
+from bayespolicy.inference.convergence import chain_warnings
+from bayespolicy.inference.curvature import Curvature
+from bayespolicy.inference.density import Density
+from bayespolicy.inference.regression import RegressionMode
+from bayespolicy.inference.whitening import regression_target
+from bayespolicy.models import Hierarchical, Linear, Logit
+from tests.inference.studies import (
+    additive,
+    centred,
+    contrasts,
+    non_centred,
+    observe,
+    plain,
+    quiet_fit,
+    study,
+    vector,
+    weighted,
+)
+
+
+def differing(tasks):
+    """Respondents differ, so that their tasks are correlated."""
+    own = np.random.default_rng(5).normal(0, 0.8, (tasks.n_respondents, 8))
+    return additive(tasks) + np.einsum("tal,tl->ta", tasks.onehot, own[tasks.respondent])
+
+
+def known_noise(tasks, outcome=None):
+    """One-hot columns are collinear, so the posterior is a long thin ridge."""
+    worth = numpyro.sample("worth", dist.Normal(0, 1).expand([8]).to_event(1))
+    with numpyro.plate("task", tasks.size):
+        numpyro.sample("outcome", dist.Normal(tasks.onehot[:, 0] @ worth, 0.5), obs=outcome)
+
+
+@pytest.mark.parametrize("method", ["laplace", "hmc", "svi"])
+def test_a_weighted_gaussian_posterior_is_exact(method):
+    data = weighted(study(alternatives=1))
+    x = data.tasks.onehot[:, 0]
+    precision = np.eye(8) + (x.T * data.weights) @ x / 0.25
+    mean = np.linalg.solve(precision, (x.T * data.weights) @ data.outcome / 0.25)
+    fit = quiet_fit(data, known_noise, method=method, draws=4000, robust=False)
+    whitened = (fit.draws["worth"].reshape(-1, 8) - mean) @ np.linalg.cholesky(precision)
+    np.testing.assert_allclose(whitened.mean(axis=0), 0, atol=0.08)
+    np.testing.assert_allclose(np.cov(whitened.T), np.eye(8), atol=0.1)
+
+
+@pytest.mark.parametrize("method", ["hmc", "nuts"])
+def test_a_learned_scale_agrees_with_quadrature(method):
+    def shrunk(tasks, outcome=None):
+        scale = numpyro.sample("scale", dist.HalfNormal(1.0))
+        observe(tasks, contrasts(tasks) @ vector("raw", tasks) * scale, outcome)
+
+    data = study(lambda tasks: tasks.onehot[..., 0], 10, design=bp.Design({"a": ["x", "y"]}))
+    x = np.diff(-contrasts(data.tasks)[..., 0])[:, 0] * (2 * data.outcome - 1)
+    scale, raw = np.meshgrid(np.linspace(0.005, 5, 500), np.linspace(-5, 5, 301))
+    mass = softmax(log_expit((scale * raw)[..., None] * x).sum(axis=-1) - (scale**2 + raw**2) / 2)
+    draws = quiet_fit(data, shrunk, method=method, draws=4000).draws
+    for exact, drawn in ((scale, draws["scale"]), (scale * raw, draws["scale"] * draws["raw"][..., 0])):
+        mean = (mass * exact).sum()
+        sd = np.sqrt((mass * (exact - mean) ** 2).sum())
+        assert drawn.mean() == pytest.approx(mean, abs=0.1 * sd)
+        assert drawn.std() == pytest.approx(sd, rel=0.08)
+
+
+@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize(("model", "alternatives"), [(Logit(groups="side"), 3), (Linear(stages="a"), 2)])
+def test_the_whitened_regression_is_the_programs_own_posterior(model, alternatives, held, monkeypatch):
+    """The two log densities differ by the change of variables, and by a constant."""
+    if not held:
+        monkeypatch.setattr(likelihood, "_KEPT", 0)
+    model, data = model._bind(weighted(study(respondents=60, alternatives=alternatives)))
+    program = inspect_program(model, data)
+    with jax.enable_x64():
+        target, density = regression_target(RegressionMode(model, data), program), Density(program, data)
+        points = np.random.default_rng(0).normal(size=(3, 1, density.size))
+        steps = 1e-6 * np.vstack([np.zeros(density.size), np.eye(density.size)])
+        moved = density.positions(target.draws(points + steps))
+        volume = np.linalg.slogdet(moved[:, 1:] - moved[:, :1])[1]
+        theirs = jax.jit(jax.vmap(density))(moved[:, 0])
+        ours = jax.jit(jax.vmap(target.log_density))(points[:, 0])
+        assert np.ptp(np.asarray(ours - theirs) - volume) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["hmc", "svi"])
+def test_a_regression_by_other_methods_agrees_with_laplace(method):
+    data = bp.datasets.candidates(200, 5)
+    table = quiet_fit(data, Logit(groups="voter"), method=method).summary()
+    laplace = quiet_fit(data, Logit(groups="voter"), draws=4000).summary()
+    np.testing.assert_array_equal(table.estimate, laplace.estimate)
+    assert (np.abs(table.posterior_mean - laplace.posterior_mean) < 0.4 * laplace.posterior_sd).all()
+    np.testing.assert_allclose(table.posterior_sd["main"], laplace.posterior_sd["main"], rtol=0.15)
+    if method == "hmc":
+        assert table.ess["interaction_scale"].item() > 400
+
+
+@pytest.mark.parametrize("covariance", ["model", "cluster", "auto"])
+def test_laplace_gives_a_users_logit_what_it_gives_the_built_in_one(covariance):
+    data = weighted(study(differing, 60)).take(np.arange(300) % 7 > 0)
+    ours, theirs = (
+        quiet_fit(data, model, method="laplace", covariance=covariance)._posterior.gaussian
+        for model in (plain, Logit("none"))
+    )
+    assert ours.name == theirs.name
+    np.testing.assert_allclose(ours.estimate["main_raw"], theirs.estimate["main_raw"], atol=1e-6)
+    np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=3e-6)
+
+
+@pytest.mark.parametrize(("program", "site"), [(centred, "scale"), (non_centred, "log_scale")])
+def test_laplace_refuses_a_learned_scale(program, site):
+    with pytest.raises(bp.InputError, match=f"learns a scale, '{site}'"):
+        quiet_fit(study(), program, method="laplace")
+
+
+def test_a_learned_mean_a_spare_intercept_and_noise_are_not_scales():
+    def program(tasks, outcome=None):
+        mean, intercept = numpyro.sample("mean", dist.Normal()), numpyro.sample("intercept", dist.Normal())
+        worth = numpyro.sample("worth", dist.Normal(mean, 1).expand([8]).to_event(1))
+        noise = numpyro.sample("noise", dist.HalfNormal())
+        numpyro.sample("outcome", dist.Normal(intercept + tasks.onehot[:, 0] @ worth, noise), obs=outcome)
+
+    data = study(alternatives=1)
+    noise = quiet_fit(data, program, method="laplace", covariance="model").summary().loc["noise"].iloc[0]
+    assert noise.estimate == pytest.approx(0.5, abs=0.04)
+    assert noise.delta_se == pytest.approx(noise.estimate / (2 * data.n_tasks) ** 0.5, rel=0.01)
+
+
+def test_laplace_says_when_it_is_poor_or_impossible():
+    def vague(tasks, outcome=None):
+        observe(tasks, contrasts(tasks) @ vector("beta", tasks, sd=10.0), outcome)
+
+    with pytest.warns(bp.AnalysisWarning, match="'beta' is far from normal"):
+        quiet_fit(study(lambda t: additive(t) + 50 * t.onehot[..., 0]), vague, method="laplace")
+    with pytest.raises(bp.InputError, match="cannot integrate out respondents' own"):
+        quiet_fit(study(), Hierarchical(), method="laplace")
+
+
+@pytest.mark.parametrize(
+    ("program", "method", "effects"),
+    [
+        (plain, "hmc", lambda draws: draws["main_raw"]),
+        (non_centred, "hmc", lambda draws: draws["raw"] * np.exp(draws["log_scale"])[..., None]),
+        pytest.param(centred, "nuts", lambda draws: draws["beta"], marks=pytest.mark.slow),
+        pytest.param(plain, "svi", lambda draws: draws["main_raw"], marks=pytest.mark.slow),
+    ],
+)
+def test_robust_draws_of_any_program_have_the_sandwichs_spread(program, method, effects):
+    data = weighted(study(differing, 400, 12))
+    fit = quiet_fit(data, program, method=method, draws=2000)
+    sandwich, naive = (
+        np.sqrt(np.diag(quiet_fit(data, Logit("none"), covariance=c)._posterior.gaussian.covariance))
+        for c in ("auto", "model")
+    )
+    assert fit.robust
+    assert (sandwich > 1.3 * naive).all()
+    np.testing.assert_allclose(effects(fit.draws).std(axis=(0, 1)), sandwich, rtol=0.1)
+
+
+def test_covariance_is_never_ignored():
+    for settings in ({"covariance": "cluster", "robust": False}, {"covariance": "model", "robust": True}):
+        with pytest.raises(bp.InputError, match="contradicts"):
+            quiet_fit(study(), plain, **settings)
+    fit = quiet_fit(study(differing, 100, 30), plain, method="svi", covariance="cluster")
+    assert (fit.robust, fit.covariance) == (True, "posterior draws, rescaled to cluster")
+    naive = quiet_fit(fit.data, Logit("none")).draws["main_raw"].std(axis=(0, 1))
+    assert (fit.draws["main_raw"].std(axis=(0, 1)) > 1.3 * naive).all()
+
+
+def test_each_site_that_sets_a_spread_is_found():
+    def program(tasks, outcome=None):
+        overall = numpyro.sample("overall", dist.HalfNormal())
+        local = numpyro.sample("local", dist.HalfCauchy(jnp.ones(5)).to_event(1))
+        observe(tasks, contrasts(tasks) @ (overall * local * vector("raw", tasks)), outcome)
+
+    data = study()
+    with jax.enable_x64():
+        assert Curvature(Density(inspect_program(program, data), data)).scales == ["overall", "local"]
+
+
+def test_nuts_is_the_default_for_a_program_and_says_when_it_fails():
+    with pytest.warns(bp.AnalysisWarning) as caught:
+        fit = quiet_fit(study(), centred, warmup=0, draws=40)
+    assert fit.method == "nuts"
+    assert "divergences" in caught[-1].message.args[0]
+    assert fit.warnings == tuple(str(warning.message) for warning in caught)
+
+
+def test_chain_warnings():
+    draws, calm = np.random.default_rng(0).normal(size=(4, 250)), np.zeros((4, 250), dtype=bool)
+    assert chain_warnings({"x": draws}, calm) == ()
+    assert "R-hat" in chain_warnings({"x": draws + np.arange(4)[:, None]}, calm)[0]
+    assert "effective sample size" in chain_warnings({"x": draws.cumsum(axis=1)}, calm)[-1]
+    assert "never moved" in chain_warnings({"x": 0 * draws}, calm)[0]
+    assert "1,000 of 1,000 draws were divergences" in chain_warnings({"x": draws}, ~calm)[0]
+
+
+def test_the_seed_fixes_a_samplers_draws():
+    first, again = (quiet_fit(study(), Logit("none"), method="hmc", seed=2).draws for _ in range(2))
+    assert np.array_equal(first["main_raw"], again["main_raw"])
+
+
+def test_an_outcome_outside_the_support_is_refused():
+    def positive(tasks, outcome=None):
+        mean = contrasts(tasks)[:, 0] @ vector("beta", tasks)
+        numpyro.sample("outcome", dist.LogNormal(mean, 1.0), obs=outcome)
+
+    data = study(alternatives=1)
+    with pytest.raises(bp.InputError, match="support"):
+        quiet_fit(replace(data, outcome=-np.abs(data.outcome)), positive)
