@@ -26,8 +26,9 @@ class Predictor:
 
     def __init__(self, fit: Fit, surface: Surface, for_draws: bool) -> None:
         self.fit, self.surface, self.gaussian = fit, surface, fit._posterior.gaussian
-        self.batch = batch_size(surface.footprint, *(() if for_draws else (1 if self.gaussian else 8,)))
-        calls = fit._posterior.size if for_draws else 1 if self.gaussian else _ROUGH
+        calls = max(fit._posterior.size, 50) if for_draws else 1 if self.gaussian else _ROUGH
+        # Small batches stay in the cache. Large ones pay when draws share work, such as a fixed encoder's.
+        self.batch = min(calls, batch_size(surface.footprint * (1 if fit._posterior.fixed else 10)))
         self.light = is_light(surface.footprint * calls)
         self._kept: dict[bool, list[Predictions]] = {}
 
@@ -42,7 +43,7 @@ class Predictor:
             draws, size = {name: np.stack([params[name] for params in some]) for name in draws}, len(some)
         shapes = jax.eval_shape(_predict_one, (self.surface, self.fit._posterior.fixed), take(draws, 0))
         width = sum(shape.size for shape in shapes.values())
-        length = max(50, min(1000, _CHUNK // width // 50 * 50))
+        length = 50 * max(1, min(20, _CHUNK // width // 50))
         kept = []
         for first in range(0, size, length):
             chunk = self._predict(take(draws, slice(first, first + length)))

@@ -76,7 +76,7 @@ def unrestricted_equilibrium(problem: Problem, predictions: Predictions, strengt
     reference = jnp.prod(jnp.where(onehot > 0, factored.reference[:, None], 1), axis=-1)
     geometry = Geometry(reference, jnp.ones((len(onehot), 1)), factored.kind)
     objective = Objective(lambda mixtures: mixtures[0] @ matrix @ mixtures[1], geometry, strength)
-    mixtures = mirror_prox(objective, Job(reference, strength, 20_000, 1e-10, None, None)).policies
+    mixtures = mirror_prox(objective, Job(reference, strength, 20_000, 1e-10, np.ones(2), 0.0)).policies
     value, target = objective.target(mixtures)
     replies = geometry.policy(target)
     gains = jnp.sum(target * (replies - mixtures)) - jnp.sum(

@@ -13,6 +13,7 @@ from bayespolicy.policy.solvers import Job
 
 _FIRST_STAGE = 80  # steps, after which the unfinished rows are gathered into batches of their own
 _NEWTON_STAGE = 100
+_RANKING = 1e-5  # a residual at which starts can be ranked
 _SAME = 1e-4  # policies closer than this are one solution
 _ROUNDS = 12
 
@@ -49,14 +50,18 @@ class Search:
         method: str,
         free: Any = 1.0,
         recommended: np.ndarray | None = None,
+        tolerance: float = 0.0,
     ) -> Outcome:
-        """One solver, once. Any argument may be the same for all rows, or given for each."""
+        """One solver, once, to the budget's tolerance or a looser one.
+
+        A start, strength or number of steps may be the same for all rows, or given for each.
+        """
         size, shape = len(rows["weights"]), self.reference.shape
         job = Job(
             np.broadcast_to(start, (size, *shape)),
             np.broadcast_to(np.asarray(strength, dtype=float), size),
             np.broadcast_to(np.asarray(steps, dtype=np.int64), size),
-            np.full(size, self.budget.tolerance),
+            np.full(size, max(self.budget.tolerance, tolerance)),
             np.broadcast_to(np.asarray(free, dtype=float), (size, shape[0])),
             np.full(size, self.budget.rate or 0.0),
         )
@@ -86,9 +91,10 @@ class Search:
         sign, strength = -1 if player == 1 else 1, np.broadcast_to(strength, size)
         if method == "ascend_descend":
             return self.run(rows, self.reference, strength, total, method, free, recommended)
-        best = self.run(rows, starts[0], strength, min(total, _FIRST_STAGE), method, free, recommended)
+        first = (strength, min(total, _FIRST_STAGE), method, free, recommended, _RANKING * (len(starts) > 1))
+        best = self.run(rows, starts[0], *first)
         for start in starts[1:]:
-            other = self.run(rows, start, strength, min(total, _FIRST_STAGE), method, free, recommended)
+            other = self.run(rows, start, *first)
             better = np.flatnonzero(sign * (other.objective - best.objective) > self.margin(best))
             _put(best, better, take(other, better))
         stages = [(method, total // 4), ("newton", _NEWTON_STAGE), (method, total)]
@@ -110,7 +116,9 @@ class Search:
 
     def first_stage(self, rows: Predictions, start: np.ndarray, strength: float) -> Outcome:
         """As far as `solve` takes each start before it picks one."""
-        return self.run(rows, start, strength, min(self.budget.steps, _FIRST_STAGE), self.method())
+        return self.run(
+            rows, start, strength, min(self.budget.steps, _FIRST_STAGE), self.method(), tolerance=_RANKING
+        )
 
     def margin(self, outcome: Outcome) -> np.ndarray:
         """A difference in the objective that is more than rounding."""

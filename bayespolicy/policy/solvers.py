@@ -41,7 +41,7 @@ class _Point(NamedTuple):
 
 
 def ascend(objective: Objective, job: Job) -> Solution:
-    """Mirror ascent for a lone policy, with Barzilai–Borwein damping and no step that goes downhill."""
+    """Mirror ascent for a lone policy, with Barzilai–Borwein step lengths and no step downhill."""
     geometry = objective.geometry
 
     def body(carry: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
@@ -55,7 +55,7 @@ def ascend(objective: Objective, job: Job) -> Solution:
         best = jnp.where(before > after, damping * before / (before - after), 2 * damping)
         uphill = (step < 0) | (height >= old.height - 1e-13 * (jnp.abs(value) + job.strength))
         damping = jnp.where(uphill, jnp.clip(best, damping / 4, 4 * damping), damping / 4)
-        return _choose(uphill, new, old), jnp.where(step < 0, 1.0, jnp.minimum(damping, 1.0)), step + 1
+        return _choose(uphill, new, old), jnp.where(step < 0, 1.0, jnp.minimum(damping, 50.0)), step + 1
 
     point, _, steps = jax.lax.while_loop(_unfinished(job), body, (_first(geometry, job), 1.0, -1))
     return Solution(point.policies, point.residual, steps)
