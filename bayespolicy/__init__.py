@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayespolicy._errors import InputError as InputError
     from bayespolicy.analysis.checks import Check as Check
     from bayespolicy.analysis.checks import check as check
+    from bayespolicy.analysis.cross_fitting import cross_fit as cross_fit
     from bayespolicy.analysis.effects import amce as amce
     from bayespolicy.analysis.effects import contrast as contrast
     from bayespolicy.analysis.effects import marginal_means as marginal_means
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from bayespolicy.analysis.settings import AscentDescent as AscentDescent
     from bayespolicy.analysis.settings import Solver as Solver
     from bayespolicy.analysis.simulation import simulate as simulate
+    from bayespolicy.analysis.tuning import Tuning as Tuning
+    from bayespolicy.analysis.tuning import tune as tune
     from bayespolicy.data.conjoint import Conjoint as Conjoint
     from bayespolicy.data.design import Design as Design
     from bayespolicy.data.qualtrics import read_qualtrics as read_qualtrics
@@ -63,10 +66,12 @@ _HOMES = {
     "Result": "results.result",
     "Solver": "analysis.settings",
     "Tasks": "data.tasks",
+    "Tuning": "analysis.tuning",
     "amce": "analysis.effects",
     "amie": "analysis.interactions",
     "check": "analysis.checks",
     "contrast": "analysis.effects",
+    "cross_fit": "analysis.cross_fitting",
     "evaluate": "analysis.optimize",
     "check_model": "inference.checks",
     "fit": "inference.fitting",
@@ -83,6 +88,7 @@ _HOMES = {
     "replicate": "analysis.replication",
     "score": "analysis.score",
     "simulate": "analysis.simulation",
+    "tune": "analysis.tuning",
 }
 
 __all__ = [*_HOMES, *_SUBMODULES]

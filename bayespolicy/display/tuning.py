@@ -1,0 +1,69 @@
+"""The plot of a tuning path."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, finish, wrap
+
+_NAMED = 6  # levels; the others are drawn in grey
+
+
+def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, kind: str) -> Figure:
+    """Three panels over the strength, from the two tables of `Tuning.summary`."""
+    figure = Figure(figsize=(8.5, 8), layout="constrained")
+    value, effective, levels = figure.subplots(3, sharex=True, height_ratios=(3, 2, 3))
+    strengths, chosen = table.index.to_numpy(), table.index[table["chosen"]][0]
+    _plot_value(value, table)
+    value.set_title(f"Chosen by the lower bound: {kind}({chosen:g})", fontsize=FONT_SIZE + 1)
+    effective.plot(strengths, table["ess"], color=PALETTE[0], marker=".")
+    effective.set_yscale("log")
+    effective.set_ylabel("Effective number of tasks", fontsize=FONT_SIZE)
+
+    levels.plot(strengths, policy.to_numpy(), color="#CFCFCF", linewidth=0.8)
+    rise = (policy.loc[chosen] - policy.iloc[-1]) + 1e-3 * (policy.iloc[0] - policy.iloc[-1])
+    named = rise.sort_values(ascending=False, kind="stable").index[: min(_NAMED, len(rise) // 2)]
+    lines = [
+        levels.plot(strengths, policy[k], color=c, marker=".")[0]
+        for k, c in zip(named, PALETTE, strict=False)
+    ]
+    _legend(levels, lines, [": ".join(key) for key in named])
+    levels.set(xscale="log", ylim=(-0.02, 1.02))
+    levels.set_ylabel("Probability of each level", fontsize=FONT_SIZE)
+    levels.set_xlabel(f"Strength of the {kind} penalty (smaller is bolder)", fontsize=FONT_SIZE)
+    for ax in figure.axes:
+        ax.axvline(chosen, color=GREY, linewidth=0.8)
+        ax.tick_params(labelsize=FONT_SIZE)
+        ax.spines[["top", "right"]].set_visible(False)
+    return finish(figure)
+
+
+def _plot_value(ax: Axes, table: pd.DataFrame) -> None:
+    names = (
+        ["advantage", "advantage_low", "advantage_high"]
+        if "advantage" in table
+        else ["estimate", "low", "high"]
+    )
+    strengths, (estimate, low, high) = table.index.to_numpy(), table[names].to_numpy().T
+    handles = [
+        *ax.plot(strengths, estimate, color=PALETTE[0], marker="."),
+        ax.fill_between(strengths, low, high, color=PALETTE[0], alpha=0.18, linewidth=0),
+    ]
+    shown = [estimate, *(bound[table["chosen"].to_numpy().argmax() :] for bound in (low, high))]
+    if "advantage" not in table:
+        handles += ax.plot(strengths, table["model"], color=PALETTE[1], linestyle="--")
+        shown.append(table["model"].to_numpy())
+    _legend(
+        ax, handles, ["Held out (doubly robust)", "Its interval", "The model's own claim"][: len(handles)]
+    )
+    # The interval of a bold policy can be hundreds of times as wide as the rest.
+    bottom, top = np.nanmin(np.concatenate(shown)), np.nanmax(np.concatenate(shown))
+    if top > bottom:
+        ax.set_ylim(bottom - 0.15 * (top - bottom), top + 0.15 * (top - bottom))
+    ax.set_ylabel("Both players' advantage" if "advantage" in table else "Value", fontsize=FONT_SIZE)
+
+
+def _legend(ax: Axes, handles: list, labels: list[str]) -> None:
+    texts = [wrap(label, 30) for label in labels]
+    ax.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=FONT_SIZE - 1)

@@ -1,0 +1,80 @@
+"""What the coverage studies share: their options, their tables and their verdicts."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import bayespolicy as bp
+
+QUICK_FLOOR = 0.75  # a quick run has few replications, so it catches only gross faults
+
+
+class Study:
+    """One command's options, and the targets that it has missed."""
+
+    def __init__(self, description: str | None, replications: int, quick: int) -> None:
+        parser = argparse.ArgumentParser(
+            description=description, formatter_class=argparse.RawTextHelpFormatter
+        )
+        parser.add_argument("--quick", action="store_true", help="a small grid, for CI")
+        parser.add_argument("--replications", type=int, help=f"in each cell; {replications} by default")
+        parser.add_argument("--store", type=Path, help="a folder from which an interrupted run resumes")
+        options = parser.parse_args()
+        self.quick, self.store = options.quick, options.store
+        self.replications = options.replications or (quick if self.quick else replications)
+        self.misses: list[str] = []
+
+    def run(self, cell: str, *truth: Any, fitting: Mapping[str, Any], **options: Any) -> xr.Dataset:
+        """`bp.replicate`, with 400 draws a fit and a folder for each cell."""
+        runs = bp.replicate(
+            *truth,
+            fitting={"draws": 400, **fitting},
+            replications=self.replications,
+            store=self.store and self.store / cell,
+            **options,
+        )
+        if runs["failed"].any():
+            self.misses.append(f"{cell}: {int(runs['failed'].sum())} replications failed")
+        return runs
+
+    def require(self, name: str, coverage: float, least: float, most: float = 1.0) -> None:
+        """Note a coverage that is off its target."""
+        least, most = (QUICK_FLOOR, 1.0) if self.quick else (least, most)
+        if not least <= coverage <= most:
+            self.misses.append(f"{name}: {coverage:.3f} is outside {least} to {most}")
+
+    def finish(self) -> None:
+        """Exit with status 1 if anything was missed."""
+        print("\n".join(f"MISSED {miss}" for miss in self.misses) or "All targets were met.")
+        sys.exit(bool(self.misses))
+
+
+def scores(runs: Iterable[xr.Dataset], quantity: str) -> dict[str, float]:
+    """A quantity's figures, pooled over cells and entries. `error` is the larger Monte Carlo error."""
+    cells = [
+        run.isel(respondents=i, entry=(run["quantity"] == quantity).to_numpy())
+        for run in runs
+        for i in range(run.sizes["respondents"])
+    ]
+    covered = [cell["covered"].where(cell["error"] == "").mean("entry") for cell in cells]
+    coverage = sum(each.mean("replication") for each in covered) / len(cells)
+    variance = sum(each.var("replication", ddof=1) / each.count("replication") for each in covered)
+    se = sum(cell["mean_se"].sel(interval="delta").mean() / cell["spread"].mean() for cell in cells)
+    return {
+        **{name: float(coverage.sel(interval=name)) for name in ("delta", "posterior")},
+        "error": float(variance.max() ** 0.5 / len(cells)),
+        "bias": float(sum(abs(cell["bias"]).mean() for cell in cells) / len(cells)),
+        "rmse": float(sum(cell["rmse"].mean() for cell in cells) / len(cells)),
+        "se/spread": float(se / len(cells)),
+    }
+
+
+def show(title: str, rows: Mapping[Any, Mapping[str, float]], names: list[str]) -> None:
+    """Print a table."""
+    table = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=names))
+    print(f"\n{title}\n{table.to_string(float_format='{:.4f}'.format)}\n", flush=True)

@@ -1,0 +1,79 @@
+"""Forced choices by respondents who differ, ten tasks each, fitted with the default `Logit`."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from scipy.optimize import minimize
+from scipy.special import expit, rel_entr, softmax
+from studies import Study, scores, show
+
+import bayespolicy as bp
+
+LEVELS = (2, 2, 3, 3, 4)
+SIZES = (300, 1000)
+STRENGTH = 0.1
+SPREAD = 0.5  # between respondents, of the utility of each level
+
+DESIGN = bp.Design({f"x{i + 1}": range(size) for i, size in enumerate(LEVELS)})
+_FACTOR, _rng = np.repeat(range(len(LEVELS)), LEVELS), np.random.default_rng(0)
+MAIN = _rng.normal(0, 0.3, sum(LEVELS))
+PAIR = _rng.normal(0, 0.08, (sum(LEVELS),) * 2) * (_FACTOR[:, None] < _FACTOR)
+
+
+def shared_utility(onehot: Any) -> Any:
+    return onehot @ MAIN + ((onehot @ PAIR) * onehot).sum(axis=-1)
+
+
+def respondents(tasks: bp.Tasks, outcome: Any = None) -> None:
+    with numpyro.plate("respondent", tasks.n_respondents):
+        own = numpyro.sample("own", dist.Normal(0, SPREAD).expand([len(MAIN)]).to_event(1))
+    utility = shared_utility(tasks.onehot) + (own[tasks.respondent][:, None] * tasks.onehot).sum(axis=-1)
+    numpyro.sample("outcome", dist.Bernoulli(logits=utility[:, 0] - utility[:, 1]), obs=outcome)
+
+
+def population_optimum() -> dict[str, Any]:
+    """By enumerating the pairs of profiles, Gauss-Hermite quadrature over respondents, and SciPy."""
+    profiles = np.array(list(itertools.product(*map(range, LEVELS)))) + np.cumsum([0, *LEVELS[:-1]])
+    utility = shared_utility(np.eye(len(MAIN))[profiles].sum(axis=1))
+    sd = SPREAD * np.sqrt(2 * (profiles[:, None] != profiles).sum(axis=-1))
+    points, weights = np.polynomial.hermite_e.hermegauss(60)
+    wins = expit((utility[:, None] - utility)[..., None] + sd[..., None] * points).mean(axis=1)
+    payoff = wins @ weights / weights.sum()
+
+    def solution(logits: np.ndarray) -> tuple[np.ndarray, float]:
+        policy = np.concatenate([softmax(logits[f == _FACTOR]) for f in range(len(LEVELS))])
+        return policy, policy[profiles].prod(axis=1) @ payoff
+
+    def loss(logits: np.ndarray) -> float:
+        policy, value = solution(logits)
+        return STRENGTH * rel_entr(policy, 1 / np.repeat(LEVELS, LEVELS)).sum() - value
+
+    starts = np.random.default_rng(0).normal(size=(5, len(MAIN)))
+    best = min((minimize(loss, start, jac="3-point", tol=1e-10) for start in starts), key=lambda x: x.fun)
+    return dict(zip(("policy", "optimum"), solution(best.x), strict=True))
+
+
+if __name__ == "__main__":
+    study = Study(__doc__, replications=200, quick=25)
+    table, truth = {}, population_optimum()
+    for name, fitting in {"default": {}, "robust": {"robust": True}}.items():
+        runs = study.run(
+            f"respondents-{name}",
+            DESIGN,
+            respondents,
+            respondents=SIZES[:1] if study.quick else SIZES,
+            tasks=10,
+            fitting=fitting,
+            analysis=partial(bp.optimize, penalty=bp.KL(STRENGTH), progress=False),
+            truth=truth,
+        )
+        for size, quantity in itertools.product(runs["respondents"].to_numpy(), truth):
+            table[name, quantity, size] = scores([runs.sel(respondents=[size])], quantity)
+        for interval in ("delta", "posterior") if fitting else ("delta",):
+            study.require(f"{name}, policy, {interval}", scores([runs], "policy")[interval], 0.92)
+    show("Draws from the model's posterior (default), and rescaled (robust)", table, ["fit", "quantity", "n"])
+    study.finish()
