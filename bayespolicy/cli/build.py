@@ -35,7 +35,9 @@ def read_data(study: Study, program: Any = None) -> "bp.Conjoint":
             "with --choices."
         )
     if "design" in arguments:
-        arguments["design"] = bp.Design(**_with(arguments["design"], "design", "levels"))
+        design = _with(arguments["design"], "design", "levels")
+        design["probabilities"] = _joint(design.get("probabilities", {}), design["levels"])
+        arguments["design"] = bp.Design(**design)
     try:
         return reader(**arguments | {"covariates": _covariates(study)})
     except InputError:
@@ -101,16 +103,16 @@ def unused_covariates(study: Study, model: Any) -> list[str]:
     return [name for name in _covariates(study) if name not in (model.groups, *_asked_about(study))]
 
 
-def penalty_of(study: Study) -> Any:
-    """The penalty; None for the default, and its class if the strength is to be tuned."""
+def penalty_of(study: Study, data: "bp.Conjoint") -> Any:
+    """The penalty, or its class if the strength is to be tuned."""
+    from bayespolicy.analysis.settings import checked_penalty
+
     kind, arguments = getattr(bp, study.get("penalty", "kl").upper()), study.given(["strength", "radius"])
     if len(arguments) > 1:
         raise InputError("Give either a strength or a radius, not both.")
     if arguments.get("strength") == "auto":
         return kind
-    if not arguments and kind is bp.L2:
-        raise InputError("The L2 penalty has no default strength. Give --strength or --radius.")
-    return kind(**arguments) if arguments else None
+    return kind(**arguments or {"strength": checked_penalty(None, data).strength})
 
 
 def solver_of(study: Study) -> Any:
@@ -121,30 +123,46 @@ def solver_of(study: Study) -> Any:
     return kind(**arguments)
 
 
-def game_of(table: Mapping[str, Any] | None) -> "bp.Game":
-    """The game of a study file."""
-    if table is None:
-        raise InputError(
-            "`minimax` needs a study file (.toml) that describes the players in [game.first] and "
-            "[game.second]. `bayespolicy demo --game --out demo` writes one to start from."
-        )
-    players = {}
-    for side in ("first", "second"):
-        player = _with(_with(table, "game", side)[side], f"game.{side}", "name")
-        if "primary" in player:
-            player["primary"] = bp.Primary(**{"turnout": None, **player["primary"]})
-        players[side] = bp.Player(**player)
-    return bp.Game(**{**table, **players})
-
-
-def check_question(data: "bp.Conjoint", question: Mapping[str, Any]) -> None:
-    """Refuse a misspelt level or group now, since the fit may take long."""
-    design, game = data.design, question.get("game")
+def question_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
+    """What `optimize` or `minimax` is asked. A misspelt label is refused now, since the fit may take long."""
+    design, question = data.design, study.given(["opponent", "allow", "among", "by"])
+    if study.command == "minimax":
+        return {"game": _game(study.get("game"), data)}
+    if "opponent" in question:
+        question["opponent"] = _joint(question["opponent"], design.factors)
     design.reference(question.get("allow"))
     design.distribution(question.get("opponent"), what="opponent")
     data.select({name: v for name, v in question.get("among", {}).items() if name in data.tasks.covariates})
-    for player in (game.first, game.second) if game else ():
-        design.distribution(player.primary and player.primary.field, design.reference(player.allow), "field")
+    return question
+
+
+def _game(table: Mapping[str, Any], data: "bp.Conjoint") -> "bp.Game":
+    players, turnouts = {}, [table.get("shares"), table.get("turnout")]
+    for side in ("first", "second"):
+        player = _with(_with(table, "game", side)[side], f"game.{side}", "name")
+        reference = data.design.reference(player.get("allow"))
+        if "primary" in player:
+            primary = {"turnout": None, **player["primary"]}
+            if "field" in primary:
+                primary["field"] = _joint(primary["field"], data.design.factors)
+                data.design.distribution(primary["field"], reference, "field")
+            player["primary"] = bp.Primary(**primary)
+            turnouts.append(primary["turnout"])
+        players[side] = bp.Player(**player)
+    if table.get("voters") in data.tasks.covariates:
+        data.select({table["voters"]: named} if (named := [g for t in turnouts for g in t or ()]) else None)
+    return bp.Game(**{**table, **players})
+
+
+def _joint(distribution: Mapping[str, Any], factors: Iterable[str]) -> dict[Any, Any]:
+    """A key of TOML cannot be a tuple, so a joint table is written ``"job & degree"``."""
+    tables: dict[Any, Any] = {}
+    for key, table in distribution.items():
+        if key not in factors and " & " in key and isinstance(table, dict):
+            tables[tuple(key.split(" & "))] = {tuple(labels.split(" & ")): p for labels, p in table.items()}
+        else:
+            tables[key] = table
+    return tables
 
 
 def _asked_about(study: Study) -> list[str]:

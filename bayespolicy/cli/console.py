@@ -17,6 +17,7 @@ class Console:
     def __init__(self) -> None:
         self.quiet = False
         self.warned: list[str] = []
+        self.doubts: list[str] = []  # those of the warnings that bear on the numbers
 
     def show(self, text: object) -> None:
         """Print an answer."""
@@ -37,6 +38,7 @@ class Console:
         text = " ".join(str(message).split("\n"))
         if text not in self.warned:
             self.warned.append(text)
+            self.doubts += [str(message)] * isinstance(message, AnalysisWarning)
             self.tell(f"warning: {text}")
 
     @contextmanager

@@ -14,7 +14,7 @@ MODELS = ("logit", "linear", "hierarchical", "mixture", "transformer")
 
 
 class Option(NamedTuple):
-    """A setting. Its `form` is the shape of the flag's value, and says how it is read; a key alone has none."""
+    """A setting. `form` is the shape of the flag's value, and is empty where there is no flag."""
 
     name: str
     form: str
@@ -87,7 +87,7 @@ SECTIONS = (
     )),
     Section("question", ("demo", *_ANALYSES), (
         _choice("penalty", "kl|l2", "the cost of departing from the reference (default: kl)"),
-        Option("strength", "X", "smaller is bolder; auto tunes it (default: 0.05 for pairs)", (*_NUMBER, str)),
+        Option("strength", "X", "smaller is bolder, or auto (default: 0.05 for pairs)", (*_NUMBER, str)),
         Option("radius", "X", "in place of a strength: the policy's distance from the reference", _NUMBER),
     )),
     Section("question", ("optimize",), (

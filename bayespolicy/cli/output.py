@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError
 from bayespolicy.cli.process import WRITING
+from bayespolicy.cli.study import Study
 from bayespolicy.results.storage import write_bytes
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -21,7 +22,7 @@ class Folder:
     def __init__(self, path: str, names: Iterable[str], source: str | None = None) -> None:
         if not path:
             raise InputError("--out is empty. Name a folder.")
-        self.path = Path(path).expanduser()
+        self.path, self.written = Path(path).expanduser(), list[str]()
         try:
             nearest = next(p for p in (self.path, *self.path.parents) if p.is_symlink() or p.exists())
             if not nearest.is_dir():
@@ -35,18 +36,31 @@ class Folder:
             if source is not None and os.path.realpath(file) == os.path.realpath(Path(source).expanduser()):
                 raise InputError(f"The output {str(file)!r} would replace the input. Change --out.")
 
-    def write(self, files: Mapping[str, Any]) -> str:
-        """Write files, each atomically, and say so. A table becomes CSV."""
+    @classmethod
+    def of(cls, study: Study, names: Iterable[str]) -> "Folder | None":
+        """The folder for these files, if one was asked for."""
+        return None if study.get("out") is None else cls(study.get("out"), names, study.get("source"))
+
+    def holding(self, names: Iterable[str]) -> list[str]:
+        """Those of some files that are there already."""
+        return [name for name in names if (self.path / name).exists()]
+
+    def write(self, files: Mapping[str, Any]) -> None:
+        """Write files, each atomically. A table becomes CSV."""
         contents = {name: _encoded(content) for name, content in files.items()}
         with WRITING:
             self.path.mkdir(parents=True, exist_ok=True)
             for name, content in contents.items():
                 write_bytes(content, self.path / name)
-        return f"Wrote to {self.path}: {', '.join(files)}"
+        self.written += files
+
+    def receipt(self) -> str:
+        """What has been written."""
+        return f"Wrote to {self.path}: {', '.join(self.written)}"
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """A table that a spreadsheet opens as written: an apostrophe keeps a label from being run as a formula."""
+    """A table as CSV. An apostrophe keeps a spreadsheet from running a label as a formula."""
     flat = table.reset_index() if any(table.index.names) else table.copy()
     for name in flat.select_dtypes(exclude=["number", "bool"]):
         flat[name] = flat[name].astype(object).map(_inert)

@@ -28,7 +28,7 @@ def whole_process() -> Iterator[None]:
 
 @contextmanager
 def _prompt_interrupts() -> Iterator[None]:
-    """Python handles a signal only once compiled code returns, which can take minutes. A thread need not wait."""
+    """Python handles a signal only once compiled code returns, so a thread listens for it instead."""
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not signal.default_int_handler

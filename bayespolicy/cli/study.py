@@ -65,7 +65,7 @@ class Study:
         return {name: self.settings[name] for name in names if name in self.settings}
 
     def as_toml(self) -> str:
-        """A study file that repeats the run. It names files without their folders, since it gets passed on."""
+        """A study file that repeats the run. It gets passed on, so it names files without their folders."""
         import tomli_w
 
         kept = self.given(name for name in KEYS if name not in ("out", "quiet", "cache"))
@@ -101,8 +101,8 @@ def _check(table: Mapping[str, Any], schema: Mapping[str, Any], file: str, insid
         if key not in schema:
             if inside and key in KEYS:
                 raise InputError(
-                    f"In {file}, `{key}` is part of [{inside[:-1]}], which does not take it. Move it above the "
-                    "first [table]."
+                    f"In {file}, `{key}` is part of [{inside[:-1]}], which does not take it. Move it above "
+                    "the first [table]."
                 )
             raise unknown(f"key in {f'[{inside[:-1]}] of ' if inside else ''}{file}", key, schema)
         types = _TABLE if isinstance(schema[key], dict) else schema[key]
@@ -114,7 +114,7 @@ def _check(table: Mapping[str, Any], schema: Mapping[str, Any], file: str, insid
 
 
 def _undotted(written: dict[str, Any]) -> dict[str, Any]:
-    """TOML reads the bare name ``Party.affiliation`` as a table inside a table. Put such names together again."""
+    """Put together names such as ``Party.affiliation``, which TOML reads as a table inside a table."""
 
     def joined(table: Mapping[str, Any], depth: int) -> dict[str, Any]:
         flat = {}

@@ -65,7 +65,7 @@ def plot_panels(
         title = f"{title} ({name})" if name and not rest else title
         figure = plot_rows(rows, series if rest else first, ax=ax, xlabel=xlabel, title=title)
         axes = [figure.axes[0] if ax is None else ax]
-        axes[0].set_xlabel(f"{wrap(xlabel, 65)}\n{wrap(caption, 65)}")
+        axes[0].set_xlabel(wrap(f"{xlabel}\n{caption}".strip(), 65))
     else:
         lines = -(-len(panels) // _ACROSS)
         across = -(-len(panels) // lines)
@@ -79,7 +79,7 @@ def plot_panels(
                 panel.set_yticks([])
         heading(figure, title, caption, axes[0].lines[: len(first)], [one.label for one in first])
     if from_zero:
-        axes[0].set_xlim(-0.01, min(axes[0].get_xlim()[1], 1.02))
+        axes[0].set_xlim(-0.02, min(axes[0].get_xlim()[1], 1.03))
     return figure
 
 

@@ -48,7 +48,7 @@ def _plot_policy(
         part = pick(table)
         return [*both_intervals(part), Series("Reference", part["reference"], backdrop=True)]
 
-    intervals = f"{100 * prob:g}% intervals; Delta covariance: {result.tree.attrs['covariance']}"
+    intervals = f"{100 * prob:g}% intervals\nDelta covariance: {result.tree.attrs['covariance']}"
     return _by_level(result, series, wording.title(result), intervals, ax, of, factors)
 
 

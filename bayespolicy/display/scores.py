@@ -51,7 +51,7 @@ def plot_scores(table: pd.DataFrame, ax: Axes | None = None, *, quantity: str | 
     notes = [f"{100 * attrs['prob']:g}% intervals"] if "prob" in attrs else []
     notes += [f"Delta covariance: {attrs['covariance']}"] if "covariance" in attrs else []
     if is_divergence and attrs.get("left_out"):
-        notes.append(f"without {', '.join(attrs['left_out'])}")
+        notes.append(f"Leaving out {', '.join(attrs['left_out'])}")
     rows = []
     for profile in order:
         never = [n.partition(": ")[2] for n, part in parts.items() if np.isneginf(part["estimate"][profile])]
@@ -65,7 +65,7 @@ def plot_scores(table: pd.DataFrame, ax: Axes | None = None, *, quantity: str | 
         ax=ax,
         xlabel=label,
         title=f"{label} by {table.index.names[0]}",
-        caption="; ".join(notes),
+        caption="\n".join(notes),
     )
     if is_divergence:
         (ax or figure.axes[0]).set_xlim(left=0)

@@ -27,7 +27,7 @@ class Finding(NamedTuple):
 def findings(result: "Result") -> list[Finding]:
     """What bears on trusting a result. With groups, each figure is the least reassuring group's."""
     found = result.diagnostics
-    listed = [_solver(found), _integration(result)]
+    listed = [_solver(found, int(result.tree["sample_stats"]["steps"].max())), _integration(result)]
     listed += _equilibrium(found) if result._split == "player" else _optima(found)
     listed += _mean_field(found)
     if found["boundary"]:
@@ -36,14 +36,14 @@ def findings(result: "Result") -> list[Finding]:
                 "Boundary",
                 f"{len(found['boundary'])} of the policy's probabilities are 0 or 1",
                 "The Delta method assumes that an estimate can move either way, so it gives no interval for "
-                "these levels. Their posterior intervals still hold.",
+                "these levels. Use their posterior intervals.",
                 doubtful=True,
             )
         )
     return listed
 
 
-def _solver(found: Mapping[str, Any]) -> Finding:
+def _solver(found: Mapping[str, Any], steps: int) -> Finding:
     share = (
         "every draw" if found["converged"] == 1 else f"{np.floor(1000 * found['converged']) / 10:g}% of draws"
     )
@@ -55,7 +55,7 @@ def _solver(found: Mapping[str, Any]) -> Finding:
         meaning += " Draws that did not converge enter the posterior columns at their last step."
     if found["failed"]:
         meaning += f" {found['failed']:,} gave no number at all, and are left out."
-    brief = f"{share} converged ({found['solver']}; largest residual {found['residual']:.1e})"
+    brief = f"{share} converged ({found['solver']}; up to {steps:,} steps, residual {found['residual']:.1e})"
     return Finding("Solver", brief, meaning, doubtful=found["converged"] < 1)
 
 
@@ -99,17 +99,17 @@ def _equilibrium(found: Mapping[str, Any]) -> Iterator[Finding]:
         "Equilibrium",
         f"{verdict}; restricted exploitability {found['restricted_exploitability']:.1e} "
         f"(by {found['restricted_exploitability_method']})",
-        "Restricted exploitability is the most that either player could gain, net of its penalty, by changing "
-        "its own policy while the other stands still. At an equilibrium it is 0.",
+        "Restricted exploitability is the most that either player could gain, net of its penalty, by "
+        "changing its own policy while the other stands still. At an equilibrium it is 0.",
         doubtful=not found["equilibrium"],
     )
     yield Finding(
         "Best single profile",
         f"external exploitability {found['external_exploitability']:.3f} "
         f"(by {found['external_exploitability_method']})",
-        "The most vote share that either player could add by always entering its one best profile, and paying "
-        "no penalty. It is above 0 even at an equilibrium, and shows how much the penalty holds the players "
-        "back. A search may miss the best profile, so its figure is a lower bound.",
+        "The most vote share that either player could add by always entering its one best profile, with no "
+        "penalty. It is above 0 even at an equilibrium, and shows how much the penalty holds the players "
+        "back. Where it comes from a search, which may miss the best profile, it is a lower bound.",
     )
     if "unrestricted_value" in found:
         yield Finding(
@@ -123,9 +123,7 @@ def _mean_field(found: Mapping[str, Any]) -> Iterator[Finding]:
     if "mean_field_gap" in found:
         bound = f"The theorem bounds it by {found['mean_field_bound']:.2g}"
         bound += (
-            "."
-            if found["mean_field_bound_applies"]
-            else ", but only for pairwise payoffs, which these are not."
+            "." if found["mean_field_bound_applies"] else " if payoffs are pairwise, which these need not be."
         )
         yield Finding(
             "Mean-field gap",

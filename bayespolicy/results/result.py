@@ -201,7 +201,7 @@ class Result:
         )
 
     def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The policies over cells: ``[part, cell]`` estimates, their covariance, and ``[draw, part, cell]`` draws."""
+        """Policies over cells: ``[part, cell]`` estimates, their covariance, and the draws of them."""
         delta = self.tree["delta"]
         name = "cell_policy" if "cell_policy" in delta else "policy"
         estimate = delta[name].to_numpy().reshape(-1, delta[name].shape[-1])

@@ -16,11 +16,15 @@ if TYPE_CHECKING:
 
 _LABEL_WIDTH = 40  # a longer label gets a line of its own
 _MOST_POLICIES = 6
-_EFFECTS = {"amce": "Average marginal component effects", "marginal_means": "Marginal means"}
+_EFFECTS = {
+    "amce": "Average marginal component effects",
+    "marginal_means": "Marginal means",
+    "amie": "Average marginal interaction effects",
+}
 
 
 def as_text(result: "Result", warnings: bool = True) -> str:
-    """The question, the policies, the value and the diagnostics, with the warnings last, where they are seen."""
+    """The question, the policies, the value and the diagnostics. Warnings come last, to be seen."""
     blocks = ["\n".join([wording.title(result), *_pairs(wording.facts(result))])]
     policies = wording.rows(result, "policy")
     for part, rows in itertools.islice(policies.items(), _MOST_POLICIES):
@@ -38,10 +42,10 @@ def as_text(result: "Result", warnings: bool = True) -> str:
 
 
 def effects_text(tables: Mapping[str, pd.DataFrame]) -> str:
-    """AMCEs and marginal means, a table for each group."""
+    """Effects by their names, a table for each group."""
     blocks = []
-    for name, title in _EFFECTS.items():
-        table, parts = tables[name], dict[str, list[Row]]()
+    for name, table in tables.items():
+        title, parts = _EFFECTS[name], dict[str, list[Row]]()
         places, versus = max(wording.decimals(table["se"]), 3), table.attrs.get("versus")
         for key, estimate, se, low, high in table[["estimate", "se", "low", "high"]].itertuples():
             part, factor, level = ("", *key)[-3:]
@@ -50,7 +54,7 @@ def effects_text(tables: Mapping[str, pd.DataFrame]) -> str:
                 wording.number(se, places),
                 wording.interval(low, high, places),
             )
-            if name == "amce" and estimate == 0 and pd.isna(se):
+            if name != "marginal_means" and estimate == 0 and pd.isna(se):
                 cells = ("baseline", "", "")
             parts.setdefault(part, []).append(Row(factor, level, cells))
         for part, rows in parts.items():

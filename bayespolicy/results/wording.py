@@ -62,7 +62,8 @@ def facts(result: "Result") -> list[tuple[str, str]]:
         ("Penalty", penalty),
     ]
     if result._split == "player":
-        return lines + list(_game_facts(settings["game"]))
+        chance = result.tree["elections"]["chance"].to_numpy()
+        return lines + list(_game_facts(settings["game"], (chance[0].sum(), chance[:, 0].sum())))
     if study["alternatives"] > 1:
         opponent = settings["opponent"]
         lines.append(("Opponent", f"{_levels(opponent)}; otherwise the design" if opponent else "the design"))
@@ -130,8 +131,8 @@ def interval(low: float, high: float, places: int) -> str:
     )
 
 
-def _game_facts(game: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    for player in (game["first"], game["second"]):
+def _game_facts(game: Mapping[str, Any], nominated: tuple[float, float]) -> Iterator[tuple[str, str]]:
+    for player, chance in zip((game["first"], game["second"]), nominated, strict=True):
         primary, parts = player["primary"], [f"enters {_levels(player['allow'])}"] if player["allow"] else []
         if primary is None:
             parts.append("no primary")
@@ -140,6 +141,7 @@ def _game_facts(game: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             parts.append("open primary" if turnout is None else f"primary among {_weights(turnout)}")
             parts += [f"{k} {primary[k]:g}" for k in ("rivals", "rounds", "decisiveness") if primary[k] != 1]
             parts += [f"field {_levels(primary['field'])}"] if primary["field"] else []
+            parts.append(f"its entrant is nominated {chance:.1%} of the time")
         yield player["name"], "; ".join(parts)
     if game["voters"] is not None:
         shares = (

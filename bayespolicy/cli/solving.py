@@ -1,0 +1,116 @@
+"""The commands that fit a model and solve for policies."""
+
+import json
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from importlib import import_module, resources
+from typing import Any
+
+import bayespolicy as bp
+from bayespolicy._errors import InputError, listing
+from bayespolicy.cli import build
+from bayespolicy.cli.cache import compilation_cache
+from bayespolicy.cli.console import Console
+from bayespolicy.cli.output import Folder, as_csv
+from bayespolicy.cli.study import Study
+from bayespolicy.results.text import as_text
+
+_FILES = ("result.nc", "policy.csv", "value.csv", "policy.png", "report.html")
+_GAME_FILES = ("nominee.csv", "nominee.png", "responses.png", "convergence.png", "elections.png")
+_TUNING_FILES = ("tuning.csv", "tuning.png")
+_FITTING = ("method", "draws", "chains", "warmup", "covariance", "robust", "seed")
+
+
+def solve(study: Study, console: Console) -> None:
+    """`optimize` or `minimax`."""
+    if study.command == "minimax" and study.get("game") is None:
+        raise InputError(
+            "`minimax` needs a study file (.toml) that describes the players in [game.first] and "
+            "[game.second]. `bayespolicy demo --game --out demo` writes one to start from."
+        )
+    folder = Folder.of(study, [*_FILES, *_GAME_FILES, *_TUNING_FILES])
+    with compilation_cache(study.get("cache", True)):
+        program = build.load_program(study)
+        _answer(study, console, folder, build.read_data(study, program), program, {})
+
+
+def demo(study: Study, console: Console) -> None:
+    """Either of them on the simulated study, which is written out too, with its study file."""
+    folder = Folder.of(study, [*_FILES, *_GAME_FILES, *_TUNING_FILES, "candidates.csv", "study.toml"])
+    flags = {name: value for name, value in study.settings.items() if name != "game"}
+    with resources.as_file(resources.files("bayespolicy.cli") / "demo.toml") as path:
+        example = replace(
+            Study.of("minimax" if study.get("game") else "optimize", str(path), flags), others={}
+        )
+    data = bp.datasets.candidates()
+    files = {"candidates.csv": as_csv(data.to_frame()), "study.toml": example.as_toml()}
+    if folder and (there := folder.holding(files)):
+        earlier = "candidates.csv" in there and (folder.path / "candidates.csv").read_bytes()
+        if earlier != files["candidates.csv"]:  # so they are the user's, not an earlier demo's
+            raise InputError(f"The demo would replace {listing(there)}. Give --out a new folder.")
+    with compilation_cache(study.get("cache", True)):
+        _answer(example, console, folder, data, None, files)
+
+
+def _answer(
+    study: Study,
+    console: Console,
+    folder: Folder | None,
+    data: "bp.Conjoint",
+    program: Any,
+    files: Mapping[str, Any],
+) -> None:
+    model = build.builtin_model(study, data) if program is None else program
+    question, penalty = build.question_of(study, data), build.penalty_of(study, data)
+    options = study.given(["delta", "integration"]) | {"solver": build.solver_of(study)}
+    if unused := build.unused_covariates(study, model):
+        console.warn(f"{model!r} does not use {listing(unused)}. It takes one covariate, in --groups.")
+    console.step(f"{data!r}\n")
+    fit, analysis = bp.fit, getattr(bp, study.command)  # imported now, so as not to race the thread
+    drawing = threading.Thread(target=_import_drawing, daemon=True)
+    if folder:
+        drawing.start()  # Python is idle while XLA compiles
+    tuning = None
+    if isinstance(penalty, type):
+        raise InputError("Give --strength a number.")
+    console.step(f"Fitting {getattr(model, '__name__', None) or repr(model)} ...")
+    fitted = fit(data, model, **study.given(_FITTING), progress=not console.quiet)
+    console.step("Solving for the estimate and for every draw ...")
+    result = analysis(fitted, penalty=penalty, **question, **options, progress=not console.quiet)
+    console.show(f"\n{as_text(result, warnings=False)}\n")
+    if folder is None:
+        console.step("Add --out DIR to keep the tables, the plots and the report.")
+        return
+    drawing.join()
+    _keep(_recorded(result, study, console), tuning, folder)
+    folder.write(files)
+    console.step(folder.receipt())
+    if stale := [
+        name for name in folder.holding([*_GAME_FILES, *_TUNING_FILES]) if name not in folder.written
+    ]:
+        console.warn(f"{listing(stale)} in {folder.path} come from an earlier run, not from this one.")
+
+
+def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result":
+    """The result with what only the command knows: how to repeat it, and the warnings from reading."""
+    warnings = dict.fromkeys([*console.doubts, *result.warnings])
+    result.tree.attrs |= {"study_file": study.as_toml(), "warnings": json.dumps(list(warnings))}
+    return bp.Result(result.tree)
+
+
+def _keep(result: "bp.Result", tuning: Any, folder: Folder) -> None:
+    from bayespolicy.display.report import page, pictures
+
+    tables = [name for name in ("policy", "value", "nominee") if name in result.tree["delta"]]
+    folder.write({"result.nc": result.tree.to_netcdf(engine="h5netcdf")})  # first: it took the longest
+    folder.write({f"{name}.csv": result.summary(name) for name in tables})
+    drawn = pictures(result)
+    folder.write({f"{kind}.png": file for kind, file in drawn.items()} | {"report.html": page(result, drawn)})
+
+
+def _import_drawing() -> None:
+    for name in ("bayespolicy.display.results", "bayespolicy.display.report", "h5netcdf", "h5py"):
+        with suppress(Exception):  # the import that needs it will say what is wrong
+            import_module(name)

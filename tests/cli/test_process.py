@@ -1,0 +1,84 @@
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import bayespolicy as bp
+from bayespolicy.cli.cache import compilation_cache
+from tests.cli.conftest import READING
+
+
+def python(*words, **options):
+    return subprocess.Popen([sys.executable, *map(str, words)], stderr=subprocess.PIPE, text=True, **options)
+
+
+def test_help_imports_nothing_heavy():
+    with python(
+        "-X", "importtime", "-m", "bayespolicy", "optimize", "--help", stdout=subprocess.PIPE
+    ) as process:
+        out, imports = process.communicate()
+    assert (process.returncode, "--strength" in out) == (0, True)
+    loaded = {line.split("|")[-1].strip() for line in imports.splitlines()}
+    assert "argparse" in loaded
+    assert not loaded & {"numpy", "pandas", "jax", "matplotlib", "arviz"}
+
+
+def test_version_and_no_arguments(run):
+    assert run("--version") == (0, f"bayespolicy {bp.__version__}\n", "")
+    assert "minimax" in run().out
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_ends_a_call_that_never_returns_to_python(tmp_path, table):
+    stuck = "import hashlib, sys\nprint('busy', file=sys.stderr, flush=True)\n"
+    (tmp_path / "stuck.py").write_text(stuck + "hashlib.pbkdf2_hmac('sha256', b'', b'', 2**31 - 1)")
+    words = ["optimize", table, *READING, "--model", f"{tmp_path}/stuck.py:model", "--no-cache"]
+    # A test runner in the background ignores the signal, and its children inherit that.
+    start = "import signal as s, bayespolicy.cli as c; s.signal(s.SIGINT, s.default_int_handler); c.main()"
+    with python("-c", start, *words) as process:
+        try:
+            assert process.stderr.readline() == "busy\n"
+            process.send_signal(signal.SIGINT)
+            assert (process.wait(30), process.stderr.read().strip()) == (130, "Interrupted.")
+        finally:
+            process.kill()
+
+
+def test_an_interrupt_or_a_full_disk_gives_no_traceback(run, table, monkeypatch):
+    for error, status in ((KeyboardInterrupt(), 130), (OSError(28, "No space left on device"), 1)):
+
+        def fail(_, error=error):
+            raise error
+
+        monkeypatch.setattr("os.fsync", fail)
+        ran = run("check", table, *READING, "--out", "out", "--quiet")
+        assert (ran.status, len(ran.err.splitlines())) == (status, 1)
+
+
+def compile_afresh():
+    return float(jax.jit(lambda x: 3 * x + 0.125)(np.float32(1)))
+
+
+def test_the_cache_is_filled_mended_and_then_turned_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESPOLICY_CACHE", str(tmp_path))
+    before = jax.config.jax_compilation_cache_dir
+    with compilation_cache(False):
+        compile_afresh()
+    assert not list(tmp_path.iterdir())
+    for _ in range(2):
+        with compilation_cache(True):
+            assert compile_afresh() == 3.125
+        (entry,) = tmp_path.glob("*-cache")
+        assert entry.read_bytes() != b"damaged"
+        entry.write_bytes(b"damaged")
+    assert jax.config.jax_compilation_cache_dir == before
+
+
+def test_a_cache_that_cannot_be_made_costs_nothing_but_time(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("BAYESPOLICY_CACHE", str(tmp_path / "file" / "cache"))
+    with compilation_cache(True):
+        assert compile_afresh() == 3.125

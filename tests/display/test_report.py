@@ -1,0 +1,79 @@
+import re
+from html.parser import HTMLParser
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bayespolicy as bp
+from bayespolicy._text import display_width
+from tests.display.results import HOSTILE, altered, game, grouped, plain
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += f" {data}"
+
+
+def figures(text):
+    return " ".join(re.findall(r"-?\d+\.\d{3}\b", text))
+
+
+@pytest.mark.parametrize("result", [plain, grouped, game])
+@pytest.mark.parametrize("show", [repr, lambda result: Page(result._repr_html_()).text])
+def test_representations_hold_the_summaries_the_covariance_and_the_warnings(result, show):
+    text = show(altered(result(), ["Few draws."]))
+    shown = ["estimate", "delta_low", "delta_high", "posterior_mean", "posterior_low", "posterior_high"]
+    for table in (result().summary()[["reference", *shown]], result().summary("value")[shown]):
+        assert " ".join(f"{x:z.3f}" for x in table.to_numpy().ravel()) in figures(text)
+    assert "cluster, leverage-corrected" in text
+    assert "Few draws." in text
+
+
+def test_wide_and_long_labels_keep_the_columns_straight():
+    lines = repr(altered(plain(), labels={"Mayor": "市長", "Senator": "very long " * 9})).splitlines()
+    table = [line for line in lines[: lines.index("  profession")] if " to 0." in line]
+    assert len(set(map(display_width, table))) == 1
+
+
+def test_what_failed_is_said_plainly(tmp_path):
+    altered(game(), converged=0.9996, equilibrium=False, boundary=["x"]).report(tmp_path / "r.html")
+    text = Page((tmp_path / "r.html").read_text("utf-8")).text
+    for finding in ("Solver: 99.9% of draws", "Equilibrium: NOT found", "Boundary"):
+        assert f"Take care. {finding}" in text
+
+
+def test_the_report_is_whole_and_keeps_labels_as_text(tmp_path):
+    altered(plain(), ["<b>Odd</b>"], HOSTILE).report(tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text("utf-8"))
+    assert not page.tags & {"script", "link", "b"}
+    assert {link[:1] for link in page.links} == {"#", "d"}
+    assert sum(link.startswith("data:image/png") for link in page.links) == 1
+    value = plain().summary("value").loc["recommended", "estimate"]
+    for part in (*HOSTILE.values(), "<b>Odd</b>", f"{value:.3f}", "lies above the estimate", "Simulated"):
+        assert part in page.text
+    assert f"bayespolicy {bp.__version__}" in page.text
+
+
+@given(st.text("<>&\"'/ab \x1b{%", min_size=1, max_size=12))
+def test_no_label_becomes_markup_or_a_control_code(label):
+    result = altered(plain(), labels={"Mayor": f"x{label}x"})
+    assert Page(result._repr_html_()).tags == Page(plain()._repr_html_()).tags
+    assert "\x1b" not in repr(result)
+
+
+@pytest.mark.arviz
+@pytest.mark.parametrize("group", ["posterior", "delta", "constant_data", "sample_stats", "elections"])
+def test_a_file_that_lacks_a_part_is_refused(group, tmp_path):
+    game().tree.drop_nodes(group).to_netcdf(tmp_path / "cut.nc", engine="h5netcdf")
+    with pytest.raises(bp.InputError, match="damaged"):
+        bp.load(tmp_path / "cut.nc")
