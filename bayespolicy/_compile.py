@@ -1,7 +1,9 @@
-"""Compiling with the effort that a function's work repays.
+"""Compiling safely, and with the effort that a function's work repays. Every top-level `jit` is made here.
 
-On a CPU, XLA's defaults spend several seconds on a kernel that then runs for milliseconds. Options are
-given per function, so no global setting changes.
+On a CPU, XLA's YNNPACK fusions are turned off: in jaxlib 0.10.2 they return wrong numbers, without an
+error, for a batched product with a broadcast operand, which is what vmapping a program produces. And XLA's
+defaults spend several seconds on a kernel that then runs for milliseconds. Options are given per
+function, so no global setting changes.
 """
 
 from collections.abc import Callable
@@ -14,10 +16,15 @@ import numpy as np
 _LIGHT = 2**22  # numbers, below which unoptimised code finishes sooner than optimising it would
 
 
+def jit(function: Callable[..., Any], light: bool = False, **settings: Any) -> Any:
+    """`jax.jit`, for a function that is not called inside another. `light` skips optimisation."""
+    return jax.jit(function, compiler_options=_options(light), **settings)
+
+
 @cache
-def compiled(function: Callable[..., Any], light: bool, static: tuple[int, ...] = (), **settings: Any) -> Any:
-    """`jax.jit`, the same object each time. `light` skips optimisation."""
-    return jax.jit(function, static_argnums=static, compiler_options=_options(light), **settings)
+def compiled(function: Callable[..., Any], light: bool = False, static: tuple[int, ...] = ()) -> Any:
+    """`jit` of a module's function, made on first use since it starts JAX's backend."""
+    return jit(function, light, static_argnums=static)
 
 
 def is_light(work: int) -> bool:
@@ -29,9 +36,11 @@ def is_light(work: int) -> bool:
 def _options(light: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    wanted = {"xla_backend_optimization_level": 0 if light else 1, "xla_cpu_use_fusion_emitters": False}
-    if not light:  # library calls for small elementwise work cost more than they save
-        wanted["xla_cpu_experimental_ynn_fusion_type"] = ""
+    wanted = {
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_backend_optimization_level": 0 if light else 1,
+        "xla_cpu_use_fusion_emitters": False,
+    }
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 

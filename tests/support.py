@@ -68,6 +68,12 @@ def utility_model(tasks, outcome=None):
     observe(tasks, utility[:, 0] - utility[:, 1], outcome)
 
 
+def rating_model(tasks, outcome=None):
+    mean = pairwise_utility(tasks)[:, 0]
+    with numpyro.plate("task", tasks.size):
+        numpyro.sample("outcome", dist.Normal(mean, 1.0), obs=outcome)
+
+
 def matchup_model(tasks, outcome=None):
     utility, x = pairwise_utility(tasks), tasks.onehot
     matchup = _normal("matchup", x.shape[-1], x.shape[-1])

@@ -4,12 +4,13 @@ Nothing is taken on trust. Each shortcut is read off the predictions, and tried 
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
@@ -110,8 +111,9 @@ def find_structure(
     parts = [profiles, *(probes(design)[:2] if probed else ())]
     levels = np.concatenate([tasks, rotated, anchored(program, np.concatenate(parts))])
     kinds = _trial_kinds(program, data, rng, staged)
+    predict = compiled(Program.scores, False, (0,))
     with jax.enable_x64():
-        scores = np.stack([_scores(program, params, kinds, levels) for params in draws])
+        scores = np.stack([predict(program, params, kinds, levels) for params in draws])
     scores = scores[np.isfinite(scores[:, :, : 2 * _TRIALS]).reshape(len(draws), -1).all(axis=1)]
     if not len(scores):
         raise InputError(
@@ -172,8 +174,3 @@ def _trial_kinds(program: Program, data: Conjoint, rng: np.random.Generator, sta
         covariates[STAGE] = variant // program.n_classes
     noise = np.repeat(normal_points(count, program.n_noise, rng), variants, axis=0)
     return Kind(covariates, noise, variant % program.n_classes)
-
-
-@partial(jax.jit, static_argnums=0)
-def _scores(program: Program, params: Params, kinds: Kind, levels: Array) -> Array:
-    return program.scores(params, kinds, levels)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bayespolicy._compile import compiled
+from bayespolicy._compile import jit
 
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
 _BUDGET = 2**24  # numbers held by one batch
@@ -64,7 +64,7 @@ def _compiled(
 
     batched.__name__ = function.__name__  # the name in JAX's logs and compilation cache
     if len(devices) == 1:
-        return compiled(batched, light, (0,)), None
+        return jit(batched, light, static_argnums=0), None
     mesh, whole, split = Mesh(np.array(devices), ("row",)), PartitionSpec(), PartitionSpec("row")
 
     def sharded(static: Hashable, shared: Any, rows: Any) -> Any:
@@ -74,6 +74,6 @@ def _compiled(
             shared, rows
         )
 
-    return compiled(sharded, light, (0,), out_shardings=NamedSharding(mesh, whole)), NamedSharding(
+    return jit(sharded, light, static_argnums=0, out_shardings=NamedSharding(mesh, whole)), NamedSharding(
         mesh, split
     )
