@@ -112,6 +112,8 @@ def penalty_of(study: Study, data: "bp.Conjoint") -> Any:
         raise InputError("Give either a strength or a radius, not both.")
     if arguments.get("strength") == "auto":
         return kind
+    if study.get("folds") is not None:
+        raise InputError("`folds` serves only --strength auto. Leave it out.")
     return kind(**arguments or {"strength": checked_penalty(None, data).strength})
 
 
@@ -142,7 +144,7 @@ def _game(table: Mapping[str, Any], data: "bp.Conjoint") -> "bp.Game":
         player = _with(_with(table, "game", side)[side], f"game.{side}", "name")
         reference = data.design.reference(player.get("allow"))
         if "primary" in player:
-            primary = {"turnout": None, **player["primary"]}
+            primary: dict[str, Any] = {"turnout": None, **player["primary"]}
             if "field" in primary:
                 primary["field"] = _joint(primary["field"], data.design.factors)
                 data.design.distribution(primary["field"], reference, "field")

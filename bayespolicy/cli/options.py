@@ -89,6 +89,7 @@ SECTIONS = (
         _choice("penalty", "kl|l2", "the cost of departing from the reference (default: kl)"),
         Option("strength", "X", "smaller is bolder, or auto (default: 0.05 for pairs)", (*_NUMBER, str)),
         Option("radius", "X", "in place of a strength: the policy's distance from the reference", _NUMBER),
+        _count("folds", "the folds of --strength auto (default: 5)"),
     )),
     Section("question", ("optimize",), (
         Option("allow", "F=L", "a level that the policy may use; repeat it for more", _TABLE),

@@ -74,7 +74,8 @@ def _answer(
         drawing.start()  # Python is idle while XLA compiles
     tuning = None
     if isinstance(penalty, type):
-        raise InputError("Give --strength a number.")
+        tuning = _tune(study, console, data, model, penalty, question)
+        penalty = tuning.penalty
     console.step(f"Fitting {getattr(model, '__name__', None) or repr(model)} ...")
     fitted = fit(data, model, **study.given(_FITTING), progress=not console.quiet)
     console.step("Solving for the estimate and for every draw ...")
@@ -93,6 +94,24 @@ def _answer(
         console.warn(f"{listing(stale)} in {folder.path} come from an earlier run, not from this one.")
 
 
+def _tune(
+    study: Study, console: Console, data: "bp.Conjoint", model: Any, kind: Any, question: Mapping[str, Any]
+) -> "bp.Tuning":
+    together = ", on all groups together" if "by" in question else ""
+    console.step(f"Choosing the strength by cross-validation{together} ...")
+    tuning = bp.tune(
+        data,
+        model,
+        kind,
+        **{name: value for name, value in question.items() if name != "by"},
+        **study.given(["folds", "seed"]),
+        fitting=study.given(name for name in _FITTING if name != "seed"),
+        progress=not console.quiet,
+    )
+    console.show(replace(tuning, warnings=()))  # they have been printed
+    return tuning
+
+
 def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result":
     """The result with what only the command knows: how to repeat it, and the warnings from reading."""
     warnings = dict.fromkeys([*console.doubts, *result.warnings])
@@ -100,12 +119,15 @@ def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result
     return bp.Result(result.tree)
 
 
-def _keep(result: "bp.Result", tuning: Any, folder: Folder) -> None:
+def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder) -> None:
+    from bayespolicy.display.figures import png
     from bayespolicy.display.report import page, pictures
 
     tables = [name for name in ("policy", "value", "nominee") if name in result.tree["delta"]]
     folder.write({"result.nc": result.tree.to_netcdf(engine="h5netcdf")})  # first: it took the longest
     folder.write({f"{name}.csv": result.summary(name) for name in tables})
+    if tuning is not None:
+        folder.write({"tuning.csv": tuning.summary(), "tuning.png": png(tuning.plot())})
     drawn = pictures(result)
     folder.write({f"{kind}.png": file for kind, file in drawn.items()} | {"report.html": page(result, drawn)})
 

@@ -117,7 +117,7 @@ def _undotted(written: dict[str, Any]) -> dict[str, Any]:
     """Put together names such as ``Party.affiliation``, which TOML reads as a table inside a table."""
 
     def joined(table: Mapping[str, Any], depth: int) -> dict[str, Any]:
-        flat = {}
+        flat: dict[str, Any] = {}
         for key, value in table.items():
             inner = value.values() if isinstance(value, dict) else ()
             nested = isinstance(value, dict) and (

@@ -84,7 +84,7 @@ def plot_elections(result: Result, ax: Axes | None) -> Figure:
     elections, names = result.tree["elections"], result._parts
     figure, ax = new_axes(ax, 7.5, 3.6)
     chance, share = (elections[name].to_numpy().ravel() for name in ("chance", "share"))
-    pairs = [(a, b) for a in elections["first_nominee"].values for b in elections["second_nominee"].values]
+    pairs = list(elections["chance"].to_series().index)
     met = np.flatnonzero(np.isfinite(share))
     y, won = np.arange(len(met)), chance[met] * share[met]
     bars = [

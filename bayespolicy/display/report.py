@@ -15,6 +15,30 @@ from bayespolicy.results.result import Result
 
 _MOVES = 5
 _PIXELS = 0.75  # of the page, for each of a picture's
+_COVARIANCES = {
+    "model": "the model's own, which takes every task as independent",
+    "cluster": "clustered by respondent, which allows for one person's answers being alike",
+    "cluster, leverage-corrected": "clustered by respondent, which allows for one person's answers being "
+    "alike, and widened to make up for the number of coefficients",
+    "posterior draws": "that of the posterior draws' predictions",
+    "posterior draws, rescaled to cluster": "that of the posterior draws' predictions, rescaled to allow for "
+    "one person's answers being alike",
+}
+_MODELS = {
+    "Logit": "a conditional logit, in which a profile's appeal is the sum of its levels' effects and of any "
+    "interactions between them. Shrunk interactions are pulled towards 0, as far as the data suggest",
+    "Linear": "a linear regression on the levels, and on any interactions between pairs of them",
+    "Hierarchical": "a hierarchical Bayes model, in which each respondent has effects of their own",
+    "Mixture": "a latent class model, in which respondents fall into clusters with different effects",
+    "Transformer": "a neural network over a profile's levels, added to a regression on them",
+}
+_METHODS = {
+    "laplace": "the Laplace method, which takes the posterior to be normal around its peak",
+    "nuts": "the No-U-Turn sampler, a kind of Markov chain Monte Carlo",
+    "hmc": "Hamiltonian Monte Carlo",
+    "svi": "variational inference, which approximates the posterior",
+    "from_draws": "the analyst, who supplied its posterior draws",
+}
 
 
 def pictures(result: Result) -> dict[str, bytes]:
@@ -41,7 +65,9 @@ def page(result: Result, drawn: Mapping[str, bytes]) -> str:
         moves=_largest_moves(result),
         nominees=wording.rows(result, "nominee") if "nominee" in drawn else {},
         players=result.diagnostics.get("players", {}),
-        covariance=wording.COVARIANCES.get(attrs["covariance"], attrs["covariance"]),
+        covariance=_COVARIANCES.get(attrs["covariance"], attrs["covariance"]),
+        model=_MODELS.get(settings["model"].partition("(")[0], "a NumPyro program of the analyst's own"),
+        method=_METHODS.get(settings["method"], settings["method"]),
         study=json.loads(attrs["study"]),
         design=design,
         levels={

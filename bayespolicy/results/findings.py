@@ -69,8 +69,8 @@ def _integration(result: "Result") -> Finding:
         "The value is an average over all the profiles that a policy can field. Here it was "
         f"{' or '.join(_RULES[rule] for rule in rules)}"
     )
-    if rules == ["exact"] and not error:
-        return Finding("Integration", "exact", f"{meaning}, so it carries no approximation.")
+    if not error and not found["policy_integration_error"]:
+        return Finding("Integration", f"{found['integration']} rule; no error", f"{meaning}, which is exact.")
     doubtful = any("integration error" in warning for warning in result.warnings)
     meaning += (
         ", and checked by an independent calculation. The error matters only if it comes near the "

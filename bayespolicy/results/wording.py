@@ -11,14 +11,6 @@ import pandas as pd
 if TYPE_CHECKING:
     from bayespolicy.results.result import Result
 
-COVARIANCES = {
-    "model": "the model's own, which takes every task as independent",
-    "cluster": "clustered by respondent, which allows for one person's answers being alike",
-    "cluster, leverage-corrected": "clustered by respondent, which allows for one person's answers being "
-    "alike, and widened to make up for the number of coefficients",
-    "posterior draws": "that of the posterior draws' predictions",
-}
-
 
 class Row(NamedTuple):
     """A row of a summary, as text."""

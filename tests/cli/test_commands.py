@@ -96,6 +96,15 @@ def test_flags_reach_the_analysis_and_warnings_print_once(run, table):
         assert {row[1] for row in csv.reader(file) if row[0] == "taxes"} == {"'-5%", "'=A1", "'@x"}
 
 
+@pytest.mark.slow
+def test_a_tuned_strength_is_the_one_that_is_used(run):
+    assert run("demo", "--strength", "auto", "--folds", 2, "--draws", DRAWS, "--out", "out").status == 0
+    tuning = bp.tune(bp.datasets.candidates(), bp.models.Logit(groups="voter"), folds=2)
+    path = saved("out/tuning.csv", 1)
+    same(path[["estimate", "se"]], tuning.summary()[["estimate", "se"]])
+    assert bp.load("out/result.nc").settings["penalty"] == repr(tuning.penalty)
+
+
 def test_check_and_effects_write_pythons_tables(run, table):
     data = bp.read(table, outcome="chosen", respondent="respondent", task="task", covariates=["voter"])
     ran = run("check", table, *READING, "--covariates", "voter", "--out", "out")

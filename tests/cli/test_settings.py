@@ -55,6 +55,7 @@ def refused(ran, message):
         ("--groups voter --among voter=Green", "'Green'"),
         ("--by voter", "--groups voter"),
         ("--answers 1,2", "Leave out 'answers'"),
+        ("--folds 3", "only --strength auto"),
         ("--rate 1", "the default solver does not take"),
         ("--clusters 2", "the logit model does not take"),
         ("--model mixture --groups voter", "the mixture model does not take"),
