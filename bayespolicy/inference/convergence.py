@@ -53,6 +53,7 @@ def chain_warnings(
     if diverging.any():
         found.append(
             f"{int(diverging.sum()):,} of {diverging.size:,} draws were divergences, so the posterior may be "
-            "biased. Write hierarchical priors in non-centred form, or tighten them."
+            "biased. Tighten the priors, or write hierarchical ones in the other form: non-centred where "
+            "the data say little, centred where they say much."
         )
     return tuple(found)

@@ -17,7 +17,7 @@ from bayespolicy.inference.parameters import parameter_table
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predict import predictions
 from bayespolicy.inference.program import ORDER, Model, Program
-from bayespolicy.inference.relabel import class_order
+from bayespolicy.inference.relabel import class_order, relabelled
 from bayespolicy.inference.structure import Structure, find_structure
 from bayespolicy.models.builtin import Builtin
 from bayespolicy.models.regression import FLAT, Regression
@@ -83,7 +83,7 @@ class Fit:
         if isinstance(model, Builtin):
             model, data = model._bind(data)
         program = inspect_program(model, data)
-        posterior = Posterior(_checked_draws(program, data, draws))
+        posterior = relabelled(program, Posterior(_checked_draws(program, data, draws)), data)
         if data.weights is not None:
             note = "The draws are taken as given: survey weights apply only to the population behind values."
             posterior = replace(posterior, warnings=(note,))

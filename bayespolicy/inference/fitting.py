@@ -20,6 +20,7 @@ from bayespolicy.inference.laplace import fit_laplace
 from bayespolicy.inference.lasso import CONDITIONAL, select
 from bayespolicy.inference.network import train
 from bayespolicy.inference.nuts import sample_nuts
+from bayespolicy.inference.parameters import effect_draws, effects_of
 from bayespolicy.inference.posterior import Posterior, Sampling
 from bayespolicy.inference.program import Model, Program
 from bayespolicy.inference.regression import RegressionMode
@@ -167,7 +168,7 @@ def _fit_regression(
         posterior = sample_nuts(Density(program, mode.data), sampling)
     else:
         posterior = _WHITENED[method](regression_target(mode, program), sampling)
-    posterior = _judged(posterior, program)
+    posterior = _judged(posterior, program, mode.data)
     return replace(
         posterior,
         draws=mode.rescaled(posterior.draws, sandwich) if robust else posterior.draws,
@@ -194,12 +195,16 @@ def _fit_program(
         posterior = _WHITENED[method](program_target(curvature, sampling), sampling)
     if method == "svi" and (density.own or curvature.scales or program.discrete):
         posterior = replace(posterior, warnings=(*posterior.warnings, TOO_NARROW))
-    posterior = _judged(relabelled(program, posterior, data), program)
+    posterior = _judged(relabelled(program, posterior, data), program, data)
     return rescaled(curvature, posterior, sampling.progress) if robust else posterior
 
 
-def _judged(posterior: Posterior, program: Program) -> Posterior:
+def _judged(posterior: Posterior, program: Program, data: Conjoint) -> Posterior:
     if "diverging" not in posterior.stats:
         return posterior
     own = [site.name for site in program.continuous]
-    return replace(posterior, warnings=chain_warnings(posterior.draws, posterior.stats["diverging"], own))
+    # Entries of a Cholesky factor may wander while all that they stand for stays put.
+    derived = {name: effect for name, effect in effects_of(program, data).items() if effect.derive}
+    draws = {n: v for n, v in posterior.draws.items() if n not in {e.site for e in derived.values()}}
+    draws |= {name: effect_draws(effect, posterior) for name, effect in derived.items()}
+    return replace(posterior, warnings=chain_warnings(draws, posterior.stats["diverging"], own))

@@ -17,11 +17,11 @@ from bayespolicy.data.tasks import Array
 from bayespolicy.inference.posterior import Posterior, Sampling
 from bayespolicy.inference.target import Frame, Target
 
-_ACCEPTANCE = 0.85
-_THINNING = (2, 4)  # the fewest and the most trajectories to a draw
-_MOST_STEPS = 96  # of the average trajectory
+_ACCEPTANCE = {True: 0.85, False: 0.9}  # by whether the target is settled
+_THINNING = (2, 3)  # the fewest and the most trajectories to a draw
+_MOST_STEPS = 64  # of the average trajectory
 _QUARTER = math.pi / 2  # the time in which a standard normal coordinate forgets where it began
-_WARMUP = {True: 80, False: 300}  # by whether the target is settled
+_WARMUP = {True: 80, False: 300}
 # Each window's share of the warm-up, and what is learned at its end.
 _WINDOWS = ((0.1, "frame"), (0.15, "frame"), (0.25, "frame"), (0.15, "length"), (0.2, "length"), (0.15, ""))
 
@@ -84,7 +84,8 @@ class _Chains:
         """Move while adapting the step size, and return the ``[step, chain, entry]`` points visited."""
         visited, sizes = np.empty((count, *self.state.position.shape)), []
         for i in range(count):
-            miss = (self.move()["acceptance_rate"].mean() - _ACCEPTANCE) / (1 - _ACCEPTANCE)
+            stats, wanted = self.move(), _ACCEPTANCE[self.target.settled]
+            miss = (stats["acceptance_rate"].mean() - wanted) / (1 - wanted) - 3 * stats["diverging"].any()
             self.step_size *= math.exp(0.3 * max(miss, -4) / (1 + i) ** 0.6)
             visited[i] = self.state.position
             sizes.append(self.step_size)

@@ -1,5 +1,6 @@
 """Selecting pairs of factors by the group lasso, tuned by cross-validation over respondents."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,9 @@ from bayespolicy.models.regression import Regression
 
 _FOLDS = 5
 _PATH = np.geomspace(1, 0.003, 32)  # penalties, as shares of the least that selects nothing
-_PATIENCE = 4  # penalties past the best before the path is left
+_PATIENCE = 4  # selections past the best before the path is left
 _STEPS = 500
+_EXCLUDED = 1e100  # a penalty that keeps a group out
 
 CONDITIONAL = (
     "The intervals are conditional on the pairs that the lasso selected from the same data, so they may be "
@@ -48,22 +50,34 @@ def select(model: Regression, data: Conjoint, sampling: Sampling) -> tuple[Regre
 
 
 def _selected(likelihood: Likelihood, group: np.ndarray, fold: np.ndarray, progress: bool) -> np.ndarray:
-    """The groups in at the largest penalty whose held-out loss is within a standard error of the best."""
+    """The groups in at the largest penalty whose held-out loss is within a standard error of the best.
+
+    The loss is that of the unpenalised refit. The lasso's own favours small penalties, which undo the
+    shrinkage of true pairs and let false ones in.
+    """
     data = likelihood.data
     training = fold[:, None] != np.arange(_FOLDS + 1)  # the last column is the whole study
     lasso = GroupLasso(likelihood, group, training)
-    losses, active = [], []
+    refit = copy.copy(lasso)
+    losses: list[np.ndarray] = []
+    active: list[np.ndarray] = []
     with progress_bar("Lasso", len(_PATH), progress, "penalties") as bar:
         for penalty in lasso.largest * _PATH:
-            held_out = -lasso.solve(penalty)[np.arange(data.n_tasks), fold] * data.task_weights
-            losses.append(np.bincount(data.tasks.respondent, held_out))
-            active.append(lasso.norms(lasso.whitened)[:, -1] > 0)
+            lasso.solve(penalty)
             bar.update()
+            inside = lasso.norms(lasso.whitened) > 0
+            if active and np.array_equal(inside, active[-1]):
+                continue
+            pointwise = refit.solve(np.where(inside, 0, _EXCLUDED))[np.arange(data.n_tasks), fold]
+            losses.append(np.bincount(data.tasks.respondent, -pointwise * data.task_weights))
+            active.append(inside)
             best = int(np.argmin(np.sum(losses, axis=1)))
             if len(losses) - best > _PATIENCE:
                 break
     excess = np.array(losses) - losses[best]
-    return active[np.argmax(excess.mean(axis=1) <= excess.std(axis=1, ddof=1) / data.n_respondents**0.5)]
+    return active[np.argmax(excess.mean(axis=1) <= excess.std(axis=1, ddof=1) / data.n_respondents**0.5)][
+        :, -1
+    ]
 
 
 class GroupLasso:
@@ -87,7 +101,7 @@ class GroupLasso:
         # A softmax curves at most this much more than at zero; a fold, a little more than the whole.
         self.step = 1 / (1.3 * steepest * max(likelihood.data.n_alternatives / 2, 1))
         self.whitened = np.zeros((likelihood.size, training.shape[1]))
-        self.solve(1e100)
+        self.solve(_EXCLUDED)
         pull = self.norms(self._gradient(self.whitened)[1])
         self.largest = 1.001 * float((pull[1:] / self.sizes[1:, None]).max())
 
@@ -95,7 +109,7 @@ class GroupLasso:
         """``[group, training set]``."""
         return np.sqrt(self.member @ whitened**2)
 
-    def solve(self, penalty: float, tolerance: float = 1e-4) -> np.ndarray:
+    def solve(self, penalty: float | np.ndarray, tolerance: float = 1e-4) -> np.ndarray:
         """Move to the answer at a penalty, and return the ``[task, training set]`` log likelihoods there."""
         ahead, run = self.whitened, np.zeros(self.whitened.shape[1])
         for _ in range(_STEPS):

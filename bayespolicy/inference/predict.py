@@ -35,8 +35,8 @@ def predictions(
         draws = {
             name: values for name, values in draws.items() if name not in {s.name for s in program.continuous}
         }
-    rounds = -(-_NEW_RESPONDENTS // posterior.size) if program.continuous and not known else 1
-    which = np.tile(np.arange(posterior.size), rounds)
+    rounds = 2 * -(-_NEW_RESPONDENTS // (2 * posterior.size)) if program.continuous and not known else 1
+    which = np.repeat(np.arange(posterior.size), rounds)  # opposite points share a draw
     noise = normal_points(len(which), program.n_noise, np.random.default_rng(0))
     means, densities = [], []
     with jax.enable_x64():

@@ -47,7 +47,7 @@ class Hierarchical(Standardised):
         width = mains.shape[-1]
         mean = numpyro.sample("main_raw", dist.Normal(0.0, self._shared_sd(width)).to_event(1))
         spread = numpyro.sample("spread", dist.HalfNormal(_SPREAD).expand([width]).to_event(1))
-        root = numpyro.sample("correlation", dist.LKJCholesky(width, 1.0)) if width > 1 else jnp.eye(1)
+        root = numpyro.sample("correlation", dist.LKJCholesky(width, 2.0)) if width > 1 else jnp.eye(1)
         with numpyro.plate("respondent", tasks.n_respondents):
             own = numpyro.sample("respondent_raw", dist.Normal(0.0, 1.0).expand([width]).to_event(1))
         effects = mean + spread * (own @ jnp.transpose(root))
@@ -93,7 +93,7 @@ class Hierarchical(Standardised):
         lines = [
             f"mean effects ~ Normal(0, {WEAK})",
             f"respondents ~ MultivariateNormal(mean, sd, correlation), sd ~ HalfNormal({_SPREAD}), "
-            "correlation ~ LKJ(1)",
+            "correlation ~ LKJ(2)",
         ]
         if self.covariates:
             lines.append(f"shifts by covariate ~ Normal(0, scale), scale ~ HalfNormal({_COVARIATE})")

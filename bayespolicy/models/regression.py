@@ -161,12 +161,20 @@ class Regression(Builtin):
             modifiers["stage"] = (primary - 0.5)[:, None] * rows
         return modifiers
 
+    def _varies(self, term: str, tasks: Tasks) -> np.ndarray:
+        """``[feature]``: the main effects that a term modifies. A primary never shows the stage factor's."""
+        varies = np.ones(len(coding(tasks.design).factor) + has_constant(tasks))
+        if term == "stage" and self.stages is not None:
+            varies[coding(tasks.design).factor == tasks.design.factor_index(self.stages)] = 0
+        return varies
+
     def _features(self, tasks: Tasks) -> np.ndarray:
         """``[task, alternative, coefficient]``, for all terms in order: the utility's design matrix."""
         code, mains = self._coding(tasks), main_features(tasks, np)
         parts = [mains, mains.take(code.left, axis=-1) * mains.take(code.right, axis=-1)]
-        for rows in self._modifiers(tasks, np).values():
-            parts.append((rows[:, None, :, None] * mains[:, :, None, :]).reshape(*mains.shape[:2], -1))
+        for name, rows in self._modifiers(tasks, np).items():
+            varied = mains * self._varies(name, tasks)
+            parts.append((rows[:, None, :, None] * varied[:, :, None, :]).reshape(*mains.shape[:2], -1))
         return np.concatenate(parts, axis=-1)
 
     def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:
@@ -179,7 +187,8 @@ class Regression(Builtin):
             table = jnp.append(0.0, coefficients["interaction"])[index]
             utility += jnp.sum((mains @ table) * mains, axis=-1)
         for name, rows in self._modifiers(tasks, jnp).items():
-            utility += jnp.sum(mains * (rows @ coefficients[name])[:, None, :], axis=-1)
+            shifts = rows @ (coefficients[name] * self._varies(name, tasks))
+            utility += jnp.sum(mains * shifts[:, None, :], axis=-1)
         return utility
 
     def _sample(self, term: Term) -> Array:
@@ -199,7 +208,7 @@ class Regression(Builtin):
                 shown = interaction_effects(tasks.design, self._coding(tasks))
             elif term.name in rows:
                 named = [f"{row} | {label}" for row in rows[term.name] for label in labels]
-                shown = (named, np.kron(np.eye(term.shape[0]), matrix))
+                shown = (named, np.kron(np.eye(term.shape[0]), matrix * self._varies(term.name, tasks)))
             effects[term.name] = Effect(term.site, *shown, term.scale_site)
         return effects
 

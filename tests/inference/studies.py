@@ -20,7 +20,7 @@ def additive(tasks):
 
 
 def study(utility=additive, respondents=200, tasks=5, alternatives=2, *, none=False, design=DESIGN, seed=0):
-    """Logit choices or, with one alternative, ratings with noise of 0.5. `utility` maps tasks to utilities."""
+    """Logit choices or, with one alternative, ratings with noise of 0.5. `utility` takes the tasks."""
     rng = np.random.default_rng(seed)
     respondent = np.repeat(np.arange(respondents, dtype=np.int32), tasks)
     is_none = np.tile(np.arange(alternatives) == alternatives - none, (len(respondent), 1))

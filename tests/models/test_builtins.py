@@ -1,0 +1,104 @@
+"""What holds for every built-in model."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import optax
+import pytest
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO
+from numpyro.infer.autoguide import AutoNormal
+from numpyro.infer.util import log_density
+
+import bayespolicy as bp
+from bayespolicy.inference.contract import inspect_program
+from bayespolicy.inference.density import Density
+from bayespolicy.models import Hierarchical, Linear, Logit, Mixture, Transformer
+from bayespolicy.models.builtin import Builtin
+from tests.inference.studies import study
+
+COVARIATES = ["side", "age"]
+RICH = [Hierarchical(COVARIATES), Mixture(2, COVARIATES), Transformer(4, 1, COVARIATES)]
+EVERY = [Logit(groups="side"), Linear(), *RICH]
+
+
+def name(model):
+    return type(model).__name__
+
+
+@pytest.mark.parametrize(
+    "model", [EVERY[0], *(pytest.param(m, marks=pytest.mark.slow) for m in EVERY[1:])], ids=name
+)
+def test_it_runs_unchanged_under_numpyro(model):
+    data = study(respondents=12)
+
+    @jax.jit  # or each of NumPyro's small steps is compiled alone
+    def run(key):
+        mcmc = MCMC(NUTS(model, max_tree_depth=3), num_warmup=20, num_samples=10, progress_bar=False)
+        mcmc.run(key, data.tasks, data.outcome)
+        svi = SVI(model, AutoNormal(model), optax.adam(0.05), Trace_ELBO())
+        losses = svi.run(key, 100, data.tasks, data.outcome, progress_bar=False).losses
+        return (
+            mcmc.get_samples(group_by_chain=True),
+            Predictive(model, mcmc.get_samples())(key, data.tasks),
+            losses,
+        )
+
+    draws, simulated, losses = jax.device_get(run(jax.random.key(0)))
+    assert simulated["outcome"].shape == (10, data.n_tasks)
+    assert losses[-20:].mean() < losses[:20].mean()
+    fit = bp.Fit.from_draws(model, data, draws)
+    assert np.isfinite(fit.predict(data)).all()
+
+
+@pytest.mark.parametrize("model", RICH[:2], ids=name)
+@pytest.mark.parametrize("form", [{"alternatives": 1}, {}, {"alternatives": 4, "none": True}], ids=str)
+def test_a_studys_own_tasks_give_what_traced_ones_do(model, form):
+    """Both models take a faster route for NumPy tasks, here with respondents shuffled and of unequal size."""
+    data = study(respondents=12, **form).take(np.random.default_rng(0).permutation(60)[:45])
+    model, data = model._bind(data)
+    with jax.enable_x64():
+        density = Density(inspect_program(model, data), data)
+
+        @jax.jit
+        def both(position, tasks):
+            params = density.constrain(position)
+            return [log_density(model, (shown, data.outcome), {}, params)[0] for shown in (data.tasks, tasks)]
+
+        own, traced = both(np.random.default_rng(1).normal(size=density.size), data.tasks)
+        assert float(own) == pytest.approx(float(traced), rel=1e-12)
+
+
+@pytest.mark.parametrize("model", [*EVERY, Logit("lasso", split=0.5)], ids=name)
+def test_the_saved_form_keeps_what_was_taken_from_the_study(model):
+    data = study(respondents=12, alternatives=2 if isinstance(model, Logit) else 1)
+    bound = model._bind(data)[0]
+    again = Builtin._from_json(bound._to_json())
+    assert (again, again._unit, hash(again)) == (bound, bound._unit, hash(bound))
+    assert str(again).startswith(repr(model))
+    assert " ~ " in str(again)
+
+
+@pytest.mark.parametrize("model", RICH, ids=name)
+def test_bad_covariates(model):
+    data = study(respondents=12)
+
+    def with_age(values):
+        return replace(data, tasks=replace(data.tasks, covariates={**data.tasks.covariates, "age": values}))
+
+    with pytest.raises(bp.InputError, match="for everybody"):
+        bp.fit(with_age(np.full(60, 40.0)), model)
+    with pytest.raises(bp.InputError, match="missing in 5 tasks"):
+        bp.fit(with_age(np.where(data.tasks.respondent == 0, np.nan, data.tasks.covariates["age"])), model)
+    with pytest.raises(bp.InputError, match="not among the study's covariates"):
+        bp.fit(data, type(model)(covariates="income"))
+    with pytest.raises(bp.InputError, match="must list columns"):
+        type(model)(covariates=["age", "age"])
+
+
+def test_bad_sizes():
+    for make in (lambda: Mixture(1), lambda: Transformer(width=0), lambda: Transformer(depth=1.5)):
+        with pytest.raises(bp.InputError, match="whole number"):
+            make()
+    with pytest.raises(bp.InputError, match="cannot fill"):
+        bp.fit(study(respondents=2), Mixture(3))

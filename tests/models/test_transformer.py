@@ -1,0 +1,81 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayespolicy as bp
+from bayespolicy.inference import network
+from bayespolicy.models import Linear, Logit, Transformer
+from tests.inference.studies import (
+    additive,
+    assert_recovers,
+    best_policy,
+    every_profile,
+    quiet_fit,
+    shares_won,
+    study,
+)
+
+
+def three_way(tasks):
+    """No pair of factors explains any of the added term."""
+    x = tasks.onehot
+    return additive(tasks) + 1.5 * (x[..., 0] - x[..., 1]) * (x[..., 2] - x[..., 4]) * (x[..., 5] - x[..., 7])
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quiet_fit(study(three_way, 1000), Transformer(), draws=200)
+
+
+def test_it_beats_logit_held_out_on_three_way_structure(fit):
+    fresh = study(three_way, 400, seed=1)
+    assert fit.log_loss(fresh) < quiet_fit(fit.data, Logit(), draws=200).log_loss(fresh) - 0.08
+
+
+def test_it_is_antisymmetric(fit):
+    data = fit.data.take(np.arange(500))
+
+    def shown(order):
+        return fit.predict(replace(data, tasks=replace(data.tasks, levels=data.tasks.levels[:, order])))
+
+    np.testing.assert_allclose(shown([0, 1]) + shown([1, 0]), 1, atol=1e-13)
+    np.testing.assert_allclose(shown([0, 0]), 0.5, atol=1e-13)
+
+
+def test_a_known_policy_is_recovered(fit):
+    truth = best_policy(shares_won(three_way(every_profile())[:, 0]), 0.15)
+    assert_recovers(bp.optimize(fit, bp.KL(0.15), progress=False).summary(), truth)
+
+
+@pytest.mark.slow
+def test_the_bilinear_term_learns_a_cycle_that_no_utility_can():
+    def cycle(tasks):
+        lead = (tasks.levels[:, 0, 1] - tasks.levels[:, 1, 1] + 1) % 3 - 1
+        return np.column_stack([1.5 * lead, 0 * lead])
+
+    assert quiet_fit(study(cycle, 600), Transformer(), draws=100).log_loss(study(cycle, seed=1)) < 0.58
+
+
+@pytest.mark.slow
+def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothing():
+    quiet_fit(study(respondents=100, alternatives=1), Transformer(), draws=100)
+    kernels = (network._advance, network._log_likelihood, network._features)
+    compiled = [kernel._cache_size() for kernel in kernels]
+    data = study(lambda tasks: 50 + additive(tasks), 300, alternatives=1, seed=1)
+    ours, theirs = (quiet_fit(data, model, draws=400) for model in (Transformer(), Linear()))
+    assert [kernel._cache_size() for kernel in kernels] == compiled
+    ours, theirs = (bp.optimize(fit, bp.L2(0.5), progress=False).summary() for fit in (ours, theirs))
+    assert (np.abs(ours.estimate - theirs.estimate) < 0.3 * theirs.delta_se).all()
+    np.testing.assert_allclose(ours.delta_se, theirs.delta_se, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_covariates_and_none():
+    def utility(tasks):
+        return additive(tasks) * (3 * tasks.covariates["side"][:, None] - 1) + 0.5 * tasks.is_none
+
+    data = study(utility, 400, alternatives=3, none=True)
+    fit = quiet_fit(data, Transformer(8, 1, ["side", "age"]), draws=100)
+    truth = np.exp(utility(data.tasks))
+    assert np.abs(fit.predict(data) - truth / truth.sum(axis=1, keepdims=True)).mean() < 0.035
