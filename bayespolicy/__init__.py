@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from bayespolicy._errors import InputError as InputError
     from bayespolicy.analysis.checks import Check as Check
     from bayespolicy.analysis.checks import check as check
+    from bayespolicy.analysis.comparison import compare_intervals as compare_intervals
     from bayespolicy.analysis.cross_fitting import cross_fit as cross_fit
+    from bayespolicy.analysis.decisions import Decision as Decision
+    from bayespolicy.analysis.decisions import decide as decide
     from bayespolicy.analysis.effects import amce as amce
     from bayespolicy.analysis.effects import contrast as contrast
     from bayespolicy.analysis.effects import marginal_means as marginal_means
@@ -41,7 +44,9 @@ if TYPE_CHECKING:
     from bayespolicy.data.read import read as read
     from bayespolicy.data.tasks import Tasks as Tasks
     from bayespolicy.data.wide import read_wide as read_wide
+    from bayespolicy.display.comparison import plot_intervals as plot_intervals
     from bayespolicy.display.effects import plot_effects as plot_effects
+    from bayespolicy.display.replications import plot_replications as plot_replications
     from bayespolicy.display.scores import plot_scores as plot_scores
     from bayespolicy.inference.checks import check_model as check_model
     from bayespolicy.inference.fit import Fit as Fit
@@ -55,6 +60,7 @@ _HOMES = {
     "AscentDescent": "analysis.settings",
     "Check": "analysis.checks",
     "Conjoint": "data.conjoint",
+    "Decision": "analysis.decisions",
     "Design": "data.design",
     "Fit": "inference.fit",
     "Game": "analysis.game",
@@ -70,8 +76,10 @@ _HOMES = {
     "amce": "analysis.effects",
     "amie": "analysis.interactions",
     "check": "analysis.checks",
+    "compare_intervals": "analysis.comparison",
     "contrast": "analysis.effects",
     "cross_fit": "analysis.cross_fitting",
+    "decide": "analysis.decisions",
     "evaluate": "analysis.optimize",
     "check_model": "inference.checks",
     "fit": "inference.fitting",
@@ -81,6 +89,8 @@ _HOMES = {
     "minimax": "analysis.minimax",
     "optimize": "analysis.optimize",
     "plot_effects": "display.effects",
+    "plot_intervals": "display.comparison",
+    "plot_replications": "display.replications",
     "plot_scores": "display.scores",
     "read": "data.read",
     "read_qualtrics": "data.qualtrics",

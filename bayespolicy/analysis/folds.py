@@ -191,14 +191,16 @@ def _learned(question: Question, located: Located, forecast: Forecast, sample: S
             sides.append(Side(np.reshape(ratios, (2, *shown.shape[:2])), parts, mixtures))
         else:
             sides.append(Side(density_ratio(sample.design, entrants, shown), entrants, np.eye(2)))
-    if not contest.is_game:
+    if contest.is_game:
+        starts = np.array([choices[[0, 1], pairing] for pairing in np.ndindex(2, 2)])
+        rows = repeated(located.predictions, 4)
+        values = search.run(rows, starts, located.strength, 0, search.method()).values[:, 0]
+    else:
         ratios = np.broadcast_to(density_ratio(sample.design, contest.others, shown), (2, *shown.shape[:2]))
         sides.append(Side(ratios, contest.others, np.ones((2, 1))))
-    starts = np.array([choices[range(len(choices)), pairing[: len(choices)]] for pairing in np.ndindex(2, 2)])
-    valued = search.run(repeated(located.predictions, 4), starts, located.strength, 0, search.method())
-    return Learned(
-        located.strength, located.policies, valued.values[:, 0].reshape(2, 2), (sides[0], sides[1])
-    )
+        optimum, _, gain, _ = located.peaks.values[0]
+        values = np.repeat([optimum, optimum - gain], 2)
+    return Learned(located.strength, located.policies, values.reshape(2, 2), (sides[0], sides[1]))
 
 
 def _doubts(located: Located, penalty: Penalty) -> list[str]:

@@ -28,7 +28,7 @@ def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, kind: str) -> Figure:
         levels.plot(strengths, policy[k], color=c, marker=".")[0]
         for k, c in zip(named, PALETTE, strict=False)
     ]
-    _legend(levels, lines, [": ".join(key) for key in named])
+    _legend(levels, lines, ["\n".join([": ".join(key[:-1]), key[-1]]) for key in named])
     levels.set(xscale="log", ylim=(-0.02, 1.02))
     levels.set_ylabel("Probability of each level", fontsize=FONT_SIZE)
     levels.set_xlabel(f"Strength of the {kind} penalty (smaller is bolder)", fontsize=FONT_SIZE)
@@ -50,7 +50,8 @@ def _plot_value(ax: Axes, table: pd.DataFrame) -> None:
         *ax.plot(strengths, estimate, color=PALETTE[0], marker="."),
         ax.fill_between(strengths, low, high, color=PALETTE[0], alpha=0.18, linewidth=0),
     ]
-    shown = [estimate, *(bound[table["chosen"].to_numpy().argmax() :] for bound in (low, high))]
+    steady = (table["chosen"] | (table["ess"] >= table["ess"].max() / 30)).to_numpy()
+    shown = [low[steady], high[steady]]
     if "advantage" not in table:
         handles += ax.plot(strengths, table["model"], color=PALETTE[1], linestyle="--")
         shown.append(table["model"].to_numpy())
@@ -65,5 +66,5 @@ def _plot_value(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _legend(ax: Axes, handles: list, labels: list[str]) -> None:
-    texts = [wrap(label, 30) for label in labels]
+    texts = [wrap(label, 36) for label in labels]
     ax.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=FONT_SIZE - 1)
