@@ -16,11 +16,12 @@ _BIMODAL = 0.6  # Sarle's coefficient, which is 1/3 for a normal distribution an
 _FEW_DRAWS = 200
 
 CAUSES = {
-    "boundary": "A level of this factor is at or near 0 or 1, where the policy is not smooth. Use the posterior interval.",
+    "boundary": "A level of this factor is at or near 0 or 1, where the policy is not smooth. Use the "
+    "posterior interval.",
     "several optima": "The draws settle on different optima, and the Delta method sees only one. Use the "
     "posterior interval, or raise the strength.",
-    "optimism": "Each draw is optimised afresh, so the posterior of this value lies above the estimate, which "
-    "itself lies above the truth. Report `recommended`, or `cross_fit`.",
+    "optimism": "Each draw is optimised afresh, so the posterior of this value lies above the estimate, "
+    "which tends to lie above the truth. Check the value with `cross_fit`.",
     "clustering": "The Delta covariance is clustered by respondent and the draws are not. Use the Delta "
     "interval, or refit with robust=True.",
     "skew": "The answer is far from linear in the parameters over their range. Use the posterior interval.",

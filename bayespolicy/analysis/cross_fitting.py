@@ -66,8 +66,8 @@ def cross_fit(
     DataFrame
         Rows ``doubly_robust`` (the one to report), ``ips``, ``snips`` and ``model`` (the models' own claim,
         which is not held out). Columns ``estimate``, ``se``, ``low`` and ``high`` for the value; ``gain``,
-        ``gain_se``, ``gain_low`` and ``gain_high`` for its excess over the reference's; and ``ess``, the effective
-        number of tasks behind the weights.
+        ``gain_se``, ``gain_low`` and ``gain_high`` for its excess over the reference's; and ``ess``,
+        the effective number of tasks behind the weights.
 
     Examples
     --------
@@ -81,7 +81,7 @@ def cross_fit(
     aim, options = Aim(game, opponent, allow, among), fit_options(fitting, "model")
     found = learn_in_folds(data, model, [penalty], aim, folds, seed, options, progress)
     value, gain = (HeldOut(found.sample, found.learned[0], contrast) for contrast in (VALUE, GAIN))
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, each, se in zip(("", "gain"), (value, gain), found.model_se, strict=True):
         estimates = [each.doubly_robust(), each.ips(), each.snips(), Estimate(each.model(), se)]
         columns |= interval_columns(name, estimates, found.sample, prob)
@@ -114,14 +114,14 @@ def interval_columns(
 def few_tasks(effective: float, penalty: Penalty) -> str:
     """The warning for a small effective sample size."""
     return (
-        f"At {penalty} the weights' effective sample size is only {effective:.3g} tasks: the study seldom showed "
-        "the contests that the policy would bring about, so the held-out value is unreliable. Raise the "
-        "strength, or keep `allow` and the opponent closer to the design."
+        f"At {penalty} the weights' effective sample size is only {effective:.3g} tasks: the study "
+        "seldom showed the contests that the policy would bring about, so the held-out value is unreliable. "
+        "Raise the strength, or keep `allow` and the opponent closer to the design."
     )
 
 
 def fit_options(fitting: Mapping[str, Any] | None, *taken: str) -> dict[str, Any]:
-    """Check a user's arguments for `fit`. The caller sets the data, the seed, the progress bar and those `taken`."""
+    """Check a user's arguments for `fit`, of which the caller sets the usual ones and those `taken`."""
     if not isinstance(fitting, Mapping | None):
         raise InputError(f"`fitting` must hold arguments of `fit`, as in {{'draws': 400}}, not {fitting!r}.")
     valid = [name for name in signature(fit).parameters if name not in ("data", "seed", "progress", *taken)]

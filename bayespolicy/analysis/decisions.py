@@ -107,7 +107,7 @@ class Decision:
 
 
 def decide(result: Result, fit: Fit | None = None) -> Decision:
-    """How surely each level is favoured, what the recommended policy may cost, and the best policy on average.
+    """How surely each level is favoured, the regret of the policy, and the best policy on average.
 
     Parameters
     ----------
@@ -147,8 +147,12 @@ def decide(result: Result, fit: Fit | None = None) -> Decision:
 def _solved_again(result: Result, fit: Fit) -> list[Located]:
     """The result's solutions at the estimate, with the rules that gave them."""
     settings, found = result.settings, []
-    wrong = InputError("`fit` is not the one that gave this result. Pass that fit, or optimise again.")
-    if fit.data.design != result.design or fit._posterior.size != settings["draws"]:
+    wrong = InputError(
+        "`fit` is not the one that gave this result, or the result's solver stopped short of the optimum. "
+        "Solve again from this fit."
+    )
+    origin = (result.design, settings["model"], settings["draws"], result.tree.attrs["seed"])
+    if (fit.data.design, fit._model_name, fit._posterior.size, fit.seed) != origin:
         raise wrong
     kind = L2 if settings["penalty"].startswith("L2") else KL
     each = result.diagnostics.get("groups", {"": result.diagnostics})
@@ -206,7 +210,7 @@ def _distribution(design: Design, saved: Mapping[str, Any] | None) -> dict[Any, 
 
 
 def _best_on_average(located: Located) -> tuple[np.ndarray, np.ndarray]:
-    """The ``[player, cell]`` policies that solve the posterior mean objective, and their objective in each draw."""
+    """The ``[player, cell]`` solution of the posterior mean objective, and its objective in each draw."""
     search, predictor, strength = located.setup.search, located.setup.predictor, located.strength
     state = jax.eval_shape(prepare_draw, None, search.problem, located.predictions)
     size = predictor.fit._posterior.size
@@ -228,7 +232,8 @@ def _best_on_average(located: Located) -> tuple[np.ndarray, np.ndarray]:
     best = max(outcomes, key=lambda outcome: outcome.objective[0])
     if not best.residual[0] <= 1e-6:
         warn(
-            f"The policy that is best on average did not converge (residual {best.residual[0]:.2g}). Raise the strength."
+            f"The policy that is best on average did not converge (residual {best.residual[0]:.2g}). "
+            "Raise the strength."
         )
     heights = [
         search.run(rows, best.policies[0], strength, 0, search.method()).objective

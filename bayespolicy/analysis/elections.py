@@ -19,7 +19,7 @@ _NUMBERS = 2**22  # predicted at a time
 
 
 class Forecast:
-    """The estimate's predictions for given profiles, by the same kinds of respondent that it was optimised for."""
+    """The estimate's predictions for given profiles, by the kinds of respondent that it was solved for."""
 
     def __init__(self, question: Question, located: Located) -> None:
         self.question, self.predictions = question, located.predictions
@@ -80,7 +80,7 @@ class Forecast:
         return held, float(np.mean(holder < _RUNS))
 
     def _chances(self, profiles: np.ndarray, none: bool, scale: float) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from ``[meeting, place]`` rows of `profiles` to each one's ``[kind, meeting, place]`` outcome."""
+        """A function from ``[meeting, place]`` rows of `profiles` to ``[kind, meeting, place]`` outcomes."""
         program, logit = self.question.fit._program, self.contest.link == "logit"
         if not self.question.structure.utility:
 

@@ -20,7 +20,7 @@ from bayespolicy.analysis.predictor import covariance
 from bayespolicy.analysis.question import Question, against_opponent
 from bayespolicy.analysis.settings import Penalty
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Distribution
+from bayespolicy.data.design import Design, Distribution
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitting import fit
 from bayespolicy.inference.program import Model
@@ -111,7 +111,7 @@ def learn_in_folds(
 def _check(data: Conjoint, aim: Aim, folds: int) -> None:
     if folds > data.n_respondents:
         raise InputError(
-            f"Folds hold whole respondents, and there are only {data.n_respondents}. Use fewer than {folds} folds."
+            f"Folds hold whole respondents, and there are only {data.n_respondents}. Use fewer folds."
         )
     if aim.game is not None:
         given = [name for name in ("opponent", "allow", "among") if getattr(aim, name) is not None]
@@ -166,7 +166,25 @@ def _sample(question: Question, fold: np.ndarray, doubts: list[str]) -> Sample:
         raise InputError("Fewer than two respondents count towards the value. Choose a wider group.")
     outcomes = real_profiles(question, data.profile_outcome[..., None])[..., 0]
     shown = real_profiles(question, data.tasks.levels)
+    tied = _tied_factors(data.design, shown[usual])
+    if tied:
+        doubts.append(
+            f"The profiles of a task share their level of {listing(tied)} far more or less often than chance, so "
+            "they were not drawn independently. The held-out values assume that they were, and are biased."
+        )
     return Sample(data.design, shown, outcomes, weights / weights.sum(), respondent, fold, outcomes.copy())
+
+
+def _tied_factors(design: Design, shown: np.ndarray) -> list[str]:
+    """The factors on which two profiles of a task agree at a rate that independent draws would not give."""
+    if shown.shape[1] < 2:
+        return []
+    chance = np.add.reduceat((design.cell_probabilities @ design.cell_levels) ** 2, design.offsets[:-1])
+    excess = (shown[:, 0] == shown[:, 1]).mean(axis=0) - chance
+    beyond = excess**2 > 5**2 * np.maximum(chance * (1 - chance), 1 / len(shown)) / len(shown)
+        shown
+    )  # 5 standard errors
+    return [factor for factor, tied in zip(design.factors, beyond, strict=True) if tied]
 
 
 def _moved(integrator: Integrator, middle: Located, penalty: Penalty) -> Located:

@@ -93,7 +93,7 @@ def every_row(result: Result, prob: float) -> pd.DataFrame:
 def performance(
     records: Mapping[Key, Record], targets: pd.DataFrame, sizes: Sequence[int], replications: int
 ) -> xr.Dataset:
-    """Score the replications. An interval that is NaN covers nothing; a failed replication is only counted."""
+    """Score the replications. An interval that is NaN covers nothing; a failure is only counted."""
     grid = [[records[size, number] for number in range(replications)] for size in sizes]
     blank, runs = [np.nan] * len(COLUMNS), ("respondents", "replication")
     values = np.array(

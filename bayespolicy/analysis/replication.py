@@ -1,6 +1,7 @@
 """Repeating a simulated study, to measure bias, error and coverage."""
 
 import hashlib
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
@@ -17,7 +18,6 @@ import xarray as xr
 from bayespolicy import __version__
 from bayespolicy._errors import AnalysisWarning, InputError, require_count, require_prob, unknown, warn
 from bayespolicy._progress import progress_bar
-from bayespolicy._threads import small_matrices
 from bayespolicy.analysis.cross_fitting import fit_options
 from bayespolicy.analysis.optimize import optimize
 from bayespolicy.analysis.performance import COLUMNS, Key, Record, Store, every_row, performance
@@ -35,6 +35,7 @@ from bayespolicy.results.result import Result
 from bayespolicy.results.storage import as_json
 
 _POPULATION = 10_000  # respondents over whom the truth is averaged
+_TURN = threading.Lock()  # NumPyro has one stack of handlers for a whole process
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class _Experiment:
 
     def run(self, respondents: int, number: int) -> Record:
         seed = self.seed_of(number)
-        with warnings.catch_warnings():
+        with _TURN, warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # the record keeps them
             try:
                 data = self.world.study(respondents, seed)
@@ -110,7 +111,7 @@ def replicate(
         The probability of the intervals.
     executor
         Any `concurrent.futures.Executor`, such as Dask's ``client.get_executor()``. Results do not
-        depend on it. A process pool must use the ``"spawn"`` context.
+        depend on it. Threads take turns, so use processes; a pool of them needs the ``"spawn"`` context.
     store
         A folder that gets each replication as it finishes. A later call runs only those that it lacks,
         and refuses a folder that was filled under other settings.
@@ -123,8 +124,8 @@ def replicate(
     -------
     xarray.Dataset
         By ``respondents`` and ``entry``: ``bias``, ``rmse`` and ``spread`` of the estimate and, for each
-        ``interval``, ``coverage``, ``coverage_error``, ``mean_se``, ``width`` and ``undefined``. It also holds
-        each replication, and counts those that ``failed`` or ``warned``. `plot_replications` draws it.
+        ``interval``, ``coverage``, ``coverage_error``, ``mean_se``, ``width`` and ``undefined``. It also
+        holds each replication, and counts those that ``failed`` or ``warned``. See `plot_replications`.
 
     Examples
     --------
@@ -152,28 +153,28 @@ def replicate(
         analysis = partial(optimize, penalty=checked_penalty(None, population), progress=False)
     options = _options_for(fitting, design, model)
     experiment = _Experiment(world, options, analysis, require_prob(prob), require_count("seed", seed, 0))
-    with warnings.catch_warnings(), small_matrices():  # here too, since threads share both settings
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)
         known = _known_result(experiment, population)
-        targets = _targets(known, truth)
-        settings = _settings(experiment, population, known)
-        kept = Store(store, settings)
-        records = kept.read(keys)
-        missing = [key for key in keys if key not in records]
-        with (
-            progress_bar("Replicating", len(missing), progress, "replications") as bar,
-            closing(_finished(experiment, missing, executor)) as finished,
-        ):
-            for key, record in finished:
-                kept.write(key, record)
-                records[key] = record
-                bar.update()
+    targets = _targets(known, truth)
+    settings = _settings(experiment, population, known)
+    kept = Store(store, settings)
+    records = kept.read(keys)
+    missing = [key for key in keys if key not in records]
+    with (
+        progress_bar("Replicating", len(missing), progress, "replications") as bar,
+        closing(_finished(experiment, missing, executor)) as finished,
+    ):
+        for key, record in finished:
+            kept.write(key, record)
+            records[key] = record
+            bar.update()
     errors = [records[key]["error"] for key in keys if records[key]["error"]]
     if len(errors) == len(keys):
         raise InputError(f"Every replication failed. The first: {errors[0]}")
     if errors:
         warn(
-            f"{len(errors):,} of {len(keys):,} replications failed, and the figures describe only the others. "
+            f"{len(errors):,} of {len(keys):,} replications failed, and the figures describe the others. "
             f"The variable 'error' says why. The first: {errors[0]}"
         )
     for message in known.warnings if truth is None else ():

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from bayespolicy.inference.contract import inspect_program
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.program import ORDER, Model, Program
 
-Covariates = Mapping[str, Mapping[Any, float]] | pd.DataFrame
+Covariates: TypeAlias = Mapping[str, Mapping[Any, float]] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class People:
     shares: np.ndarray
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """A systematic sample in random order, in which every group has its share to within one respondent."""
+        """A systematic sample in random order: every group has its share to within one respondent."""
         order = np.lexsort(list(self.values.values()))
         edges = np.cumsum(self.shares[order])
         rows = order[np.searchsorted(edges / edges[-1], (np.arange(count) + rng.random()) / count, "right")]
@@ -153,7 +153,8 @@ def build_world(
 ) -> World:
     """Check the arguments of `simulate`, and fill in the defaults."""
     if isinstance(design, Fit) and model is None:
-        design, model = design.data.design, design
+        model = design
+        design = model.data.design
     if not isinstance(design, Design) or model is None:
         raise InputError("Give a Design and a model, as in simulate(design, model, parameters), or one Fit.")
     if not isinstance(parameters, Mapping | None):
@@ -247,7 +248,7 @@ def _checked_parameters(program: Program, given: Mapping[str, Any]) -> dict[str,
     for name, values in checked.items():
         if values.dtype.kind not in "fiu" or values.shape != shapes[name] or not np.isfinite(values).all():
             raise InputError(
-                f"The parameter {name!r} has shape {values.shape}. For tasks of this form, give finite numbers "
-                f"of shape {shapes[name]}."
+                f"The parameter {name!r} has shape {values.shape}. For tasks of this form, give finite "
+                f"numbers of shape {shapes[name]}."
             )
     return checked

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, require_choice, require_count, require_prob, warn
+from bayespolicy._errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_positive,
+    require_prob,
+    warn,
+)
 from bayespolicy.analysis.cross_fitting import FEW_TASKS, few_tasks, fit_options, interval_columns
 from bayespolicy.analysis.folds import Aim, Folds, learn_in_folds
 from bayespolicy.analysis.game import Game
@@ -53,9 +60,9 @@ class Tuning:
         Parameters
         ----------
         quantity
-            ``"value"``: the doubly robust value, gain and ``ess`` as in `cross_fit`, the ``model``'s own claim,
-            and which row is ``chosen``. A game adds ``advantage``: the sum of what each player gains by playing
-            its policy and not its reference. ``"policy"``: the folds' mean probability of each level.
+            ``"value"``: the doubly robust value, gain and ``ess`` as in `cross_fit`, the ``model``'s own
+            claim, and which row is ``chosen``. A game adds ``advantage``: the sum of what each player gains
+            by playing its policy and not its reference. ``"policy"``: the folds' mean policy.
         """
         require_choice("quantity", quantity, self._tables)
         return self._tables[quantity].copy()
@@ -70,8 +77,8 @@ class Tuning:
         table = self._tables["value"]
         row = table[table["chosen"]].iloc[0]
         lines = [
-            f"Tuning: {self.penalty}, of {len(table)} strengths from {table.index[0]:g} to {table.index[-1]:g}",
-            f"  held-out value {row['estimate']:.4g} (se {row['se']:.2g}), from {row['ess']:,.0f} effective tasks",
+            f"Tuning: {self.penalty}, of {len(table)} from {table.index[0]:g} to {table.index[-1]:g}",
+            f"  held-out value {row['estimate']:.4g} (se {row['se']:.2g}), {row['ess']:,.0f} effective tasks",
         ]
         return "\n".join([*lines, *(f"  Warning: {warning}" for warning in self.warnings)])
 
@@ -131,7 +138,7 @@ def tune(
         doubts.append(few_tasks(row["ess"], penalties[best]))
     if row[f"{gain}_low"] <= 0:
         doubts.append(
-            f"At the chosen {penalties[best]} the held-out {gain} is {row[gain]:.2g}, with a standard error of "
+            f"At the chosen {penalties[best]} the held-out {gain} is {row[gain]:.2g}, with standard error "
             f"{row[f'{gain}_se']:.2g}: the study does not show that the policy beats the reference."
         )
     elif best == 0 and len(bounds) > 3 and bounds[0] - bounds[1] > row[f"{gain}_se"] / 2:
@@ -155,15 +162,16 @@ def _penalties(penalty: Any, strengths: Any, data: Conjoint) -> list[Penalty]:
         return [kind(s) for s in sorted({float(f"{s:.3g}") for s in centre * np.geomspace(*_REACH, count)})]
     if np.ndim(strengths) != 1 or not len(strengths):
         raise InputError(f"`strengths` must be a list of strengths, or how many to try, not {strengths!r}.")
-    tried = {kind(strength) for strength in [*strengths, *([given] if given else [])]}
-    return sorted(tried, key=lambda each: each.strength)
+    tried = {require_positive("strengths", s) for s in [*strengths, *([given] if given else [])]}
+    return [kind(strength) for strength in sorted(tried)]
 
 
 def _path(found: Folds, is_game: bool, prob: float) -> pd.DataFrame:
     contrasts = {"": VALUE, "gain": GAIN} | ({"advantage": ADVANTAGE} if is_game else {})
     rows = []
     for learned in found.learned:
-        held, row = {n: HeldOut(found.sample, learned, c) for n, c in contrasts.items()}, {}
+        held = {name: HeldOut(found.sample, learned, contrast) for name, contrast in contrasts.items()}
+        row: dict[str, float] = {}
         for name, each in held.items():
             row |= {
                 n: v[0] for n, v in interval_columns(name, [each.doubly_robust()], found.sample, prob).items()

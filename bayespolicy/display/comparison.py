@@ -10,7 +10,7 @@ _AXES = {"policy": "Probability in the policy", "nominee": "Probability among no
 
 
 def plot_intervals(table: pd.DataFrame) -> Figure:
-    """Plot the table of `compare_intervals`, or some of its rows. One that disagrees is marked with its cause.
+    """Plot the table of `compare_intervals`, or some of its rows. One that disagrees shows its cause.
 
     Values are drawn as differences from their estimates, since they lie far apart beside their intervals.
 

@@ -1,5 +1,7 @@
 """The plot of a set of replications."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,7 +16,7 @@ _NAMES = {"delta": "Delta", "posterior": "Posterior"}
 def plot_replications(runs: xr.Dataset) -> Figure:
     """Plot what `replicate` returns against the sample size: error, standard errors and coverage.
 
-    There is one row for each quantity, averaged over its entries. Coverage has bars of two Monte Carlo errors.
+    Each quantity has a row, averaged over its entries. Coverage has bars of two Monte Carlo errors.
 
     Examples
     --------
@@ -56,7 +58,7 @@ def _plot_quantity(row: list[Axes], runs: xr.Dataset) -> None:
     )
     covered = runs["covered"].mean("entry").where(runs["error"] == "")
     for i, interval in enumerate(runs["interval"].to_numpy()):
-        look = {"color": PALETTE[i], "marker": MARKERS[i], "label": _NAMES[interval]}
+        look: dict[str, Any] = {"color": PALETTE[i], "marker": MARKERS[i], "label": _NAMES[interval]}
         se.plot(sizes, runs["mean_se"].sel(interval=interval).mean("entry"), **look)
         each = covered.sel(interval=interval).transpose("replication", ...).to_pandas()
         coverage.errorbar(sizes * np.exp(0.03 * (i - 0.5)), each.mean(), 2 * each.sem(), **look)

@@ -1,0 +1,145 @@
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.optimize import minimize
+from scipy.special import rel_entr, softmax
+
+import bayespolicy as bp
+from tests.validation import known
+
+ANALYSIS = partial(bp.optimize, penalty=bp.KL(0.1), progress=False)
+FITTING = {"model": bp.models.Logit("none", groups="group"), "draws": 100}
+
+
+def run(parameters=None, **options):
+    usual = {"respondents": [100, 400], "tasks": 5, "covariates": known.GROUPS, "replications": 3}
+    options = {"fitting": FITTING, "analysis": ANALYSIS, **usual, **options}
+    return bp.replicate(known.DESIGN, known.model, parameters or {"main": known.MAIN}, **options)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return run()
+
+
+def test_the_truth_is_the_population_optimum(runs):
+    def policy(logits):
+        return np.concatenate([softmax(logits[:2]), softmax(logits[2:])])
+
+    def value(logits):
+        return known.joint(known.DESIGN, policy(logits)) @ values
+
+    values, reference = known.values(np.full(6, 1 / 6)), known.DESIGN.cell_probabilities
+    best = minimize(lambda x: 0.1 * rel_entr(policy(x), reference).sum() - value(x), np.zeros(5), tol=1e-10).x
+    np.testing.assert_allclose(runs["truth"][:6], [*policy(best), value(best)], atol=1e-5)
+    assert runs["entry"].to_numpy().tolist()[4:] == ["policy[b: 2]", "optimum", "gain", "objective"]
+
+
+def test_the_figures_are_those_of_the_replications_made_singly(runs):
+    tables = [
+        ANALYSIS(bp.fit(known.study(400, seed=seed), seed=seed, **FITTING)).summary().iloc[1]
+        for seed in runs["seed"].to_numpy()
+    ]
+    cell = runs.sel(respondents=400, entry="policy[a: 1]")
+    truth, estimates = float(cell["truth"]), np.array([table["estimate"] for table in tables])
+    assert cell["bias"] == pytest.approx(estimates.mean() - truth)
+    assert cell["rmse"] == pytest.approx(np.sqrt(np.mean((estimates - truth) ** 2)))
+    assert cell["spread"] == pytest.approx(estimates.std(ddof=1))
+    for interval, se in (("delta", "delta_se"), ("posterior", "posterior_sd")):
+        covered = [table[f"{interval}_low"] <= truth <= table[f"{interval}_high"] for table in tables]
+        assert cell["coverage"].sel(interval=interval) == pytest.approx(np.mean(covered))
+        assert cell["mean_se"].sel(interval=interval) == pytest.approx(np.mean([t[se] for t in tables]))
+    assert len(bp.plot_replications(runs).axes) == 12
+
+
+def test_a_given_truth_is_the_one_scored():
+    runs = run(truth={"optimum": 0.9}, respondents=100)
+    assert runs["entry"].to_numpy().tolist() == ["optimum"]
+    assert (runs["coverage"] == 0).all()
+
+
+def test_threads_change_nothing(runs):
+    with ThreadPoolExecutor(3) as executor:
+        xr.testing.assert_identical(run(executor=executor), runs)
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_changes_nothing(runs):
+    distributed = pytest.importorskip("distributed")
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        xr.testing.assert_allclose(run(executor=client.get_executor()), runs, rtol=1e-9)
+
+
+def test_an_interrupted_run_resumes(runs, tmp_path):
+    seen = []
+
+    def analysis(fit, stop=None):
+        if len(seen) == stop:
+            raise KeyboardInterrupt
+        seen.append(fit.data.n_respondents)
+        return ANALYSIS(fit)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(analysis=partial(analysis, stop=4), store=tmp_path)
+    seen.clear()
+    xr.testing.assert_identical(run(analysis=analysis, store=tmp_path), runs)
+    assert seen[1:] == [400, 100, 400]  # after the truth, only those that were missing
+    for other in (
+        {"seed": 1},
+        {"tasks": 4},
+        {"parameters": {"main": 1.001 * known.MAIN}},
+        {"covariates": {"group": {"x": 1, "y": 1}}},
+        {"fitting": {**FITTING, "model": known.model}},
+        {"analysis": partial(ANALYSIS, penalty=bp.KL(0.2))},
+    ):
+        with pytest.raises(bp.InputError, match="other settings"):
+            run(store=tmp_path, **other)
+    (tmp_path / "100-0.json").write_text("{")
+    with pytest.raises(bp.InputError, match="damaged"):
+        run(store=tmp_path)
+
+
+def test_failures_are_counted(runs):
+    def analysis(fit):
+        if fit.seed == runs["seed"][1] and fit.data.n_respondents == 100:
+            raise RuntimeError("no luck")
+        return ANALYSIS(fit)
+
+    with pytest.warns(bp.AnalysisWarning, match="1 of 6 replications failed.*no luck"):
+        flawed = run(analysis=analysis)
+    assert flawed["failed"].to_numpy().tolist() == [1, 0]
+    others = runs.sel(respondents=100, replication=[0, 2])
+    np.testing.assert_allclose(flawed["coverage"].sel(respondents=100), others["covered"].mean("replication"))
+
+
+@pytest.mark.arviz
+def test_the_dataset_can_be_saved(runs, tmp_path):
+    runs.to_netcdf(tmp_path / "runs.nc", engine="h5netcdf")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "runs.nc", engine="h5netcdf"), runs)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"respondents": []}, "empty"),
+        ({"executor": 4}, "Executor"),
+        ({"fitting": {"seed": 1}}, "argument in `fitting`"),
+        ({"fitting": {"method": "magic"}}, "Every replication failed.*magic"),
+        ({"truth": {"policy": [0.5]}}, "5 finite numbers"),
+        ({"analysis": lambda fit: None}, "must take a Fit"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(bp.InputError, match=message):
+        run(**options)
