@@ -169,8 +169,9 @@ def _sample(question: Question, fold: np.ndarray, doubts: list[str]) -> Sample:
     tied = _tied_factors(data.design, shown[usual])
     if tied:
         doubts.append(
-            f"The profiles of a task share their level of {listing(tied)} far more or less often than chance, so "
-            "they were not drawn independently. The held-out values assume that they were, and are biased."
+            f"The profiles of a task share their level of {listing(tied)} far more or less often than "
+            "chance, so they were not drawn independently. The held-out values assume that they were, and "
+            "may be biased."
         )
     return Sample(data.design, shown, outcomes, weights / weights.sum(), respondent, fold, outcomes.copy())
 
@@ -182,8 +183,6 @@ def _tied_factors(design: Design, shown: np.ndarray) -> list[str]:
     chance = np.add.reduceat((design.cell_probabilities @ design.cell_levels) ** 2, design.offsets[:-1])
     excess = (shown[:, 0] == shown[:, 1]).mean(axis=0) - chance
     beyond = excess**2 > 5**2 * np.maximum(chance * (1 - chance), 1 / len(shown)) / len(shown)
-        shown
-    )  # 5 standard errors
     return [factor for factor, tied in zip(design.factors, beyond, strict=True) if tied]
 
 
