@@ -46,9 +46,8 @@ def transformer(options: argparse.Namespace) -> dict[str, bool]:
     print(result.summary("value").round(4).to_string())
     losses = [one.log_loss(data.take(held)) for one in (fit, bp.fit(data.take(~held), progress=False))]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    print(
-        f"log loss {losses[0]:.4f} (Logit: {losses[1]:.4f}); {taken:.0f} yardsticks of {unit:.2f} s; {peak:.1f} GB"
-    )
+    print(f"log loss {losses[0]:.4f} (Logit: {losses[1]:.4f})")
+    print(f"{taken:.0f} yardsticks of {unit:.2f} s; {peak:.1f} GB")
     default = fit.model == bp.models.Transformer()
     return {"log loss": losses[0] <= 0.69, "time": taken <= 300 or not default, "memory": peak <= 4}
 

@@ -81,7 +81,8 @@ class Fit:
         """
         require_conjoint(data)
         if isinstance(model, Builtin):
-            model, data = model._bind(data)
+            # The model stays as it was sampled: binding it would change the units of covariates and ratings.
+            data = model._bind(data)[1]
         program = inspect_program(model, data)
         posterior = relabelled(program, Posterior(_checked_draws(program, data, draws)), data)
         if data.weights is not None:

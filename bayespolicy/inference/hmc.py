@@ -59,9 +59,9 @@ class _Chains:
         self.step_size = size**-0.25 * (1.0 if target.settled else 0.3)
         self.length = _QUARTER * (1 if target.settled else 2)
 
-        def move(log_density: Any, frame: Frame, seed: Array, state: Any, step: Array, count: Array) -> Any:
+        def move(inputs: Any, frame: Frame, seed: Array, state: Any, step: Array, count: Array) -> Any:
             def whitened(point: Array) -> Array:
-                return log_density(frame.place(point))
+                return target.log_density(inputs, frame.place(point))
 
             state, info = kernel(jax.random.key(seed), state, whitened, step, jnp.ones(size), count)
             stats = {"diverging": info.is_divergent, "acceptance_rate": info.acceptance_rate}
@@ -123,7 +123,7 @@ class _Chains:
 
     def _advance(self, sizes: np.ndarray, count: int) -> dict[str, np.ndarray]:
         seeds = self.rng.integers(2**62, size=len(sizes))
-        self.state, stats = self._move(self.target.log_density, self._frame, seeds, self.state, sizes, count)
+        self.state, stats = self._move(self.target.inputs, self._frame, seeds, self.state, sizes, count)
         return dict(jax.device_get(stats))
 
 

@@ -35,7 +35,7 @@ def sample_svi(target: Target, sampling: Sampling) -> Posterior:
     def factor(guide: Any) -> Array:
         return jnp.eye(rank) + jnp.triu(guide["mixing"], 1) / max(rank, 1) ** 0.5
 
-    def loss(guide: Any, log_density: Any, frame: Frame, normal: Array) -> Array:
+    def loss(guide: Any, inputs: Any, frame: Frame, normal: Array) -> Array:
         head, tail = jnp.split(normal, [size - rank], axis=1)
         mixed = jnp.concatenate([head, tail @ factor(guide).T], axis=1)
         points = guide["mean"] + jnp.exp(guide["log_sd"]) * mixed
@@ -44,13 +44,15 @@ def sample_svi(target: Target, sampling: Sampling) -> Posterior:
         head, tail = jnp.split((points - held["mean"]) / jnp.exp(held["log_sd"]), [size - rank], axis=1)
         tail = jax.scipy.linalg.solve_triangular(factor(held), tail.T, lower=False)
         own = -(jnp.sum(head**2) + jnp.sum(tail**2)) / 2
-        return (own - jax.vmap(lambda point: log_density(frame.place(point)))(points).sum()) / len(normal)
+        return (
+            own - jax.vmap(lambda point: target.log_density(inputs, frame.place(point)))(points).sum()
+        ) / len(normal)
 
     @jax.jit
-    def advance(state: Any, log_density: Any, frame: Frame, normal: Array) -> Any:
+    def advance(state: Any, inputs: Any, frame: Frame, normal: Array) -> Any:
         def step(state: Any, half: Array) -> tuple[Any, Array]:
             guide, moments = state
-            gradient = jax.grad(loss)(guide, log_density, frame, jnp.concatenate([half, -half]))
+            gradient = jax.grad(loss)(guide, inputs, frame, jnp.concatenate([half, -half]))
             finite = jnp.isfinite(sum(part.sum() for part in gradient.values()))
             updates, moments = optimiser.update(
                 jax.tree.map(lambda g: jnp.where(finite, g, 0), gradient), moments
@@ -66,7 +68,7 @@ def sample_svi(target: Target, sampling: Sampling) -> Posterior:
             state = jax.device_put((guide, optimiser.init(guide)))
             for _ in range(_ROUND):
                 normal = rng.standard_normal((_CHUNK, _PAIRS, size))
-                state, finite = jax.block_until_ready(advance(state, target.log_density, frame, normal))
+                state, finite = jax.block_until_ready(advance(state, target.inputs, frame, normal))
                 bar.update(_CHUNK)
             guide = jax.device_get(state[0])
             frame = _absorbed(frame, guide["mean"], np.exp(guide["log_sd"]), np.asarray(factor(guide)))

@@ -1,12 +1,11 @@
 """A posterior in coordinates where it is close to standard normal: what HMC and SVI work on."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.tree_util import Partial
 
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.curvature import DENSE, Curvature, definite
@@ -41,7 +40,8 @@ class Frame(NamedTuple):
 class Target(NamedTuple):
     """A density over a vector, and a first guess at where its mass lies."""
 
-    log_density: Partial
+    log_density: Callable[[Any, Array], Array]  # of `inputs` and a position
+    inputs: Any  # arrays that are too large to compile in
     frame: Frame
     draws: Callable[[np.ndarray], dict[str, np.ndarray]]  # the sites at [chain, draw, entry] positions
     axes_at: Callable[[np.ndarray], np.ndarray] | None  # better axes, given some positions
@@ -63,4 +63,6 @@ def program_target(curvature: Curvature, sampling: Sampling) -> Target:
 
     frame = Frame(centre, np.ones(density.size), axes_at(centre[None]))
     whole = len(dense) == len(density.spans) and not curvature.scales and not density.program.discrete
-    return Target(Partial(density.__call__), frame, density.draws, None if whole else axes_at, whole)
+    return Target(
+        lambda _, position: density(position), None, frame, density.draws, None if whole else axes_at, whole
+    )

@@ -1,11 +1,10 @@
 """A built-in regression as a target for HMC and SVI."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.program import Program
@@ -67,30 +66,23 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
             )
         )
 
+    def through_program(inputs: tuple[_Whitening, None], position: Array) -> Array:
+        """For a design matrix that is too large to hold."""
+        *values, log_prior = _unwhitened(inputs[0], position)
+        trace = program.run(sites(*values), mode.data.tasks)
+        return log_prior + mode.data.task_weights @ trace["outcome"]["fn"].log_prob(mode.data.outcome)
+
+    study = None
     if matrix is not None:
-        rows, features = matrix
-        anchor = features @ mode.coefficients + 0.5 * (
-            mode.likelihood.linear and mode.data.n_alternatives == 2
-        )
+        (rows, features), data = matrix, mode.data
+        predictor = features @ mode.coefficients + 0.5 * (mode.likelihood.linear and data.n_alternatives == 2)
         flat = features.reshape(-1, features.shape[-1]).astype(np.float32)
         study = _Study(
-            flat,
-            flat.T.copy(),
-            mode.coefficients,
-            anchor,
-            mode.data.outcome[rows],
-            mode.data.task_weights[rows],
+            flat, flat.T.copy(), mode.coefficients, predictor, data.outcome[rows], data.task_weights[rows]
         )
-        log_density = Partial(_log_density, *jax.device_put((whitening, study)))
-    else:  # too large to hold, so the program works out the utilities
-
-        def through_program(whitening: _Whitening, position: Array) -> Array:
-            *values, log_prior = _unwhitened(whitening, position)
-            trace = program.run(sites(*values), mode.data.tasks)
-            return log_prior + mode.data.task_weights @ trace["outcome"]["fn"].log_prob(mode.data.outcome)
-
-        log_density = Partial(through_program, jax.device_put(whitening))
-    return Target(log_density, Frame(np.zeros(size), np.ones(size), np.zeros((0, 0))), draws, None, True)
+    log_density: Any = through_program if study is None else _log_density
+    frame = Frame(np.zeros(size), np.ones(size), np.zeros((0, 0)))
+    return Target(log_density, jax.device_put((whitening, study)), frame, draws, None, True)
 
 
 def _whitening(mode: RegressionMode) -> _Whitening:
@@ -144,7 +136,8 @@ def _unwhitened(whitening: _Whitening, position: Array) -> tuple[Array, list[Arr
     return jnp.concatenate([plain, shrunk])[whitening.order], scales, noise, log_prior
 
 
-def _log_density(whitening: _Whitening, study: _Study, position: Array) -> Array:
+def _log_density(inputs: tuple[_Whitening, _Study], position: Array) -> Array:
+    whitening, study = inputs
     coefficients, _, noise, log_prior = _unwhitened(whitening, position)
     change = _product(study.features, study.transposed, (coefficients - study.mode).astype(jnp.float32))
     predictor = study.predictor + change.reshape(study.predictor.shape)

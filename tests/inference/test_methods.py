@@ -1,5 +1,6 @@
 """Laplace, HMC, NUTS and SVI on programs, against exact posteriors and one another."""
 
+import gc
 from dataclasses import replace
 
 import jax
@@ -91,7 +92,7 @@ def test_the_whitened_regression_is_the_programs_own_posterior(model, alternativ
         moved = density.positions(target.draws(points + steps))
         volume = np.linalg.slogdet(moved[:, 1:] - moved[:, :1])[1]
         theirs = jax.jit(jax.vmap(density))(moved[:, 0])
-        ours = jax.jit(jax.vmap(target.log_density))(points[:, 0])
+        ours = jax.jit(jax.vmap(target.log_density, (None, 0)))(target.inputs, points[:, 0])
         assert np.ptp(np.asarray(ours - theirs) - volume) < 1e-3
 
 
@@ -210,6 +211,17 @@ def test_chain_warnings():
 def test_the_seed_fixes_a_samplers_draws():
     first, again = (quiet_fit(study(), Logit("none"), method="hmc", seed=2).draws for _ in range(2))
     assert np.array_equal(first["main_raw"], again["main_raw"])
+
+
+def test_a_fit_leaves_nothing_compiled_behind():
+    def densities():
+        gc.collect()
+        return sum(type(thing) is Density for thing in gc.get_objects())
+
+    before = densities()
+    with pytest.warns(bp.AnalysisWarning, match="too short"):
+        quiet_fit(study(), plain, method="hmc", draws=4, warmup=0)
+    assert densities() <= before
 
 
 def test_an_outcome_outside_the_support_is_refused():

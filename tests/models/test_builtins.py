@@ -51,6 +51,14 @@ def test_it_runs_unchanged_under_numpyro(model):
     assert np.isfinite(fit.predict(data)).all()
 
 
+def test_draws_made_elsewhere_keep_the_units_in_which_they_were_made():
+    data = study(respondents=12, alternatives=1)
+    draws = {"main_raw": np.zeros((6, 2)), "membership_raw": [[0, 0], [0, 0.02]], "noise_raw": 1.0}
+    draws["main_raw"][-1] = [0, 3]
+    fit = bp.Fit.from_draws(Mixture(2, ["age"]), data, {name: np.array([[v]]) for name, v in draws.items()})
+    np.testing.assert_allclose(fit.predict(data), 3 / (1 + np.exp(-0.02 * data.tasks.covariates["age"])))
+
+
 @pytest.mark.parametrize("model", RICH[:2], ids=name)
 @pytest.mark.parametrize("form", [{"alternatives": 1}, {}, {"alternatives": 4, "none": True}], ids=str)
 def test_a_studys_own_tasks_give_what_traced_ones_do(model, form):

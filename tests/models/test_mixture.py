@@ -2,6 +2,8 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy.special import expit, log_expit, logsumexp, softmax
@@ -16,9 +18,11 @@ from tests.inference.studies import (
     best_policy,
     contrasts,
     every_profile,
+    observe,
     quiet_fit,
     shares_won,
     study,
+    vector,
     weighted,
 )
 
@@ -117,3 +121,17 @@ def test_other_outcomes_with_weights(form, method):
     for k, (index, (factor, label)) in itertools.product(range(2), enumerate(fit.data.design.labels)):
         row = table.loc[f"cluster {k + 1} | {factor}: {label}"]
         assert abs(row.estimate - WORTHS[k, index]) < 3.5 * row.posterior_sd < 0.5
+
+
+def test_a_users_latent_classes_are_summed_out():
+    def careful(tasks, outcome=None):
+        worth, share = vector("worth", tasks, sd=2.0), numpyro.sample("share", dist.Beta(2, 2))
+        with numpyro.plate("respondent", tasks.n_respondents):
+            attentive = numpyro.sample("attentive", dist.Bernoulli(share))
+        observe(tasks, attentive[tasks.respondent, None] * (contrasts(tasks) @ worth), outcome)
+
+    attentive = np.arange(400) % 4 > 0
+    data = study(lambda tasks: attentive[tasks.respondent, None] * (tasks.onehot @ (5 * WORTH)), 400, 12)
+    fit = quiet_fit(data, careful, method="laplace", draws=200, covariance="model")
+    assert fit.summary().estimate["share"].item() == pytest.approx(0.75, abs=0.05)
+    assert np.mean((fit.membership()["2"] > 0.5) == attentive) > 0.9

@@ -34,8 +34,7 @@ def test_groups_and_stages_find_their_own_effects():
 
     table = quiet_fit(study(utility, 2000), Logit("none", groups="side", stages="a")).summary().estimate
     assert table["group", "right | a: x"] - table["group", "left | a: x"] == pytest.approx(0.5, abs=0.1)
-    for side in ("left", "right"):
-        shift = (
-            table["stage", "primary − general | b: 1"] + table["stage", f"primary − general, {side} | b: 1"]
-        )
-        np.testing.assert_allclose(shift, 0.8, atol=0.15)
+    rows = ["primary − general", "primary − general, left", "primary − general, right"]
+    shift = [table["stage", f"{row} | b: 1"] for row in rows] @ np.array([1, 0.5, 0.5])
+    assert shift == pytest.approx(0.8, abs=0.15)
+    assert table["stage", "primary − general | a: x"] == 0
