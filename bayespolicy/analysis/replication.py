@@ -3,7 +3,7 @@
 import hashlib
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -177,15 +177,28 @@ def replicate(
             f"{len(errors):,} of {len(keys):,} replications failed, and the figures describe the others. "
             f"The variable 'error' says why. The first: {errors[0]}"
         )
-    for message in known.warnings if truth is None else ():
-        if "Delta" not in message:
-            warn(f"In finding the truth: {message}")
-    return performance(records, targets, sizes, replications).assign_attrs(
-        prob=prob, settings=as_json(settings)
-    )
+    runs = performance(records, targets, sizes, replications)
+    if truth is None:
+        _check_truth(known, runs)
+    return runs.assign_attrs(prob=prob, settings=as_json(settings))
 
 
-def _finished(experiment: _Experiment, keys: Sequence[Key], executor: Executor | None) -> Any:
+def _check_truth(known: Result, runs: xr.Dataset) -> None:
+    """Warn if the computed truth is too rough to score replications as precise as these."""
+    diagnostics, finest = known.diagnostics, runs["mean_se"].isel(respondents=-1).sel(interval="posterior")
+    if diagnostics["converged"] < 1 or not diagnostics.get("equilibrium", True):
+        warn("No solution was found at the true parameters, so the truth is not one. Raise the strength.")
+    for quantity, name in (("policy", "policy_integration_error"), ("optimum", "integration_error")):
+        if diagnostics[name] > finest.where(finest["quantity"] == quantity).to_pandas().max() / 4:
+            warn(
+                f"The true {quantity} has an integration error of up to {diagnostics[name]:.2g}, which is "
+                "not negligible beside the standard errors. Give `truth` if you know it."
+            )
+
+
+def _finished(
+    experiment: _Experiment, keys: Sequence[Key], executor: Executor | None
+) -> Generator[tuple[Key, Record], None, None]:
     """Each replication as it finishes. Closing this cancels those that have not started."""
     if executor is None:
         yield from ((key, experiment.run(*key)) for key in keys)
