@@ -100,7 +100,7 @@ class _Check:
 
     def affords_more_kinds(self) -> bool:
         rule, contest, _ = self.located.setup.search.problem
-        return rule.footprint(contest, 4 * self.integrator.kinds) <= 2**22
+        return rule.footprint(contest, 4 * self.integrator.kinds) <= 2**24
 
     def rule_errors(self) -> tuple[np.ndarray, bool]:
         """The error of the sum over profiles, and whether no finer rule could be shown to do better."""

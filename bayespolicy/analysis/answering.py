@@ -187,9 +187,13 @@ def _solver_doubts(located: Located, draws: Draws, penalty: Penalty) -> list[str
 def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> list[str]:
     found, fit, diagnostics = [], question.fit, answer.diagnostics
     if accurate.excess > _NOTICEABLE:
+        people = diagnostics.get("sampled_respondents")
+        rule = f"{diagnostics['integration']} rule" + (
+            f", over {people:,} sampled respondents" if people else ""
+        )
         found.append(
-            f"The integration error of the {diagnostics['integration']} rule is not negligible beside the standard "
-            f"errors: about {diagnostics['integration_error']:.2g} in the value and "
+            f"The integration error ({rule}) is not negligible beside the standard "
+            f"errors: up to {diagnostics['integration_error']:.2g} in the value and "
             f"{diagnostics['policy_integration_error']:.2g} in the policy. Allow for it, or raise the strength."
         )
     if not np.isfinite(accurate.sensitivity.chain).all():

@@ -36,7 +36,7 @@ def solve_draws(located: Located, label: str, progress: bool) -> Draws:
         for rows in predictor.chunks():
             pilot = slice(_PILOT if search.batch >= 8 else 8)
             policy, valid = search.closed_form(rows, strength)
-            first = not starts
+            first, usable, rows = not starts, finite_rows(rows), search.prepared(rows)
             if first:
                 starts, unsettled = _starts(located, take(rows, pilot), bool(valid[pilot].all()))
             warm = np.where(valid[:, None, None], policy, starts[0])
@@ -47,9 +47,7 @@ def solve_draws(located: Located, label: str, progress: bool) -> Draws:
                 suspect = suspect or bool((gains > EXPLOITABLE).any())
             if suspect:
                 gains = draw_gains(search, rows, outcome, strength)
-            broken = (
-                ~finite_rows(rows) | np.isnan(outcome.residual) | ~np.isfinite(outcome.values).all(axis=1)
-            )
+            broken = ~usable | np.isnan(outcome.residual) | ~np.isfinite(outcome.values).all(axis=1)
             for values in (outcome.policies, outcome.nominees, outcome.values, outcome.residual):
                 values[broken] = np.nan
             parts.append((*outcome, valid, gains))

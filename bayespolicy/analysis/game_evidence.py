@@ -86,8 +86,12 @@ def describe_play(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     dims = ("first_nominee", "second_nominee")
     elections = xr.Dataset({"chance": (dims, chance), "share": (dims, share)}, dict.fromkeys(dims, nominee))
 
-    last = max(int(located.peaks.steps[0]), 2)
-    caps = np.unique(np.append(0, np.geomspace(1, last, max(search.batch, 12) - 1).round().astype(int)))
+    # Mirror-Prox reaches a new point every second pass.
+    stride = 2 if search.method() == "mirror_prox" else 1
+    last = max(-(-int(located.peaks.steps[0]) // stride), 2)
+    caps = stride * np.unique(
+        np.append(0, np.geomspace(1, last, max(search.batch, 12) - 1).round().astype(int))
+    )
     path = search.run(
         repeated(located.predictions, len(caps)), search.reference, located.strength, caps, search.method()
     )

@@ -14,13 +14,12 @@ from bayespolicy.analysis.question import Question
 from bayespolicy.inference.population import Population, build_population
 from bayespolicy.inference.surfaces import Scores, Surface, Table, Utilities
 from bayespolicy.policy import race
-from bayespolicy.policy.batches import batch_size
 from bayespolicy.policy.contest import Format, Rule
 from bayespolicy.policy.geometry import Geometry
 from bayespolicy.policy.moments import Moments
 from bayespolicy.policy.problem import Problem
 from bayespolicy.policy.profiles import Profiles
-from bayespolicy.policy.search import Budget, Search
+from bayespolicy.policy.search import Budget, Search, solving_batch
 
 KINDS = 256  # respondents are sampled when there are more kinds than this
 NODES = 4096
@@ -110,13 +109,12 @@ class Integrator:
             surface = Table(fit._program, population, self.question.structure.pairs)
             rule = Moments(self.design.cell_blocks, 0 if contest.is_duel else self._grid())
         else:
-            surface, rule = self._on_profiles(
-                plan, population, near, np.random.default_rng([fit.seed, 1, stream])
-            )
+            surface, rule = self._on_profiles(plan, population, near, (fit.seed, 1, stream))
         problem = jax.device_put(Problem(rule, contest, self.geometry))
         footprint = rule.footprint(contest, population.size)
-        light = is_light(footprint * max(fit._posterior.size, 100) // 2)
-        search = Search(problem, self.budget, batch_size(4 * footprint), fit.seed, light)
+        steps = 1 if self.budget.rate is None else 1 + self.budget.steps // 30
+        light = is_light(footprint * max(fit._posterior.size, 100) * steps // 2)
+        search = Search(problem, self.budget, solving_batch(problem, population.size), fit.seed, light)
         return Setup(
             plan,
             Predictor(fit, jax.device_put(surface), for_draws),
@@ -148,14 +146,17 @@ class Integrator:
         return min(race.grid_size(spread), _LARGEST_GRID) if self.question.contest.link == "logit" else 1
 
     def _on_profiles(
-        self, plan: Plan, population: Population, near: Sequence[np.ndarray], rng: np.random.Generator
+        self, plan: Plan, population: Population, near: Sequence[np.ndarray], seed: tuple[int, ...]
     ) -> tuple[Surface, Profiles]:
         program, contest = self.question.fit._program, self.question.contest
         if plan.rule == "exact":
             sets = [all_profiles(self.design)]
         else:
             sides = range(1 + bool(contest.opponents))
-            sets = [draw_nodes(self.design, self._mixture(side, near), plan.nodes, rng) for side in sides]
+            sets = [
+                draw_nodes(self.design, self._mixture(side, near), plan.nodes, (*seed, side))
+                for side in sides
+            ]
         levels, supports = np.stack([levels for levels, _ in sets]), tuple(support for _, support in sets)
         if self.question.structure.utility:
             return Utilities(program, population, levels), Profiles(supports, None, self._grid())
@@ -166,7 +167,9 @@ class Integrator:
             )
         matches = [(0, 1), *((player, player) for player, primary in enumerate(contest.primaries) if primary)]
         shape = (len(matches), _MEETINGS, contest.opponents, plan.nodes)
-        partners = rng.permuted(np.broadcast_to(np.arange(plan.nodes), shape), axis=-1)
+        partners = np.random.default_rng([*seed, 2]).permuted(
+            np.broadcast_to(np.arange(plan.nodes), shape), axis=-1
+        )
         profiles = [
             [np.stack([levels[own], *levels[other][meeting]], axis=1) for meeting in met]
             for (own, other), met in zip(matches, partners, strict=True)

@@ -27,9 +27,10 @@ def softened(design: Design, policy: np.ndarray, reference: np.ndarray) -> np.nd
 
 
 def draw_nodes(
-    design: Design, mixture: Sequence[tuple[np.ndarray, float]], size: int, rng: np.random.Generator
+    design: Design, mixture: Sequence[tuple[np.ndarray, float]], size: int, seed: tuple[int, ...]
 ) -> tuple[np.ndarray, Support]:
     """Scrambled-Sobol profiles from a mixture of ``(policy, share)``: their levels, and their support."""
+    rng = np.random.default_rng(seed)
     counts = np.diff(np.round(size * np.cumsum([0, *(share for _, share in mixture)])).astype(int))
     policies = [policy for policy, _ in mixture]
     points = [uniform_points(int(count), len(design.blocks), rng) for count in counts]

@@ -82,7 +82,7 @@ def score(
     policies = np.concatenate([estimate[None], draws])
     names = [f"log probability: {part}" for part in result._parts] or ["log probability"]
     scores = dict(zip(names, _log_probabilities(design, listed, policies, ()), strict=True))
-    attributes: dict[str, object] = {"covariance": result.tree.attrs["covariance"]}
+    attributes: dict[str, object] = {"covariance": result.tree.attrs["covariance"], "prob": prob}
     if len(estimate) == 2:
         allowed = result.tree["constant_data"]["reference"].to_numpy() > 0
         apart = list(dict.fromkeys(design.labels[i][0] for i in np.flatnonzero(allowed[0] != allowed[1])))

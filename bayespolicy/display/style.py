@@ -5,10 +5,9 @@ Nothing here touches pyplot or ``rcParams``.
 """
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -19,6 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from bayespolicy._errors import InputError, listing, warn
+from bayespolicy._text import display_width, paragraphs
+from bayespolicy.display.figures import png
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 MARKERS = ("o", "s", "D", "^", "v", "P", "X", "*")
@@ -43,17 +44,9 @@ class Series(NamedTuple):
     backdrop: bool = False  # a grey tick in the middle of the row, for what the others are compared with
 
 
-def display_width(text: str) -> int:
-    """The columns that text takes: two for a wide character, none for an accent."""
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
-
-
 def wrap(text: object, width: int = 40) -> str:
     """A user's text as Matplotlib should get it: in lines of `width` columns, and never read as maths."""
-    lines = []
-    for paragraph in re.split(r"(?i)<br\s*/?>|\n", str(text)):
-        plain = "".join(" " if unicodedata.category(c) in ("Cc", "Cs") else c for c in paragraph)
-        lines += _lines(plain.split(), width)
+    lines = [line for paragraph in paragraphs(text) for line in _lines(paragraph.split(), width)]
     return _drawable("\n".join(lines)).replace("$", r"\$")
 
 
@@ -69,7 +62,9 @@ def new_axes(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes
 
 
 def finish(figure: Figure) -> Figure:
-    """Give the figure's text the fonts that its glyphs need."""
+    """Give the figure's text the fonts that its glyphs need, and let a notebook show it."""
+    if figure.canvas.manager is None:  # a notebook learns to show figures only when pyplot is first used
+        vars(figure)["_repr_png_"] = partial(png, figure, dpi=100)
     texts = figure.findobj(Text)
     if _fallbacks and not all(text.get_text().isascii() for text in texts):
         for text in texts:

@@ -1,6 +1,8 @@
 """Running a function of one row over many: vmapped, in batches of one shape, across all devices."""
 
+import os
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
 
@@ -29,11 +31,23 @@ def map_rows(
     """
     size, devices = len(jax.tree.leaves(rows)[0]), tuple(jax.devices())
     kernel, sharding = _compiled(function, devices, light)
-    width, results = batch * len(devices), []
-    for first in range(0, size, width):
+    width, wide = batch * len(devices), bool(jax.config.jax_enable_x64)
+
+    def run(first: int) -> Any:
         index = np.minimum(np.arange(first, first + width), size - 1)
-        some = jax.tree.map(lambda values, index=index: _placed(values[index], sharding), rows)
-        results.append(jax.device_get(kernel(static, shared, some)))
+        with jax.enable_x64(wide):  # the setting belongs to a thread
+            return jax.device_get(
+                kernel(static, shared, jax.tree.map(lambda x: _placed(x[index], sharding), rows))
+            )
+
+    results, rest = [run(0)], range(width, size, width)  # the first batch compiles
+    # One batch is too small for XLA to spread over a CPU's cores, so several run at once.
+    workers = min(len(rest), _cores()) if sharding is None and devices[0].platform == "cpu" else 1
+    if workers > 1:
+        with ThreadPoolExecutor(workers) as pool:
+            results += pool.map(run, rest)  # which cancels the batches not begun, if it is interrupted
+    else:
+        results += map(run, rest)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *results)
 
 
@@ -45,6 +59,10 @@ def repeated(row: Any, count: int) -> Any:
 def take(rows: Any, index: Any) -> Any:
     """Some of the rows."""
     return jax.tree.map(lambda values: values[index], rows)
+
+
+def _cores() -> int:
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
 
 
 def _placed(values: np.ndarray, sharding: NamedSharding | None) -> Any:

@@ -47,6 +47,11 @@ class Examination(NamedTuple):
         return xp.concatenate([self.reply.ravel(), self.nominees.ravel(), self.values])
 
 
+def prepare(_: None, problem: Problem, predictions: Predictions) -> Predictions:
+    """One draw's predictions, with the rule's state in their place."""
+    return {"weights": predictions["weights"], "state": problem.rule.prepare(problem.contest, predictions)}
+
+
 def solve(method: str, shared: tuple[Problem, Array], row: tuple[Predictions, Job]) -> Outcome:
     """Solve one draw. `shared` also holds the recommended policies, which are valued as they are."""
     (problem, recommended), (predictions, job) = shared, row

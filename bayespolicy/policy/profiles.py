@@ -28,6 +28,8 @@ class Profiles:
 
     def prepare(self, contest: Contest, predictions: dict[str, Array]) -> State:
         """Against fixed opponents, each profile's value; in a game, its three matches."""
+        if "state" in predictions:  # `Search.prepared` has been here before
+            return predictions["state"]
         general = self._match(contest, predictions, None)
         if not contest.is_game:
             opponents = [self.support(1).weights(contest.others[0])] * contest.opponents

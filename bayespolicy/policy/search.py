@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespolicy.policy.batches import map_rows, repeated, take
+from bayespolicy.policy.batches import batch_size, map_rows, repeated, take
 from bayespolicy.policy.closed_form import closed_form
-from bayespolicy.policy.kernels import Outcome, Predictions, solve
+from bayespolicy.policy.kernels import Outcome, Predictions, footprint, prepare, solve
 from bayespolicy.policy.problem import Problem
+from bayespolicy.policy.profiles import Profiles
 from bayespolicy.policy.solvers import Job
 
 _FIRST_STAGE = 80  # steps, after which the unfinished rows are gathered into batches of their own
@@ -41,6 +42,17 @@ class Search:
         """``[player, cell]``."""
         return np.asarray(self.problem.geometry.reference)
 
+    def prepared(self, rows: Predictions) -> Predictions:
+        """Rows that are cheaper to solve many times. Against a fixed opponent, each profile's value is all
+        that the exact and nodes rules need, and finding it is most of their work."""
+        if "state" in rows or not _reduces(self.problem):
+            return rows
+        size, work = len(rows["weights"]), footprint(self.problem, rows)
+        alike = not any(values.strides[0] for values in rows.values())
+        batch = batch_size(8 * work, largest=10)
+        found = map_rows(prepare, None, self.problem, take(rows, [0]) if alike else rows, batch, self.light)
+        return repeated(take(found, 0), size) if alike else found
+
     def run(
         self,
         rows: Predictions,
@@ -66,7 +78,7 @@ class Search:
             np.full(size, self.budget.rate or 0.0),
         )
         shared = (self.problem, self.reference if recommended is None else recommended)
-        return map_rows(solve, method, shared, (rows, job), self.batch, self.light)
+        return map_rows(solve, method, shared, (self.prepared(rows), job), self.batch, self.light)
 
     def method(self, player: int | None = None) -> str:
         """The solver for the whole problem, or for one player's best response."""
@@ -87,7 +99,7 @@ class Search:
         With `player`, only that one moves.
         """
         method, total, size = self.method(player), self.budget.steps, len(rows["weights"])
-        free = 1.0 if player is None else np.eye(2)[player]
+        rows, free = self.prepared(rows), 1.0 if player is None else np.eye(2)[player]
         sign, strength = -1 if player == 1 else 1, np.broadcast_to(strength, size)
         if method == "ascend_descend":
             return self.run(rows, self.reference, strength, total, method, free, recommended)
@@ -147,7 +159,7 @@ class Search:
         if self.method(player) == "ascend_descend":
             return self.solve(repeated(predictions, 1), [near], strength)
         count, blocks = max(self.batch, 16), np.asarray(self.problem.geometry.blocks)
-        found, idle = None, 0
+        rows, found, idle = self.prepared(repeated(predictions, count)), None, 0
         for attempt in range(_ROUNDS):
             starts = self.random_starts(count, attempt)
             if found is None:
@@ -157,7 +169,7 @@ class Search:
                 starts[: count // 2] = np.where(kept @ blocks.T, found.policies[0], starts[: count // 2])
             if player is not None:
                 starts[:, 1 - player] = near[1 - player]
-            outcome = self.solve(repeated(predictions, count), [starts], strength, player)
+            outcome = self.solve(rows, [starts], strength, player)
             merged = (
                 outcome if found is None else Outcome(*map(np.concatenate, zip(found, outcome, strict=True)))
             )
@@ -195,6 +207,18 @@ class Search:
             ):
                 kept.append(row)
         return take(outcome, np.array(kept))
+
+
+def solving_batch(problem: Problem, kinds: int) -> int:
+    """How many rows to solve at a time."""
+    rule, contest, _ = problem
+    if isinstance(rule, Profiles) and _reduces(problem):
+        return batch_size(32 * len(rule.support(0).onehot))
+    return batch_size(4 * rule.footprint(contest, kinds))
+
+
+def _reduces(problem: Problem) -> bool:
+    return isinstance(problem.rule, Profiles) and not problem.contest.is_game
 
 
 def _put(outcome: Outcome, index: np.ndarray, rows: Outcome) -> None:
