@@ -1,0 +1,90 @@
+"""Designs too large for the first choice of rule to be enumeration."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy.special import expit
+
+import bayespolicy as bp
+from tests import literal
+from tests.support import observe, study, utility_model
+
+DESIGN = bp.Design({f"f{i}": ["a", "b", "c"] for i in range(9)} | {"last": ["no", "yes"]})
+RNG = np.random.default_rng(0)
+APART = 1 - DESIGN.cell_blocks @ DESIGN.cell_blocks.T
+PAIR = (lambda half: (half + half.T) * APART)(RNG.normal(0, 0.03, APART.shape))
+MAIN = RNG.normal(0, 0.15, (1, len(APART)))
+X = literal.profiles(DESIGN)
+
+
+def fit_of(model, main):
+    mains = main + np.random.default_rng(1).normal(0, 0.03, (1, 20, *main.shape))
+    mains += main - mains.mean(axis=1)
+    draws = {"main": mains, "pair": np.broadcast_to(PAIR, (1, 20, *PAIR.shape))}
+    return bp.Fit.from_draws(model, study(DESIGN), draws)
+
+
+def payoff(utility, link=expit):
+    """Each profile's share against the design, through a fine table of utilities."""
+    grid = np.linspace(utility.min(), utility.max(), 400)
+    return np.interp(utility, grid, [link(point - utility).mean() for point in grid])
+
+
+def errors(result, payoffs, strength):
+    policy, value = literal.best_policy(DESIGN, payoffs, strength, starts=1)
+    found = result.summary("value").loc["optimum", "estimate"]
+    return np.abs(result.summary()["estimate"] - policy).max(), abs(found - value)
+
+
+def test_moments_serve_a_pairwise_model():
+    result = bp.optimize(fit_of(utility_model, MAIN), bp.KL(0.05))
+    policy_error, value_error = errors(result, payoff(literal.utility(X, MAIN, PAIR)[0]), 0.05)
+    assert result.diagnostics["integration"] == "moments"
+    assert policy_error < 1e-3
+    assert value_error < 2e-4
+
+
+def test_the_check_catches_an_outcome_that_one_factor_decides():
+    main = MAIN.copy()
+    main[0, -1] += 8
+    fit, truth = fit_of(utility_model, main), payoff(literal.utility(X, main, PAIR)[0])
+    with pytest.warns(bp.AnalysisWarning, match="integration error"):
+        forced = bp.optimize(fit, bp.KL(0.2), integration="moments")
+    assert errors(forced, truth, 0.2)[1] > 2e-3
+    result = bp.optimize(fit, bp.KL(0.2))
+    assert result.diagnostics["integration"] == "exact"
+    assert max(errors(result, truth, 0.2)) < 2e-5
+
+
+def test_a_rare_interaction_of_many_factors_is_not_missed():
+    """It holds in one profile of 6,561, so random trials take the utility for pairwise; the optimum is drawn to it."""
+    best = MAIN[0, :24].reshape(8, 3).argmax(axis=1)
+
+    def model(tasks, outcome=None):
+        main = numpyro.sample("main", dist.Normal(0, 1).expand(MAIN.shape).to_event(2))
+        utility = tasks.onehot @ main[0] + 3.0 * jnp.all(tasks.levels[..., :8] == best, axis=-1)
+        observe(tasks, utility[:, 0] - utility[:, 1], outcome)
+
+    with pytest.warns(bp.AnalysisWarning, match="boundary"):
+        result = bp.optimize(fit_of(model, MAIN), bp.KL(0.01))
+    utility = X @ MAIN[0] + 3.0 * X[:, 3 * np.arange(8) + best].all(axis=1)
+    weights = literal.joint(X, result.summary()["estimate"])
+    assert result.summary("value").loc["optimum", "estimate"] == pytest.approx(
+        weights @ payoff(utility), abs=1e-4
+    )
+
+
+@pytest.mark.slow
+def test_nodes_serve_a_program_with_no_utility():
+    def model(tasks, outcome=None):
+        main = numpyro.sample("main", dist.Normal(0, 1).expand(MAIN.shape).to_event(2))
+        difference = tasks.onehot[:, 0] - tasks.onehot[:, 1]
+        observe(tasks, difference @ main[0] + jnp.tanh(difference @ MAIN[0]), outcome)
+
+    result = bp.optimize(fit_of(model, MAIN), bp.KL(0.05))
+    policy_error, value_error = errors(result, payoff(X @ MAIN[0], lambda m: expit(m + np.tanh(m))), 0.05)
+    assert result.diagnostics["integration"] == "nodes"
+    assert policy_error < 5e-3
+    assert value_error < result.diagnostics["integration_error"] < 2e-3

@@ -1,0 +1,140 @@
+"""The optimiser on published studies, against simulations that share none of its code."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import bayespolicy as bp
+from tests import literal
+from tests.support import observe
+
+pytestmark = pytest.mark.slow
+
+GAME = bp.Game(
+    bp.Player(
+        "Democrats", allow={"Party.affiliation": ["Democratic Party"]}, primary=bp.Primary({"Democrat": 1})
+    ),
+    bp.Player(
+        "Republicans",
+        allow={"Party.affiliation": ["Republican Party"]},
+        primary=bp.Primary({"Republican": 1}),
+    ),
+    voters="R_Partisanship",
+)
+NO_PRIMARY = ([1.0], 0, 0, 1)
+
+
+@pytest.fixture(scope="module")
+def presidential(shared):
+    columns = list(pd.read_csv(shared / "ono_burden.csv", nrows=0).columns[3:17])
+    return bp.read(
+        shared / "ono_burden.csv",
+        outcome="selected",
+        respondent="respondentIndex",
+        task="task",
+        factors=[name for name in columns if name != "Party.competition"],
+        covariates=["R_Partisanship"],
+        where={"Office": "President"},
+    )
+
+
+def test_the_average_case(presidential):
+    fit = bp.fit(presidential)
+    result = bp.optimize(fit, bp.KL(0.05))
+    table, value = result.summary(), result.summary("value").loc["optimum"]
+    sides = [table["estimate"], table["reference"]]
+    share, _ = literal.hold_elections(
+        fit.data.design,
+        literal.regression_utilities(fit),
+        sides,
+        sides,
+        [NO_PRIMARY] * 2,
+        [1.0],
+        size=1_500_000,
+    )
+    print(f"Q {value['estimate']:.5f}, simulated {share:.5f}")
+    assert value["estimate"] == pytest.approx(share, abs=5e-4)
+    assert result.diagnostics["converged"] == 1
+    np.testing.assert_allclose(table["delta_se"], table["posterior_sd"], rtol=0.25)
+
+
+def test_the_unpenalised_model_converges_and_is_warned_of(presidential):
+    with pytest.warns(bp.AnalysisWarning, match="overstates the value"):
+        result = bp.optimize(bp.fit(presidential, bp.models.Logit("full")), bp.KL(0.01))
+    assert result.diagnostics["converged"] >= 0.99
+
+
+def test_a_program_gives_the_same_policy_without_its_utility(presidential):
+    def program(record, position):
+        def model(tasks, outcome=None):
+            x = tasks.onehot
+            main = numpyro.sample("main", dist.Normal(0, 1).expand([49]).to_event(1))
+            pair = numpyro.sample("pair", dist.Normal(0, 1).expand([49, 49]).to_event(2))
+            utility = x @ main + jnp.sum((x @ pair) * x, axis=-1) / 2
+            if record:
+                numpyro.deterministic("utility", utility)
+            observe(tasks, utility[:, 0] - utility[:, 1] + position, outcome)
+
+        return model
+
+    rng = np.random.default_rng(0)
+    effects = bp.fit(presidential, bp.models.Logit("none"), draws=48).to_arviz().posterior["main"].to_numpy()
+    half = rng.normal(0, 0.01, (49, 49)) + rng.normal(0, 0.005, (4, 12, 49, 49))
+    draws = {"main": effects, "pair": half + half.swapaxes(-1, -2)}
+    # A slight position effect leaves the answer as it is, but takes the utility scale away.
+    fits = [
+        bp.Fit.from_draws(program(*form), presidential, draws)
+        for form in [(True, 0), (False, 0), (False, 1e-3)]
+    ]
+    recorded, inferred, sampled = (bp.optimize(fit, bp.KL(0.05)) for fit in fits)
+    assert [r.diagnostics["integration"] for r in (recorded, inferred, sampled)] == [
+        "moments",
+        "moments",
+        "nodes",
+    ]
+    for other in (inferred, sampled):
+        print(f"largest difference {np.abs(other.summary() - recorded.summary())['estimate'].max():.2g}")
+        np.testing.assert_allclose(other.summary(), recorded.summary(), atol=0.005)
+
+
+def test_closed_primaries(presidential, shared):
+    fit = bp.fit(presidential, bp.models.Logit(groups="R_Partisanship"))
+    result = bp.minimax(fit, GAME, bp.KL(0.05))
+    groups, index = presidential.groups("R_Partisanship")
+    primaries = [(np.array(groups) == party, 1, 1, 1) for party in ("Democrat", "Republican")]
+    entrants, fields = (
+        result.summary()[column].to_numpy().reshape(2, -1) for column in ("estimate", "reference")
+    )
+    share, nominees = literal.hold_elections(
+        presidential.design,
+        literal.regression_utilities(fit, "R_Partisanship"),
+        entrants,
+        fields,
+        primaries,
+        np.bincount(index) / len(index),
+        size=600_000,
+    )
+    value = result.summary("value").loc["optimum", "estimate"]
+    print(f"Q {value:.5f}, simulated {share:.5f}")
+    assert value == pytest.approx(share, abs=1e-3)
+    np.testing.assert_allclose(result.summary("nominee")["estimate"], nominees, atol=2.5e-3)
+    assert result.diagnostics["converged"] >= 0.99
+    assert result.diagnostics["restricted_exploitability"] < 1e-5
+    assert result.diagnostics["external_exploitability_method"] == "search"
+    with pytest.warns(bp.AnalysisWarning, match="leaves out 'Party.affiliation'|no column for 'Favorability"):
+        scores = bp.score(result, shared / "reference" / "candidates_2016.csv")
+    assert np.isfinite(scores.xs("divergence", level="quantity")).all(axis=None)
+    trump = scores.loc["Donald Trump", "estimate"]
+    assert trump["log probability: Democrats"] == -np.inf < trump["log probability: Republicans"]
+
+
+def test_no_forbidden_immigrant_is_sampled(shared):
+    data = bp.read(
+        shared / "immigration.csv", outcome="ChosenImmigrant", respondent="CaseID", task="contest_no"
+    )
+    sample, seen = bp.optimize(bp.fit(data, draws=100)).sample(100_000), data.to_frame()
+    for tied in (["Education", "Job"], ["CountryOfOrigin", "ReasonForApplication"]):
+        assert set(map(tuple, sample[tied].to_numpy())) <= set(map(tuple, seen[tied].to_numpy()))
