@@ -1,0 +1,53 @@
+"""What the speed and scale benchmarks share: measuring a process, and the table of results."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+
+class Run(NamedTuple):
+    """One finished process."""
+
+    seconds: float
+    gigabytes: float  # its peak resident memory
+    output: str
+
+
+def run_python(arguments: Sequence[object], environment: Mapping[str, str] | None = None) -> Run:
+    """Run Python afresh, and measure the whole process."""
+    start = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(
+        command, env={**os.environ, **(environment or {})}, stdout=subprocess.PIPE, text=True
+    ) as child:
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise SystemExit(f"{command} exited with {child.returncode}")
+    return Run(
+        time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, output
+    )
+
+
+def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The median time of a few calls, after one that may compile."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return sorted(times)[repeats // 2]
+
+
+def report(what: str, measured: float, most: float | None, unit: str) -> None:
+    """One row of a Markdown table."""
+    target = "" if most is None else f"{most:g}" + (" (missed)" if measured > most else "")
+    print(f"| {what} | {measured:.3g} {unit} | {target} |", flush=True)
+
+
+HEADER = "| Work | Measured | At most |\n| --- | --- | --- |"
