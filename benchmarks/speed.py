@@ -104,7 +104,8 @@ def inner_loop(fit: bp.Fit) -> tuple[float, float]:
         )
         matrix = jnp.ones((2000, 2000))
         product = median_seconds(lambda: (matrix @ matrix).block_until_ready())
-    # A step multiplies the pair table by a [cell, block] matrix, forward and back, and passes over it about 8 times.
+    # A step multiplies the pair table by a [cell, block] matrix, forward and back, and passes over it about 8
+    # times.
     cells, blocks = design.cell_blocks.shape
     flops = 4 * cells**2 * blocks + 4 * cells * blocks**2 + 16 * cells**2
     return 20 * len(rows["weights"]) * flops / (many - few) / 1e9, 2 * 2000**3 / product / 1e9

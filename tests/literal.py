@@ -57,9 +57,10 @@ def draw(design, marginals, rng, size):
 
 
 def hold_elections(design, utilities, entrants, fields, primaries, general, size, seed=0):
-    """Simulate primaries ballot by ballot. Returns the first player's mean share, and the nominees' marginals.
+    """The first player's mean share, and the nominees' marginals, from simulated elections.
 
-    `utilities` maps levels to ``[group, profile]``; each primary is ``(weights, rivals, rounds, decisiveness)``.
+    `utilities` maps levels to ``[group, profile]``. Each primary is
+    ``(weights, rivals, rounds, decisiveness)``.
     """
     rng, nominees = np.random.default_rng(seed), []
     for entrant, field, (weights, rivals, rounds, decisiveness) in zip(

@@ -59,7 +59,8 @@ def independent_plan(integrator: Integrator, nodes: int = NODES) -> Plan:
 
 def solve_accurately(integrator: Integrator, penalty: Penalty, integration: str) -> Accurate:
     """Climb the ladder of rules. Without a Gaussian, a few draws stand for all throughout."""
-    ladder, near, kinds = integrator.ladder(integration), [], KINDS
+    ladder, kinds = integrator.ladder(integration), KINDS
+    near: list[np.ndarray] = []
     while True:
         plan = ladder[0]._replace(kinds=kinds)
         located = locate(integrator, plan, penalty, near, rough=True)
@@ -144,7 +145,9 @@ class _Check:
         return self._bound(np.array([self._shift(self.own, other) for other in others]))
 
     def _shift(self, own: Witness, other: Witness) -> np.ndarray:
-        """``[2, output]``: how far another rule would move the outputs, with the policy solved again or held."""
+        """``[2, output]``: how far another rule would move the outputs, with the policy solved again or
+        held.
+        """
         direct = other.examination.outputs() - own.examination.outputs()
         solved = self.sensitivity.chain @ direct if np.isfinite(self.sensitivity.chain).all() else direct
         direct[: self.located.policies.size] = 0

@@ -157,17 +157,18 @@ def _solver_doubts(located: Located, draws: Draws, penalty: Penalty) -> list[str
     late, failed = int((residual > search.budget.tolerance).sum()), int(np.isnan(residual).sum())
     if late:
         found.append(
-            f"{late:,} of {len(residual):,} draws did not converge (largest residual {np.nanmax(residual):.2g}); "
-            f"summaries use their last step. {remedy}"
+            f"{late:,} of {len(residual):,} draws did not converge (largest residual "
+            f"{np.nanmax(residual):.2g}); summaries use their last step. {remedy}"
         )
     if failed:
         found.append(
-            f"{failed:,} of {len(residual):,} draws gave NaN, and summaries leave them out. Check the sampler."
+            f"{failed:,} of {len(residual):,} draws gave NaN, and summaries leave them out. Check the "
+            "sampler."
         )
     if draws.unsettled:
         found.append(
-            f"The objective has many local optima, and {draws.starts} starts may miss the best in some draws. "
-            "Raise the strength, or shrink the interactions."
+            f"The objective has many local optima, and {draws.starts} starts may miss the best in some "
+            "draws. Raise the strength, or shrink the interactions."
         )
     reached = distance(search, located.policies)
     if penalty.radius is not None and abs(reached / penalty.radius - 1) > 1e-3:
@@ -178,8 +179,8 @@ def _solver_doubts(located: Located, draws: Draws, penalty: Penalty) -> list[str
     thin = np.mean(draws.outcomes.effective_nodes < _FEW_NODES)
     if thin > 0.05:
         found.append(
-            f"{thin:.0%} of the draws have their optimum far from the integration nodes, where the value is a "
-            "pairwise approximation, so posterior intervals are approximate. Raise the strength."
+            f"{thin:.0%} of the draws have their optimum far from the integration nodes, where the value is "
+            "a pairwise approximation, so posterior intervals are approximate. Raise the strength."
         )
     return found
 
@@ -194,11 +195,13 @@ def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> lis
         found.append(
             f"The integration error ({rule}) is not negligible beside the standard "
             f"errors: up to {diagnostics['integration_error']:.2g} in the value and "
-            f"{diagnostics['policy_integration_error']:.2g} in the policy. Allow for it, or raise the strength."
+            f"{diagnostics['policy_integration_error']:.2g} in the policy. Allow for it, or raise the "
+            "strength."
         )
     if not np.isfinite(accurate.sensitivity.chain).all():
         found.append(
-            "The solution is not isolated, so the Delta method does not hold and gives NaN. Raise the strength."
+            "The solution is not isolated, so the Delta method does not hold and gives NaN. Raise the "
+            "strength."
         )
     usable = answer.value_draws[np.isfinite(answer.value_draws).all(axis=1)]
     if len(usable) < 20:
@@ -218,8 +221,8 @@ def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> lis
     if not question.contest.is_game and optimism > (0.5 if unpenalised else 3) * se > 0:
         cause = "So flexible a model" if unpenalised else "Unless its priors shrink enough, this model"
         found.append(
-            f"{cause} overstates the value: the optimiser also chases the noise in its estimates, which is worth "
-            f"about {optimism:.2g} here (standard error {se:.2g}). Shrink the interactions or raise the strength, "
-            "and check the value with `cross_fit`."
+            f"{cause} overstates the value: the optimiser also chases the noise in its estimates, which is "
+            f"worth about {optimism:.2g} here (standard error {se:.2g}). Shrink the interactions or raise "
+            "the strength, and check the value with `cross_fit`."
         )
     return found

@@ -132,7 +132,8 @@ class Game:
             weights is not None for weights in (self.shares, self.turnout, *turnouts)
         ):
             raise InputError(
-                "Shares and turnouts name groups of voters, so the game needs `voters`: the covariate that holds them."
+                "Shares and turnouts name groups of voters, so the game needs `voters`: the covariate that "
+                "holds them."
             )
 
 
@@ -150,7 +151,7 @@ def game_question(fit: Fit, game: Game) -> tuple[Question, list[str]]:
         try:
             references.append(design.reference(player.allow))
             fields.append(
-                design.distribution(player.primary and player.primary.field, references[-1], "field")
+                design.distribution(player.primary.field if player.primary else None, references[-1], "field")
             )
         except InputError as error:
             raise InputError(f"Player {player.name!r}: {error}") from None
@@ -174,7 +175,8 @@ def game_question(fit: Fit, game: Game) -> tuple[Question, list[str]]:
     if game.voters is not None and not tells_apart(fit, game.voters):
         doubts.append(
             f"The model cannot tell the groups of {game.voters!r} apart, so every primary has the same "
-            f"preferences as the general election. Fit a model that uses it, such as Logit(groups={game.voters!r})."
+            "preferences as the general election. Fit a model that uses it, such as "
+            f"Logit(groups={game.voters!r})."
         )
     return Question(fit, contest, np.stack(references), tuple(electorates), structure, staged), doubts
 
@@ -190,8 +192,8 @@ def _check_model(fit: Fit, structure: Structure, primaries: list[Primary]) -> No
     program = fit._program
     if not structure.utility and program.layout != (False, False):
         raise InputError(
-            "Elections are between two profiles, but this study's tasks are not, and the model has no utility that "
-            "would carry over. Use a model in which each profile has a utility of its own."
+            "Elections are between two profiles, but this study's tasks are not, and the model has no "
+            "utility that would carry over. Use a model in which each profile has a utility of its own."
         )
     if any(p.rivals > 1 for p in primaries) and not (structure.utility and program.records_utility):
         raise InputError(

@@ -22,7 +22,9 @@ _CURVE_POINTS = 11
 
 
 def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
-    """Add the certificates to an answer's diagnostics and warnings. Returns the unrestricted equilibrium, if any."""
+    """Add the certificates to an answer's diagnostics and warnings. Returns the unrestricted equilibrium,
+    if any.
+    """
     located, diagnostics, design = work.accurate.located, work.answer.diagnostics, work.integrator.design
     witness, kind = _with_best_profiles(work), located.setup.search.problem.geometry.kind
     rule, gains = witness.setup.search.problem.rule, located.gains
@@ -39,7 +41,8 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
             "entrant_nominated": float(work.accurate.sensitivity.examination.entrants[i]),
         }
     if kind == "KL":
-        # The corollary: against a Gibbs deviation, a player gains what a factored one gains plus the mean-field gap.
+        # The corollary: against a Gibbs deviation, a player gains what a factored one gains plus the mean-
+        # field gap.
         certificates, diagnostics["mean_field_method"] = mean_fields(work)
         for player, field in zip(players.values(), certificates, strict=True):
             full = max(field.gap, player["restricted_exploitability"])
@@ -61,18 +64,20 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     }
     if stationary and unstable:
         work.answer.warnings.append(
-            f"The point is stationary but not a local saddle: {' and '.join(unstable)} would gain by a small move."
+            f"The point is stationary but not a local saddle: {' and '.join(unstable)} would gain by a "
+            "small move."
         )
     if gains.max() > noise:
         work.answer.warnings.append(
-            f"No equilibrium was found among factored policies, and the game may have none: at the reported point "
-            f"{names[int(gains.argmax())]} would gain {gains.max():.2g} by deviating. Raise the strength."
+            "No equilibrium was found among factored policies, and the game may have none: at the reported "
+            f"point {names[int(gains.argmax())]} would gain {gains.max():.2g} by deviating. Raise the "
+            "strength."
         )
     checked = work.draws.exploitability[~np.isnan(work.draws.exploitability)]
     if (checked > noise).any():
         work.answer.warnings.append(
-            f"In {int((checked > noise).sum()):,} of {len(checked):,} draws the point found is no equilibrium: a "
-            f"player would gain up to {checked.max():.2g} by deviating. Raise the strength."
+            f"In {int((checked > noise).sum()):,} of {len(checked):,} draws the point found is no "
+            f"equilibrium: a player would gain up to {checked.max():.2g} by deviating. Raise the strength."
         )
     return _unrestricted(work, names)
 
@@ -142,7 +147,9 @@ def _unrestricted(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
 
 
 def _responses(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
-    """For the levels that move most: each player's best reply as the other's probability of it runs from 0 to 1."""
+    """For the levels that move most: each player's best reply as the other's probability of it runs from
+    0 to 1.
+    """
     located, design, reference = work.accurate.located, work.integrator.design, work.answer.reference
     free = ((reference > 0) & (reference < 1)).all(axis=0) & (design.cell_levels.sum(axis=1) == 1)
     moved = np.where(free, (located.policies - reference).max(axis=0), -np.inf)

@@ -65,8 +65,8 @@ class Integrator:
             raise InputError(f"The moments rule does not apply: {obstacle}. Use integration='auto'.")
         if integration == "exact" and cost > 2**21:
             raise InputError(
-                f"The design's {self.design.n_profiles:,} profiles are too many to enumerate with this model. "
-                "Use integration='auto'."
+                f"The design's {self.design.n_profiles:,} profiles are too many to enumerate with this "
+                "model. Use integration='auto'."
             )
         if integration != "auto":
             return {"exact": exact, "moments": [Plan("moments")], "nodes": nodes}[integration]
@@ -80,12 +80,7 @@ class Integrator:
         """The work of the exact rule for one draw, in units of one profile and kind."""
         contest, profiles = self.question.contest, self.design.n_profiles
         if self.question.structure.utility:
-            return (
-                profiles
-                * max(kinds, 2)
-                * (4 if contest.is_game else 1)
-                // (2 if kinds <= 2 or profiles <= 1024 else 1)
-            )
+            return profiles * kinds * (4 if contest.is_game else 1) // (1 if profiles > 1024 else 2)
         return profiles ** (1 + contest.opponents) * kinds * self._orders() // 4
 
     def setup(

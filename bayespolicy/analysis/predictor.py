@@ -67,7 +67,9 @@ class Predictor:
         return {name: total / max(count, 1) for name, total in totals.items()}
 
     def influence(self, partials: Predictions, estimate: Predictions, rough: bool = False) -> np.ndarray:
-        """``[output, ·]``, for `covariance`: the outputs' derivatives by parameter, or their change in each draw."""
+        """``[output, ·]``, for `covariance`: the outputs' derivatives by parameter, or their change in
+        each draw.
+        """
         if self.gaussian is not None:
             params = {**self.fit._posterior.fixed, **self._mode()}
             batch = batch_size(self.surface.footprint, largest=256)
@@ -79,7 +81,7 @@ class Predictor:
             return np.concatenate([values.reshape(len(values), -1) for values in pulled], axis=1)
         changes = [
             sum(
-                np.tensordot(partials[n], chunk[n] - estimate[n], [range(1, chunk[n].ndim)] * 2)
+                np.tensordot(partials[n], chunk[n] - estimate[n], (range(1, chunk[n].ndim),) * 2)
                 for n in chunk
             )
             for chunk in self.chunks(rough)

@@ -78,8 +78,8 @@ def _electorate(fit: Fit, among: Mapping[str, Any] | None) -> Electorate:
         if not tells_apart(fit, name):
             used = dict.fromkeys([*fit._program.outcome_covariates, *fit._program.class_covariates])
             raise InputError(
-                f"The model ignores {name!r}, so all its groups would get the same answer. Fit a model that uses "
-                f"it, such as Logit(groups={name!r}). This one uses {listing(used)}."
+                f"The model ignores {name!r}, so all its groups would get the same answer. Fit a model that "
+                f"uses it, such as Logit(groups={name!r}). This one uses {listing(used)}."
             )
         if classes is None:
             covariates[name] = wanted

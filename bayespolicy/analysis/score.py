@@ -93,7 +93,8 @@ def score(
         epsilon = (
             _EPSILON / _n_profiles(design, apart) if epsilon is None else require_positive("epsilon", epsilon)
         )
-        scores["divergence"] = _divergence(*_log_probabilities(design, listed, policies, apart), epsilon)
+        first, second = _log_probabilities(design, listed, policies, apart)
+        scores["divergence"] = _divergence(first, second, epsilon)
         attributes |= {"epsilon": epsilon, "left_out": apart}
     elif epsilon is not None:
         raise InputError(
@@ -175,8 +176,8 @@ def _log_probabilities(
         if not fits.any(axis=1).all():
             raise InputError(
                 f"Row {int(fits.any(axis=1).argmin()) + 1} of `profiles` combines levels of "
-                f"{listing(design.factors[f] for f in block.factors)} that the design forbids, so no policy can "
-                "field it. Choose the nearest allowed levels, or leave the row out."
+                f"{listing(design.factors[f] for f in block.factors)} that the design forbids, so no policy "
+                "can field it. Choose the nearest allowed levels, or leave the row out."
             )
         distinct = np.unique(block.cells[:, kept], axis=0, return_index=True)[1]
         weights = fits / fits[:, distinct].sum(axis=1, keepdims=True)

@@ -75,7 +75,7 @@ class L2(Penalty):
 
 @dataclass(frozen=True)
 class Solver:
-    """The default solver: mirror ascent for one policy, Mirror-Prox for a game, and Newton's method to polish.
+    """The default solver: mirror ascent for one policy, Mirror-Prox for a game, polished by Newton steps.
 
     Parameters
     ----------

@@ -4,11 +4,9 @@ import io
 
 from matplotlib.figure import Figure
 
-DPI = 150
 
-
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, dpi: int = 150) -> bytes:
     """A figure as a PNG file, on white."""
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=DPI, facecolor="white")
+    figure.savefig(file, format="png", dpi=dpi, facecolor="white")
     return file.getvalue()

@@ -96,7 +96,9 @@ def build_population(
 
 
 def _distinct(columns: Sequence[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """One position for each distinct row of some columns, in sorted order, and each row's index among them."""
+    """One position for each distinct row of some columns, in sorted order, and each row's index among
+    them.
+    """
     code = np.zeros(size, dtype=np.int64)
     for column in columns:
         values, index = np.unique(column, return_inverse=True)

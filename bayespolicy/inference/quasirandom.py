@@ -13,11 +13,13 @@ def uniform_points(size: int, dimension: int, rng: np.random.Generator) -> np.nd
 
 
 def normal_points(size: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
-    """Standard normal points in opposite pairs. Where there are enough, their covariance is exact."""
+    """Standard normal points in opposite pairs. Where there are enough, they are exactly uncorrelated."""
     if not dimension:
         return np.zeros((size, 0))
     half = ndtri(uniform_points((size + 1) // 2, dimension, rng))
     if len(half) >= 2 * dimension:
-        spectrum, axes = np.linalg.eigh(half.T @ half / len(half))
-        half = half @ (axes / np.sqrt(spectrum)) @ axes.T
+        # Their variances are left alone: matching those would let the farthest point move all the others.
+        spread = np.sqrt(np.mean(half**2, axis=0))
+        spectrum, axes = np.linalg.eigh((half / spread).T @ (half / spread) / len(half))
+        half = spread * ((half / spread) @ (axes / np.sqrt(spectrum)) @ axes.T)
     return np.stack([half, -half], axis=1).reshape(-1, dimension)[:size]

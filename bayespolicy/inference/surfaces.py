@@ -50,7 +50,9 @@ class Surface:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Table(Surface):
-    """A pairwise utility: ``main[kind, cell]``, ``none[kind]`` and, unless zero, ``pair[kind or 1, cell, cell]``."""
+    """A pairwise utility: ``main[kind, cell]``, ``none[kind]`` and, unless zero, ``pair[kind or 1, cell,
+    cell]``.
+    """
 
     pairs: str = field(metadata={"static": True})
 

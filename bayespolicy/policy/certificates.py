@@ -65,7 +65,9 @@ def mean_field(
 
 
 def _bound(pair: np.ndarray, blocks: np.ndarray, strength: float) -> float:
-    """``Σ_d (Σ_d' Δ_dd')² / 8λ``, where ``Δ`` is the most that changing one of two factors moves their interaction."""
+    """``Σ_d (Σ_d' Δ_dd')² / 8λ``, where ``Δ`` is the most that changing one of two factors moves their
+    interaction.
+    """
     members = [np.flatnonzero(column) for column in blocks.T]
     swings = np.array([np.ptp(pair[cells], axis=0) for cells in members])
     ranges = np.array([swings[:, cells].max(axis=1) for cells in members])

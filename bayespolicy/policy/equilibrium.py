@@ -56,7 +56,7 @@ def draw_gains(search: Search, rows: Predictions, points: Outcome, strength: flo
     gains = np.zeros(len(points.residual))
     for player, sign in enumerate((1, -1)):
         moves = np.arange(2)[:, None] == player
-        starts = [np.where(moves, start, points.policies) for start in search.random_starts(2)]
+        starts: list[Array] = [np.where(moves, start, points.policies) for start in search.random_starts(2)]
         gains = np.maximum(
             gains, sign * (search.solve(rows, starts, strength, player).objective - points.objective)
         )
@@ -64,7 +64,9 @@ def draw_gains(search: Search, rows: Predictions, points: Outcome, strength: flo
 
 
 def unrestricted_equilibrium(problem: Problem, predictions: Predictions, strength: Array) -> Unrestricted:
-    """Under the exact rule the game is a matrix, and with its penalty on whole profiles it is convex–concave."""
+    """Under the exact rule the game is a matrix, and with its penalty on whole profiles it is
+    convex–concave.
+    """
     rule, contest, factored = problem
     assert isinstance(rule, Profiles)
     state, onehot = rule.prepare(contest, predictions), rule.support(0).onehot

@@ -126,7 +126,9 @@ def _jacobian(function: Callable[..., Any], inputs: tuple[Any, ...], batch: int)
 
 
 def in_batches(function: Callable[[Any], Any], rows: Any, batch: int) -> Any:
-    """`vmap` in bounded memory. Unlike `lax.map` with a batch size, it compiles no second copy for a remainder."""
+    """`vmap` in bounded memory. Unlike `lax.map` with a batch size, it compiles no second copy for a
+    remainder.
+    """
     size = len(jax.tree.leaves(rows)[0])
     count = -(-size // batch)
     if count == 1:

@@ -106,7 +106,7 @@ class Moments:
     def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
         """See `Rule`."""
         nominee = partial(self._nominee, contest, state)
-        utility, chance = jax.vmap(nominee)(policies, *state["fields"], _voters(contest, state))
+        utility, chance = jax.vmap(nominee)(policies, state["fields"], _voters(contest, state))
         wins = contest.win(utility[0][:, None, :, :, None] - utility[1][None, :, :, None, :])
         meets = chance[0][:, None, :, :, None] * chance[1][None, :, :, None, :]
         return jnp.sum(wins * meets * state["weights"][0][:, None, None], axis=(2, 3, 4))
@@ -134,7 +134,7 @@ class Moments:
         return kinds * each + 4 * len(self.blocks) ** 2
 
     def _nominee(
-        self, contest: Contest, state: State, policy: Array, rival: Cumulants, rivals: Array, voters: _Voters
+        self, contest: Contest, state: State, policy: Array, rivals: tuple[Cumulants, Array], voters: _Voters
     ) -> tuple[Array, Array]:
         """``[2, kind, point]`` utilities and weights of the nominee: the entrant's, and the rival's.
 
@@ -142,11 +142,12 @@ class Moments:
         the correlation between that utility and each primary voter's margin.
         """
         entrant, covariance = self._moments(state, policy, True)
+        rival, rival_covariance = rivals
         margin = entrant.less(rival)
         nominated, series = _primary(contest, margin, voters)
         both = Cumulants(*(jnp.stack(pair) for pair in zip(entrant, rival, strict=True)))
         utility, chance = both.atoms(_GAME_POINTS)
-        correlation = jnp.stack([covariance, -rivals]) / both.sd[..., None] / margin.sd
+        correlation = jnp.stack([covariance, -rival_covariance]) / both.sd[..., None] / margin.sd
         powers = jnp.stack([correlation**order for order in range(1, _ORDERS + 1)], axis=-1)
         swing = jnp.sum(powers * series, axis=2) @ _quadrature(_GAME_POINTS)[2][:, 1:].T
         swing -= jnp.sum(chance * swing, axis=-1, keepdims=True)  # every kind sees the same nomination odds
@@ -163,7 +164,7 @@ class Moments:
         by_block = (weighted * slope) @ self.blocks
         variance, third = by_block.sum(axis=-1), jnp.sum(weighted * slope**2, axis=-1)
         fourth = jnp.sum(weighted * slope**3, axis=-1) - 3 * jnp.sum(by_block**2, axis=-1)
-        covariance = weighted @ slope.T if joint else None
+        covariance: Array = weighted @ slope.T if joint else None
         if pair is not None:
             # tr(GCGC) / 2, with C = diag(policy) less each block's outer product, never formed.
             spread = self.blocks * policy[:, None]
@@ -184,7 +185,9 @@ def _voters(contest: Contest, state: State) -> _Voters:
 
 
 def _primary(contest: Contest, margin: Cumulants, voters: _Voters) -> tuple[Array, Array]:
-    """The chance that the entrant wins, and each kind's weighted ``[kind, order]`` Hermite series of its vote."""
+    """The chance that the entrant wins, and each kind's weighted ``[kind, order]`` Hermite series of its
+    vote.
+    """
     utility, chance = margin.atoms(_POINTS)
     _, weights, hermite = _quadrature(_POINTS)
     vote = voters.weights[:, None] * contest.win(voters.decisiveness * utility)

@@ -27,7 +27,9 @@ class Problem(NamedTuple):
         )
 
     def nominees(self, state: State, policies: Array) -> tuple[Array, Array]:
-        """``[player, cell]`` nominees, and ``[player]`` chances that they are the entrants. Empty outside a game."""
+        """``[player, cell]`` nominees, and ``[player]`` chances that they are the entrants. Empty outside
+        a game.
+        """
         if not self.contest.is_game:
             return policies[:0], jnp.zeros(0)
         return self.rule.nominees(self.contest, state, policies)

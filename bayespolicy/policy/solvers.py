@@ -91,7 +91,9 @@ def mirror_prox(objective: Objective, job: Job) -> Solution:
 
 
 def newton(objective: Objective, job: Job) -> Solution:
-    """Implicit steps along the solvers' flow, which lengthen into Newton's as the linear model proves good."""
+    """Implicit steps along the solvers' flow, which lengthen into Newton's as the linear model proves
+    good.
+    """
     geometry, shape = objective.geometry, job.start.shape
 
     def drift(tilt: Array) -> tuple[Array, _Point]:
@@ -177,5 +179,7 @@ def _choose(condition: Array, first: Any, second: Any) -> Any:
 
 
 def _along(geometry: Geometry, start: Array, end: Array, direction: Array) -> Array:
-    """``(end − start)·direction``, with each block's constant taken out first so that rounding cannot swamp it."""
+    """``(end − start)·direction``, with each block's constant taken out first so that rounding cannot
+    swamp it.
+    """
     return jnp.sum((end - start) * (direction - geometry.total(direction * end)))

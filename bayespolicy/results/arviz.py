@@ -13,5 +13,5 @@ def for_arviz(tree: xr.DataTree) -> Any:
         return tree
     import arviz
 
-    groups = {name: node.to_dataset() for name, node in tree.children.items()}
+    groups: dict[str, Any] = {name: node.to_dataset() for name, node in tree.children.items()}
     return arviz.InferenceData(attrs=dict(tree.attrs), **groups)

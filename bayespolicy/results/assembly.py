@@ -65,14 +65,14 @@ def assemble(
     reach: np.ndarray | None = None,
     extras: Mapping[str, xr.Dataset] | None = None,
 ) -> xr.DataTree:
-    """One answer, or one for each group. In a game, `reach` is positive on the cells that nominees can have."""
+    """One answer, or one for each group. In a game, `reach` is positive on the cells that nominees can
+    have.
+    """
     design, chains = fit.data.design, fit._posterior.shape
     grouped = ("group",) if settings.get("by") is not None else ()
     coords = level_coordinates(design) | {"chain": np.arange(chains[0]), "draw": np.arange(chains[1])}
     coords |= {"group": list(answers), "player": list(players), "cell": _cell_names(design)}
-    stacked = Answer(
-        *(np.stack(field) for field in list(zip(*answers.values(), strict=True))[:8]), {}, {}, []
-    )
+    stacked = _stacked(list(answers.values()))
     quantities = _quantities(design, stacked, grouped, ("player",) if players else (), reach)
 
     def dataset(variables: Mapping[str, tuple[tuple[str, ...], np.ndarray]]) -> xr.Dataset:
@@ -150,6 +150,13 @@ def assemble(
     )
 
 
+def _stacked(answers: Sequence[Answer]) -> Answer:
+    """The first answer, with the arrays of all along a new first axis."""
+    arrays = [name for name, value in answers[0]._asdict().items() if isinstance(value, np.ndarray)]
+    stacks: dict[str, Any] = {name: np.stack([getattr(a, name) for a in answers]) for name in arrays}
+    return answers[0]._replace(**stacks)
+
+
 def _quantities(
     design: Design,
     stacked: Answer,
@@ -202,8 +209,8 @@ def _attributes(
     ]
     if on_edge:
         warnings.append(
-            f"The policy is 0 or 1 for {listing(on_edge, 4)}. On that boundary the Delta method does not hold, so "
-            "those entries are NaN: use the posterior intervals, or raise the strength."
+            f"The policy is 0 or 1 for {listing(on_edge, 4)}. On that boundary the Delta method does not "
+            "hold, so those entries are NaN: use the posterior intervals, or raise the strength."
         )
     each = {group: answer.diagnostics for group, answer in answers.items()}
     diagnostics = _worst(list(each.values())) | {"groups": each} if grouped else next(iter(each.values()))

@@ -79,8 +79,8 @@ def read(path: str | os.PathLike[str]) -> xr.DataTree:
             tree = opened.load() if ours else None
     except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:
         raise InputError(
-            f"{name} cannot be read as netCDF 4: it is truncated, damaged, or another kind of file. Use a file "
-            "that `save` wrote, or a backup of it."
+            f"{name} cannot be read as netCDF 4: it is truncated, damaged, or another kind of file. Use a "
+            "file that `save` wrote, or a backup of it."
         ) from error
     version = None if tree is None else tree.attrs.get("format_version")
     if tree is None or not isinstance(version, int | np.integer):
@@ -89,7 +89,8 @@ def read(path: str | os.PathLike[str]) -> xr.DataTree:
         )
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{name} has format version {version}, newer than this release's {FORMAT_VERSION}. Upgrade bayespolicy."
+            f"{name} has format version {version}, newer than this release's {FORMAT_VERSION}. Upgrade "
+            "bayespolicy."
         )
     return tree
 

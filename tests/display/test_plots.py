@@ -119,6 +119,10 @@ def test_bad_requests_are_refused(result, options, message):
         result().plot(**options)
 
 
+def test_a_notebook_shows_a_figure_without_pyplot():
+    assert plain().plot(factors=["party"])._repr_png_().startswith(b"\x89PNG")
+
+
 def test_scores_are_ranked_by_divergence():
     profiles = game().sample(3).reset_index(drop=True).assign(name=list("abcdef"))
     with pytest.warns(bp.AnalysisWarning, match="leaves out 'party'"):

@@ -59,7 +59,9 @@ def test_the_check_catches_an_outcome_that_one_factor_decides():
 
 
 def test_a_rare_interaction_of_many_factors_is_not_missed():
-    """It holds in one profile of 6,561, so random trials take the utility for pairwise; the optimum is drawn to it."""
+    """It holds in one profile of 6,561, so random trials take the utility for pairwise; the optimum is
+    drawn to it.
+    """
     best = MAIN[0, :24].reshape(8, 3).argmax(axis=1)
 
     def model(tasks, outcome=None):

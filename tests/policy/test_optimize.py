@@ -82,7 +82,7 @@ def test_three_alternatives_and_none(integration):
 
 @pytest.mark.parametrize("integration", ["exact", pytest.param("nodes", marks=pytest.mark.slow)])
 def test_three_alternatives_without_a_utility(integration):
-    design = bp.Design({"a": "x y z".split(), "b": ["0", "1"], "c": ["0", "1"]})
+    design = bp.Design({"a": ["x", "y", "z"], "b": ["0", "1"], "c": ["0", "1"]})
     x, main, place = (
         literal.profiles(design),
         np.array([0.5, -0.3, 0.1, 0.4, 0, -0.2, 0.3]),
