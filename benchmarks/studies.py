@@ -29,12 +29,14 @@ class Study:
         self.replications = options.replications or (quick if self.quick else replications)
         self.misses: list[str] = []
 
-    def run(self, cell: str, *truth: Any, fitting: Mapping[str, Any], **options: Any) -> xr.Dataset:
-        """`bp.replicate`, with 400 draws a fit and a folder for each cell."""
+    def run(
+        self, cell: str, *truth: Any, fitting: Mapping[str, Any], share: float = 1, **options: Any
+    ) -> xr.Dataset:
+        """`bp.replicate`, with 400 draws a fit, a folder for each cell, and a `share` of the replications."""
         runs = bp.replicate(
             *truth,
             fitting={"draws": 400, **fitting},
-            replications=self.replications,
+            replications=max(2, round(share * self.replications)),
             store=self.store and self.store / cell,
             **options,
         )

@@ -22,6 +22,7 @@ if __name__ == "__main__":
                     world,
                     respondents=TRANSFORMER_SIZES if study.quick or name == "Transformer" else SIZES,
                     fitting={"model": model, "draws": 200},
+                    share=1 / 3 if name == "Transformer" and factors == 20 else 1,
                     **world.options(),
                 )
                 for quantity in ("policy", "optimum"):

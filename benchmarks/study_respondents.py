@@ -1,4 +1,8 @@
-"""Forced choices by respondents who differ, ten tasks each, fitted with the default `Logit`."""
+"""Forced choices by respondents who differ, ten tasks each, fitted with the default `Logit`.
+
+The target binds the Delta intervals, and the posterior ones with robust=True. Without it the draws take a
+respondent's answers as independent and fall short, as the table shows.
+"""
 
 import itertools
 from functools import partial
