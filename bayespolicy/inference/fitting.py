@@ -65,8 +65,8 @@ def fit(
     draws
         The number of posterior draws, all chains together.
     chains
-        The number of chains: by default 4 (8 for a regression by HMC), or fewer if that does not divide
-        `draws`. Independent draws are only laid out in chains.
+        The number of chains: by default 4 (8 for 1,000 or more HMC draws of a regression), or fewer if
+        that does not divide `draws`. Independent draws are only laid out in chains.
     warmup
         The steps that each chain takes before its draws are kept.
     covariance
@@ -130,7 +130,7 @@ def _sampling(
 ) -> Sampling:
     draws = require_count("draws", draws)
     if chains is None:
-        chains = next(count for count in (8 if many else 4, 4, 2, 1) if draws % count == 0)
+        chains = next(count for count in (8 if many and draws >= 1000 else 4, 4, 2, 1) if draws % count == 0)
     chains = require_count("chains", chains)
     if draws % chains:
         raise InputError(

@@ -11,6 +11,7 @@ from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.tasks import Array, Tasks
 from bayespolicy.inference.density import class_log_joint, log_prob
+from bayespolicy.inference.pointwise import over_draws
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.program import Params, Program
 from bayespolicy.inference.quasirandom import normal_points
@@ -66,8 +67,7 @@ def class_membership(program: Program, posterior: Posterior, data: Conjoint) -> 
     def one(params: Params) -> Array:
         return jax.nn.softmax(class_log_joint(program, data, {**posterior.fixed, **params}), axis=0)
 
-    with jax.enable_x64():
-        return np.asarray(jax.lax.map(one, posterior.flat()))
+    return np.asarray(over_draws(one, posterior.flat(), data))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -180,10 +180,14 @@ class RegressionMode:
 
     def unshrunk(self) -> np.ndarray:
         """The coefficients whose prior has no learned scale."""
-        return np.concatenate([np.r_[self.spans[term.name]] for term in self.terms if not term.learned])
+        return np.flatnonzero(np.repeat([not t.learned for t in self.terms], [t.size for t in self.terms]))
+
+    def _essential(self) -> np.ndarray:
+        """The coefficients that the data should determine by themselves."""
+        return np.union1d(np.r_[self.spans["main"]], self.unshrunk())
 
     def _check_identified(self) -> None:
-        columns = self.unshrunk()
+        columns = self._essential()
         information = self.expansion.information[np.ix_(columns, columns)]
         _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(information, tol=1e-9 * max(information.max(), 1e-9))
         lost = columns[pivots[rank:] - 1]
@@ -199,13 +203,18 @@ class RegressionMode:
         self.warnings.append(f"{cause} What results say about them comes from the prior alone.")
 
     def _check_separation(self) -> None:
-        """Warn when only the prior keeps an effect finite: without it, Newton's next step would be long."""
-        columns = self.unshrunk()
+        """Warn when only the prior keeps an effect finite: without it, Newton's steps would stay long."""
+        columns, coefficients = self._essential(), self.coefficients.copy()
         if self.likelihood.linear or not self.prior[columns].any():
             return
-        information = self.expansion.information[np.ix_(columns, columns)]
-        step = np.linalg.pinv(information, 1e-10, hermitian=True) @ self.expansion.gradient[columns]
-        if np.abs(step).max() > 0.4:
+        for again in (False, True, True):
+            expansion = self._expand(coefficients) if again else self.expansion
+            information = expansion.information[np.ix_(columns, columns)]
+            step = np.linalg.pinv(information, 1e-10, hermitian=True) @ expansion.gradient[columns]
+            if np.abs(step).max() <= 0.4:
+                break
+            coefficients[columns] += step
+        else:
             self.warnings.append(
                 f"The data hardly bound the effect of {self._names(columns[[np.abs(step).argmax()]])}: a "
                 "level (almost) always wins or always loses (separation), or tasks are very few. Its size "

@@ -9,6 +9,7 @@ import numpy as np
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import class_terms
+from bayespolicy.inference.pointwise import over_draws
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.program import Kind, Params, Program
 from bayespolicy.models.builtin import Builtin
@@ -50,8 +51,7 @@ def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Poster
     some = np.unique(np.linspace(0, posterior.size - 1, 50).astype(int))
     draws = {name: values[some] for name, values in posterior.flat().items()}
     weights = np.bincount(data.tasks.respondent, data.population_weights)
-    with jax.enable_x64():
-        shares = np.exp(jax.lax.map(lambda params: class_terms(program, data, params)[1], draws)) @ weights
+    shares = np.exp(over_draws(lambda params: class_terms(program, data, params)[1], draws, data)) @ weights
     shares = np.take_along_axis(shares, order.reshape(posterior.size, -1)[some], axis=1)
     order = order[..., np.argsort(-np.nansum(shares, axis=0))][..., None, :]
     moved = {site: np.take_along_axis(posterior.draws[site], order, axis=-1) for site in sites}

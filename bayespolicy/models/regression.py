@@ -132,7 +132,7 @@ class Regression(Builtin):
         shrunk = self.interactions == "shrunk"
         n_groups = 0 if self.groups is None else len(tasks.categories[self.groups])
         terms = [
-            Term("main", (width,), sd),
+            Term("main", (width,), 2 * _SCALE if self._shrinks_main() else sd, self._shrinks_main()),
             Term("interaction", (len(code.left),), _SCALE if shrunk else sd, shrunk),
             Term("group", (n_groups, width), 2 * _SCALE, True),
             Term("stage", (0 if self.stages is None else 1 + n_groups, width), _SCALE, True),
@@ -141,6 +141,9 @@ class Regression(Builtin):
 
     def _fixed_sd(self) -> float:
         return FLAT if self._gaussian or self.interactions in ("full", "lasso") else _WEAK
+
+    def _shrinks_main(self) -> bool:
+        return False
 
     def _noise_sd(self) -> float:
         return _WEAK * self._unit
@@ -265,6 +268,10 @@ class Logit(Regression):
     >>> bp.models.Logit([("party", "experience")], groups="voter")
     Logit([('party', 'experience')], groups='voter')
     """
+
+    def _shrinks_main(self) -> bool:
+        """Dozens of small effects in noisy choices: unshrunk, their noise inflates an optimised value."""
+        return self.interactions == "shrunk"
 
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if data.n_alternatives == 1 and not np.isin(data.outcome, (0, 1)).all():

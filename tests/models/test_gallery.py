@@ -32,13 +32,13 @@ def leaning(difference):
 
 
 def choices(utility, link):
-    data = study(utility, 1500)
+    data = study(utility, 1000)
     chance = link(utility(data.tasks) @ [1, -1])
     return replace(data, outcome=1 * (np.random.default_rng(1).random(data.n_tasks) < chance))
 
 
 def recovered(name, data, values, strength, method):
-    fit = quiet_fit(data, program(name), method=method, draws=400)
+    fit = quiet_fit(data, program(name), method=method, draws=1000 if name == "three_way" else 400)
     assert_recovers(
         bp.optimize(fit, bp.KL(strength), progress=False).summary(), best_policy(values, strength)
     )

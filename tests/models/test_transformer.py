@@ -79,3 +79,10 @@ def test_covariates_and_none():
     fit = quiet_fit(data, Transformer(8, 1, ["side", "age"]), draws=100)
     truth = np.exp(utility(data.tasks))
     assert np.abs(fit.predict(data) - truth / truth.sum(axis=1, keepdims=True)).mean() < 0.035
+
+
+@pytest.mark.slow
+def test_the_papers_size_runs_and_learns():
+    data, fresh = study(three_way, 600), study(three_way, 100, seed=1)
+    fit = quiet_fit(data, Transformer(width=64, depth=8), draws=48)
+    assert fit.log_loss(fresh) < quiet_fit(data, Logit(), draws=48).log_loss(fresh) - 0.08
