@@ -19,6 +19,7 @@ from bayespolicy.policy.sensitivity import implicit, through_steps
 from bayespolicy.results.assembly import Answer
 
 _FEW_NODES = 100
+_CLUSTERED = 1.2  # a ratio of standard errors at which a 95% interval covers 90%
 _NOTICEABLE = 2.5  # times the tolerated integration error: a quarter of a standard error
 
 
@@ -215,7 +216,17 @@ def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> lis
             "The draws' mean prediction is unlike the draws themselves, as when a sign or a label is not "
             "identified. Rely on the posterior columns, not on the estimate and its Delta intervals."
         )
-    se = np.sqrt(max(covariance(fit, answer.influence[-len(VALUES) :])[0, 0], 0))
+    errors = np.sqrt(np.maximum(np.diag(covariance(fit, answer.influence)), 0))
+    se, spread = errors[-len(VALUES)], np.nanstd(answer.policy_draws, axis=0).ravel()
+    inside = np.abs(answer.policies.ravel() - 0.5) < 0.45
+    if fit.covariance.startswith("cluster") and not fit.robust and len(usable) >= 200 and inside.any():
+        ratio = np.median(errors[: len(inside)][inside] / np.maximum(spread[inside], 1e-300))
+        if ratio > _CLUSTERED:
+            found.append(
+                f"The policy's clustered standard errors are {ratio - 1:.0%} larger than its posterior "
+                "ones, which take each respondent's answers as independent and so may be too narrow. Rely "
+                "on the Delta intervals, or fit with robust=True."
+            )
     optimism = float(np.mean(optimum - recommended))
     unpenalised = getattr(fit.model, "interactions", None) in ("full", "lasso")
     if not question.contest.is_game and optimism > (0.5 if unpenalised else 3) * se > 0:

@@ -225,12 +225,13 @@ class Regression(Builtin):
     def __str__(self) -> str:
         """The model with its priors."""
         fixed = "flat" if self._fixed_sd() == FLAT else f"Normal(0, {_WEAK})"
-        priors = {"main effects": fixed}
+        wide = f"Normal(0, scale), scale ~ HalfNormal({2 * _SCALE})"
+        priors = {"main effects": wide if self._shrinks_main() else fixed}
         if self.interactions != "none":
             learned = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
             priors["interactions"] = learned if self.interactions == "shrunk" else fixed
         if self.groups:
-            priors[f"departures by {self.groups}"] = f"Normal(0, scale), scale ~ HalfNormal({2 * _SCALE})"
+            priors[f"departures by {self.groups}"] = wide
         if self.stages:
             priors["departures by stage"] = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
         lines = [f"{name} ~ {prior}" for name, prior in priors.items()]
@@ -249,10 +250,10 @@ class Logit(Regression):
     Parameters
     ----------
     interactions
-        ``"shrunk"``: all pairs of factors, shrunk by a scale that is learned from the data.
+        ``"shrunk"``: all pairs of factors. They, and the main effects, are each shrunk by a learned scale.
         ``"none"``: main effects only. ``"full"``: all pairs, and no penalty on anything.
         ``"lasso"``: pairs selected by the group lasso, then refitted without a penalty.
-        Or a list of factor pairs, which get the weak prior of the main effects.
+        Or a list of factor pairs, which like the main effects then get a weak prior.
     groups
         A covariate. Each of its groups departs from the main effects, with partial pooling.
     stages
