@@ -2,29 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from bayespolicy._compile import compiled, is_light
-from bayespolicy.analysis.integration import KINDS, MORE_NODES, NODES, Integrator, Plan, Setup
+from bayespolicy.analysis.integration import KINDS, MORE_NODES, Integrator, Plan
 from bayespolicy.analysis.locate import Located, locate
 from bayespolicy.analysis.predictor import covariance
 from bayespolicy.analysis.settings import Penalty, outcome_sd
+from bayespolicy.analysis.witness import FEW_KINDS, Witness, independent_plan, witnessed
 from bayespolicy.models.regression import Regression
-from bayespolicy.policy.kernels import VALUES, Examination, examine, footprint
+from bayespolicy.policy.kernels import VALUES
 from bayespolicy.policy.sensitivity import Sensitivity, implicit
 
 _SHARE = 0.1  # of a standard error: the integration error that is tolerated
 _POLICY_FLOOR = 1e-3  # errors below these are tolerated whatever the standard errors
-_VALUE_FLOOR = 2e-4  # in standard deviations of the outcome
-_CHECKED_KINDS = 32
-
-
-class Witness(NamedTuple):
-    """The solution under a rule that has real profiles, from which certificates are read."""
-
-    setup: Setup
-    examination: Examination
+VALUE_FLOOR = 2e-4  # in standard deviations of the outcome
 
 
 class Accurate(NamedTuple):
@@ -35,31 +26,12 @@ class Accurate(NamedTuple):
     influence: np.ndarray  # of the outputs, chain included
     errors: np.ndarray  # [output]: policies, nominees and values, end to end
     excess: float  # the largest error, as a multiple of what is tolerated
-    witness: Witness | None
+    witness: Witness | None  # under the moments rule, the one that checked it
 
 
-def witnessed(setup: Setup, located: Located) -> Witness:
-    """Examine the solution under another set-up."""
-    predictions, strength = setup.predictor.estimate(rough=True), np.float64(located.strength)
-    kernel = compiled(examine, is_light(footprint(setup.search.problem, predictions)))
-    return Witness(
-        setup, jax.device_get(kernel(setup.search.problem, predictions, located.policies, strength))
-    )
-
-
-def independent_plan(integrator: Integrator, nodes: int = NODES) -> Plan:
-    """A rule over real profiles that one look can afford."""
-    kinds = min(integrator.kinds, _CHECKED_KINDS)
-    return (
-        Plan("exact", 0, _CHECKED_KINDS)
-        if integrator.exact_cost(kinds) <= 2**16
-        else Plan("nodes", nodes, _CHECKED_KINDS)
-    )
-
-
-def solve_accurately(integrator: Integrator, penalty: Penalty, integration: str) -> Accurate:
+def solve_accurately(integrator: Integrator, penalty: Penalty, ladder: list[Plan]) -> Accurate:
     """Climb the ladder of rules. Without a Gaussian, a few draws stand for all throughout."""
-    ladder, kinds = integrator.ladder(integration), KINDS
+    kinds = KINDS
     near: list[np.ndarray] = []
     while True:
         plan = ladder[0]._replace(kinds=kinds)
@@ -90,11 +62,11 @@ class _Check:
         self.tolerance = np.concatenate(
             [
                 np.maximum(_SHARE * np.maximum(levels, np.sqrt(np.mean(levels**2))), _POLICY_FLOOR),
-                np.full(len(VALUES), max(_SHARE * values[0], _VALUE_FLOOR * outcome_sd(fit.data))),
+                np.full(len(VALUES), max(_SHARE * values[0], VALUE_FLOOR * outcome_sd(fit.data))),
             ]
         )
         self.own = Witness(setup, self.sensitivity.examination)
-        self.witness = None if setup.plan.rule == "moments" else self.own
+        self.witness: Witness | None = None
 
     def excess(self, errors: np.ndarray) -> float:
         return float(np.max(np.nan_to_num(errors, nan=np.inf) / self.tolerance))
@@ -113,14 +85,14 @@ class _Check:
             and isinstance(question.fit.model, Regression)
         ):
             return np.zeros(len(self.tolerance)), True
-        own, few = self.own, plan._replace(kinds=_CHECKED_KINDS)
-        if integrator.kinds > _CHECKED_KINDS:  # both rules then face the same few respondents
+        own, few = self.own, plan._replace(kinds=FEW_KINDS)
+        if integrator.kinds > FEW_KINDS:  # both rules then face the same few respondents
             own = witnessed(integrator.setup(few, located.near), located)
 
         def shifts(other: Plan, streams: range) -> np.ndarray:
             near = located.near if plan.rule == "nodes" else [located.policies]
             witnesses = [witnessed(integrator.setup(other, near, stream), located) for stream in streams]
-            self.witness = witnesses[0] if plan.rule == "moments" else self.own
+            self.witness = witnesses[0] if plan.rule == "moments" else None
             return np.array([self._shift(own, witness) for witness in witnesses])
 
         if plan.rule == "nodes":

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayespolicy._errors import require_choice
-from bayespolicy.analysis.accuracy import Accurate, independent_plan, solve_accurately, witnessed
+from bayespolicy.analysis.accuracy import VALUE_FLOOR, Accurate, solve_accurately
 from bayespolicy.analysis.draws import Draws, solve_draws
 from bayespolicy.analysis.integration import Integrator
 from bayespolicy.analysis.locate import Located, distance, settle
 from bayespolicy.analysis.predictor import covariance
 from bayespolicy.analysis.question import Question
-from bayespolicy.analysis.settings import Penalty, budget_of
-from bayespolicy.policy.certificates import MeanField, mean_field
+from bayespolicy.analysis.settings import Penalty, budget_of, outcome_sd
+from bayespolicy.analysis.witness import Witness, certifier, errors_in_draws
 from bayespolicy.policy.kernels import VALUES
-from bayespolicy.policy.profiles import Profiles
 from bayespolicy.policy.sensitivity import implicit, through_steps
 from bayespolicy.results.assembly import Answer
 
 _FEW_NODES = 100
+_IN_DRAWS = 0.25  # of a posterior standard deviation: the integration error tolerated in an extreme draw
 _CLUSTERED = 1.2  # a ratio of standard errors at which a 95% interval covers 90%
 _NOTICEABLE = 2.5  # times the tolerated integration error: a quarter of a standard error
 
@@ -40,13 +40,20 @@ class Work(NamedTuple):
     integrator: Integrator
     accurate: Accurate
     draws: Draws
+    witness: Witness  # for certificates
 
 
-def estimate_policy(question: Question, options: Options) -> tuple[Integrator, Accurate, list[str]]:
-    """The estimate's solution and its Delta-method influence, under a rule that was checked."""
+def estimate_policy(
+    question: Question, options: Options, skip: int = 0
+) -> tuple[Integrator, Accurate, list[str]]:
+    """The estimate's solution and its Delta-method influence, under a rule that was checked.
+
+    The first `skip` rules of the ladder are passed over.
+    """
     require_choice("delta", options.delta, ("implicit", "unrolled"))
     integrator = Integrator(question, options.penalty.kind, budget_of(options.solver))
-    accurate, warnings = solve_accurately(integrator, options.penalty, options.integration), []
+    ladder = integrator.ladder(options.integration)[skip:]
+    accurate, warnings = solve_accurately(integrator, options.penalty, ladder), []
     located, sensitivity = accurate.located, accurate.sensitivity
     setup = located.setup
     rough = setup.predictor.gaussian is None
@@ -64,19 +71,28 @@ def estimate_policy(question: Question, options: Options) -> tuple[Integrator, A
     if rough or options.delta == "unrolled":
         influence = sensitivity.chain @ setup.predictor.influence(sensitivity.partials, located.predictions)
         accurate = accurate._replace(located=located, sensitivity=sensitivity, influence=influence)
-    if setup.plan.rule != "moments":
-        assert accurate.witness is not None
-        accurate = accurate._replace(witness=accurate.witness._replace(examination=sensitivity.examination))
     return integrator, accurate, warnings
 
 
-def work_out(question: Question, options: Options, label: str) -> Work:
+def work_out(question: Question, options: Options, label: str, skip: int = 0) -> Work:
     """Answer a question. Call it inside `jax.enable_x64`."""
-    integrator, accurate, warnings = estimate_policy(question, options)
+    integrator, accurate, warnings = estimate_policy(question, options, skip)
     located, examination = accurate.located, accurate.sensitivity.examination
     draws = solve_draws(located, label, options.progress)
     outcomes, search, plan = draws.outcomes, located.setup.search, located.setup.plan
     converged, failed = outcomes.residual <= search.budget.tolerance, np.isnan(outcomes.residual)
+    witness = Witness(located.setup, examination)
+    if plan.rule == "moments":
+        witness = certifier(integrator, located, [located.policies], accurate.witness)
+        if question.contest.link == "logit" and (~failed).sum() > 1:
+            error, spread = errors_in_draws(witness, located, outcomes), np.nanstd(outcomes.values[:, 1])
+            if error > max(_IN_DRAWS * spread, _NOTICEABLE * VALUE_FLOOR * outcome_sd(question.fit.data)):
+                if options.integration == "auto":
+                    return work_out(question, options, label, skip=1)
+                warnings.append(
+                    "In the more extreme draws the integration error of the moments rule reaches "
+                    f"{error:.2g}, so posterior intervals are approximate. Use integration='auto'."
+                )
     stats = {
         "converged": converged,
         "status": np.where(failed, 2, np.where(converged, 0, 1)).astype(np.int8),
@@ -119,32 +135,7 @@ def work_out(question: Question, options: Options, label: str) -> Work:
         warnings=warnings,
     )
     warnings += _solver_doubts(located, draws, options.penalty) + _other_doubts(question, accurate, answer)
-    return Work(answer, integrator, accurate, draws)
-
-
-def mean_fields(work: Work) -> tuple[list[MeanField], str]:
-    """Each player's KL certificate, and whether it comes from enumeration or from sampling."""
-    located, integrator = work.accurate.located, work.integrator
-    witness = work.accurate.witness or witnessed(
-        integrator.setup(independent_plan(integrator), [located.policies]), located
-    )
-    rule, blocks = witness.setup.search.problem.rule, integrator.design.cell_blocks
-    assert isinstance(rule, Profiles)
-    fields = [
-        mean_field(
-            rule.support(i),
-            payoff,
-            located.policies[i],
-            integrator.question.reference[i],
-            blocks,
-            located.strength,
-        )
-        for i, payoff in enumerate(witness.examination.payoffs)
-    ]
-    if rule.partners is not None:  # only the pairwise part of these payoffs is known
-        fields = [field._replace(pairwise=False) for field in fields]
-    enumerated = witness.setup.plan.rule == "exact" and not witness.setup.predictor.surface.population.sampled
-    return fields, "enumeration" if enumerated else "sampling"
+    return Work(answer, integrator, accurate, draws, witness)
 
 
 def _solver_doubts(located: Located, draws: Draws, penalty: Penalty) -> list[str]:

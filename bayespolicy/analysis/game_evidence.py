@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayespolicy._compile import compiled
-from bayespolicy.analysis.accuracy import Witness, independent_plan, witnessed
-from bayespolicy.analysis.answering import Work, mean_fields
+from bayespolicy.analysis.answering import Work
+from bayespolicy.analysis.witness import Witness, certifier, mean_fields
 from bayespolicy.policy.batches import repeated
 from bayespolicy.policy.certificates import best_profile
 from bayespolicy.policy.equilibrium import EXPLOITABLE, unrestricted_equilibrium
-from bayespolicy.policy.profiles import Profiles
 from bayespolicy.results.assembly import level_coordinates
 
 _UNRESTRICTED = 512  # profiles
@@ -27,8 +26,7 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     """
     located, diagnostics, design = work.accurate.located, work.answer.diagnostics, work.integrator.design
     witness, kind = _with_best_profiles(work), located.setup.search.problem.geometry.kind
-    rule, gains = witness.setup.search.problem.rule, located.gains
-    assert isinstance(rule, Profiles)
+    rule, gains = witness.rule, located.gains
     assert gains is not None
     players: dict[str, dict[str, Any]] = {}
     for i, name in enumerate(names):
@@ -43,7 +41,8 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     if kind == "KL":
         # The corollary: against a Gibbs deviation, a player gains what a factored one gains plus the mean-
         # field gap.
-        certificates, diagnostics["mean_field_method"] = mean_fields(work)
+        certificates = mean_fields(work.witness, located, work.accurate.sensitivity.examination)
+        diagnostics["mean_field_method"] = "enumeration" if work.witness.enumerates else "sampling"
         for player, field in zip(players.values(), certificates, strict=True):
             full = max(field.gap, player["restricted_exploitability"])
             gap = full - player["restricted_exploitability"]
@@ -56,7 +55,7 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     # A sampled rule has ripples as large as its error, which are no reason to deviate.
     noise = EXPLOITABLE + (diagnostics["integration_error"] if diagnostics["integration"] == "nodes" else 0)
     diagnostics |= {
-        "external_exploitability_method": "enumeration" if witness.setup.plan.rule == "exact" else "search",
+        "external_exploitability_method": "enumeration" if witness.enumerates else "search",
         "restricted_exploitability_method": "search",
         "local_saddle": stationary and not unstable,
         "equilibrium": stationary and not unstable and bool(gains.max() <= noise),
@@ -108,9 +107,9 @@ def describe_play(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
 
 def _with_best_profiles(work: Work) -> Witness:
     """A rule whose profiles include each player's best: all of them, or those around what a search finds."""
-    located, integrator, witness = work.accurate.located, work.integrator, work.accurate.witness
-    if witness is not None and witness.setup.plan.rule == "exact":
-        return witness
+    located, integrator = work.accurate.located, work.integrator
+    if work.witness.setup.plan.rule == "exact":
+        return work.witness
     search, blocks = located.setup.search, integrator.design.cell_blocks
     # With next to no penalty, a best response is a pure profile.
     pure = np.stack(
@@ -118,8 +117,7 @@ def _with_best_profiles(work: Work) -> Witness:
     )
     corners = np.zeros_like(pure)
     np.put_along_axis(corners, (pure[:, :, None] * blocks).argmax(axis=1), 1.0, axis=1)
-    plan = independent_plan(integrator) if witness is None else witness.setup.plan
-    return witnessed(integrator.setup(plan, [located.policies, corners]), located)
+    return certifier(integrator, located, [located.policies, corners], None)
 
 
 def _unrestricted(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
@@ -137,8 +135,7 @@ def _unrestricted(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
         unrestricted_objective=float(found.objective),
         unrestricted_gap=float(found.gap),
     )
-    assert isinstance(problem.rule, Profiles)
-    holds = np.asarray(problem.rule.support(0).onehot) @ design.cell_levels
+    holds = np.asarray(work.witness.rule.support(0).onehot) @ design.cell_levels
     variables = {
         "mixture": (("player", "profile"), found.mixtures),
         "holds": (("profile", "level"), holds > 0),

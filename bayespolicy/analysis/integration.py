@@ -18,7 +18,7 @@ from bayespolicy.policy.contest import Format, Rule
 from bayespolicy.policy.geometry import Geometry
 from bayespolicy.policy.moments import Moments
 from bayespolicy.policy.problem import Problem
-from bayespolicy.policy.profiles import Profiles
+from bayespolicy.policy.profiles import Profiles, is_dense
 from bayespolicy.policy.search import Budget, Search, solving_batch
 
 KINDS = 256  # respondents are sampled when there are more kinds than this
@@ -135,10 +135,20 @@ class Integrator:
     def _orders(self) -> int:
         return 1 if self.question.structure.symmetric else 1 + self.question.contest.opponents
 
-    def _grid(self) -> int:
+    def _grid(self, enumerated: bool = False) -> int:
+        contest = self.question.contest
+        if contest.link != "logit" or (contest.is_duel and not contest.opponents):
+            return 1
         # Good profiles, and other draws, reach further than the random ones that were seen.
-        spread = 1.5 * self.question.structure.spread * max(1.0, *self.question.contest.decisiveness)
-        return min(race.grid_size(spread), _LARGEST_GRID) if self.question.contest.link == "logit" else 1
+        spread = 1.5 * self.question.structure.spread * max(1.0, *contest.decisiveness)
+        size = race.grid_size(spread, contest.contestants)
+        duels = enumerated and contest.is_duel and contest.contestants == 2
+        if size > _LARGEST_GRID and not (duels and is_dense(self.design.n_profiles, _LARGEST_GRID)):
+            raise InputError(
+                f"The logits, times any `decisiveness`, span about {spread / 1.5:,.0f}, and more than 300 "
+                "cannot be integrated. Lower `decisiveness`, or tighten the model's priors."
+            )
+        return min(size, _LARGEST_GRID)
 
     def _on_profiles(
         self, plan: Plan, population: Population, near: Sequence[np.ndarray], seed: tuple[int, ...]
@@ -154,7 +164,9 @@ class Integrator:
             ]
         levels, supports = np.stack([levels for levels, _ in sets]), tuple(support for _, support in sets)
         if self.question.structure.utility:
-            return Utilities(program, population, levels), Profiles(supports, None, self._grid())
+            return Utilities(program, population, levels), Profiles(
+                supports, None, self._grid(plan.rule == "exact")
+            )
         if plan.rule == "exact":
             meetings = np.moveaxis(np.indices((len(levels[0]),) * (1 + contest.opponents)), 0, -1)
             return Scores(program, population, levels[0][meetings][None], self._orders()), Profiles(

@@ -10,10 +10,11 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, warn
 from bayespolicy._threads import small_matrices
-from bayespolicy.analysis.answering import Options, mean_fields, work_out
+from bayespolicy.analysis.answering import Options, work_out
 from bayespolicy.analysis.predictor import covariance
 from bayespolicy.analysis.question import against_opponent, group_labels
 from bayespolicy.analysis.settings import KL, AscentDescent, Penalty, Solver, checked_penalty, outcome_sd
+from bayespolicy.analysis.witness import mean_fields
 from bayespolicy.data import limits
 from bayespolicy.data.design import Distribution
 from bayespolicy.inference.fit import Fit, require_fit
@@ -53,7 +54,8 @@ def optimize(
     among
         ``{covariate: label or labels}``: optimise for these respondents.
     by
-        A covariate, or a discrete site such as a mixture's ``"cluster"``: one policy for each group.
+        A covariate, or a discrete site such as a mixture's ``"cluster"``: one policy for each group
+        that has respondents in `among`.
     delta
         ``"implicit"`` differentiates the optimality conditions, and ``"unrolled"`` the solver's steps.
     solver
@@ -79,7 +81,7 @@ def optimize(
     if by is not None:
         if by in (among or {}):
             raise InputError(f"{by!r} is in both `by` and `among`. Use one of them.")
-        labels = group_labels(fit, by)
+        labels = group_labels(fit, by, questions[""].electorates[0].tasks)
         limits.enforce(
             f"Groups of {by!r}", len(labels), limits.LEVELS, "Group its values first, or use `among`."
         )
@@ -94,13 +96,15 @@ def optimize(
                 "starts": work.draws.starts,
             }
             if options.penalty.kind == "KL":
-                (field,), method = mean_fields(work)
+                (field,) = mean_fields(
+                    work.witness, work.accurate.located, work.accurate.sensitivity.examination
+                )
                 diagnostics |= {
                     "gibbs_objective": float(work.answer.values[3]) + field.gap,
                     "mean_field_gap": field.gap,
                     "mean_field_bound": field.bound,
                     "mean_field_bound_applies": field.pairwise,
-                    "mean_field_method": method,
+                    "mean_field_method": "enumeration" if work.witness.enumerates else "sampling",
                 }
             answers[group] = work.answer
         settings = {"opponent": opponent, "allow": allow, "among": among, "by": by}

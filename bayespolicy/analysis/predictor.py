@@ -52,6 +52,10 @@ class Predictor:
         if all(kept):
             self._kept[rough] = kept
 
+    def some(self, rows: np.ndarray) -> Predictions:
+        """The predictions of a few draws."""
+        return self._predict(take(self.fit._population_draws, rows))
+
     def estimate(self, rough: bool = False) -> Predictions:
         """The predictions at which the estimate's policy is found."""
         if self.gaussian is not None:

@@ -50,13 +50,16 @@ def latent_classes(fit: Fit, name: str) -> np.ndarray | None:
     return np.indices([site.classes for site in sites])[names.index(name)].ravel()
 
 
-def group_labels(fit: Fit, name: str) -> tuple[str, ...]:
+def group_labels(fit: Fit, name: str, weights: np.ndarray | None = None) -> tuple[str, ...]:
     """The groups of a covariate that have respondents, or the classes of a discrete site, numbered from 1."""
     classes = latent_classes(fit, name)
     if classes is not None:
         return tuple(str(value + 1) for value in range(classes.max() + 1))
     labels, index = fit.data.groups(name)
-    return tuple(labels[i] for i in np.flatnonzero(np.bincount(index, fit.data.task_weights)))
+    return tuple(
+        labels[i]
+        for i in np.flatnonzero(np.bincount(index, fit.data.task_weights if weights is None else weights))
+    )
 
 
 def tells_apart(fit: Fit, name: str) -> bool:

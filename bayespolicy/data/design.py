@@ -332,9 +332,18 @@ class Design:
                 if fs[0] in block.factors
             ]
             if margins:
-                # A default that excludes a level asked for cannot be raked to it; even shares can.
                 raked = rake(cells[block.span], margins)
-                raked = rake(np.ones(len(block.cells)), margins) if raked is None else raked
+                if raked is None:
+                    # The default excludes a level that is asked for. Only the factors named may be widened.
+                    named = {f for factors in tables for f in factors}
+                    columns = [
+                        column
+                        for f, column in zip(block.factors, block.cells.T, strict=True)
+                        if f not in named
+                    ]
+                    kept = [np.isin(column, column[cells[block.span] > 0]) for column in columns]
+                    assigned = getattr(self, "cell_probabilities", start)[block.span]
+                    raked = rake((assigned + 1e-14) * np.all(kept, axis=0), margins)
                 if raked is None:
                     raise InputError(
                         f"`{what}` needs a forbidden combination of {self._names(block)}, or its tables for "

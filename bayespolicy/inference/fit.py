@@ -18,7 +18,7 @@ from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predict import predictions
 from bayespolicy.inference.program import ORDER, Model, Program
 from bayespolicy.inference.relabel import class_order, relabelled
-from bayespolicy.inference.structure import Structure, find_structure
+from bayespolicy.inference.structure import Structure, find_structure, telling_rows
 from bayespolicy.models.builtin import Builtin
 from bayespolicy.models.regression import FLAT, Regression
 
@@ -237,14 +237,14 @@ class Fit:
         return find_structure(self._program, self.data, self._some_draws(8))
 
     def _some_draws(self, count: int) -> list[dict[str, np.ndarray]]:
-        """A few evenly spaced draws that are finite, as whole sets of parameters."""
+        """A few varied draws that are finite, as whole sets of parameters."""
         draws, size = self._population_draws, self._posterior.size
         finite = np.flatnonzero(
             np.all([np.isfinite(v.reshape(size, -1)).all(axis=1) for v in draws.values()], axis=0)
         )
         if not len(finite):
             raise InputError("Every draw holds NaN or infinity. Check the sampler that made them.")
-        rows = np.unique(finite[np.linspace(0, len(finite) - 1, count).astype(int)])
+        rows = telling_rows(draws, finite, count) if count > 1 else finite[:1]
         return [
             {**self._posterior.fixed, **{name: values[row] for name, values in draws.items()}} for row in rows
         ]

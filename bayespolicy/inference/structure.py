@@ -21,6 +21,7 @@ from bayespolicy.models.regression import STAGE
 
 _TRIALS = 1024  # random tasks on which a shortcut is tried
 _KINDS = 16
+_EXTRA_DRAWS = 24
 _PROBES = 20_000
 
 
@@ -88,9 +89,28 @@ def pairwise_table(design: Design, singles: Array, doubles: Array) -> tuple[Arra
     main = singles[:, plan.single_index] - singles[:, :1] * (1 - 1 / len(design.sizes))
     if doubles is None:
         return main, None
+    if not len(plan.doubles):  # at most one factor varies
+        return main, np.zeros((len(doubles), *plan.double_index.shape))
     own = singles[: len(doubles)]
     excess = doubles - own[:, plan.parents[0]] - own[:, plan.parents[1]] + own[:, :1]
     return main, excess[:, np.maximum(plan.double_index - 1, 0)] * (plan.double_index > 0)
+
+
+def telling_rows(draws: Params, finite: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spaced draws, and more until every parameter that ever varies does so among them.
+
+    A shortcut can hold in most draws and fail in a few when parameters switch on and off, as under a
+    spike-and-slab prior.
+    """
+    rows = list(np.unique(finite[np.linspace(0, len(finite) - 1, count).astype(int)]))
+    flat = [values.reshape(len(values), -1) for values in draws.values()]
+    for _ in range(_EXTRA_DRAWS):
+        still = [values[:, (values[rows] == values[rows[0]]).all(axis=0)] for values in flat]
+        news = np.sum([(values != values[rows[0]]).sum(axis=1) for values in still], axis=0)[finite]
+        if not news.any():
+            break
+        rows.append(finite[news.argmax()])
+    return np.array(rows)
 
 
 def find_structure(
@@ -138,8 +158,9 @@ def find_structure(
         return Structure(symmetric, False, None, spread)
     if not probed:
         return Structure(True, True, None, spread)
-    singles, doubles = (values.reshape(len(scores) * len(kinds.noise), -1) for values in probed_utilities)
-    doubles = doubles if doubles.size else singles[:, :1]  # one factor varies, so there are no pairs
+    singles, doubles = (
+        values.reshape(len(scores) * len(kinds.noise), values.shape[-1]) for values in probed_utilities
+    )
     main, pair = pairwise_table(design, singles, doubles)
     pair = pair.reshape(len(scores), -1, *pair.shape[1:])
     pairs = "none" if same(pair, np.zeros(())) else "shared" if same(pair, pair[:, :1]) else "own"

@@ -6,7 +6,7 @@ import numpy as np
 def closed_form(
     main: np.ndarray, pair: np.ndarray, reference: np.ndarray, blocks: np.ndarray, strength: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The stationary policy for each ``[draw, cell]`` main and ``[draw, cell, cell]`` pair table.
+    """The stationary policy for each ``[draw, cell]`` main and ``[draw or 1, cell, cell]`` pair table.
 
     Also says for which draws it is the answer: the matrix is negative definite, and the policy lies
     in the simplex.
@@ -20,8 +20,8 @@ def closed_form(
     corner, coding = identity[baseline].sum(axis=0), identity[free] - identity[baseline[block[free]]]
     matrix = coding @ (pair - 2 * strength * identity) @ coding.T
     vector = -(main + pair @ corner + 2 * strength * (reference - corner)) @ coding.T
-    finite = np.isfinite(matrix).all(axis=(1, 2)) & np.isfinite(vector).all(axis=1)
+    finite = np.isfinite(matrix).all(axis=(1, 2))
     definite = finite & (np.linalg.eigvalsh(np.nan_to_num(matrix)) < -1e-10 * strength).all(axis=1)
     safe = np.where(definite[:, None, None], matrix, np.eye(len(free)))
     policy = corner + np.linalg.solve(safe, np.nan_to_num(vector)[..., None])[..., 0] @ coding
-    return policy, definite & (policy >= 0).all(axis=1)
+    return policy, definite & np.isfinite(vector).all(axis=1) & (policy >= 0).all(axis=1)

@@ -43,6 +43,11 @@ class Contest:
         """Whether the outcome is a function of one utility, or of one difference."""
         return self.opponents + self.none <= 1
 
+    @property
+    def contestants(self) -> int:
+        """The most that meet at once."""
+        return 1 + max([self.opponents, *(primary.rivals for primary in self.primaries if primary)])
+
     def win(self, difference: Array) -> Array:
         """The mean outcome of a duel, from the difference in utility."""
         if self.link == "logit":

@@ -60,10 +60,10 @@ class Sparse(NamedTuple):
 Match = Dense | Race | Sparse
 
 
-def logit_race(own: Array, other: Array, none: Array, kinds: Array, size: int) -> Race:
+def logit_race(own: Array, other: Array, none: Array, kinds: Array, size: int, contestants: int) -> Race:
     """From ``[kind, profile]`` utilities, that of "none" if it competes, and the kinds' weights."""
     every = jnp.concatenate([own, other, *([] if none is None else [none[:, None]])], axis=1)
-    points, weights = race.grid(every.min(axis=1), every.max(axis=1), size)
+    points, weights = race.grid(every.min(axis=1), every.max(axis=1), size, contestants)
     if none is not None:
         weights *= race.gumbel(points, none[:, None])[1][..., 0]
     return Race(race.gumbel(points, own)[0], race.gumbel(points, other)[1], kinds[:, None] * weights)

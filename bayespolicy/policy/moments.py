@@ -83,7 +83,7 @@ class Moments:
         low, high = opponent.mean - reach - 2 * opponent.sd, opponent.mean + reach + 2 * opponent.sd
         if contest.none:
             low, high = jnp.minimum(low, none), jnp.maximum(high, none)
-        points, weights = race.grid(low, high, self.grid)
+        points, weights = race.grid(low, high, self.grid, contest.contestants)
         utility, chance = opponent.atoms(2 * _POINTS)
         beaten = jnp.einsum("kzn,kn->kz", race.gumbel(points, utility)[1], chance) ** contest.opponents
         if contest.none:

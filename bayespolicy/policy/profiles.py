@@ -11,6 +11,11 @@ from bayespolicy.policy.matches import Dense, Match, Sparse, backfitted, logit_r
 from bayespolicy.policy.support import Support
 
 
+def is_dense(profiles: int, grid: int) -> bool:
+    """Whether a table of all duels is cheaper than a race."""
+    return profiles <= 3 * grid
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Profiles:
@@ -133,6 +138,8 @@ class Profiles:
         if contest.link == "identity":
             return Sparse(contest.win(kinds @ own), -kinds @ other)
         primary = None if player is None else contest.primaries[player]
-        if contest.is_duel and (primary is None or primary.rivals == 1) and own.shape[1] <= 3 * self.grid:
+        if contest.is_duel and (primary is None or primary.rivals == 1) and is_dense(own.shape[1], self.grid):
             return Dense(jnp.tensordot(kinds, contest.win(own[:, :, None] - other[:, None, :]), 1))
-        return logit_race(own, other, predictions["none"] if contest.none else None, kinds, self.grid)
+        return logit_race(
+            own, other, predictions["none"] if contest.none else None, kinds, self.grid, contest.contestants
+        )

@@ -15,20 +15,22 @@ from bayespolicy.data.tasks import Array
 
 _BELOW, _ABOVE = 3.0, 8.0  # how far the grid reaches past the utilities
 _STEP = 0.5
+_WIDEST = 0.9
 
 
-def grid_size(spread: float) -> int:
+def grid_size(spread: float, contestants: int) -> int:
     """The number of points for utilities that span `spread`: one of a few, so that shapes recur."""
-    needed = (spread + _BELOW + _ABOVE) / _STEP
+    needed = (min(spread, 1e9) + _BELOW + _ABOVE + math.log(contestants)) / _STEP
     return next(
         size for power in range(60) for size in (32 << power, 48 << power) if size >= math.ceil(needed)
     )
 
 
-def grid(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+def grid(low: Array, high: Array, size: int, contestants: int) -> tuple[Array, Array]:
     """``[kind, point]`` points and weights for utilities between ``[kind]`` bounds."""
-    low, high = jax.lax.stop_gradient((low - _BELOW, high + _ABOVE))
+    low, high = jax.lax.stop_gradient((low - _BELOW, high + _ABOVE + math.log(contestants)))
     step = ((high - low) / (size - 1))[:, None]
+    step = jnp.where(step > _WIDEST, jnp.nan, step)  # a draw that outgrows the grid fails, and is counted
     # Past the last point the integrand falls off geometrically, so its weight takes in the tail.
     return low[:, None] + step * np.arange(size), jnp.where(
         np.arange(size) < size - 1, step, -step / jnp.expm1(-step)

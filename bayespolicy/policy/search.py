@@ -188,7 +188,7 @@ class Search:
         if not linear or problem.geometry.kind != "L2" or self.budget.rate is not None:
             return np.broadcast_to(self.reference, (size, *self.reference.shape)), np.zeros(size, dtype=bool)
         weights, cells = rows["weights"][:, 0], self.reference.shape[1]
-        pair = rows.get("pair", np.zeros((size, 1, cells, cells)))
+        pair = rows.get("pair", np.zeros((1, 1, cells, cells)))
         pair = pair[:, 0] if pair.shape[1] == 1 else np.einsum("rk,rkcd->rcd", weights, pair)
         main, blocks = np.einsum("rk,rkc->rc", weights, rows["main"]), np.asarray(problem.geometry.blocks)
         policy, valid = closed_form(main, pair, self.reference[0], blocks, strength)

@@ -1,0 +1,127 @@
+"""A second look at a solution, under a rule that has real profiles."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import rel_entr
+
+from bayespolicy._compile import compiled, is_light
+from bayespolicy.analysis.integration import NODES, Integrator, Plan, Setup
+from bayespolicy.analysis.locate import Located
+from bayespolicy.policy.batches import take
+from bayespolicy.policy.certificates import MeanField, mean_field
+from bayespolicy.policy.kernels import Examination, Outcome, Predictions, examine, footprint
+from bayespolicy.policy.profiles import Profiles
+
+FEW_KINDS = 32  # a rule is checked on a sample of this many, if there are more
+
+
+class Witness(NamedTuple):
+    """What one set-up makes of the solution."""
+
+    setup: Setup
+    examination: Examination
+
+    @property
+    def rule(self) -> Profiles:
+        """Its rule, which must have profiles."""
+        rule = self.setup.search.problem.rule
+        assert isinstance(rule, Profiles)
+        return rule
+
+    @property
+    def enumerates(self) -> bool:
+        """Whether it sums over every profile and every kind of respondent."""
+        return self.setup.plan.rule == "exact" and not self.setup.predictor.surface.population.sampled
+
+
+def witnessed(setup: Setup, located: Located, predictions: Predictions | None = None) -> Witness:
+    """Examine the solution under a set-up: by default, at its rough estimate."""
+    predictions = setup.predictor.estimate(rough=True) if predictions is None else predictions
+    problem, strength = setup.search.problem, np.float64(located.strength)
+    kernel = compiled(examine, is_light(footprint(problem, predictions)))
+    return Witness(setup, jax.device_get(kernel(problem, predictions, located.policies, strength)))
+
+
+def independent_plan(integrator: Integrator, kinds: int = FEW_KINDS) -> Plan:
+    """A rule over real profiles that one look can afford, with at most so many kinds."""
+    count = min(integrator.kinds, kinds)
+    if integrator.exact_cost(count) <= 2**16:
+        return Plan("exact", 0, kinds)
+    return Plan("nodes", NODES if count <= 2 * FEW_KINDS else NODES // 4, kinds)
+
+
+def certifier(
+    integrator: Integrator, located: Located, near: Sequence[np.ndarray], ready: Witness | None
+) -> Witness:
+    """The witness from which certificates are read: the solver's own respondents, at the full estimate.
+
+    `ready` is an earlier one with nodes in the right place, whose set-up is used again if it can be.
+    """
+    plan = located.setup.plan
+    if plan.rule != "moments":
+        setup = integrator.setup(plan, near)
+        return witnessed(setup, located, setup.predictor.estimate())
+    if ready is not None and integrator.kinds <= FEW_KINDS:
+        if ready.setup.predictor.gaussian is not None:
+            return ready
+        setup = ready.setup
+    else:
+        setup = integrator.setup(independent_plan(integrator, plan.kinds), near)
+    return witnessed(setup, located, _tabulated(setup, located.predictions))
+
+
+def errors_in_draws(witness: Witness, located: Located, outcomes: Outcome) -> float:
+    """How much worse the moments rule is than at the estimate, in the draws that set the intervals' ends.
+
+    It is the largest change in the error of the recommended policy's value, or of the reference's.
+    """
+    usable = np.flatnonzero(np.isfinite(outcomes.residual))
+    held = outcomes.values[usable, 1]
+    moved = np.abs(outcomes.policies[usable] - located.policies).max(axis=(1, 2))
+    ends = [
+        np.argsort(by)[round(at * (len(by) - 1))] for by, at in ((held, 0.02), (held, 0.98), (moved, 0.98))
+    ]
+    rows = usable[np.unique(ends)]
+    tables = located.setup.predictor.some(rows)
+
+    def error(theirs: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.array([theirs[1] - own[1], (theirs[0] - theirs[2]) - (own[0] - own[2])])
+
+    at_estimate = error(witness.examination.values, located.peaks.values[0])
+    seen = [
+        witnessed(witness.setup, located, _tabulated(witness.setup, take(tables, i)))
+        for i in range(len(rows))
+    ]
+    errors = [error(w.examination.values, own) for w, own in zip(seen, outcomes.values[rows], strict=True)]
+    return float(np.abs(errors - at_estimate).max())
+
+
+def mean_fields(witness: Witness, located: Located, own: Examination) -> list[MeanField]:
+    """Each player's KL certificate. `own` is the solution under the rule that found it."""
+    geometry, fields = witness.setup.search.problem.geometry, []
+    reference, blocks = np.asarray(geometry.reference), np.asarray(geometry.blocks)
+    for i, (policy, payoff) in enumerate(zip(located.policies, witness.examination.payoffs, strict=True)):
+        field = mean_field(witness.rule.support(i), payoff, policy, reference[i], blocks, located.strength)
+        # Under another rule the policy is not quite stationary, and that part of the gap is no factor's
+        # fault.
+        theirs, ours = (
+            rel_entr(policy, np.maximum(e.reply[i], 1e-300)).sum() for e in (witness.examination, own)
+        )
+        gap = max(field.gap - located.strength * max(theirs - ours, 0.0), 0.0)
+        # Without a utility, only the pairwise part of the payoffs is known.
+        fields.append(MeanField(float(gap), field.bound, field.pairwise and witness.rule.partners is None))
+    return fields
+
+
+def _tabulated(setup: Setup, table: Predictions) -> Predictions:
+    """A pairwise table as utilities at a set-up's profiles."""
+    rule, utilities = setup.search.problem.rule, []
+    assert isinstance(rule, Profiles)
+    for support in rule.supports:
+        onehot = np.asarray(support.onehot)
+        bends = [np.einsum("nc,nc->n", onehot @ pair, onehot) / 2 for pair in table.get("pair", ())]
+        utilities.append(table["main"] @ onehot.T + (np.array(bends) if bends else 0.0))
+    return {"weights": table["weights"], "utility": np.array(utilities), "none": table["none"]}
