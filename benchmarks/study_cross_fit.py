@@ -18,8 +18,14 @@ from bayespolicy.analysis.performance import Store
 RESPONDENTS, TASKS = 200, 5
 STRENGTHS = (0.01, 0.05, 0.2)
 SMALL, WIDE = (2, 3, 3, 4), (2, 2, 3, 3, 3, 3, 3, 3, 4)
-# The levels of each factor, the standard deviation of their true effects, and the model's interactions.
-CELLS = [(SMALL, 0.0, "full"), (SMALL, 0.0, "shrunk"), (SMALL, 0.25, "shrunk"), (WIDE, 0.0, "full")]
+# The levels of each factor, the standard deviation of their true effects, the model's interactions, and the
+# cell's share of the replications.
+CELLS = [
+    (SMALL, 0.0, "full", 1),
+    (SMALL, 0.0, "shrunk", 1 / 2),
+    (SMALL, 0.25, "shrunk", 1 / 2),
+    (WIDE, 0.0, "full", 1 / 8),
+]
 
 
 def study_with(levels: tuple[int, ...], main: np.ndarray, seed: int) -> bp.Conjoint:
@@ -67,10 +73,10 @@ def own_interval_covers(levels: tuple[int, ...], seed: int) -> bool:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bp.AnalysisWarning)
     study, table = Study(__doc__, replications=200, quick=15), {}
-    for levels, sd, interactions in CELLS[:1] if study.quick else CELLS:
+    for levels, sd, interactions, share in CELLS[:1] if study.quick else CELLS:
         cell = f"cross-fit-{len(levels)}-{sd}-{interactions}"
         store = Store(study.store and study.store / cell, {"cell": [levels, STRENGTHS, RESPONDENTS, TASKS]})
-        keys = [(RESPONDENTS, seed) for seed in range(study.replications // (4 if levels == WIDE else 1))]
+        keys = [(RESPONDENTS, seed) for seed in range(max(2, round(share * study.replications)))]
         records = store.read(keys)
         for key in sorted(keys - records.keys()):
             rows = replication(levels, sd, interactions, key[1])
