@@ -65,7 +65,7 @@ def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothin
     data = study(lambda tasks: 50 + additive(tasks), 300, alternatives=1, seed=1)
     ours, theirs = (quiet_fit(data, model, draws=400) for model in (Transformer(), Linear()))
     assert [kernel._cache_size() for kernel in kernels] == compiled
-    ours, theirs = (bp.optimize(fit, bp.L2(0.5), progress=False).summary() for fit in (ours, theirs))
+    ours, theirs = (bp.optimize(fit, bp.L2(1.5), progress=False).summary() for fit in (ours, theirs))
     assert (np.abs(ours.estimate - theirs.estimate) < 0.3 * theirs.delta_se).all()
     np.testing.assert_allclose(ours.delta_se, theirs.delta_se, rtol=0.1)
 
