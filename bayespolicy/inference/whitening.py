@@ -11,6 +11,7 @@ from bayespolicy.inference.program import Program
 from bayespolicy.inference.regression import RegressionMode
 from bayespolicy.inference.target import Frame, Target
 from bayespolicy.models.builtin import choice_distribution
+from bayespolicy.models.regression import Term
 
 
 class _Shrunk(NamedTuple):
@@ -32,6 +33,7 @@ class _Whitening(NamedTuple):
     prior: Array
     order: Array  # from unshrunk-then-shrunk to the model's order
     noise: Array  # of a Gaussian outcome: the estimate, the sd of its log, and its prior's sd; else None
+    main: _Shrunk | None  # if the main effects have a scale too, they take the unshrunk ones' place
 
 
 class _Study(NamedTuple):
@@ -52,7 +54,7 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
     either sign here, and its size is kept: unlike its logarithm, that has no long tail towards zero.
     """
     whitening = _whitening(mode)
-    size = len(mode.coefficients) + len(whitening.shrunk) + mode.likelihood.linear
+    size = len(mode.coefficients) + len(mode.scales) + mode.likelihood.linear
     matrix = mode.likelihood.matrix()
 
     def sites(coefficients: Array, scales: list[Array], noise: Array) -> dict[str, Array]:
@@ -89,7 +91,10 @@ def _whitening(mode: RegressionMode) -> _Whitening:
     information = mode.expansion.information / mode.noise**2
     shift = mode.expansion.gradient / mode.noise**2 + information @ mode.coefficients
     learned = [term for term in mode.terms if term.learned]
-    plain = mode.unshrunk()
+    plain, first = mode.unshrunk(), None
+    if not len(plain):  # main effects and groups overlap, so one must be whitened given the other
+        first = learned.pop(0)
+        plain = np.r_[mode.spans[first.name]]
     rest = np.delete(np.arange(len(shift)), plain)
     covariance = np.linalg.inv(information[np.ix_(plain, plain)] + np.diag(mode.prior[plain]))
     centre, coupling = covariance @ shift[plain], covariance @ information[np.ix_(plain, rest)]
@@ -100,18 +105,34 @@ def _whitening(mode: RegressionMode) -> _Whitening:
         at = np.searchsorted(rest, np.r_[mode.spans[term.name]])
         spectrum, axes = np.linalg.eigh(reduced[np.ix_(at, at)])
         own = axes.T @ slope[at] + spectrum * (axes.T @ mode.coefficients[rest[at]])
-        edges, cumulative = mode.grids[term.name]
-        low, middle, high = np.interp([0.16, 0.5, 0.84], cumulative, edges)
-        # Mass near zero is joined to its mirror image, and the two are crossed as one.
-        place = (0.0, high) if low < 0.45 * middle else (middle, (high - low) / 2)
-        shrunk.append(_Shrunk(axes, np.maximum(spectrum, 0), own, *np.array([*place, term.sd * mode.unit])))
-    noise = None
+        shrunk.append(_Shrunk(axes, np.maximum(spectrum, 0), own, *_placed(mode, term)))
+    noise = main = None
     if mode.likelihood.linear:
         noise = np.array([mode.noise, (2 * mode.freedom) ** -0.5, mode.model._noise_sd()])
-    order = np.argsort(np.concatenate([plain, rest]))
-    return _Whitening(
-        shrunk, centre, coupling, np.linalg.cholesky(covariance), mode.prior[plain], order, noise
-    )
+    if first is not None:
+        spectrum, axes = np.linalg.eigh(information[np.ix_(plain, plain)])
+        main = _Shrunk(axes, np.maximum(spectrum, 0), axes.T @ shift[plain], *_placed(mode, first))
+        coupling = axes.T @ information[np.ix_(plain, rest)]
+    order, root = np.argsort(np.concatenate([plain, rest])), np.linalg.cholesky(covariance)
+    return _Whitening(shrunk, centre, coupling, root, mode.prior[plain], order, noise, main)
+
+
+def _placed(mode: RegressionMode, term: Term) -> np.ndarray:
+    """The centre and spread of a term's scale, and its prior's sd."""
+    edges, cumulative = mode.grids[term.name]
+    low, middle, high = np.interp([0.16, 0.5, 0.84], cumulative, edges)
+    # Mass near zero is joined to its mirror image, and the two are crossed as one.
+    place = (0.0, high) if low < 0.45 * middle else (middle, (high - low) / 2)
+    return np.array([*place, term.sd * mode.unit])
+
+
+def _scaled(term: _Shrunk, normal: Array, free: Array) -> tuple[Array, Array, Array]:
+    """A term's coefficients, its signed scale, and their log prior with its Jacobian."""
+    scale = term.centre + term.spread * free
+    precision = 1 + term.spectrum * scale**2
+    raw = term.shift * scale / precision + normal / jnp.sqrt(precision)
+    log_prior = -(raw @ raw + jnp.log(precision).sum() + (scale / term.prior_sd) ** 2) / 2
+    return scale * (term.axes @ raw), scale, log_prior
 
 
 def _unwhitened(whitening: _Whitening, position: Array) -> tuple[Array, list[Array], Array, Array]:
@@ -120,19 +141,22 @@ def _unwhitened(whitening: _Whitening, position: Array) -> tuple[Array, list[Arr
     parts, scales, log_prior, noise = [jnp.zeros(0)], [], jnp.zeros(()), None
     for term in whitening.shrunk:
         normal, (free,), position = jnp.split(position, [len(term.shift), len(term.shift) + 1])
-        scale = term.centre + term.spread * free
-        precision = 1 + term.spectrum * scale**2
-        raw = term.shift * scale / precision + normal / jnp.sqrt(precision)
-        log_prior -= (raw @ raw + jnp.log(precision).sum() + (scale / term.prior_sd) ** 2) / 2
-        parts.append(scale * (term.axes @ raw))
+        coefficients, scale, density = _scaled(term, normal, free)
+        log_prior += density
+        parts.append(coefficients)
         scales.append(scale)
     if whitening.noise is not None:
         estimate, spread, prior_sd = whitening.noise
         noise = estimate * jnp.exp(spread * position[0])
         log_prior += spread * position[0] - (noise / prior_sd) ** 2 / 2
     shrunk = jnp.concatenate(parts)
-    plain = whitening.centre - whitening.coupling @ shrunk + whitening.axes @ plain
-    log_prior -= whitening.prior @ plain**2 / 2
+    if whitening.main is None:
+        plain = whitening.centre - whitening.coupling @ shrunk + whitening.axes @ plain
+        log_prior -= whitening.prior @ plain**2 / 2
+    else:
+        given = whitening.main._replace(shift=whitening.main.shift - whitening.coupling @ shrunk)
+        plain, scale, density = _scaled(given, plain, position[-1])
+        scales, log_prior = [scale, *scales], log_prior + density
     return jnp.concatenate([plain, shrunk])[whitening.order], scales, noise, log_prior
 
 

@@ -75,7 +75,7 @@ def centred(tasks, outcome=None):
 
 
 def non_centred(tasks, outcome=None):
-    log_scale = numpyro.sample("log_scale", dist.Normal(-0.5, 0.7))
+    log_scale = numpyro.sample("log_scale", dist.Normal(-0.5, 0.25))
     observe(tasks, contrasts(tasks) @ vector("raw", tasks) * np.e**log_scale, outcome)
 
 

@@ -32,7 +32,7 @@ def leaning(difference):
 
 
 def choices(utility, link):
-    data = study(utility, 1000)
+    data = study(utility, 1500)
     chance = link(utility(data.tasks) @ [1, -1])
     return replace(data, outcome=1 * (np.random.default_rng(1).random(data.n_tasks) < chance))
 
