@@ -1,5 +1,6 @@
 """Checking a rule against an independent one, and moving to a finer rule until the error is negligible."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +30,11 @@ class Accurate(NamedTuple):
     witness: Witness | None  # under the moments rule, the one that checked it
 
 
-def solve_accurately(integrator: Integrator, penalty: Penalty, ladder: list[Plan]) -> Accurate:
+def solve_accurately(
+    integrator: Integrator, penalty: Penalty, ladder: list[Plan], near: Sequence[np.ndarray]
+) -> Accurate:
     """Climb the ladder of rules. Without a Gaussian, a few draws stand for all throughout."""
     kinds = KINDS
-    near: list[np.ndarray] = []
     while True:
         plan = ladder[0]._replace(kinds=kinds)
         located = locate(integrator, plan, penalty, near, rough=True)

@@ -44,16 +44,19 @@ class Work(NamedTuple):
 
 
 def estimate_policy(
-    question: Question, options: Options, skip: int = 0
+    question: Question, options: Options, after: Located | None = None
 ) -> tuple[Integrator, Accurate, list[str]]:
     """The estimate's solution and its Delta-method influence, under a rule that was checked.
 
-    The first `skip` rules of the ladder are passed over.
+    `after` is the solution under the ladder's first rule, if that proved too coarse.
     """
     require_choice("delta", options.delta, ("implicit", "unrolled"))
     integrator = Integrator(question, options.penalty.kind, budget_of(options.solver))
-    ladder = integrator.ladder(options.integration)[skip:]
-    accurate, warnings = solve_accurately(integrator, options.penalty, ladder), []
+    ladder, near = (
+        integrator.ladder(options.integration)[after is not None :],
+        after.contenders if after else [],
+    )
+    accurate, warnings = solve_accurately(integrator, options.penalty, ladder, near), []
     located, sensitivity = accurate.located, accurate.sensitivity
     setup = located.setup
     rough = setup.predictor.gaussian is None
@@ -74,9 +77,9 @@ def estimate_policy(
     return integrator, accurate, warnings
 
 
-def work_out(question: Question, options: Options, label: str, skip: int = 0) -> Work:
+def work_out(question: Question, options: Options, label: str, after: Located | None = None) -> Work:
     """Answer a question. Call it inside `jax.enable_x64`."""
-    integrator, accurate, warnings = estimate_policy(question, options, skip)
+    integrator, accurate, warnings = estimate_policy(question, options, after)
     located, examination = accurate.located, accurate.sensitivity.examination
     draws = solve_draws(located, label, options.progress)
     outcomes, search, plan = draws.outcomes, located.setup.search, located.setup.plan
@@ -85,10 +88,13 @@ def work_out(question: Question, options: Options, label: str, skip: int = 0) ->
     if plan.rule == "moments":
         witness = certifier(integrator, located, [located.policies], accurate.witness)
         if question.contest.link == "logit" and (~failed).sum() > 1:
-            error, spread = errors_in_draws(witness, located, outcomes), np.nanstd(outcomes.values[:, 1])
+            error, spread = (
+                errors_in_draws(witness, located, examination, outcomes),
+                np.nanstd(outcomes.values[:, 1]),
+            )
             if error > max(_IN_DRAWS * spread, _NOTICEABLE * VALUE_FLOOR * outcome_sd(question.fit.data)):
                 if options.integration == "auto":
-                    return work_out(question, options, label, skip=1)
+                    return work_out(question, options, label, after=located)
                 warnings.append(
                     "In the more extreme draws the integration error of the moments rule reaches "
                     f"{error:.2g}, so posterior intervals are approximate. Use integration='auto'."

@@ -108,7 +108,7 @@ class Integrator:
         problem = jax.device_put(Problem(rule, contest, self.geometry))
         footprint = rule.footprint(contest, population.size)
         steps = 1 if self.budget.rate is None else 1 + self.budget.steps // 30
-        light = is_light(footprint * max(fit._posterior.size, 100) * steps // 2)
+        light = plan.rule == "exact" and is_light(footprint * max(fit._posterior.size, 100) * steps // 2)
         search = Search(problem, self.budget, solving_batch(problem, population.size), fit.seed, light)
         return Setup(
             plan,

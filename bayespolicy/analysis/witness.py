@@ -73,7 +73,7 @@ def certifier(
     return witnessed(setup, located, _tabulated(setup, located.predictions))
 
 
-def errors_in_draws(witness: Witness, located: Located, outcomes: Outcome) -> float:
+def errors_in_draws(witness: Witness, located: Located, own: Examination, outcomes: Outcome) -> float:
     """How much worse the moments rule is than at the estimate, in the draws that set the intervals' ends.
 
     It is the largest change in the error of the recommended policy's value, or of the reference's.
@@ -87,15 +87,15 @@ def errors_in_draws(witness: Witness, located: Located, outcomes: Outcome) -> fl
     rows = usable[np.unique(ends)]
     tables = located.setup.predictor.some(rows)
 
-    def error(theirs: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return np.array([theirs[1] - own[1], (theirs[0] - theirs[2]) - (own[0] - own[2])])
+    def error(theirs: np.ndarray, ours: np.ndarray) -> np.ndarray:
+        return np.array([theirs[1] - ours[1], (theirs[0] - theirs[2]) - (ours[0] - ours[2])])
 
-    at_estimate = error(witness.examination.values, located.peaks.values[0])
+    at_estimate = error(witness.examination.values, own.values)
     seen = [
         witnessed(witness.setup, located, _tabulated(witness.setup, take(tables, i)))
         for i in range(len(rows))
     ]
-    errors = [error(w.examination.values, own) for w, own in zip(seen, outcomes.values[rows], strict=True)]
+    errors = [error(w.examination.values, ours) for w, ours in zip(seen, outcomes.values[rows], strict=True)]
     return float(np.abs(errors - at_estimate).max())
 
 

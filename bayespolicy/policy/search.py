@@ -78,7 +78,8 @@ class Search:
             np.full(size, self.budget.rate or 0.0),
         )
         shared = (self.problem, self.reference if recommended is None else recommended)
-        return map_rows(solve, method, shared, (self.prepared(rows), job), self.batch, self.light)
+        batch = 1 if method == "newton" else self.batch  # its Jacobian is a batch already
+        return map_rows(solve, method, shared, (self.prepared(rows), job), batch, self.light)
 
     def method(self, player: int | None = None) -> str:
         """The solver for the whole problem, or for one player's best response."""
