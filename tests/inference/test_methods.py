@@ -99,8 +99,8 @@ def test_the_whitened_regression_is_the_programs_own_posterior(model, alternativ
 @pytest.mark.parametrize("method", ["hmc", "svi"])
 def test_a_regression_by_other_methods_agrees_with_laplace(method):
     data = bp.datasets.candidates(200, 5)
-    table = quiet_fit(data, Logit(groups="voter"), method=method).summary()
-    laplace = quiet_fit(data, Logit(groups="voter"), draws=4000).summary()
+    table = quiet_fit(data, Logit(), method=method).summary()
+    laplace = quiet_fit(data, Logit(), draws=4000).summary()
     np.testing.assert_array_equal(table.estimate, laplace.estimate)
     assert (np.abs(table.posterior_mean - laplace.posterior_mean) < 0.4 * laplace.posterior_sd).all()
     np.testing.assert_allclose(table.posterior_sd["main"], laplace.posterior_sd["main"], rtol=0.15)

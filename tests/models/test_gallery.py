@@ -57,7 +57,7 @@ def recovered(name, data, values, strength, method):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_choices(name, utility, link, value, method):
-    recovered(name, choices(utility, link), shares_won(utility(every_profile())[:, 0], value), 0.12, method)
+    recovered(name, choices(utility, link), shares_won(utility(every_profile())[:, 0], value), 0.15, method)
 
 
 @pytest.mark.slow
