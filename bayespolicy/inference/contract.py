@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 
+from bayespolicy._compile import jit
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
@@ -76,7 +77,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
     shuffled = np.arange(_CHECKED_TASKS)[::-1] // 4  # another order, in other company
     noise = np.random.default_rng(1).normal(size=(data.n_respondents, program.n_noise))
 
-    @jax.jit
+    @jit
     def evaluate(tasks: Tasks, outcome: Array) -> tuple[Array, Array, Array, Array]:
         trace = program.run(params, tasks, noise)
         seen = program.run(params, tasks, noise, outcome=outcome)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._compile import jit
 from bayespolicy._progress import progress_bar
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import Density, class_terms
@@ -43,7 +44,7 @@ class Curvature:
                 -prior[self._shared], -likelihood[self._shared], respondents, self._sketch(position)
             )
 
-        self._along = jax.jit(jax.vmap(lambda x, v: jax.jvp(gradients, (x,), (v,)), (None, 0), (None, 0)))
+        self._along = jit(jax.vmap(lambda x, v: jax.jvp(gradients, (x,), (v,)), (None, 0), (None, 0)))
 
     def along(self, position: np.ndarray, directions: np.ndarray) -> Slopes:
         """Derivatives along ``[direction, shared entry]``, with respondents' own sites held still."""

@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from bayespolicy._compile import jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array
@@ -84,7 +85,7 @@ class Density:
             free = self.walk(None, params).free
             return jnp.concatenate([free[name].ravel() for name in self.spans])
 
-        return np.array(jax.jit(jax.vmap(jax.vmap(one)))({name: draws[name] for name in self.spans}))
+        return np.array(jit(jax.vmap(jax.vmap(one)))({name: draws[name] for name in self.spans}))
 
     def parts(self, position: Array) -> tuple[Array, Array]:
         """The log prior of the shared sites, and each respondent's weighted share of the rest.
@@ -168,11 +169,11 @@ class Density:
 
     @cached_property
     def _value_and_gradient(self) -> Callable[[Array], tuple[Array, Array]]:
-        return jax.jit(jax.value_and_grad(self.__call__))
+        return jit(jax.value_and_grad(self.__call__))
 
     @cached_property
     def _constrain_all(self) -> Callable[[Array], dict[str, Array]]:
-        return jax.jit(jax.vmap(self.constrain))
+        return jit(jax.vmap(self.constrain))
 
 
 def class_terms(program: Program, data: Conjoint, params: Params) -> tuple[Array, Array]:

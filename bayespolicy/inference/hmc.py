@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._compile import jit
 from bayespolicy._progress import progress_bar
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.posterior import Posterior, Sampling
@@ -67,7 +68,7 @@ class _Chains:
             stats = {"diverging": info.is_divergent, "acceptance_rate": info.acceptance_rate}
             return state, stats | {"energy": info.energy, "lp": state.logdensity, "n_steps": count}
 
-        self._move = jax.jit(jax.vmap(move, (None, None, 0, 0, 0, None)))
+        self._move = jit(jax.vmap(move, (None, None, 0, 0, 0, None)))
         start = self.rng.standard_normal((sampling.chains, size)) * (1.0 if target.settled else 0.3)
         self._restart(target.frame, start)
         lost = ~(np.asarray(self.state.logdensity) > -1e299)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from bayespolicy._compile import jit
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.tasks import Array
@@ -106,7 +107,7 @@ def _gaussian(density: Density, mode: np.ndarray, sandwich: Sandwich) -> Gaussia
         params = density.constrain(position)
         return jnp.concatenate([params[name].ravel() for name in density.shared]), params
 
-    jacobian, estimate = jax.device_get(jax.jit(jax.jacfwd(flat, has_aux=True))(mode))
+    jacobian, estimate = jax.device_get(jit(jax.jacfwd(flat, has_aux=True))(mode))
     return Gaussian(
         estimate, tuple(density.shared), jacobian @ sandwich.covariance() @ jacobian.T, sandwich.name
     )

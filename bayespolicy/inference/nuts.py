@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpyro.infer import NUTS
 
+from bayespolicy._compile import jit
 from bayespolicy._progress import progress_bar
 from bayespolicy.inference.density import Density
 from bayespolicy.inference.posterior import Posterior, Sampling
@@ -17,9 +18,9 @@ def sample_nuts(density: Density, sampling: Sampling, mode: np.ndarray | None = 
     """Run the chains one after another, from random points or from a mode."""
     warmup = _WARMUP if sampling.warmup is None else sampling.warmup
     kernel = NUTS(potential_fn=lambda position: -density(position), target_accept_prob=0.85)
-    start = jax.jit(lambda seed, position: kernel.init(jax.random.key(seed), warmup, position))
+    start = jit(lambda seed, position: kernel.init(jax.random.key(seed), warmup, position))
 
-    @jax.jit
+    @jit
     def step(state: Any) -> tuple[Any, dict[str, Any]]:
         state = kernel.sample(state, (), {})
         stats = {

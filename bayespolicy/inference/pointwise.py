@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpyro import handlers
 
+from bayespolicy._compile import jit
 from bayespolicy._errors import InputError, listing, unknown, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import as_labels
@@ -30,7 +31,7 @@ def over_draws(function: Callable[[Any], Any], draws: Any, data: Conjoint) -> An
     count = len(jax.tree.leaves(draws)[0])
     size = int(np.clip(_ENTRIES // (data.tasks.is_none.size * len(data.design.labels)), 1, min(count, 50)))
     with jax.enable_x64():
-        mapped = jax.jit(jax.vmap(function))
+        mapped = jit(jax.vmap(function))
         parts = [
             jax.device_get(mapped(jax.tree.map(lambda values, rows=rows: values[rows], draws)))
             for rows in np.resize(np.arange(count), (-(-count // size), size))

@@ -1,12 +1,12 @@
 """Posterior predictions for a study's tasks."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.tasks import Array, Tasks
@@ -52,7 +52,9 @@ def predictions(
                 classes = None if membership is None else membership[which[padded]]
                 shown = (chunk, data.outcome[rows], index[rows])
                 each = jax.device_get(
-                    _predict(program, params, noise[padded], classes, posterior.fixed, *shown)
+                    compiled(_predict, static=(0,))(
+                        program, params, noise[padded], classes, posterior.fixed, *shown
+                    )
                 )
                 mean += each[0][: len(batch)].sum(axis=0)
                 density = np.logaddexp(density, np.logaddexp.reduce(each[1][: len(batch)], axis=0))
@@ -70,7 +72,6 @@ def class_membership(program: Program, posterior: Posterior, data: Conjoint) -> 
     return np.asarray(over_draws(one, posterior.flat(), data))
 
 
-@partial(jax.jit, static_argnums=0)
 def _predict(
     program: Program,
     draws: Params,

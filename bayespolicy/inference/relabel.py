@@ -1,11 +1,11 @@
 """Undoing label switching among a program's latent classes."""
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import numpy as np
 
+from bayespolicy._compile import compiled
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import class_terms
@@ -30,7 +30,9 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     own = {site.name for site in program.continuous}
     draws = {name: values for name, values in posterior.flat().items() if name not in own}
     with jax.enable_x64():
-        predicted = np.asarray(_predicted(program, draws, posterior.fixed, kinds, levels))
+        predicted = np.asarray(
+            compiled(_predicted, static=(0,))(program, draws, posterior.fixed, kinds, levels)
+        )
     predicted = np.nan_to_num(predicted.reshape(posterior.size, count, -1))
     pivot, order = predicted[0], np.zeros((posterior.size, count), dtype=np.int32)
     for _ in range(20):
@@ -58,6 +60,5 @@ def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Poster
     return replace(posterior, draws={**posterior.draws, **moved})
 
 
-@partial(jax.jit, static_argnums=0)
 def _predicted(program: Program, draws: Params, fixed: Params, kinds: Kind, levels: Array) -> Array:
     return jax.lax.map(lambda params: program.mean(program.scores({**fixed, **params}, kinds, levels)), draws)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from bayespolicy._compile import jit
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import Density, class_log_joint
 
@@ -37,5 +38,5 @@ def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.nda
         return jax.jvp(jax.grad(share), (position,), (direction,))[1]
 
     batch = max(_ENTRIES // (len(slots) * density.size), 1)
-    products = jax.jit(lambda *inputs: jax.lax.map(one, inputs, batch_size=batch))
+    products = jit(lambda *inputs: jax.lax.map(one, inputs, batch_size=batch))
     return lambda directions: np.asarray(products(each, directions))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._compile import jit
 from bayespolicy._progress import progress_bar
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.posterior import Posterior, Sampling
@@ -48,7 +49,7 @@ def sample_svi(target: Target, sampling: Sampling) -> Posterior:
             own - jax.vmap(lambda point: target.log_density(inputs, frame.place(point)))(points).sum()
         ) / len(normal)
 
-    @jax.jit
+    @jit
     def advance(state: Any, inputs: Any, frame: Frame, normal: Array) -> Any:
         def step(state: Any, half: Array) -> tuple[Any, Array]:
             guide, moments = state

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._compile import jit
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.program import Program
 from bayespolicy.inference.regression import RegressionMode
@@ -64,7 +65,7 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
     def draws(positions: np.ndarray) -> dict[str, np.ndarray]:
         return sites(
             *jax.device_get(
-                jax.jit(jax.vmap(jax.vmap(_unwhitened, (None, 0)), (None, 0)))(whitening, positions)[:3]
+                jit(jax.vmap(jax.vmap(_unwhitened, (None, 0)), (None, 0)))(whitening, positions)[:3]
             )
         )
 
