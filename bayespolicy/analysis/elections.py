@@ -83,8 +83,10 @@ class Forecast:
         """A function from ``[meeting, place]`` rows of `profiles` to ``[kind, meeting, place]`` outcomes."""
         program, logit = self.question.fit._program, self.contest.link == "logit"
         if not self.question.structure.utility:
+            profiles, which = np.unique(profiles, axis=0, return_inverse=True)
 
             def scored(meetings: np.ndarray) -> np.ndarray:
+                meetings, repeats = np.unique(which.ravel()[meetings], axis=0, return_inverse=True)
                 # Each profile in turn comes first, and is then tried in every place.
                 size = meetings.shape[1]
                 turns = profiles[meetings[:, (np.arange(size)[:, None] + np.arange(size)) % size]]
@@ -93,7 +95,7 @@ class Forecast:
                 scores = scale * np.concatenate([part["scores"] for part in parts], axis=2)
                 if logit:
                     scores = expit(scores) if self.contest.is_duel else softmax(scores, axis=-1)[..., 0]
-                return np.asarray(scores.mean(axis=0))
+                return np.asarray(scores.mean(axis=0)[:, repeats.ravel()])
 
             return scored
         utility = scale * self._utilities(profiles)

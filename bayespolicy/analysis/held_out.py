@@ -90,7 +90,8 @@ class HeldOut:
         Each fold's answers shape the others' policies, so the folds' estimates are correlated. To second
         order, the covariance equals the part of the clustered variance that is due to noise in the policy:
         all of it when there are no effects, and none when the policy is certain. The jackknife over folds
-        estimates that part.
+        estimates that part. It may exceed the clustered variance, as it does when the folds' policies
+        cancel and the estimate is most negative, but not what perfect correlation would give.
         """
         weights, scores = self.sample.weights, scores.mean(axis=-1)
         held = scores[self.own] + offsets[self.sample.fold]
@@ -99,7 +100,7 @@ class HeldOut:
         moved = scores - scores.mean(axis=0)
         between = sum(self._clustered(each - weights @ each) for each in moved)
         unseen = self.unseen * float(weights @ (weighed**2).mean(axis=-1))
-        return Estimate(value, float(np.sqrt(within + min(between, within) + unseen)))
+        return Estimate(value, float(np.sqrt(within + min(between, (len(scores) - 1) * within) + unseen)))
 
     def _clustered(self, deviations: np.ndarray) -> float:
         totals = np.bincount(self.sample.respondent, self.sample.weights * deviations)

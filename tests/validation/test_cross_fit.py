@@ -10,7 +10,7 @@ import bayespolicy as bp
 from bayespolicy.analysis.elections import Side, density_ratio
 from bayespolicy.analysis.folds import Aim, learn_in_folds
 from bayespolicy.analysis.held_out import GAIN, VALUE, HeldOut, Learned, Sample
-from tests import support
+from bayespolicy.inference.structure import Structure
 from tests.validation import known
 
 MODEL = bp.models.Logit("none", groups="group")
@@ -23,9 +23,9 @@ RESTRICTED = bp.Design(
 )
 
 
-def folds_of(data, model=MODEL, game=None, opponent=None, allow=None, among=None, fitting=None):
+def folds_of(data, model=MODEL, game=None, opponent=None, allow=None, among=None):
     aim = Aim(game, opponent, allow, among)
-    return learn_in_folds(data, model, [PENALTY], aim, 3, 0, fitting or {}, False)
+    return learn_in_folds(data, model, [PENALTY], aim, 3, 0, {}, False)
 
 
 def assert_covers(table, value, gain, rows=HELD_OUT):
@@ -98,16 +98,16 @@ def test_a_fold_does_not_see_its_own_answers():
 
 
 @pytest.mark.parametrize(
-    ("form", "model", "fitting"),
+    ("form", "utility"),
     [
-        ({}, MODEL, None),
-        pytest.param({"rivals": 2, "rounds": 2, "decisiveness": 2.0}, MODEL, None, marks=pytest.mark.slow),
-        pytest.param(
-            {"rounds": 2}, support.matchup_model, {"method": "laplace", "draws": 100}, marks=pytest.mark.slow
-        ),
+        ({}, True),
+        pytest.param({"rivals": 2, "rounds": 2, "decisiveness": 2.0}, True, marks=pytest.mark.slow),
+        pytest.param({"rounds": 2}, False, marks=pytest.mark.slow),
     ],
 )
-def test_a_game_values_the_election_between_nominees(form, model, fitting):
+def test_a_game_values_the_election_between_nominees(form, utility, monkeypatch):
+    if not utility:  # then every meeting is put to the program
+        monkeypatch.setattr(bp.Fit, "_structure", Structure(False, False, None, 3.0))
     data, field = known.study(), {"b": {"0": 0.6, "1": 0.3, "2": 0.1}}
     game = bp.Game(
         bp.Player("first", allow={"a": ["1"]}, primary=bp.Primary({"x": 1}, field=field, **form)),
@@ -115,7 +115,7 @@ def test_a_game_values_the_election_between_nominees(form, model, fitting):
         voters="group",
         shares={"x": 1, "y": 1},
     )
-    design, found = data.design, folds_of(data, model, game, fitting=fitting)
+    design, found = data.design, folds_of(data, MODEL, game)
     references = [design.reference({"a": ["1"]}), design.reference(None)]
     fields = [known.joint(design, design.distribution(field, references[0])), np.full(6, 1 / 6)]
     rules = {name: form.get(name, 1) for name in ("rivals", "rounds")}
@@ -135,7 +135,7 @@ def test_a_game_values_the_election_between_nominees(form, model, fitting):
         weights = [side.ratios[0][shown == profile].mean() / 6 for profile in range(6)]
         np.testing.assert_allclose(weights, expected, atol=0.02)
     value = np.mean([share(fold.policies) for fold in found.learned[0]])
-    table = bp.cross_fit(data, model, PENALTY, game=game, folds=3, fitting=fitting)
+    table = bp.cross_fit(data, MODEL, PENALTY, game=game, folds=3)
     assert_covers(table, value, value - share(references))
 
 
@@ -225,15 +225,3 @@ GAME = bp.Game(bp.Player("first"), bp.Player("second"))
 def test_bad_input(form, options, message):
     with pytest.raises(bp.InputError, match=message):
         bp.cross_fit(known.study(50, **form), **options)
-
-
-@pytest.mark.slow
-def test_a_model_without_a_utility_or_a_point_estimate():
-    data, fitting = known.study(600), {"method": "svi", "draws": 100}
-    learned = folds_of(data, support.matchup_model, fitting=fitting).learned[0]
-    value = np.mean(
-        [known.joint(data.design, f.policies[0]) @ known.values(np.full(6, 1 / 6)) for f in learned]
-    )
-    assert_covers(
-        bp.cross_fit(data, support.matchup_model, PENALTY, folds=3, fitting=fitting), value, value - 0.5
-    )
