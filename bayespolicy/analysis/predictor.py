@@ -29,7 +29,7 @@ class Predictor:
         calls = max(fit._posterior.size, 50) if for_draws else 1 if self.gaussian else _ROUGH
         # Small batches stay in the cache. Large ones pay when draws share work, such as a fixed encoder's.
         self.batch = min(calls, batch_size(surface.footprint * (1 if fit._posterior.fixed else 10)))
-        self.light = is_light(surface.footprint * calls)
+        self.light = is_light(surface.work * calls) and not fit._posterior.fixed
         self._kept: dict[bool, list[Predictions]] = {}
 
     def chunks(self, rough: bool = False) -> Iterator[Predictions]:
@@ -76,9 +76,9 @@ class Predictor:
         """
         if self.gaussian is not None:
             params = {**self.fit._posterior.fixed, **self._mode()}
-            batch = batch_size(self.surface.footprint, largest=256)
+            batch = batch_size(self.surface.footprint * 2, largest=256)
             pulled = jax.device_get(
-                compiled(_pull_back, is_light(self.surface.footprint * 32), (3, 4))(
+                compiled(_pull_back, is_light(self.surface.work * 32), (3, 4))(
                     self.surface, params, partials, self.gaussian.sites, batch
                 )
             )
@@ -126,7 +126,7 @@ def finite_rows(rows: Predictions) -> np.ndarray:
     )
 
 
-@jax.jit
+@jax.jit  # noqa: TID251  (only ever traced inside another, so that its shapes are worked out once)
 def _predict_one(shared: tuple[Surface, Params], params: Params) -> Predictions:
     surface, fixed = shared
     return surface({**fixed, **params})

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError
 from bayespolicy._progress import progress_bar
 from bayespolicy.data.conjoint import Conjoint
@@ -57,19 +57,24 @@ def train(model: Transformer, data: Conjoint, sampling: Sampling) -> tuple[LastL
         return jax.tree.map(lambda values: values[rows], study)
 
     def held_out(params: Any) -> np.ndarray:
-        pointwise = _in_chunks(lambda rows: _log_likelihood(model, params, batch(rows)), np.flatnonzero(held))
+        pointwise = _in_chunks(
+            lambda rows: compiled(_log_likelihood, static=(0,))(model, params, batch(rows)),
+            np.flatnonzero(held),
+        )
         return np.bincount(np.unique(unit[held], return_inverse=True)[1], pointwise)
 
     encoder = rng.standard_normal(n_weights(model._shape(data.tasks))).astype(np.float32)
     last = np.zeros(sum(term.size for term in model._network_terms(data.tasks)), dtype=np.float32)
     training, warnings = np.flatnonzero(~held), []
     with jax.enable_x64(False), progress_bar("Training", None, sampling.progress, "steps") as bar:
-        state = jax.device_put(((encoder, last), _start((encoder, last))))
+        state = jax.device_put(((encoder, last), compiled(_start, True)((encoder, last))))
         baseline, best, waited = held_out(state[0]), -np.inf, 0
         for _ in range(_LOOKS):
             for _ in range(_CALLS):
                 batches = batch(rng.choice(training, (_STEPS, _BATCH)))
-                state = jax.block_until_ready(_advance(model, state, batches, 1 / len(training)))
+                state = jax.block_until_ready(
+                    compiled(_advance, static=(0,))(model, state, batches, 1 / len(training))
+                )
                 bar.update(_STEPS)
             gain, waited = held_out(state[0]) - baseline, waited + 1
             if gain.sum() > max(best, _EVIDENCE * gain.std(ddof=1) * len(gain) ** 0.5):
@@ -82,7 +87,10 @@ def train(model: Transformer, data: Conjoint, sampling: Sampling) -> tuple[LastL
 
     def network(tasks: Tasks) -> np.ndarray:
         shown = _anonymous(tasks)
-        return _in_chunks(lambda rows: _features(model, weights, shown.take(rows)), np.arange(tasks.size))
+        return _in_chunks(
+            lambda rows: compiled(_features, static=(0,))(model, weights, shown.take(rows)),
+            np.arange(tasks.size),
+        )
 
     return model._last_layer(data.tasks, network), weights, warnings
 
@@ -104,17 +112,14 @@ def _optimiser(model: Transformer | None = None) -> Any:
     return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optax.linear_schedule(0, rate, _STEPS)))
 
 
-@jax.jit
 def _start(params: Any) -> Any:
     return _optimiser().init(params)
 
 
-@partial(jax.jit, static_argnums=0)
 def _features(model: Transformer, weights: Array, tasks: Tasks) -> Array:
     return model._network(weights, tasks)
 
 
-@partial(jax.jit, static_argnums=0)
 def _log_likelihood(model: Transformer, params: Any, batch: Any) -> Array:
     (encoder, last), (tasks, offset, outcome, weights) = params, batch
     utility = offset + model._network(encoder, tasks) @ last / len(last) ** 0.5
@@ -123,7 +128,6 @@ def _log_likelihood(model: Transformer, params: Any, batch: Any) -> Array:
     return weights * choice_distribution(utility).log_prob(outcome)
 
 
-@partial(jax.jit, static_argnums=0)
 def _advance(model: Transformer, state: Any, batches: Any, share: Array) -> Any:
     import optax
 

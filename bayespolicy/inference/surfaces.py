@@ -5,6 +5,7 @@ Averaging these over draws is meaningful for any program, as averaging its param
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ import numpy as np
 
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.population import Population
-from bayespolicy.inference.program import Params, Program
+from bayespolicy.inference.program import Kind, Params, Program
 from bayespolicy.inference.structure import anchored, pairwise_table, probes, utilities_of
 
 Predictions = dict[str, Array]
+_CHUNK = 1024  # tasks scored at a time
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,22 @@ class Surface:
     def footprint(self) -> int:
         """Roughly how many numbers one call holds at a time."""
         width = len(self.program.design.labels) + 2 * self.population.size
-        return self._n_tasks() * len(self.program.layout) * width
+        tasks = self._n_tasks()
+        return min(tasks, _CHUNK) * len(self.program.layout) * width + tasks * self.population.size
+
+    @property
+    def work(self) -> int:
+        """Roughly how many numbers one call passes over."""
+        return self.footprint * -(-self._n_tasks() // _CHUNK)
+
+    def _scores(self, params: Params, kinds: Kind, levels: Array) -> Array:
+        """`Program.scores`, a chunk at a time, so that many draws can share one batch and its common work."""
+        size, count = len(levels), -(-len(levels) // _CHUNK)
+        if count == 1:
+            return self.program.scores(params, kinds, levels)
+        chunks = levels[np.minimum(np.arange(count * -(-size // count)), size - 1).reshape(count, -1)]
+        scores = jax.lax.map(partial(self.program.scores, params, kinds), chunks).swapaxes(0, 1)
+        return scores.reshape(len(scores), -1, *scores.shape[3:])[:, :size]
 
     def _predict(self, params: Params) -> Predictions:
         raise NotImplementedError
@@ -42,9 +59,7 @@ class Surface:
 
     def _utilities(self, params: Params, profiles: Array, kinds: slice = slice(None)) -> tuple[Array, Array]:
         chosen = jax.tree.map(lambda values: values[kinds], self.population.kinds)
-        return utilities_of(
-            self.program, self.program.scores(params, chosen, anchored(self.program, profiles))
-        )
+        return utilities_of(self.program, self._scores(params, chosen, anchored(self.program, profiles)))
 
 
 @jax.tree_util.register_dataclass
@@ -110,7 +125,7 @@ class Scores(Surface):
         for order in range(self.orders):
             shown = np.zeros(len(program.layout), dtype=int)
             shown[real] = np.roll(np.arange(len(real)), order)
-            score = program.scores(params, self.population.kinds, flat[:, shown])
+            score = self._scores(params, self.population.kinds, flat[:, shown])
             if score.ndim == 3:
                 score = jnp.roll(score, -real[order], axis=-1)
             elif real[order]:

@@ -39,6 +39,14 @@ def grid(low: Array, high: Array, size: int, contestants: int) -> tuple[Array, A
 
 def gumbel(points: Array, utility: Array) -> tuple[Array, Array]:
     """``[kind, point, profile]`` density and distribution function, for ``[kind, profile]`` utilities."""
-    rate = jnp.exp(jnp.minimum(utility[:, None, :] - points[:, :, None], 6.0))
+    middle = (
+        points[:, :1] + points[:, -1:]
+    ) / 2  # as a product, the first exponential is taken far less often
+    rate = _exp(utility - middle)[:, None] * _exp(middle - points)[..., None]
     below = jnp.exp(-rate)
     return rate * below, below
+
+
+def _exp(values: Array) -> Array:
+    """Capped above any grid's half-width, so that the product of two is finite."""
+    return jnp.exp(jnp.minimum(values, 350))

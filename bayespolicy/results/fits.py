@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from bayespolicy._compile import jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
@@ -145,8 +146,9 @@ def _witness(fit: Fit) -> np.ndarray:
     tasks = fit.data.tasks.take(np.linspace(0, size - 1, min(size, 64)).astype(int))
     params = {name: value for name, value in fit._some_draws(1)[0].items() if name != ORDER}
     with jax.enable_x64():
-        predict = jax.jit(
-            lambda params, tasks: program.score(program.run(params, tasks, np.full(program.n_noise, 0.5)))
+        predict = jit(
+            lambda params, tasks: program.score(program.run(params, tasks, np.full(program.n_noise, 0.5))),
+            light=True,
         )
         return np.asarray(predict(params, tasks))
 
