@@ -1,0 +1,30 @@
+"""Files that earlier releases wrote, from simulated studies. They must always open: never write them again."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayespolicy as bp
+
+pytestmark = pytest.mark.arviz
+FORMAT_1 = Path(__file__).parent / "format_1"
+
+
+def assert_summarises_as(found, name, atol=1e-12):
+    table = found.summary()
+    depth = table.index.nlevels
+    saved = pd.read_csv(FORMAT_1 / f"{name}.csv", dtype=str, keep_default_na=False)
+    assert list(table.index) == list(saved.iloc[:, :depth].itertuples(index=False, name=None))
+    numbers = saved.iloc[:, depth:].replace("", "nan").astype(float)
+    np.testing.assert_allclose(table[numbers.columns], numbers, atol=atol)
+
+
+@pytest.mark.parametrize("name", ["result", "game", "fit"])
+def test_format_1_opens_whole(name):
+    assert_summarises_as(bp.load(FORMAT_1 / f"{name}.nc"), name)
+
+
+def test_a_fit_of_format_1_gives_the_result_that_it_gave():
+    assert_summarises_as(bp.optimize(bp.load(FORMAT_1 / "fit.nc"), bp.KL(0.1)), "result", atol=1e-6)
