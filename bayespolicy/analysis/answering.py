@@ -218,7 +218,8 @@ def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> lis
     inside = np.abs(answer.policies.ravel() - 0.5) < 0.45
     if fit.covariance.startswith("cluster") and not fit.robust and len(usable) >= 200 and inside.any():
         ratio = np.median(errors[: len(inside)][inside] / np.maximum(spread[inside], 1e-300))
-        if ratio > _CLUSTERED:
+        # Curvature also parts the two for the policy, but hardly for the value of one that is held fixed.
+        if ratio > _CLUSTERED and errors[1 - len(VALUES)] > (1 + _CLUSTERED) / 2 * recommended.std():
             found.append(
                 f"The policy's clustered standard errors are {ratio - 1:.0%} larger than its posterior "
                 "ones, which take each respondent's answers as independent and so may be too narrow. Rely "

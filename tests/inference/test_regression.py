@@ -132,6 +132,7 @@ def test_a_design_matrix_in_chunks_changes_nothing(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_held_out_log_loss_on_ono_and_burden(shared):
     factors = pd.read_csv(shared / "ono_burden.csv", nrows=1).loc[:, ONO_FACTORS].columns
     data = bp.read(
@@ -171,8 +172,13 @@ def test_a_level_never_seen_is_left_to_the_prior_and_says_so():
     data = study(respondents=400)
     data = data.take((data.tasks.levels[..., 2] < 2).all(axis=1))
     with pytest.warns(bp.AnalysisWarning, match=r"'c'.*prior alone"):
-        table = quiet_fit(data).summary().loc["main"]
+        table = quiet_fit(data, Logit("none")).summary().loc["main"]
     assert table.delta_se["c: r"] > 1 > 0.2 > table.delta_se["a: x"]
+    with pytest.warns(bp.AnalysisWarning, match=r"'c'.*prior alone"):
+        shrunk = quiet_fit(data).summary()
+    # Under the default, that prior is the learned one: a level's share of two contrasts.
+    prior_sd = shrunk.loc["main_scale", "estimate"].item() * (2 / 3) ** 0.5
+    assert shrunk.loc["main"].delta_se["c: r"] == pytest.approx(prior_sd, rel=0.02)
     with pytest.raises(bp.InputError, match="do not identify"):
         quiet_fit(data, Linear())
 

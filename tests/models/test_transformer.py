@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bayespolicy as bp
+from bayespolicy._compile import compiled
 from bayespolicy.inference import network
 from bayespolicy.models import Linear, Logit, Transformer
 from tests.inference.studies import (
@@ -60,11 +61,14 @@ def test_the_bilinear_term_learns_a_cycle_that_no_utility_can():
 @pytest.mark.slow
 def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothing():
     quiet_fit(study(respondents=100, alternatives=1), Transformer(), draws=100)
-    kernels = (network._advance, network._log_likelihood, network._features)
-    compiled = [kernel._cache_size() for kernel in kernels]
+    kernels = [
+        compiled(f, static=(0,)) for f in (network._advance, network._log_likelihood, network._features)
+    ]
+    before = [kernel._cache_size() for kernel in kernels]
+    assert all(before)
     data = study(lambda tasks: 50 + additive(tasks), 300, alternatives=1, seed=1)
     ours, theirs = (quiet_fit(data, model, draws=400) for model in (Transformer(), Linear()))
-    assert [kernel._cache_size() for kernel in kernels] == compiled
+    assert [kernel._cache_size() for kernel in kernels] == before
     ours, theirs = (bp.optimize(fit, bp.L2(1.5), progress=False).summary() for fit in (ours, theirs))
     assert (np.abs(ours.estimate - theirs.estimate) < 0.3 * theirs.delta_se).all()
     np.testing.assert_allclose(ours.delta_se, theirs.delta_se, rtol=0.1)

@@ -62,8 +62,9 @@ def test_the_average_case(presidential):
 
 
 def test_the_unpenalised_model_converges_and_is_warned_of(presidential):
-    with pytest.warns(bp.AnalysisWarning, match="overstates the value"):
+    with pytest.warns(bp.AnalysisWarning):
         result = bp.optimize(bp.fit(presidential, bp.models.Logit("full")), bp.KL(0.01))
+    assert any("So flexible a model overstates the value" in message for message in result.warnings)
     assert result.diagnostics["converged"] >= 0.99
 
 
