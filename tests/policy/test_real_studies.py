@@ -133,9 +133,10 @@ def test_closed_primaries(presidential, shared):
 
 
 def test_no_forbidden_immigrant_is_sampled(shared):
-    data = bp.read(
-        shared / "immigration.csv", outcome="ChosenImmigrant", respondent="CaseID", task="contest_no"
-    )
+    with pytest.warns(bp.AnalysisWarning, match="Rating_Immigrant"):
+        data = bp.read(
+            shared / "immigration.csv", outcome="ChosenImmigrant", respondent="CaseID", task="contest_no"
+        )
     sample, seen = bp.optimize(bp.fit(data, draws=100)).sample(100_000), data.to_frame()
     for tied in (["Education", "Job"], ["CountryOfOrigin", "ReasonForApplication"]):
         assert set(map(tuple, sample[tied].to_numpy())) <= set(map(tuple, seen[tied].to_numpy()))
