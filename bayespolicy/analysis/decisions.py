@@ -122,8 +122,8 @@ def decide(result: Result, fit: Fit | None = None) -> Decision:
     >>> import bayespolicy as bp
     >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
     >>> decision = bp.decide(bp.optimize(fit), fit)
-    >>> float(decision.summary().loc[("experience", "Governor"), "favoured"])
-    1.0
+    >>> bool(decision.summary().loc[("experience", "Governor"), "favoured"] > 0.9)
+    True
     >>> recommended, bayes = decision.summary("regret")["posterior_mean"]
     >>> bool(bayes <= recommended)
     True

@@ -1,4 +1,4 @@
-"""Files that earlier releases wrote, from simulated studies. They must always open: never write them again."""
+"""Files that earlier releases wrote, from simulated studies. They must always open, so never rewrite them."""
 
 from pathlib import Path
 
