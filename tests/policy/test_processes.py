@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -60,8 +61,9 @@ def test_two_processes_give_the_same_answer(alone):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     processes = [launch(SOLVE, address, rank) for rank in range(2)]
     try:
-        for process in processes:
-            assert_same(answer(process), alone, 2)
+        with ThreadPoolExecutor(2) as pool:  # neither exits until both have been read
+            for found in pool.map(answer, processes):
+                assert_same(found, alone, 2)
     finally:
         for process in processes:
             process.kill()
