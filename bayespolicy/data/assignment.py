@@ -9,8 +9,9 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
-from bayespolicy.data.design import Design, components, rake
-from bayespolicy.data.evidence import ALPHA, Evidence, Rule, Statistic
+from bayespolicy.data.blocks import Rule, allowed, components, rake
+from bayespolicy.data.design import Design
+from bayespolicy.data.evidence import ALPHA, Evidence, Statistic
 from bayespolicy.data.log import Log
 
 _CONTRADICTION = 1e-5  # an error stops the work, so it needs more evidence than a note
@@ -58,12 +59,8 @@ class _Search:
 
     def __init__(self, design: Design, evidence: Evidence, log: Log, given: bool) -> None:
         self.design, self.evidence, self.log, self.given = design, evidence, log, given
-        self.declared = {design.factor_index(name) for name in design.declared}
+        self.declared, self.known = design._declared, design._rules
         self.ties = [block.factors for block in design.blocks]
-        self.known: list[Rule] = [
-            {design.factor_index(f): [design.level_index(f, x) for x in rule[f]] for f in rule}
-            for rule in design.forbid
-        ]
 
     def names(self, factors: Iterable[int]) -> str:
         return listing(self.design.factors[f] for f in factors)
@@ -169,7 +166,7 @@ class _Search:
             self.evidence.fit(group, t) >= ALPHA for t, _ in self._simple(group, self.known + found)
         ):
             return set()
-        tied = dependent | {pair for rule in self.known + found for pair in [tuple(sorted(rule))]}
+        tied = dependent | {tuple(sorted(rule)) for rule in self.known + found}
         derived = set()
         for f in group:
             partners = sorted(g for pair in dependent if f in pair for g in pair if g != f)
@@ -206,22 +203,15 @@ class _Search:
             )
             statistics = {pair: s for pair, s in statistics.items() if f not in pair}
 
-    def _allowed(self, group: Group, rules: Sequence[Rule]) -> np.ndarray:
-        allowed = np.ones([self.design.sizes[f] for f in group], dtype=bool)
-        for rule in rules:
-            if set(rule) <= set(group):
-                allowed[np.ix_(*(rule.get(f, range(self.design.sizes[f])) for f in group))] = False
-        return allowed
-
     def _simple(self, group: Group, rules: Sequence[Rule]) -> Iterator[tuple[np.ndarray, str]]:
         """The uniform table, then those in which each factor is uniform given the ones before it."""
-        allowed = self._allowed(group, rules)
-        yield allowed / allowed.sum(), "uniform over the allowed combinations"
+        mask = allowed(group, self.design.sizes, rules)
+        yield mask / mask.sum(), "uniform over the allowed combinations"
         axes = tuple(range(len(group)))
         for order in itertools.permutations(axes) if len(group) <= 5 else (axes, axes[::-1]):
-            table = np.ones(allowed.shape)
+            table = np.ones(mask.shape)
             for step, axis in enumerate(order):
-                possible = allowed.any(axis=order[step + 1 :], keepdims=True)
+                possible = mask.any(axis=order[step + 1 :], keepdims=True)
                 table = table * possible / np.maximum(possible.sum(axis, keepdims=True), 1)
             rest = self.names(group[axis] for axis in order[1:])
             yield table, f"{self.names([group[order[0]]])} uniform, then {rest} uniform given it"
@@ -259,13 +249,9 @@ class _Search:
 
     def _with_declared(self, group: Group, table: np.ndarray) -> np.ndarray | None:
         """A table adjusted to whatever the user declared about its factors."""
-        grid = np.indices(table.shape).reshape(len(group), -1)
-        margins = []
-        for part in self.declared_parts(group):
-            target = self.own_table(part)
-            index = np.ravel_multi_index([grid[group.index(f)] for f in part], target.shape)
-            margins.append((index, target.ravel()))
-        raked = rake(table.ravel(), margins)
+        cells = np.indices(table.shape).reshape(len(group), -1).T
+        margins = {part: self.own_table(part) for part in self.declared_parts(group)}
+        raked = rake(group, cells, table.ravel(), margins)
         return None if raked is None else raked.reshape(table.shape)
 
     def warn_if_determined(self, group: Group, table: np.ndarray) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, unknown
-from bayespolicy.data.design import Design, as_labels
-from bayespolicy.data.labels import MISSING
+from bayespolicy.data.design import Design
+from bayespolicy.data.labels import MISSING, as_labels
 from bayespolicy.data.tasks import Tasks
 
 

@@ -5,30 +5,18 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bayespolicy._errors import InputError, listing, require_positive, unknown
-from bayespolicy.data import limits
+from bayespolicy._errors import InputError, listing
+from bayespolicy.data import declared
+from bayespolicy.data.blocks import Block, Rule, Tables, allowed, components, rake
+from bayespolicy.data.labels import as_labels
+from bayespolicy.data.log import counted
 
 Distribution = Mapping[Any, Any]
 """``{factor: {label: probability}}``, or ``{(factor, other): {(label, label): probability}}``."""
-
-
-class Block(NamedTuple):
-    """Factors that are drawn together. A factor that is tied to no other is a block of its own."""
-
-    factors: tuple[int, ...]
-    cells: np.ndarray  # [cell, factor of the block]: the level indices of each allowed combination
-    span: slice  # where its cells lie among all the design's cells
-
-
-def as_labels(labels: object) -> list[str]:
-    """One label or several, as a list of strings."""
-    if isinstance(labels, str) or not isinstance(labels, Iterable):
-        return [str(labels)]
-    return [str(label) for label in labels]
 
 
 class Design:
@@ -56,6 +44,8 @@ class Design:
         The number of levels of each factor.
     labels : tuple of (factor, label)
         All levels side by side: the columns of ``tasks.onehot``.
+    forbid : tuple of dict
+        The forbidden combinations, declared or found.
     n_profiles : int
         The number of allowed profiles.
 
@@ -76,17 +66,21 @@ class Design:
         probabilities: Distribution | None = None,
         forbid: Sequence[Mapping[str, Any]] = (),
     ) -> None:
-        self.levels = _checked_levels(levels)
+        self.levels = declared.checked_levels(levels)
         self.factors = tuple(self.levels)
         self.sizes = tuple(len(labels) for labels in self.levels.values())
         self.offsets = tuple(itertools.accumulate(self.sizes, initial=0))
         self.labels = tuple((factor, label) for factor in self.factors for label in self.levels[factor])
-        self.forbid = tuple(self._checked_rule(rule) for rule in _as_rules(forbid))
-        tables = self._tables(probabilities or {}, "probabilities")
-        self.declared = frozenset(self.factors[f] for factors in tables for f in factors)
+        self.forbid = declared.checked_rules(self.levels, forbid)
+        self._rules: list[Rule] = [
+            {self.factor_index(f): [self.level_index(f, x) for x in rule[f]] for f in rule}
+            for rule in self.forbid
+        ]
+        tables = declared.checked_tables(self.levels, probabilities, "probabilities")
+        self._declared = frozenset(f for factors in tables for f in factors)
         self.blocks = self._find_blocks(tables)
         uniform = np.concatenate([np.full(len(b.cells), 1 / len(b.cells)) for b in self.blocks])
-        self.cell_probabilities = self._raked(uniform, tables, "probabilities")
+        self.cell_probabilities = self._raked(uniform, tables, "probabilities", uniform)
         self.cell_probabilities.flags.writeable = False
         self.n_profiles = math.prod(len(block.cells) for block in self.blocks)
 
@@ -111,16 +105,11 @@ class Design:
 
     def factor_index(self, factor: str) -> int:
         """The position of a factor."""
-        if factor not in self.factors:
-            raise unknown("factor", factor, self.factors)
-        return self.factors.index(factor)
+        return declared.factor_index(self.levels, factor)
 
     def level_index(self, factor: str, label: object) -> int:
         """The position of a level within its factor."""
-        labels = self.levels[self.factors[self.factor_index(factor)]]
-        if str(label) not in labels:
-            raise unknown(f"level of {factor!r}", label, labels)
-        return labels.index(str(label))
+        return declared.level_index(self.levels, factor, label)
 
     def distribution(
         self, spec: Distribution | None, default: np.ndarray | None = None, what: str = "distribution"
@@ -132,7 +121,9 @@ class Design:
         other factors keep their conditional distribution.
         """
         start = self.cell_probabilities if default is None else default
-        return self._raked(start, self._tables({} if spec is None else spec, what), what)
+        return self._raked(
+            start, declared.checked_tables(self.levels, spec, what), what, self.cell_probabilities
+        )
 
     def reference(self, allow: Mapping[str, Any] | None) -> np.ndarray:
         """The design's cell probabilities, restricted to the levels in `allow` and renormalised."""
@@ -229,7 +220,8 @@ class Design:
     def __repr__(self) -> str:
         marginals = iter(self.cell_probabilities @ self.cell_levels)
         lines = [
-            f"Design: {len(self.factors)} factors, {len(self.labels)} levels, {self.n_profiles:,} profiles"
+            f"Design: {counted(len(self.factors), 'factor')}, {counted(len(self.labels), 'level')}, "
+            f"{counted(self.n_profiles, 'profile')}"
         ]
         for factor, labels in self.levels.items():
             shares = list(itertools.islice(marginals, len(labels)))
@@ -247,150 +239,38 @@ class Design:
     def _names(self, block: Block) -> str:
         return listing(self.factors[f] for f in block.factors)
 
-    def _checked_rule(self, rule: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
-        if not isinstance(rule, Mapping) or len(rule) < 2:
-            raise InputError(
-                f"Each item of `forbid` must tie at least two factors, as {{factor: [labels], other: "
-                f"[labels]}}, not {rule!r}. To drop a level, leave it out of `levels`."
-            )
-        for factor, labels in rule.items():
-            for label in as_labels(labels):
-                self.level_index(factor, label)
-        return {factor: tuple(as_labels(labels)) for factor, labels in rule.items()}
-
-    def _tables(self, spec: Distribution, what: str) -> dict[tuple[int, ...], np.ndarray]:
-        """Each entry of a user's distribution as a dense table over its factors' levels."""
-        if not isinstance(spec, Mapping):
-            raise InputError(f"`{what}` must be {{factor: {{label: probability}}}}, not {spec!r}.")
-        tables = {}
-        for key, entries in spec.items():
-            names = as_labels(key)
-            factors = tuple(self.factor_index(name) for name in names)
-            if len(set(factors)) < len(factors):
-                raise InputError(f"`{what}` names a factor twice in {key!r}. Name each once.")
-            self._enforce_cells(factors)
-            table = np.zeros([self.sizes[f] for f in factors])
-            for labels, p in entries.items() if hasattr(entries, "items") else [(entries, 1.0)]:
-                if len(as_labels(labels)) != len(names):
-                    raise InputError(
-                        f"`{what}` gives {labels!r} for {key!r}. Give {{label: probability}}, with one label "
-                        "for each factor named."
-                    )
-                cell = tuple(map(self.level_index, names, as_labels(labels)))
-                table[cell] += require_positive(f"{what}[{key!r}][{labels!r}]", p, zero=True)
-            if abs(table.sum() - 1) > 1e-6:
-                raise InputError(
-                    f"The probabilities of {key!r} in `{what}` sum to {table.sum():.7g}. Make them sum to 1."
-                )
-            tables[factors] = table if abs(table.sum() - 1) < 1e-12 else table / table.sum()
-        return tables
-
-    def _enforce_cells(self, factors: Iterable[int]) -> None:
-        factors = list(factors)
-        limits.enforce(
-            f"Combinations of the tied factors {listing(self.factors[f] for f in factors)}",
-            math.prod(self.sizes[f] for f in factors),
-            limits.CELLS,
-            "Merge levels, or leave one of these factors out.",
-        )
-
-    def _find_blocks(self, tables: Mapping[tuple[int, ...], np.ndarray]) -> tuple[Block, ...]:
-        ties = [*tables, *(tuple(map(self.factor_index, rule)) for rule in self.forbid)]
+    def _find_blocks(self, tables: Tables) -> tuple[Block, ...]:
         blocks, start = [], 0
-        for factors in components(len(self.factors), ties):
-            self._enforce_cells(factors)
-            cells = np.array(list(np.ndindex(*(self.sizes[f] for f in factors))), dtype=np.int32)
-            column = dict(zip((self.factors[f] for f in factors), cells.T, strict=True))
-            allowed = np.ones(len(cells), dtype=bool)
-            for rule in self.forbid:
-                if set(rule) <= set(column):
-                    hits = [np.isin(column[f], [self.level_index(f, x) for x in rule[f]]) for f in rule]
-                    allowed &= ~np.all(hits, axis=0)
-            if not allowed.any():
-                raise InputError(f"`forbid` rules out every combination of {listing(column)}. Allow one.")
-            blocks.append(Block(factors, cells[allowed], slice(start, start + int(allowed.sum()))))
-            start = blocks[-1].span.stop
+        for factors in components(len(self.factors), [*tables, *self._rules]):
+            names = [self.factors[f] for f in factors]
+            declared.enforce_cells(self.levels, names)
+            cells = np.argwhere(allowed(factors, self.sizes, self._rules)).astype(np.int32, order="C")
+            if not len(cells):
+                raise InputError(f"`forbid` rules out every combination of {listing(names)}. Allow one.")
+            blocks.append(Block(factors, cells, slice(start, start + len(cells))))
+            start += len(cells)
         return tuple(blocks)
 
-    def _raked(
-        self, start: np.ndarray, tables: Mapping[tuple[int, ...], np.ndarray], what: str
-    ) -> np.ndarray:
-        cells = np.array(start)
+    def _raked(self, start: np.ndarray, tables: Tables, what: str, assigned: np.ndarray) -> np.ndarray:
+        """`start` fitted to `tables`, falling back on `assigned` where it excludes a level asked for."""
         for factors in tables:
             if not any(set(factors) <= set(block.factors) for block in self.blocks):
                 raise InputError(
                     f"`{what}` has a joint table for {listing(self.factors[f] for f in factors)}, which the "
                     "design draws independently. Give each factor its own probabilities."
                 )
-        for block in self.blocks:
-            margins = [
-                (
-                    np.ravel_multi_index([block.cells[:, block.factors.index(f)] for f in fs], t.shape),
-                    t.ravel(),
+        cells, named = np.array(start), {f for factors in tables for f in factors}
+        for block in (block for block in self.blocks if named & set(block.factors)):
+            own = {factors: table for factors, table in tables.items() if factors[0] in block.factors}
+            raked = rake(block.factors, block.cells, cells[block.span], own)
+            if raked is None:  # only the factors named may be widened
+                others = (c for f, c in zip(block.factors, block.cells.T, strict=True) if f not in named)
+                kept = np.all([np.isin(column, column[cells[block.span] > 0]) for column in others], axis=0)
+                raked = rake(block.factors, block.cells, (assigned[block.span] + 1e-14) * kept, own)
+            if raked is None:
+                raise InputError(
+                    f"`{what}` needs a forbidden combination of {self._names(block)}, or its tables for "
+                    "them disagree. Give probabilities that the allowed combinations can meet."
                 )
-                for fs, t in tables.items()
-                if fs[0] in block.factors
-            ]
-            if margins:
-                raked = rake(cells[block.span], margins)
-                if raked is None:
-                    # The default excludes a level that is asked for. Only the factors named may be widened.
-                    named = {f for factors in tables for f in factors}
-                    columns = [
-                        column
-                        for f, column in zip(block.factors, block.cells.T, strict=True)
-                        if f not in named
-                    ]
-                    kept = [np.isin(column, column[cells[block.span] > 0]) for column in columns]
-                    assigned = getattr(self, "cell_probabilities", start)[block.span]
-                    raked = rake((assigned + 1e-14) * np.all(kept, axis=0), margins)
-                if raked is None:
-                    raise InputError(
-                        f"`{what}` needs a forbidden combination of {self._names(block)}, or its tables for "
-                        "them disagree. Give probabilities that the allowed combinations can meet."
-                    )
-                cells[block.span] = raked
+            cells[block.span] = raked
         return cells
-
-
-def components(size: int, ties: Iterable[Iterable[int]]) -> list[tuple[int, ...]]:
-    """The groups of factors that `ties` join, directly or through others."""
-    groups = [{f} for f in range(size)]
-    for tie in map(set, ties):
-        groups = [g for g in groups if not g & tie] + [set().union(*(g for g in groups if g & tie))]
-    return sorted(tuple(sorted(group)) for group in groups)
-
-
-def rake(start: np.ndarray, margins: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray | None:
-    """Iterative proportional fitting; None if the margins cannot all be met."""
-    cells = start
-    for _ in range(2000):
-        for index, target in margins:
-            total = np.bincount(index, cells, len(target))[index]
-            cells = np.divide(cells, total, out=np.zeros_like(cells), where=total > 0) * target[index]
-        if all(np.abs(np.bincount(i, cells, len(t)) - t).max() < 1e-10 for i, t in margins):
-            return cells
-    return None
-
-
-def _as_rules(forbid: Any) -> list[Any]:
-    return [forbid] if isinstance(forbid, Mapping | str) else list(forbid or ())
-
-
-def _checked_levels(levels: Mapping[str, Iterable[Any]]) -> dict[str, tuple[str, ...]]:
-    if not isinstance(levels, Mapping) or not levels:
-        raise InputError("`levels` must map at least one factor to its labels, as {factor: [labels]}.")
-    limits.enforce("Factors", len(levels), limits.FACTORS, "Name the factors of interest with `factors`.")
-    checked = {}
-    for factor, given in levels.items():
-        labels = as_labels(given)
-        if not labels:
-            raise InputError(f"Factor {factor!r} has no levels. List at least one.")
-        limits.enforce(
-            f"Levels of {factor!r}", len(labels), limits.LEVELS, "Group its levels, or leave it out."
-        )
-        if len(set(labels)) < len(labels):
-            twice = sorted({label for label in labels if labels.count(label) > 1})
-            raise InputError(f"Factor {factor!r} lists {listing(twice)} twice. List each level once.")
-        checked[str(factor)] = tuple(labels)
-    return checked

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, gammaln, xlogy
 
+from bayespolicy.data.blocks import Rule, allowed
+
 ALPHA = 1e-3
 _TRIPLES_FACTORS = 25  # with more factors, only pairs are searched for empty cells
 _SCREEN_ROWS = 20_000
-
-Rule = dict[int, list[int]]  # a forbidden combination: the level indices of each factor in it
 
 
 class Statistic(NamedTuple):
@@ -29,7 +29,7 @@ class Statistic(NamedTuple):
         return float(chdtrc(self.df, self.value)) if self.df > 0 else 1.0
 
 
-def misfit(counts: np.ndarray, expected: np.ndarray) -> float:
+def _misfit(counts: np.ndarray, expected: np.ndarray) -> float:
     """Pearson's statistic, or the deviance where cells are sparse and that is smaller."""
     seen, mean = counts[expected > 0], expected[expected > 0]
     pearson = float(((seen - mean) ** 2 / mean).sum())
@@ -93,7 +93,7 @@ class Evidence:
         """The p-value of a joint table of probabilities."""
         counts = self.table(factors)
         inflation = max(self.clustering[f] for f in factors)
-        statistic = misfit(counts, self.size * probabilities) / inflation
+        statistic = _misfit(counts, self.size * probabilities) / inflation
         return Statistic(statistic, int(np.count_nonzero(probabilities)) - 1).p
 
     @cached_property
@@ -106,9 +106,7 @@ class Evidence:
         counts = self.pairs[pair]
         free = (counts.sum(1) > 0)[:, None] & (counts.sum(0) > 0)
         margins = free.any(1).sum() + free.any(0).sum() - 1
-        for rule in rules:
-            if set(rule) == set(pair):
-                free[np.ix_(rule[pair[0]], rule[pair[1]])] = False
+        free &= allowed(pair, self.sizes, rules)
         expected = free.astype(float)
         for _ in range(500):
             for axis in (1, 0):
@@ -117,7 +115,7 @@ class Evidence:
             if np.abs(expected.sum(1) - counts.sum(1)).max() < 1e-3:
                 break
         inflation = min(self.clustering[f] for f in pair)
-        return Statistic(misfit(counts, expected) / inflation, max(0, free.sum() - margins))
+        return Statistic(_misfit(counts, expected) / inflation, max(0, free.sum() - margins))
 
     def empty_rules(self, known: Sequence[Rule]) -> list[Rule]:
         """The empty cells of pairs and triples of factors that neither chance nor `known` rules explain."""
@@ -172,11 +170,7 @@ class Evidence:
         return [{f: [int(level)] for f, level in zip(triple, cell, strict=True)} for cell in found]
 
     def _unexplained(self, factors: Sequence[int], expected: np.ndarray, known: Sequence[Rule]) -> np.ndarray:
-        expected = expected / min(self.clustering[f] for f in factors)
-        for rule in known:
-            if set(rule) <= set(factors):
-                expected[np.ix_(*(rule.get(f, range(self.sizes[f])) for f in factors))] = 0
-        return expected
+        return expected * allowed(factors, self.sizes, known) / min(self.clustering[f] for f in factors)
 
 
 def _trimmed(rows: np.ndarray, cols: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,11 +3,13 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+
+from bayespolicy._errors import InputError
 
 MISSING = "(missing)"
 NO_NUMBER = frozenset({"na", "n/a", "nan", "#n/a", "null", "<na>", ".", "-"})  # missing, among numbers only
@@ -21,6 +23,24 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?(e[+-]?\d+)?", re.I | re.A)
 _THOUSANDS_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d+)?", re.A)
 _NUMBER_IN_TEXT = re.compile(r"((?:^-)?(?:\d{1,3}(?:,\d{3})+(?!\d)|\d+)(?:\.\d+)?)", re.A)
+
+
+def as_list(values: Any) -> list[Any]:
+    """One value or several, as a list. A set has no order, and gets the natural one."""
+    if isinstance(values, Mapping):
+        raise InputError(
+            f"Give a label or a list of labels in place of {values!r}, whose values would be ignored."
+        )
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+        return [values]
+    items = list(values)
+    unordered = isinstance(values, set | frozenset)
+    return [items[i] for i in natural_order([str(item) for item in items])] if unordered else items
+
+
+def as_labels(labels: object) -> list[str]:
+    """One label or several, as a list of strings."""
+    return [str(label) for label in as_list(labels)]
 
 
 def label_of(value: Any) -> str:

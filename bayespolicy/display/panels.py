@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from bayespolicy._errors import InputError, unknown
-from bayespolicy.data.design import as_labels
+from bayespolicy.data.labels import as_labels
 from bayespolicy.display.style import FONT_SIZE, GREY, Series, new_axes, plot_rows, row_inches, wrap
 
 _ACROSS = 4

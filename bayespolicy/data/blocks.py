@@ -1,0 +1,50 @@
+"""Blocks of factors that are drawn together, and fitting their joint tables to margins."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Rule = dict[int, list[int]]  # a forbidden combination: the level indices of each factor in it
+Tables = Mapping[tuple[int, ...], np.ndarray]  # probabilities, with an axis for each factor in the key
+
+
+class Block(NamedTuple):
+    """Factors that are drawn together. A factor that is tied to no other is a block of its own."""
+
+    factors: tuple[int, ...]
+    cells: np.ndarray  # [cell, factor of the block]: the level indices of each allowed combination
+    span: slice  # where its cells lie among all the design's cells
+
+
+def components(size: int, ties: Iterable[Iterable[int]]) -> list[tuple[int, ...]]:
+    """The groups of factors that `ties` join, directly or through others."""
+    groups = [{f} for f in range(size)]
+    for tie in map(set, ties):
+        groups = [g for g in groups if not g & tie] + [set().union(*(g for g in groups if g & tie))]
+    return sorted(tuple(sorted(group)) for group in groups)
+
+
+def allowed(factors: Sequence[int], sizes: Sequence[int], rules: Iterable[Rule]) -> np.ndarray:
+    """The mask of the combinations of some factors' levels that no rule among them forbids."""
+    mask = np.ones([sizes[f] for f in factors], dtype=bool)
+    for rule in rules:
+        if set(rule) <= set(factors):
+            mask[np.ix_(*(rule.get(f, range(sizes[f])) for f in factors))] = False
+    return mask
+
+
+def rake(factors: Sequence[int], cells: np.ndarray, start: np.ndarray, tables: Tables) -> np.ndarray | None:
+    """The probabilities of `cells`, fitted proportionally to `tables`; None if these cannot all be met."""
+    margins = [
+        (np.ravel_multi_index([cells[:, factors.index(f)] for f in own], table.shape), table.ravel())
+        for own, table in tables.items()
+    ]
+    fitted = start
+    for _ in range(2000):
+        for index, target in margins:
+            total = np.bincount(index, fitted, len(target))[index]
+            fitted = np.divide(fitted, total, out=np.zeros_like(fitted), where=total > 0) * target[index]
+        if all(np.abs(np.bincount(i, fitted, len(t)) - t).max() < 1e-10 for i, t in margins):
+            return fitted
+    return None

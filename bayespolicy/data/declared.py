@@ -1,0 +1,108 @@
+"""What users declare about factors and levels, checked and put into indices."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayespolicy._errors import InputError, listing, require_positive, unknown
+from bayespolicy.data import limits
+from bayespolicy.data.blocks import Tables
+from bayespolicy.data.labels import as_labels
+
+Levels = dict[str, tuple[str, ...]]
+
+
+def factor_index(levels: Levels, factor: object) -> int:
+    """The position of a factor."""
+    factors = list(levels)
+    if factor not in factors:
+        raise unknown("factor", factor, factors)
+    return factors.index(str(factor))
+
+
+def level_index(levels: Levels, factor: object, label: object) -> int:
+    """The position of a level within its factor."""
+    labels = list(levels.values())[factor_index(levels, factor)]
+    if str(label) not in labels:
+        raise unknown(f"level of {factor!r}", label, labels)
+    return labels.index(str(label))
+
+
+def checked_levels(levels: object) -> Levels:
+    """Each factor's labels, as strings."""
+    if not isinstance(levels, Mapping) or not levels:
+        raise InputError("`levels` must map at least one factor to its labels, as {factor: [labels]}.")
+    limits.enforce("Factors", len(levels), limits.FACTORS, "Name the factors of interest with `factors`.")
+    checked = {}
+    for factor, given in levels.items():
+        labels = as_labels(given)
+        if not labels:
+            raise InputError(f"Factor {factor!r} has no levels. List at least one.")
+        limits.enforce(
+            f"Levels of {factor!r}", len(labels), limits.LEVELS, "Group its levels, or leave it out."
+        )
+        if len(set(labels)) < len(labels):
+            twice = sorted({label for label in labels if labels.count(label) > 1})
+            raise InputError(f"Factor {factor!r} lists {listing(twice)} twice. List each level once.")
+        if str(factor) in checked:
+            raise InputError(f"`levels` has the factor {str(factor)!r} twice. Keep one.")
+        checked[str(factor)] = tuple(labels)
+    return checked
+
+
+def checked_rules(levels: Levels, forbid: Any) -> tuple[Levels, ...]:
+    """The forbidden combinations, with their labels as strings."""
+    several = isinstance(forbid, Iterable) and not isinstance(forbid, Mapping | str)
+    rules = []
+    for rule in forbid if several else [] if forbid is None else [forbid]:
+        named = {f: tuple(as_labels(x)) for f, x in rule.items()} if isinstance(rule, Mapping) else {}
+        if len(named) < 2 or not all(named.values()):
+            raise InputError(
+                f"Each item of `forbid` must tie levels of at least two factors, as {{factor: [labels], "
+                f"other: [labels]}}, not {rule!r}. To drop a level, leave it out of `levels`."
+            )
+        for factor, labels in named.items():
+            for label in labels:
+                level_index(levels, factor, label)
+        rules.append(named)
+    return tuple(rules)
+
+
+def checked_tables(levels: Levels, spec: object, what: str) -> Tables:
+    """Each entry of a user's distribution as a dense table over its factors' levels."""
+    if spec is not None and not isinstance(spec, Mapping):
+        raise InputError(f"`{what}` must be {{factor: {{label: probability}}}}, not {spec!r}.")
+    tables = {}
+    for key, entries in (spec or {}).items():
+        names = as_labels(key)
+        factors = tuple(factor_index(levels, name) for name in names)
+        if not factors or len(set(factors)) < len(factors) or factors in tables:
+            raise InputError(f"`{what}` names no factor, or one twice, in {key!r}. Name each once.")
+        enforce_cells(levels, names)
+        table = np.zeros([len(levels[name]) for name in names])
+        for labels, p in entries.items() if hasattr(entries, "items") else [(entries, 1.0)]:
+            if len(as_labels(labels)) != len(names):
+                raise InputError(
+                    f"`{what}` gives {labels!r} for {key!r}. Give {{label: probability}}, with one label "
+                    "for each factor named."
+                )
+            cell = tuple(level_index(levels, *pair) for pair in zip(names, as_labels(labels), strict=True))
+            table[cell] += require_positive(f"{what}[{key!r}][{labels!r}]", p, zero=True)
+        if abs(table.sum() - 1) > 1e-6:
+            raise InputError(
+                f"The probabilities of {key!r} in `{what}` sum to {table.sum():.7g}. Make them sum to 1."
+            )
+        tables[factors] = table if abs(table.sum() - 1) < 1e-12 else table / table.sum()
+    return tables
+
+
+def enforce_cells(levels: Levels, factors: Sequence[str]) -> None:
+    """Refuse to tie factors that have too many combinations."""
+    limits.enforce(
+        f"Combinations of the tied factors {listing(factors)}",
+        math.prod(len(levels[factor]) for factor in factors),
+        limits.CELLS,
+        "Merge levels, or leave one of these factors out.",
+    )
