@@ -13,6 +13,8 @@ from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
 
+WEAK = 2.5  # the prior sd of an effect that is not shrunk
+
 
 class Effect(NamedTuple):
     """Readable quantities that are linear in one site: ``scale * matrix @ site.ravel()``."""

@@ -10,9 +10,9 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.models.builtin import Effect
-from bayespolicy.models.coding import main_features
-from bayespolicy.models.traits import WEAK, Standardised, array_module, crossed
+from bayespolicy.models.builtin import WEAK, Effect
+from bayespolicy.models.coding import has_constant, main_features
+from bayespolicy.models.traits import Standardised, array_module, crossed
 
 _SPREAD = 1.5
 _COVARIATE = 0.5
@@ -58,7 +58,7 @@ class Hierarchical(Standardised):
             traits = self._traits(tasks, array_module(tasks))
             prior = dist.Normal(0.0, 1.0).expand([traits.shape[1], width]).to_event(2)
             raw = numpyro.sample("covariate_raw", prior)
-            shifts = raw * numpyro.sample("covariate_scale", dist.HalfNormal(_COVARIATE))
+            shifts = _shifts(tasks, raw, numpyro.sample("covariate_scale", dist.HalfNormal(_COVARIATE)))
             utility += jnp.einsum("taw,tw->ta", mains, traits @ shifts)
         utility = utility * np.array([0.5, -0.5]) if paired else utility
         self._observe(tasks, utility, self._noise(tasks), outcome)
@@ -80,8 +80,13 @@ class Hierarchical(Standardised):
 
         effects = {"main": Effect("main_raw", labels, matrix)}
         if self.covariates:
-            shown = crossed(self._trait_effects(tasks), (labels, matrix))
-            effects["covariate"] = Effect("covariate_raw", *shown, "covariate_scale")
+            named, crossing = crossed(self._trait_effects(tasks), (labels, matrix))
+
+            def shifts(draws: Mapping[str, np.ndarray]) -> np.ndarray:
+                coded = _shifts(tasks, draws["covariate_raw"], draws["covariate_scale"][..., None, None])
+                return (coded.reshape(-1, crossing.shape[1]) @ crossing.T).reshape(*coded.shape[:2], -1)
+
+            effects["covariate"] = Effect("covariate_raw", named, None, derive=shifts)
         effects["respondent_sd"] = Effect("spread", labels, None, derive=sd)
         if matrix.shape[1] > 1:
             pairs = [f"{labels[i]} ~ {labels[j]}" for i, j in zip(first, second, strict=True)]
@@ -97,7 +102,14 @@ class Hierarchical(Standardised):
         ]
         if self.covariates:
             lines.append(f"shifts by covariate ~ Normal(0, scale), scale ~ HalfNormal({_COVARIATE})")
+            lines.append(f"shifts of an intercept or 'none' ~ Normal(0, {WEAK})")
         return "\n  ".join([repr(self), *lines])
+
+
+def _shifts(tasks: Tasks, raw: Array, scale: Array) -> Array:
+    """``[..., trait, effect]``. The constant's are not shrunk with those of the many small effects."""
+    constant = np.arange(raw.shape[-1]) == raw.shape[-1] - has_constant(tasks)
+    return raw * (scale * ~constant + WEAK * constant)
 
 
 def _own_utility(tasks: Tasks, mains: Array, effects: Array) -> Array:

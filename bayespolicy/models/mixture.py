@@ -14,9 +14,9 @@ import scipy.linalg
 from bayespolicy._errors import InputError, require_count
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.models.builtin import Effect
+from bayespolicy.models.builtin import WEAK, Effect
 from bayespolicy.models.coding import main_features
-from bayespolicy.models.traits import WEAK, Standardised, array_module, crossed
+from bayespolicy.models.traits import Standardised, array_module, crossed
 
 _DEPARTURE = 0.5
 _MEMBERSHIP = 1.5

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.models.builtin import Builtin, Effect, choice_distribution
+from bayespolicy.models.builtin import WEAK, Builtin, Effect, choice_distribution
 from bayespolicy.models.coding import (
     Coding,
     coding,
@@ -25,8 +25,10 @@ from bayespolicy.models.coding import (
 
 STAGE = "bayespolicy.stage"  # a covariate by which a game says that a task is a primary (1) or not (0)
 FLAT = 1e4  # the prior sd that stands for no penalty; the Laplace fit takes it as infinite
-_WEAK = 2.5
 _SCALE = 0.5  # of the half-normal prior on each learned scale
+# Under a learned scale, a constant's prior sd is this many times the effects'. Shrunk like one of dozens
+# of small effects, it would bias every value by a standard error or two.
+_CONSTANT_SD = 10.0
 
 
 class Term(NamedTuple):
@@ -140,13 +142,13 @@ class Regression(Builtin):
         return [term for term in terms if term.size]
 
     def _fixed_sd(self) -> float:
-        return FLAT if self._gaussian or self.interactions in ("full", "lasso") else _WEAK
+        return FLAT if self._gaussian or self.interactions in ("full", "lasso") else WEAK
 
     def _shrinks_main(self) -> bool:
         return False
 
     def _noise_sd(self) -> float:
-        return _WEAK * self._unit
+        return WEAK * self._unit
 
     def _has_utility(self, tasks: Tasks) -> bool:
         return True
@@ -164,25 +166,30 @@ class Regression(Builtin):
             modifiers["stage"] = (primary - 0.5)[:, None] * rows
         return modifiers
 
-    def _varies(self, term: str, tasks: Tasks) -> np.ndarray:
-        """``[feature]``: the main effects that a term modifies. A primary never shows the stage factor's."""
-        varies = np.ones(len(coding(tasks.design).factor) + has_constant(tasks))
-        if term == "stage" and self.stages is not None:
-            varies[coding(tasks.design).factor == tasks.design.factor_index(self.stages)] = 0
-        return varies
+    def _loadings(self, term: str, count: int, tasks: Tasks) -> np.ndarray:
+        """``[row, row of coefficients, feature]``: how a term of `count` rows gives each its main effects."""
+        factor = coding(tasks.design).factor
+        loadings = np.eye(count)[..., None].repeat(len(factor) + has_constant(tasks), axis=-1)
+        if term == "stage" and self.stages is not None:  # a primary never shows that factor's effects
+            loadings[..., factor == tasks.design.factor_index(self.stages)] = 0
+        if has_constant(tasks) and (term != "main" or self._shrinks_main()):
+            # Groups' constants sum to zero, or so wide a prior would leave the shared one undetermined.
+            loadings[..., -1] = _CONSTANT_SD * (np.eye(count) - (term == "group") / count)
+        return loadings
 
     def _features(self, tasks: Tasks) -> np.ndarray:
         """``[task, alternative, coefficient]``, for all terms in order: the utility's design matrix."""
         code, mains = self._coding(tasks), main_features(tasks, np)
-        parts = [mains, mains.take(code.left, axis=-1) * mains.take(code.right, axis=-1)]
+        products = mains.take(code.left, axis=-1) * mains.take(code.right, axis=-1)
+        parts = [mains * self._loadings("main", 1, tasks)[0], products]
         for name, rows in self._modifiers(tasks, np).items():
-            varied = mains * self._varies(name, tasks)
-            parts.append((rows[:, None, :, None] * varied[:, :, None, :]).reshape(*mains.shape[:2], -1))
+            shares = np.tensordot(rows, self._loadings(name, rows.shape[1], tasks), 1)
+            parts.append((shares[:, None] * mains[:, :, None, :]).reshape(*mains.shape[:2], -1))
         return np.concatenate(parts, axis=-1)
 
     def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:
         code, mains = self._coding(tasks), main_features(tasks, jnp)
-        utility = mains @ coefficients["main"]
+        utility = mains @ (coefficients["main"] * self._loadings("main", 1, tasks)[0, 0])
         if "interaction" in coefficients:
             # A quadratic form: far smaller than the task-by-interaction matrix.
             index = np.zeros((mains.shape[-1],) * 2, dtype=np.int32)
@@ -190,7 +197,7 @@ class Regression(Builtin):
             table = jnp.append(0.0, coefficients["interaction"])[index]
             utility += jnp.sum((mains @ table) * mains, axis=-1)
         for name, rows in self._modifiers(tasks, jnp).items():
-            shifts = rows @ (coefficients[name] * self._varies(name, tasks))
+            shifts = rows @ (coefficients[name] * self._loadings(name, rows.shape[1], tasks)).sum(axis=1)
             utility += jnp.sum(mains * shifts[:, None, :], axis=-1)
         return utility
 
@@ -206,12 +213,14 @@ class Regression(Builtin):
         rows = {"group": groups, "stage": ["primary − general", *(f"primary − general, {g}" for g in groups)]}
         effects = {}
         for term in self._terms(tasks):
-            shown = (labels, matrix)
             if term.name == "interaction":
                 shown = interaction_effects(tasks.design, self._coding(tasks))
-            elif term.name in rows:
+            elif term.name == "main":
+                shown = (labels, matrix * self._loadings("main", 1, tasks)[0])
+            else:
                 named = [f"{row} | {label}" for row in rows[term.name] for label in labels]
-                shown = (named, np.kron(np.eye(term.shape[0]), matrix * self._varies(term.name, tasks)))
+                loadings = self._loadings(term.name, term.shape[0], tasks)
+                shown = (named, np.einsum("lf,rsf->rlsf", matrix, loadings).reshape(len(named), -1))
             effects[term.name] = Effect(term.site, *shown, term.scale_site)
         return effects
 
@@ -224,7 +233,7 @@ class Regression(Builtin):
 
     def __str__(self) -> str:
         """The model with its priors."""
-        fixed = "flat" if self._fixed_sd() == FLAT else f"Normal(0, {_WEAK})"
+        fixed = "flat" if self._fixed_sd() == FLAT else f"Normal(0, {WEAK})"
         wide = f"Normal(0, scale), scale ~ HalfNormal({2 * _SCALE})"
         priors = {"main effects": wide if self._shrinks_main() else fixed}
         if self.interactions != "none":
@@ -235,6 +244,8 @@ class Regression(Builtin):
         if self.stages:
             priors["departures by stage"] = f"Normal(0, scale), scale ~ HalfNormal({_SCALE})"
         lines = [f"{name} ~ {prior}" for name, prior in priors.items()]
+        if self._shrinks_main() or self.groups:
+            lines.append(f"an intercept or 'none' takes {_CONSTANT_SD:g} times its learned scale")
         if self._selected is not None:
             lines.append(f"selected pairs: {listing((' × '.join(pair) for pair in self._selected), 1000)}")
         return "\n  ".join([repr(self), *lines])

@@ -14,10 +14,8 @@ from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.models.builtin import Builtin, Effect, choice_distribution
+from bayespolicy.models.builtin import WEAK, Builtin, Effect, choice_distribution
 from bayespolicy.models.coding import has_constant, main_effects
-
-WEAK = 2.5  # the prior sd of an effect that all respondents share
 
 
 @dataclass(frozen=True)

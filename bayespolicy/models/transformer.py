@@ -13,7 +13,7 @@ from bayespolicy._errors import require_count
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.models.builtin import Effect
+from bayespolicy.models.builtin import WEAK, Effect
 from bayespolicy.models.coding import main_effects
 from bayespolicy.models.regression import Regression, Term
 from bayespolicy.models.traits import WithCovariates, crossed
@@ -26,7 +26,7 @@ _SCALE = 0.5
 
 @dataclass(frozen=True)
 class Transformer(WithCovariates):
-    """A Transformer over a profile's levels, added to the main effects and shrunk pairs of `Logit`.
+    """A Transformer over a profile's levels, added to main effects and the shrunk pairs of `Logit`.
 
     One encoder, with RMS norm before each layer, represents every profile. A linear head turns that into
     utility, and in pairs an antisymmetric bilinear term lets it depend on the opponent. It takes pairs,
@@ -111,7 +111,9 @@ class Transformer(WithCovariates):
     def _effects(self, tasks: Tasks) -> dict[str, Effect]:
         effects = Regression()._effects(tasks)
         if self.covariates:
-            shown = crossed(self._trait_effects(tasks), main_effects(tasks))
+            labels, matrix = main_effects(tasks)
+            matrix = matrix * Regression()._loadings("covariate", 1, tasks)[0]
+            shown = crossed(self._trait_effects(tasks), (labels, matrix))
             effects["covariate"] = Effect("covariate_raw", *shown, "covariate_scale")
         for term in self._network_terms(tasks):
             labels = [str(i) for i in range(term.size)]
@@ -121,7 +123,8 @@ class Transformer(WithCovariates):
     def __str__(self) -> str:
         """The model with its priors."""
         lines = [
-            "main effects and interactions ~ as in Logit('shrunk'), or Linear('shrunk') for ratings",
+            f"main effects ~ Normal(0, {WEAK}), or flat for ratings",
+            "interactions ~ as in Logit('shrunk')",
             "encoder weights ~ Normal(0, 1 / sqrt(inputs)); fit holds them at one point",
             f"head, bilinear term, shifts by covariate ~ Normal(0, scale), each scale ~ HalfNormal({_SCALE})",
         ]

@@ -77,6 +77,19 @@ def test_a_studys_own_tasks_give_what_traced_ones_do(model, form):
         assert float(own) == pytest.approx(float(traced), rel=1e-12)
 
 
+@pytest.mark.parametrize("model", [Hierarchical(["side"]), Transformer(4, 1, ["side"])], ids=name)
+def test_the_shifts_that_a_summary_shows_are_those_that_predict(model):
+    data = study(respondents=12, alternatives=1)
+    draws = {name: np.zeros((1, 2, *shape)) for name, shape in bp.check_model(model, data).sites.items()}
+    for site, values in draws.items():
+        if site.startswith(("covariate", "noise")):
+            values[:] = np.random.default_rng(0).uniform(0.1, 1, values.shape[2:])
+    fit = bp.Fit.from_draws(model, data, draws)
+    shifts = fit.summary().estimate["covariate"].to_numpy().reshape(2, -1)[data.tasks.covariates["side"]]
+    shown = (shifts[:, :-1] * data.tasks.onehot[:, 0]).sum(axis=1) + shifts[:, -1]
+    np.testing.assert_allclose(fit.predict(data), shown, atol=1e-9)
+
+
 @pytest.mark.parametrize("model", [*EVERY, Logit("lasso", split=0.5)], ids=name)
 def test_the_saved_form_keeps_what_was_taken_from_the_study(model):
     data = study(respondents=12, alternatives=2 if isinstance(model, Logit) else 1)

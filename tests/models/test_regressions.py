@@ -38,3 +38,33 @@ def test_groups_and_stages_find_their_own_effects():
     shift = [table["stage", f"{row} | b: 1"] for row in rows] @ np.array([1, 0.5, 0.5])
     assert shift == pytest.approx(0.8, abs=0.15)
     assert table["stage", "primary − general | a: x"] == 0
+
+
+MANY = bp.Design({f"f{i}": list("abcd") for i in range(8)})
+
+
+def test_a_constant_is_not_shrunk_with_many_small_effects():
+    data = study(lambda tasks: 0.4 * tasks.is_none, 300, none=True, design=MANY)
+    share = 1 - data.outcome.mean()
+    row = quiet_fit(data, draws=200).summary().loc["main", "(none)"]
+    assert row.estimate == pytest.approx(np.log(share / (1 - share)), abs=0.4 * row.delta_se)
+
+
+def test_groups_keep_their_own_mean_rating():
+    data = study(lambda tasks: 0.15 * tasks.covariates["side"][:, None], 300, alternatives=1, design=MANY)
+    fit, right = (
+        quiet_fit(data, Linear("none", groups="side"), draws=1000),
+        data.tasks.covariates["side"] == 1,
+    )
+    observed, se = data.outcome[right].mean() - data.outcome[~right].mean(), 1 / data.n_tasks**0.5
+    predicted, table = fit.predict(data), fit.summary()
+    assert predicted[right].mean() - predicted[~right].mean() == pytest.approx(observed, abs=0.4 * se)
+    assert 2 * table.estimate["group", "right | (intercept)"] == pytest.approx(observed, abs=0.6 * se)
+    assert table.delta_se["main", "(intercept)"] == pytest.approx(se / 2, rel=0.2)
+
+
+def test_a_none_that_nobody_chose_is_reported():
+    data = study(lambda tasks: additive(tasks) - 50 * tasks.is_none, alternatives=3, none=True)
+    with pytest.warns(bp.AnalysisWarning) as caught:
+        quiet_fit(data, draws=8)
+    assert any("do not bound the constant" in str(warning.message) for warning in caught)
