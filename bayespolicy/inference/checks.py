@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.inference.contract import check_predictions, inspect_program
+from bayespolicy.inference.contract import blamed_on_program, check_predictions, inspect_program
 from bayespolicy.inference.density import Density
-from bayespolicy.inference.program import Model
+from bayespolicy.inference.program import Model, Program
 from bayespolicy.inference.structure import find_structure
 from bayespolicy.models.builtin import Builtin
 from bayespolicy.models.regression import Regression
@@ -68,7 +68,7 @@ def check_model(model: Model, data: Conjoint) -> ModelCheck:
         model = model._with(_selected=())
     program = inspect_program(model, data)
     with jax.enable_x64():
-        params = check_density(Density(program, data))
+        _, params = checked_density(program, data)
     shared = {site.name: params[site.name] for site in program.sites}
     structure = find_structure(program, data, [shared])
     return ModelCheck(
@@ -81,9 +81,10 @@ def check_model(model: Model, data: Conjoint) -> ModelCheck:
     )
 
 
-def check_density(density: Density) -> dict[str, np.ndarray]:
-    """Check a program's predictions at random parameters where its density is finite, and return them."""
-    rng = np.random.default_rng(0)
+def checked_density(program: Program, data: Conjoint) -> tuple[Density, dict[str, np.ndarray]]:
+    """A program's density, and random parameters at which it is finite and the predictions were checked."""
+    with blamed_on_program():
+        density, rng = Density(program, data), np.random.default_rng(0)
 
     def at(position: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[0, 0] for name, values in density.draws(position[None, None]).items()}
@@ -91,8 +92,8 @@ def check_density(density: Density) -> dict[str, np.ndarray]:
     try:
         position = density.start(rng)
     except Exception:  # a breach of the contract is the better explanation, if there is one
-        check_predictions(density.program, density.data, at(rng.uniform(-0.5, 0.5, density.size)))
+        check_predictions(program, data, at(rng.uniform(-0.5, 0.5, density.size)))
         raise
     params = at(position)
-    check_predictions(density.program, density.data, params)
-    return params
+    check_predictions(program, data, params)
+    return density, params

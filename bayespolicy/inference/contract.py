@@ -1,7 +1,6 @@
 """Reading a program's structure, and refusing one that breaks the contract."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -13,9 +12,10 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from bayespolicy._compile import jit
-from bayespolicy._errors import InputError, listing
+from bayespolicy._errors import InputError, listing, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array, Tasks
+from bayespolicy.inference.dependencies import covariates_in, find_dependencies
 from bayespolicy.inference.program import Model, Params, Program, Site, placeholder, unwrap
 from bayespolicy.models.builtin import Builtin
 
@@ -32,7 +32,7 @@ def inspect_program(model: Model, data: Conjoint) -> Program:
             f"parentheses, such as `models.Logit()`, not {model!r}."
         )
     tasks = data.tasks
-    with jax.enable_x64(), _blamed_on_program():
+    with jax.enable_x64(), blamed_on_program():
         sites = _sites(model, tasks)
         other = replace(
             tasks.take(np.arange(tasks.size + 3) % tasks.size), n_respondents=tasks.n_respondents + 2
@@ -86,7 +86,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
         utility = trace["utility"]["value"] if program.records_utility else None
         return program.score(trace), program.score(seen), seen["outcome"]["value"], utility
 
-    with jax.enable_x64(), _blamed_on_program():
+    with jax.enable_x64(), blamed_on_program():
         score, informed, observed, utility = jax.device_get(
             evaluate(data.tasks.take(rows), data.outcome[rows])
         )
@@ -106,6 +106,12 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
             "be evaluated at new profiles. Take all data from `tasks`, and centre or scale covariates "
             "before reading them, not inside the program."
         )
+    single = data.n_alternatives == 1 and program.link == "logit" and not program.discrete
+    if single and np.ptp(score) == 0:  # JAX reads an alternative that is not there as the last one
+        warn(
+            "The program predicts the same for every profile. One that was written for pairs does so when "
+            "tasks have one alternative, as these do."
+        )
     if utility is not None and program.link == "logit" and data.n_alternatives > 1:
         claimed = np.exp(utility - np.logaddexp.reduce(utility, axis=1, keepdims=True))
         logits = score if score.ndim == 2 else np.column_stack([score, np.zeros(len(score))])
@@ -118,7 +124,8 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
 
 
 @contextmanager
-def _blamed_on_program() -> Iterator[None]:
+def blamed_on_program() -> Iterator[None]:
+    """Report an error in a user's program as a breach of the contract."""
     try:
         yield
     except InputError:
@@ -228,56 +235,24 @@ def _link(outcome: Mapping[str, Any], data: Conjoint) -> str:
 
 def _with_dependencies(program: Program, tasks: Tasks, sites: Mapping[str, Any]) -> Program:
     """Add the covariates that matter, and a fingerprint of the computation."""
-    few = tasks.take(np.arange(3) % tasks.size)
     params = {s.name: np.zeros(s.shape, int if sites[s.name]["discrete"] else float) for s in program.sites}
-
-    def predict(inputs: Mapping[str, Any]) -> tuple[Array, Array]:
-        shown = Tasks(
-            few.design, inputs["levels"], inputs["is_none"], inputs["covariates"], few.categories,
-            inputs["respondent"], 2, few.offers_none,
-        )  # fmt: skip
-        trace = program.run(inputs["params"], shown, inputs["noise"], inputs["class"])
-        return program.score(trace), jnp.asarray(program.class_log_probability(trace))
-
-    inputs = {"params": params, "levels": few.levels, "is_none": few.is_none, "respondent": few.respondent}
-    inputs |= {"covariates": dict(few.covariates), "noise": np.zeros((2, program.n_noise)), "class": 0}
-    (outcome, membership), fingerprint = _dependencies(predict, inputs)
-    if ("respondent",) in outcome and not program.continuous and not program.discrete:
+    found = find_dependencies(program, tasks, params)
+    if ("respondent",) in found.mean and not program.continuous and not program.discrete:
         raise InputError(
             "The program uses `tasks.respondent`, but has no site inside numpyro.plate('respondent', "
             "tasks.n_respondents), so it cannot predict for a population. Put respondents' own variables in "
             "that plate, and read their traits from `tasks.covariates`."
         )
+    summed = {"outcome", *(site.name for site in (*program.continuous, *program.discrete))}
+    others = [name for name, inputs in found.densities.items() if name not in summed and ("class",) in inputs]
+    if others:
+        raise InputError(
+            f"The density of {listing(others)} depends on a respondent's latent class, which is summed out "
+            "over the site 'outcome' alone. Let covariates set the class's probabilities instead."
+        )
     return replace(
         program,
-        fingerprint=program.fingerprint or fingerprint,
-        outcome_covariates=tuple(name for name in tasks.covariates if ("covariates", name) in outcome),
-        class_covariates=tuple(name for name in tasks.covariates if ("covariates", name) in membership),
+        fingerprint=program.fingerprint or found.fingerprint,
+        outcome_covariates=covariates_in(found.mean, tasks),
+        class_covariates=covariates_in(found.membership, tasks),
     )
-
-
-def _dependencies(function: Callable[[Any], Any], inputs: Any) -> tuple[list[set[tuple[str, ...]]], str]:
-    """The inputs from which each output can be reached, and a hash of the whole computation."""
-    closed = jax.make_jaxpr(function)(inputs)
-    paths = [tuple(key.key for key in path) for path, _ in jax.tree.leaves_with_path(inputs)]
-    reach = {id(var): {path} for var, path in zip(closed.jaxpr.invars, paths, strict=True)}
-    for equation in closed.jaxpr.eqns:
-        sources = set().union(*(reach.get(id(var), ()) for var in equation.invars))
-        reach.update((id(var), sources) for var in equation.outvars)
-    digest = hashlib.sha256(str(closed).encode())
-    for constant in _constants(closed):
-        digest.update(np.asarray(constant).tobytes())
-    return [reach.get(id(var), set()) for var in closed.jaxpr.outvars], digest.hexdigest()
-
-
-def _constants(traced: Any) -> Iterator[Any]:
-    """Every array that a traced computation holds, which its text does not spell out."""
-    for constant in getattr(traced, "consts", ()):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        yield jax.random.key_data(constant) if is_key else constant
-    for equation in getattr(traced, "eqns", ()):
-        yield from (var.val for var in equation.invars if hasattr(var, "val"))
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple | list) else [parameter]:
-                if hasattr(inner, "eqns"):
-                    yield from _constants(inner)

@@ -13,6 +13,7 @@ from bayespolicy._errors import InputError, listing, require_choice, warn
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.inference import pointwise
 from bayespolicy.inference.contract import check_predictions, inspect_program
+from bayespolicy.inference.membership import membership_table
 from bayespolicy.inference.parameters import parameter_table
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predict import predictions
@@ -142,7 +143,7 @@ class Fit:
         draws = {**self._posterior.flat(), **self._population_draws}
         if isinstance(given, str) and given == "answers":
             self._require_own_draws()
-        return pointwise.membership(self._program, draws, self._posterior.fixed, self.data, given)
+        return membership_table(self._program, draws, self._posterior.fixed, self.data, given)
 
     def predictive(self, prior: bool = False) -> np.ndarray:
         """``[chain, draw, task]`` outcomes simulated for the fitted tasks, from the posterior or prior."""
@@ -190,6 +191,11 @@ class Fit:
                     "Leave-one-out estimates assume unweighted data and draws that were not rescaled. "
                     "Compare such fits by `log_loss` on held-out respondents."
                 )
+            if self._program.link == "identity" and self.data.n_alternatives == 2:
+                warn(
+                    "A linear model's log likelihood of a choice is a normal density, not a probability. "
+                    "Compare it with a logit model by `log_loss` on held-out respondents."
+                )
             checks["log_likelihood"] = (
                 by,
                 pointwise.log_likelihood(self._program, self._posterior, self.data, by),
@@ -224,8 +230,7 @@ class Fit:
     @cached_property
     def _population_draws(self) -> dict[str, np.ndarray]:
         """``[draw, ...]`` of the sites that all respondents share, with latent classes in a steady order."""
-        own = {site.name for site in self._program.continuous}
-        draws = {name: values for name, values in self._posterior.flat().items() if name not in own}
+        draws = pointwise.shared_draws(self._program, self._posterior.flat())
         if self._program.discrete:
             draws[ORDER] = class_order(self._program, self._posterior, self.data).reshape(
                 self._posterior.size, -1

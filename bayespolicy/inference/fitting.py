@@ -9,7 +9,7 @@ import numpy as np
 from bayespolicy._errors import InputError, require_choice, require_count, warn
 from bayespolicy._threads import small_matrices
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.inference.checks import check_density
+from bayespolicy.inference.checks import checked_density
 from bayespolicy.inference.contract import inspect_program
 from bayespolicy.inference.convergence import chain_warnings
 from bayespolicy.inference.curvature import Curvature
@@ -30,6 +30,7 @@ from bayespolicy.inference.svi import TOO_NARROW, sample_svi
 from bayespolicy.inference.target import program_target
 from bayespolicy.inference.whitening import regression_target
 from bayespolicy.models.builtin import Builtin
+from bayespolicy.models.coding import has_constant
 from bayespolicy.models.regression import Linear, Logit, Regression
 from bayespolicy.models.transformer import Transformer
 
@@ -119,7 +120,7 @@ def fit(
             posterior = replace(posterior, fixed={"encoder": encoder})
         else:
             posterior = _fit_program(program, data, method, sampling, covariance, robust)
-    posterior = replace(posterior, warnings=(*notes, *posterior.warnings))
+    posterior = replace(posterior, warnings=(*notes, *_one_sided(program, fitted), *posterior.warnings))
     for message in posterior.warnings:
         warn(message)
     return Fit(program, data, posterior, method, robust, sampling.seed)
@@ -180,9 +181,8 @@ def _fit_regression(
 def _fit_program(
     program: Program, data: Conjoint, method: str, sampling: Sampling, covariance: str, robust: bool
 ) -> Posterior:
-    density = Density(program, data)
+    density, _ = checked_density(program, data)
     curvature = Curvature(density)
-    check_density(density)
     if method == "laplace":
         return fit_laplace(curvature, sampling, covariance, robust)
     if robust:
@@ -197,6 +197,17 @@ def _fit_program(
         posterior = replace(posterior, warnings=(*posterior.warnings, TOO_NARROW))
     posterior = _judged(relabelled(program, posterior, data), program, data)
     return rescaled(curvature, posterior, sampling.progress) if robust else posterior
+
+
+def _one_sided(program: Program, data: Conjoint) -> list[str]:
+    """A warning, if only the prior keeps a built-in model's constant finite."""
+    if not isinstance(program.model, Builtin) or program.link != "logit" or not has_constant(data.tasks):
+        return []
+    won = data.profile_outcome[data.tasks.is_none] if program.offers_none else data.outcome
+    if won.min() < won.max():
+        return []
+    cause = "'None' always wins or always loses" if program.offers_none else "All answers are the same"
+    return [f"{cause}, so the data do not bound the constant. Its size, and every value, rest on the prior."]
 
 
 def _judged(posterior: Posterior, program: Program, data: Conjoint) -> Posterior:

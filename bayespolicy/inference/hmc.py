@@ -66,7 +66,10 @@ class _Chains:
 
             state, info = kernel(jax.random.key(seed), state, whitened, step, jnp.ones(size), count)
             stats = {"diverging": info.is_divergent, "acceptance_rate": info.acceptance_rate}
-            return state, stats | {"energy": info.energy, "lp": state.logdensity, "n_steps": count}
+            # BlackJAX gives the proposal's energy even if it was rejected. ArviZ expects the kept state's.
+            stayed = info.momentum @ info.momentum / 2 - state.logdensity
+            energy = jnp.where(info.is_accepted, info.energy, stayed)
+            return state, stats | {"energy": energy, "lp": state.logdensity, "n_steps": count}
 
         self._move = jit(jax.vmap(move, (None, None, 0, 0, 0, None)))
         start = self.rng.standard_normal((sampling.chains, size)) * (1.0 if target.settled else 0.3)

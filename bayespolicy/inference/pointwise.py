@@ -1,29 +1,26 @@
-"""What model checks need from every draw: log likelihoods, simulated outcomes, and who is in which class."""
+"""What model checks need from every draw: log likelihoods and simulated outcomes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from numpyro import handlers
 
 from bayespolicy._compile import jit
-from bayespolicy._errors import InputError, listing, unknown, warn
+from bayespolicy._errors import InputError, warn
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import as_labels
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import Density, class_log_joint, class_terms
 from bayespolicy.inference.posterior import Posterior
-from bayespolicy.inference.program import ORDER, Kind, Params, Program
+from bayespolicy.inference.program import Params, Program
 from bayespolicy.inference.quasirandom import normal_points
 
 _ENTRIES = 2**24  # tasks times levels, over the draws of one batch
 _POINTS = 128  # at which a respondent's own variables are integrated out
 _FEW_POINTS = 8  # effective ones
-_NOISE = "bayespolicy.noise"
 
 
 def over_draws(function: Callable[[Any], Any], draws: Any, data: Conjoint) -> Any:
@@ -37,6 +34,12 @@ def over_draws(function: Callable[[Any], Any], draws: Any, data: Conjoint) -> An
             for rows in np.resize(np.arange(count), (-(-count // size), size))
         ]
     return jax.tree.map(lambda *batches: np.concatenate(batches)[:count], *parts)
+
+
+def shared_draws(program: Program, draws: Params) -> dict[str, Array]:
+    """Draws without respondents' own sites."""
+    own = {site.name for site in program.continuous}
+    return {name: values for name, values in draws.items() if name not in own}
 
 
 def log_likelihood(program: Program, posterior: Posterior, data: Conjoint, by: str) -> np.ndarray:
@@ -82,78 +85,6 @@ def outcomes(program: Program, posterior: Posterior, data: Conjoint, prior: bool
             "with one that can."
         ) from error
     return np.asarray(drawn).reshape(*posterior.shape, -1)
-
-
-def membership(
-    program: Program,
-    draws: Params,
-    fixed: Params,
-    data: Conjoint,
-    given: str | Mapping[str, Any] | pd.DataFrame,
-) -> pd.DataFrame:
-    """The table of `Fit.membership`, from draws that carry the order of their classes."""
-    if not program.discrete:
-        raise InputError("The model has no latent classes. Fit `models.Mixture()` to get memberships.")
-    if isinstance(given, str):
-        if given not in ("answers", "covariates"):
-            raise unknown("`given`", given, ("answers", "covariates"))
-        index = pd.Index(data.respondent_ids, name="respondent")
-        first = np.unique(data.tasks.respondent, return_index=True)[1]
-        covariates = {name: data.tasks.covariates[name][first] for name in program.class_covariates}
-    else:
-        index, covariates = _described(program, given)
-    if isinstance(given, str) and given == "answers":
-
-        def one(params: Params) -> Array:
-            return jax.nn.softmax(class_log_joint(program, data, {**fixed, **params}), axis=0).T
-
-    else:
-        own = {site.name for site in program.continuous}
-        draws = {name: values for name, values in draws.items() if name not in own}
-        draws[_NOISE] = normal_points(len(draws[ORDER]), program.n_noise, np.random.default_rng(0))
-
-        def one(params: Params) -> Array:
-            noise = jnp.broadcast_to(params[_NOISE], (len(index), program.n_noise))
-            kinds = Kind(covariates, noise, np.zeros(len(index), dtype=int))
-            return program.class_probabilities({**fixed, **params}, kinds)
-
-    name = " and ".join(site.name for site in program.discrete)
-    columns = pd.Index([str(k + 1) for k in range(program.n_classes)], name=name)
-    return pd.DataFrame(np.nanmean(over_draws(one, draws, data), axis=0), index, columns)
-
-
-def _described(program: Program, given: Any) -> tuple[pd.Index, dict[str, np.ndarray]]:
-    """Respondents who are described by their covariates, in the fitted study's coding."""
-    if not isinstance(given, Mapping | pd.DataFrame):
-        raise InputError(f"`given` must be 'answers', 'covariates', a DataFrame or a mapping, not {given!r}.")
-    needed, categories = program.class_covariates, dict(program.categories)
-    if (
-        not needed
-        or not set(needed) <= set(given)
-        or (isinstance(given, Mapping) and set(given) != set(needed))
-    ):
-        raise InputError(
-            f"Membership depends on the covariates {listing(needed)}, but {listing(given)} were given. Give "
-            "those, or refit with others in the model's `covariates`."
-        )
-    try:
-        table = pd.DataFrame(given, index=None if any(np.ndim(given[name]) for name in needed) else [0])
-    except ValueError as error:
-        raise InputError("Give each covariate one value, or lists of the same length.") from error
-    covariates = {}
-    for name in needed:
-        if name in categories:
-            labels = as_labels(table[name])
-            for label in set(labels) - set(categories[name]):
-                raise unknown(f"value of {name!r}", label, categories[name])
-            covariates[name] = np.array([categories[name].index(label) for label in labels], dtype=np.int32)
-        else:
-            covariates[name] = pd.to_numeric(table[name], errors="coerce").to_numpy(float)
-            if not np.isfinite(covariates[name]).all():
-                raise InputError(
-                    f"The covariate {name!r} must be a number for everybody, as it was in the fit."
-                )
-    return table.index, covariates
 
 
 def _integrated(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:

@@ -10,8 +10,10 @@ from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.tasks import Array, Tasks
-from bayespolicy.inference.density import class_log_joint, log_prob
-from bayespolicy.inference.pointwise import over_draws
+from bayespolicy.inference.density import log_prob
+from bayespolicy.inference.dependencies import covariates_in, find_dependencies
+from bayespolicy.inference.membership import given_answers
+from bayespolicy.inference.pointwise import shared_draws
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.program import Params, Program
 from bayespolicy.inference.quasirandom import normal_points
@@ -27,15 +29,14 @@ def predictions(
     """Each task's posterior mean prediction, and the log of its outcome's posterior mean density."""
     require_conjoint(data)
     require_choice("respondents", respondents, ("new", "known"))
-    tasks, draws = _recoded(data, program), posterior.flat()
+    tasks, draws = _recoded(data, program, _covariates_used(program, posterior, fitted)), posterior.flat()
     known, index = respondents == "known", np.zeros(data.n_tasks, dtype=np.int32)
     if known and (program.continuous or program.discrete):
         index = _known_index(fitted, data)[data.tasks.respondent]
-    membership = class_membership(program, posterior, fitted) if known and program.discrete else None
-    if not known:
-        draws = {
-            name: values for name, values in draws.items() if name not in {s.name for s in program.continuous}
-        }
+    membership = (
+        given_answers(program, draws, posterior.fixed, fitted) if known and program.discrete else None
+    )
+    draws = draws if known else shared_draws(program, draws)
     rounds = 2 * -(-_NEW_RESPONDENTS // (2 * posterior.size)) if program.continuous and not known else 1
     which = np.repeat(np.arange(posterior.size), rounds)  # opposite points share a draw
     noise = normal_points(len(which), program.n_noise, np.random.default_rng(0))
@@ -61,15 +62,6 @@ def predictions(
             means.append(np.divide(mean, len(which)))
             densities.append(density - np.log(len(which)))
     return np.concatenate(means)[: data.n_tasks], np.concatenate(densities)[: data.n_tasks]
-
-
-def class_membership(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
-    """``[draw, class, respondent]``: the probability of each latent class, given a respondent's answers."""
-
-    def one(params: Params) -> Array:
-        return jax.nn.softmax(class_log_joint(program, data, {**posterior.fixed, **params}), axis=0)
-
-    return np.asarray(over_draws(one, posterior.flat(), data))
 
 
 def _predict(
@@ -116,7 +108,18 @@ def _known_index(fitted: Conjoint, data: Conjoint) -> np.ndarray:
     return np.array([position[name] for name in data.respondent_ids.tolist()], dtype=np.int32)
 
 
-def _recoded(data: Conjoint, program: Program) -> Tasks:
+def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -> set[str]:
+    """Those of the mean and of the latent class, and any that set only the outcome's spread."""
+    used = {*program.outcome_covariates, *program.class_covariates}
+    if program.link == "logit" or used == set(program.covariates):
+        return used
+    params = {name: values[0] for name, values in shared_draws(program, posterior.flat()).items()}
+    with jax.enable_x64():
+        found = find_dependencies(program, fitted.tasks, {**posterior.fixed, **params})
+    return used.union(covariates_in(found.densities.get("outcome", set()), fitted.tasks))
+
+
+def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:
     """A study's tasks in the fitted study's coding, which may order or hold other labels."""
     design, tasks = program.design, data.tasks
     if data.n_alternatives != len(program.layout) or (tasks.offers_none and not program.offers_none):
@@ -135,7 +138,7 @@ def _recoded(data: Conjoint, program: Program) -> Tasks:
     covariates = {
         name: np.zeros(data.n_tasks, np.int32 if name in categories else float) for name in program.covariates
     }
-    for name in {*program.outcome_covariates, *program.class_covariates}:
+    for name in used:
         labels, index = data.groups(name)
         if name in categories:
             covariates[name] = _translated(name, index, labels, categories[name])
@@ -156,9 +159,8 @@ def _recoded(data: Conjoint, program: Program) -> Tasks:
 
 
 def _translated(name: str, index: np.ndarray, labels: tuple[str, ...], known: tuple[str, ...]) -> np.ndarray:
-    codes = np.array([known.index(label) if label in known else -1 for label in labels], dtype=np.int32)[
-        index
-    ]
+    positions = [known.index(label) if label in known else -1 for label in labels]
+    codes = np.array(positions, dtype=np.int32)[index]
     if (codes < 0).any():
         raise InputError(
             f"{name!r} has {listing(labels[i] for i in np.unique(index[codes < 0]))}, which the fitted study "

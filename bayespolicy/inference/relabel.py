@@ -9,7 +9,7 @@ from bayespolicy._compile import compiled
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import class_terms
-from bayespolicy.inference.pointwise import over_draws
+from bayespolicy.inference.pointwise import over_draws, shared_draws
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.program import Kind, Params, Program
 from bayespolicy.models.builtin import Builtin
@@ -27,8 +27,7 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     covariates = {name: np.full(count, data.tasks.covariates[name][0]) for name in program.outcome_covariates}
     kinds = Kind(covariates, np.zeros((count, program.n_noise)), np.arange(count))
     levels = program.design.sample(np.random.default_rng(0), (128, len(program.layout)))
-    own = {site.name for site in program.continuous}
-    draws = {name: values for name, values in posterior.flat().items() if name not in own}
+    draws = shared_draws(program, posterior.flat())
     with jax.enable_x64():
         predicted = np.asarray(
             compiled(_predicted, static=(0,))(program, draws, posterior.fixed, kinds, levels)

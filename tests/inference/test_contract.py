@@ -1,10 +1,13 @@
 """Programs that break the contract, and draws made elsewhere."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 import bayespolicy as bp
@@ -73,6 +76,13 @@ def counted(tasks, outcome=None):
     observe(tasks, utility(tasks) * count[tasks.respondent, None], outcome)
 
 
+def revealing(tasks, outcome=None):
+    with numpyro.plate("respondent", tasks.n_respondents):
+        kind = numpyro.sample("kind", dist.Bernoulli(0.5))[tasks.respondent]
+    numpyro.sample("side", dist.Bernoulli(0.2 + 0.6 * kind), obs=tasks.covariates["side"])
+    observe(tasks, utility(tasks) * kind[:, None], outcome)
+
+
 def invalid(tasks, outcome=None):
     observe(tasks, jnp.log(-jnp.abs(utility(tasks)) - 1), outcome)
 
@@ -93,6 +103,7 @@ def invalid(tasks, outcome=None):
         (unplated, "depends on the number of tasks or respondents"),
         (missing_covariate, "asks for 'income'"),
         (counted, "cannot be summed out"),
+        (revealing, "'side' depends on a respondent's latent class"),
         (invalid, "NaN"),
         (lambda tasks: None, r"model\(tasks, outcome=None\)"),
     ],
@@ -105,6 +116,36 @@ def test_a_breach_is_named(program, message):
 def test_fit_checks_too():
     with pytest.raises(bp.InputError, match="not the choice probability"):
         bp.fit(DATA, false_utility)
+
+
+def test_a_program_for_pairs_does_not_pass_on_single_profiles():
+    def differenced(tasks, outcome=None):
+        logits = (contrasts(tasks)[:, 0] - contrasts(tasks)[:, 1]) @ vector("beta", tasks)
+        numpyro.sample("outcome", dist.Bernoulli(logits=logits), obs=outcome)
+
+    data = replace(study(respondents=30, tasks=3, alternatives=1), outcome=DATA.outcome)
+    with pytest.raises(bp.InputError, match="out of bounds"):
+        bp.check_model(differenced, data)
+    with pytest.warns(bp.AnalysisWarning, match="the same for every profile"):
+        bp.check_model(plain, data)
+
+
+def test_log_loss_follows_the_whole_distribution_and_not_only_its_mean():
+    data = study(respondents=30, alternatives=1)
+
+    def log_loss(family, spread):
+        def program(tasks, outcome=None):
+            numpyro.sample("outcome", family(utility(tasks)[:, 0], spread(tasks)), obs=outcome)
+
+        return bp.Fit.from_draws(program, data, {"beta": np.zeros((1, 2, 5))}).log_loss(data)
+
+    for family, exact, spread in (
+        (dist.Normal, stats.norm, lambda tasks: 1.0),
+        (dist.Laplace, stats.laplace, lambda tasks: 1.0),
+        (dist.Normal, stats.norm, lambda tasks: 1.0 + tasks.covariates["side"]),
+    ):
+        expected = -exact.logpdf(data.outcome, 0, spread(data.tasks)).mean()
+        assert log_loss(family, spread) == pytest.approx(expected)
 
 
 def test_a_sound_program_is_described():

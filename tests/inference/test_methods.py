@@ -17,7 +17,10 @@ from bayespolicy.inference.contract import inspect_program
 from bayespolicy.inference.convergence import chain_warnings
 from bayespolicy.inference.curvature import Curvature
 from bayespolicy.inference.density import Density
+from bayespolicy.inference.hmc import sample_hmc
+from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression import RegressionMode
+from bayespolicy.inference.target import Frame, Target
 from bayespolicy.inference.whitening import regression_target
 from bayespolicy.models import Hierarchical, Linear, Logit
 from tests.inference.studies import (
@@ -197,6 +200,16 @@ def test_nuts_is_the_default_for_a_program_and_says_when_it_fails():
     assert fit.method == "nuts"
     assert "divergences" in caught[-1].message.args[0]
     assert fit.warnings == tuple(str(warning.message) for warning in caught)
+
+
+def test_a_rejected_proposal_leaves_the_energy_of_the_state_that_stayed():
+    frame = Frame(np.zeros(3), np.ones(3), np.zeros((0, 0)))
+    narrow = Target(lambda _, x: -1e4 * x @ x, None, frame, lambda x: {"x": x}, None, True)
+    with jax.enable_x64():
+        stats = sample_hmc(narrow, Sampling(2, 5, 0, 0, False)).stats
+    kinetic = stats["energy"] + stats["lp"]
+    assert stats["diverging"].all()
+    assert ((kinetic > 0) & (kinetic < 20)).all()
 
 
 def test_chain_warnings():

@@ -7,7 +7,7 @@ from scipy.special import log_expit
 
 import bayespolicy as bp
 from bayespolicy.display.calibration import calibration_table
-from bayespolicy.models import Hierarchical, Logit, Mixture, Transformer
+from bayespolicy.models import Hierarchical, Linear, Logit, Mixture, Transformer
 from tests.inference.studies import additive, contrasts, quiet_fit, study, weighted
 
 
@@ -55,6 +55,13 @@ def test_predictive_draws(fit):
 def test_leaving_one_out_of_a_weighted_fit_is_doubted():
     fit = quiet_fit(weighted(study(respondents=40)), Logit("none"), draws=8)
     with pytest.warns(bp.AnalysisWarning, match="assume unweighted data"):
+        fit.to_arviz(log_likelihood=True)
+
+
+@pytest.mark.arviz
+def test_a_linear_models_density_of_a_choice_is_not_passed_off_as_a_probability():
+    fit = quiet_fit(study(respondents=40), Linear("none"), draws=8)
+    with pytest.warns(bp.AnalysisWarning, match="not a probability"):
         fit.to_arviz(log_likelihood=True)
 
 

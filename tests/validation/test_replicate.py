@@ -2,6 +2,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from scipy.optimize import minimize
@@ -108,6 +110,19 @@ def test_an_interrupted_run_resumes(runs, tmp_path):
     (tmp_path / "100-0.json").write_text("{")
     with pytest.raises(bp.InputError, match="damaged"):
         run(store=tmp_path)
+
+
+def test_a_store_is_refused_when_only_the_fitted_programs_prior_changed(tmp_path):
+    def stored(sd):
+        def model(tasks, outcome=None):
+            utility = tasks.onehot @ numpyro.sample("beta", dist.Normal(0, sd).expand([5]).to_event(1))
+            numpyro.sample("outcome", dist.Bernoulli(logits=utility[:, 0] - utility[:, 1]), obs=outcome)
+
+        run(fitting={"model": model, "method": "magic"}, store=tmp_path)
+
+    for sd, message in ((1.0, "magic"), (1.0, "magic"), (2.0, "other settings")):
+        with pytest.raises(bp.InputError, match=message):
+            stored(sd)
 
 
 def test_failures_are_counted(runs):
