@@ -115,9 +115,9 @@ def simulate(
     none
         Whether the last alternative is "none".
     covariates
-        ``{covariate: {label: share}}`` for independent categorical ones, or a DataFrame whose rows are
-        the population. The default is the fitted study's respondents, by their survey weights. Groups
-        get their shares exactly, as under quotas.
+        ``{covariate: {label: share}}`` for independent ones, which are categorical unless the fitted study
+        had them as numbers; or a DataFrame whose rows are the population. The default is the fitted
+        study's respondents, by their survey weights. Groups get their shares exactly, as under quotas.
     seed
         The same seed gives the same study.
 
@@ -164,7 +164,7 @@ def build_world(
     else:
         world = World(design, model, {}, 1, (False, False), (), {}, "Simulated from known parameters.")
     if covariates is not None:
-        people, categories = _population(covariates, world.categories)
+        people, categories = _population(covariates, world)
         world = replace(world, people=people, categories=categories)
     if tasks is not None:
         world = replace(world, tasks=require_count("tasks", tasks))
@@ -205,16 +205,21 @@ def _layout(usual: tuple[bool, ...], alternatives: int | None, none: bool | None
 
 
 def _population(
-    covariates: Covariates, known: Mapping[str, tuple[str, ...]]
+    covariates: Covariates, usual: World
 ) -> tuple[tuple[People, ...], dict[str, tuple[str, ...]]]:
-    """Covariates as `People`. Those that a fitted study `known` as categories keep its coding."""
+    """Covariates as `People`. Those of a fitted study keep its coding, as categories or as numbers."""
+    known = usual.categories
+    numeric = {name for people in usual.people for name in people.values} - known.keys()
     categories: dict[str, tuple[str, ...]] = {}
 
     def coded(name: str, column: pd.Series) -> np.ndarray:
         if column.isna().any():
             raise InputError(f"The covariate {name!r} has missing values. Fill them in, or drop those rows.")
-        if column.dtype.kind in "fiu" and name not in known:
-            return column.to_numpy(dtype=float)
+        if name in numeric or (column.dtype.kind in "fiu" and name not in known):
+            numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
+            if not np.isfinite(numbers).all():
+                raise InputError(f"The covariate {name!r} is numeric, so give it finite numbers only.")
+            return numbers
         categories[name] = known.get(name) or tuple(map(str, column.astype("category").cat.categories))
         for label in set(column.astype(str)) - set(categories[name]):
             raise unknown(f"value of {name!r}", label, categories[name])

@@ -69,6 +69,19 @@ def test_a_fit_is_recovered_from_its_simulation():
     assert bp.simulate(other, fit).tasks.levels[..., 0].mean() == pytest.approx(0.1, abs=0.03)
 
 
+def test_a_fits_numeric_covariate_stays_numeric():
+    def model(tasks, outcome=None):
+        mean = numpyro.sample("slope", dist.Normal()) * tasks.covariates["age"]
+        numpyro.sample("outcome", dist.Normal(mean, 1e-3), obs=outcome)
+
+    people = pd.DataFrame({"group": ["x", "y"], "age": [20, 70]})
+    pilot = known.study(10, alternatives=1, covariates=people)
+    fit = bp.Fit.from_draws(model, pilot, {"slope": np.ones((1, 2))})
+    assert set(bp.simulate(fit, covariates={"age": {30: 1, 60: 1}}).outcome.round()) == {30, 60}
+    with pytest.raises(bp.InputError, match="'age' is numeric"):
+        bp.simulate(fit, covariates={"age": {"young": 1, "old": 1}})
+
+
 def test_the_seed_decides_the_study_and_a_table_keeps_its_rows():
     people = pd.DataFrame({"group": ["x", "y", "y", "y"], "age": [20, 60, 70, 70]})
     one, same, other = (known.study(100, covariates=people, seed=seed) for seed in (1, 1, 2))
