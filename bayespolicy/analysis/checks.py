@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayespolicy.analysis._clustered import Profiles, indicators
+from bayespolicy.analysis.clustered import Profiles, indicators
 from bayespolicy.analysis.effects import row_index
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.evidence import Statistic

@@ -15,7 +15,7 @@ _SKEW = 0.5
 _BIMODAL = 0.6  # Sarle's coefficient, which is 1/3 for a normal distribution and 5/9 for a uniform one
 _FEW_DRAWS = 200
 
-CAUSES = {
+_ADVICE = {
     "boundary": "A level of this factor is at or near 0 or 1, where the policy is not smooth. Use the "
     "posterior interval.",
     "several optima": "The draws settle on different optima, and the Delta method sees only one. Use the "
@@ -116,4 +116,4 @@ def _compared(result: Result, table: pd.DataFrame, keys: pd.DataFrame, draws: np
     on_edge = is_level & table["delta_se"].isna().to_numpy() & near_edge
     causes = np.where(on_edge, "boundary", np.select(list(signs.values()), list(signs), "unknown"))
     table["cause"] = np.where(table["disagree"], causes, "")
-    return table.assign(advice=[CAUSES.get(cause, "") for cause in table["cause"]])
+    return table.assign(advice=[_ADVICE.get(cause, "") for cause in table["cause"]])

@@ -20,8 +20,9 @@ from bayespolicy.analysis.question import Question, against_opponent
 from bayespolicy.analysis.settings import KL, L2
 from bayespolicy.data.design import Design
 from bayespolicy.inference.fit import Fit, require_fit
-from bayespolicy.policy.averaged import Averaged, prepare_draw
+from bayespolicy.policy.averaged import Averaged
 from bayespolicy.policy.batches import map_rows, repeated, take
+from bayespolicy.policy.kernels import prepare
 from bayespolicy.results.result import Result
 
 _HELD = 2**25  # numbers kept for all draws together
@@ -212,7 +213,7 @@ def _distribution(design: Design, saved: Mapping[str, Any] | None) -> dict[Any, 
 def _best_on_average(located: Located) -> tuple[np.ndarray, np.ndarray]:
     """The ``[player, cell]`` solution of the posterior mean objective, and its objective in each draw."""
     search, predictor, strength = located.setup.search, located.setup.predictor, located.strength
-    state = jax.eval_shape(prepare_draw, None, search.problem, located.predictions)
+    state = jax.eval_shape(prepare, None, search.problem, located.predictions)["state"]
     size = predictor.fit._posterior.size
     stride = -(-size * sum(leaf.size for leaf in jax.tree.leaves(state)) // _HELD)
     if stride > 1:
@@ -221,10 +222,10 @@ def _best_on_average(located: Located) -> tuple[np.ndarray, np.ndarray]:
     for rows in predictor.chunks():
         some = take(rows, np.flatnonzero(finite_rows(rows))[::stride])
         if len(some["weights"]):
-            parts.append(map_rows(prepare_draw, None, search.problem, some, search.batch, search.light))
+            parts.append(map_rows(prepare, None, search.problem, some, search.batch, search.light)["state"])
     states = jax.tree.map(lambda *values: np.concatenate(values), *parts)
     mean = replace(search, problem=search.problem._replace(rule=Averaged(search.problem.rule)), batch=1)
-    row = repeated({"weights": np.ones(1), "states": states}, 1)
+    row = repeated({"weights": np.ones(1), "state": states}, 1)
     starts = located.contenders
     if not search.problem.contest.is_game:
         starts += [search.reference, *search.random_starts(4)]

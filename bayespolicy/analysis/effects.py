@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, require_choice
-from bayespolicy.analysis._clustered import Estimates, Profiles, Request, indicators, regress
+from bayespolicy.analysis.clustered import Estimates, Profiles, Request, indicators, regress
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.design import Design
 
@@ -272,8 +272,7 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
     if not isinstance(spec, Mapping) or not all(isinstance(part, Mapping) for part in spec.values()):
         raise InputError(
             f"Contrast {name!r} must be {{factor: {{label: coefficient}}}}, not {spec!r}. Give each "
-            "contrast a "
-            "name: {name: {factor: {label: coefficient}}}."
+            "contrast a name: {name: {factor: {label: coefficient}}}."
         )
     row = np.zeros(len(design.labels))
     for factor, part in spec.items():

@@ -132,7 +132,6 @@ def _fit_without(data: Conjoint, held: np.ndarray, model: Model | None, options:
             fitted = fit(data.take(~held), model, **options)
         except InputError as error:
             raise InputError(f"Fitting without one fold ({held.mean():.0%} of the tasks): {error}") from None
-    assert fitted._population_draws is not None  # cached here, while the fit has its own respondents
     widened = copy.copy(fitted)
     widened.data = data
     return widened

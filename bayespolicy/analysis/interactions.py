@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError
-from bayespolicy.analysis._clustered import Estimates, Profiles, Request, indicators, regress
+from bayespolicy.analysis.clustered import Estimates, Profiles, Request, indicators, regress
 from bayespolicy.analysis.effects import baseline_levels, block_codes, row_index
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 
 from bayespolicy.data.tasks import Array
 from bayespolicy.policy.contest import Contest, Rule, State
-from bayespolicy.policy.problem import Problem
 
 
 class Averaged(NamedTuple):
-    """Its predictions hold ``states``: what `prepare_draw` made of each draw. For its methods, see `Rule`."""
+    """Its predictions hold every draw's ``state``, from `kernels.prepare`. For its methods, see `Rule`."""
 
     rule: Rule
 
     def prepare(self, contest: Contest, predictions: dict[str, Array]) -> State:
-        return predictions["states"]
+        return predictions["state"]
 
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
         return _mean(partial(self.rule.against_opponent, contest), state, policy)
@@ -34,11 +33,6 @@ class Averaged(NamedTuple):
 
     def footprint(self, contest: Contest, kinds: int) -> int:
         return self.rule.footprint(contest, kinds)
-
-
-def prepare_draw(_: None, problem: Problem, predictions: dict[str, Array]) -> State:
-    """One draw's state, in the form that `map_rows` calls."""
-    return problem.rule.prepare(problem.contest, predictions)
 
 
 def _mean(function: Callable[[State, Array], Any], states: State, policies: Array) -> Any:
