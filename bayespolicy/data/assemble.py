@@ -13,9 +13,10 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.evidence import Evidence
 from bayespolicy.data.factors import NONE_REMEDY
-from bayespolicy.data.labels import MISSING, find, number_of
+from bayespolicy.data.labels import MISSING, find
 from bayespolicy.data.layout import Layout
 from bayespolicy.data.log import Log, counted
+from bayespolicy.data.slips import doubt_codes, doubt_copies, doubt_levels
 from bayespolicy.data.tasks import Tasks
 
 
@@ -82,12 +83,16 @@ def assemble(layout: Layout, columns: Columns, design: Design | None, log: Log) 
             "Every task has the same outcome. Check that `outcome` names the right column, and if the rows "
             "are sorted by it, give their true sides with `profile`."
         )
+    if layout.is_rating:
+        doubt_codes("The rating", outcome, log)
+    if layout.is_rating or not layout.task.name:  # otherwise the ids would have shown a copy
+        doubt_copies(levels, outcome, respondent.codes, log)
     tasks = Tasks(design, levels, is_none, covariates, categories, respondent.codes, len(respondent.labels))
     log.counts |= {"tasks": tasks.size, "respondents": tasks.n_respondents}
     log.raise_doubts()
     task_ids = layout.task.labels[layout.task.codes]
     return Conjoint(
-        tasks, outcome, respondent.labels, task_ids, weights, columns.names, tuple(log.notes), log.counts
+        tasks, outcome, respondent.labels, task_ids, weights, columns.names, log.record(), log.counts
     )
 
 
@@ -147,19 +152,7 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
     column = column.used()
     if design is None:
         column = column.merged(log).sorted()
-        if len(column.labels) == 1:
-            log.doubt(
-                f"The factor {column.name!r} has one level only, {column.labels[0]!r}, so it has no effect "
-                "to estimate. Leave it out of `factors`."
-            )
-        numbers = [number_of(label) for label in column.labels[: limits.LEVELS]]
-        if twins := [
-            x for x, n in zip(column.labels, numbers, strict=False) if np.isfinite(n) and numbers.count(n) > 1
-        ]:
-            log.doubt(
-                f"In {column.name!r}, {listing(twins, 4)} are kept as different levels, though they spell "
-                "the same number. If they are one level, spell it in one way."
-            )
+        doubt_levels(column, log)
         return column
     levels, index = design.levels[column.name], []
     column = column.sorted()
@@ -203,6 +196,7 @@ def _as_covariate(column: Column, log: Log) -> tuple[np.ndarray, tuple[str, ...]
         values = column.numbers("")
         if missing := int(np.isnan(values).sum()):
             log.note(f"The covariate {column.name!r} is missing, as NaN, in {counted(missing, 'task')}.")
+        doubt_codes(f"The covariate {column.name!r}", values, log)
         return values, None
     column = column.sorted()
     labels, codes = tuple(column.labels), column.codes

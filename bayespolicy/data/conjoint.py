@@ -10,6 +10,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import MISSING, as_labels
+from bayespolicy.data.log import counted
 from bayespolicy.data.tasks import Tasks
 
 
@@ -32,7 +33,7 @@ class Conjoint:
     columns : mapping
         The names that the table gave to ``outcome``, ``respondent``, ``task``, ``profile`` and ``weights``.
     notes : tuple of str
-        What was read, inferred and dropped.
+        What was read, inferred and dropped. Those that were raised as warnings start with "Warning: ".
     counts : mapping
         The figures behind the notes, such as the tasks dropped for each reason.
 
@@ -95,6 +96,15 @@ class Conjoint:
 
     def take(self, rows: Any) -> "Conjoint":
         """The study cut down to some tasks (a mask or indices), under the same design and categories."""
+        try:
+            rows = np.arange(self.n_tasks)[rows]
+        except (IndexError, TypeError, ValueError):
+            rows = None
+        if np.ndim(rows) != 1:
+            raise InputError(
+                f"`rows` must be a mask of the {counted(self.n_tasks, 'task')}, or a list of their positions "
+                "from 0."
+            )
         tasks = self.tasks.take(rows)
         if not tasks.size:
             raise InputError("No task is left. Select at least one.")
@@ -106,6 +116,8 @@ class Conjoint:
             respondent_ids=self.respondent_ids[kept],
             task_ids=self.task_ids[rows],
             weights=None if self.weights is None else self.weights[rows] / self.weights[rows].mean(),
+            notes=(*self.notes, f"Took {tasks.size:,} of the {counted(self.n_tasks, 'task')}."),
+            counts={**self.counts, "tasks": tasks.size, "respondents": len(kept)},
         )
 
     def groups(self, covariate: str) -> tuple[tuple[str, ...], np.ndarray]:
@@ -195,7 +207,9 @@ class Conjoint:
         lines = [f"Conjoint: {self.n_tasks:,} {kind} from {self.n_respondents:,} respondents{weighted}"]
         lines.append(repr(self.design))
         if self.tasks.covariates:
-            lines.append(f"Covariates: {', '.join(self.tasks.covariates)}")
+            kinds = {name: f"{len(labels)} categories" for name, labels in self.tasks.categories.items()}
+            described = (f"{name} ({kinds.get(name, 'numeric')})" for name in self.tasks.covariates)
+            lines.append(f"Covariates: {', '.join(described)}")
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
 

@@ -184,11 +184,17 @@ def _xlsx(data: bytes, wanted: Collection[str], log: Log) -> Opened:
 
 
 def _xls(data: bytes, wanted: Collection[str], log: Log) -> Opened:
-    book = _extra("xlrd").open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
+    xlrd = _extra("xlrd")
+    book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
 
     def shown(cell: Any) -> str:
-        if cell.ctype in (4, 5):  # a truth value, an error
-            return str(bool(cell.value)) if cell.ctype == 4 else "#N/A"
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return str(bool(cell.value))
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return str(xlrd.error_text_from_code[cell.value])
+        if cell.ctype == xlrd.XL_CELL_DATE:  # stored as a count of days
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return str(moment.time() if cell.value < 1 else moment)
         style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
         return _shown(cell.value, style.format_str if style else "")
 

@@ -49,7 +49,7 @@ class Layout:
         return self.take(~bad)
 
 
-def outcome_numbers(column: Column) -> np.ndarray:
+def _outcome_numbers(column: Column) -> np.ndarray:
     """Each row's outcome as a number, or NaN."""
     column = column.used()
     words = [fold(label) for label in column.labels]
@@ -75,7 +75,7 @@ def arrange(
     is_rating: bool | None = None,
 ) -> Layout:
     """Group rows into tasks, and drop those without a usable answer. `is_rating` is inferred unless given."""
-    y = outcome_numbers(outcome)
+    y = _outcome_numbers(outcome)
     known = np.ones(len(y), dtype=bool)
     for column in filter(None, (respondent, task)):
         missing = known & (column.codes < 0)

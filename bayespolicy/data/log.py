@@ -1,8 +1,11 @@
 """The record of what a reader inferred and dropped."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from bayespolicy._errors import warn
+
+_WARNING = "Warning: "
 
 
 @dataclass
@@ -28,6 +31,15 @@ class Log:
         """Warn, once reading has succeeded."""
         for text in self.doubts:
             warn(text)
+
+    def record(self) -> tuple[str, ...]:
+        """The notes as a study keeps them, and so its saved fits and results: the doubts are marked."""
+        return tuple(_WARNING * (text in self.doubts) + text for text in self.notes)
+
+
+def doubts_in(record: Iterable[str]) -> list[str]:
+    """The doubts among a study's notes."""
+    return [text.removeprefix(_WARNING) for text in record if text.startswith(_WARNING)]
 
 
 def counted(number: int, noun: str) -> str:

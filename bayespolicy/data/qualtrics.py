@@ -7,6 +7,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.assemble import checked_factors
@@ -83,17 +84,17 @@ def read_qualtrics(
         )
     if ratings is not None and any(x is not None for x in (answers, none, repeated, flipped)):
         raise InputError("`answers`, `none`, `repeated` and `flipped` go with `choices`. Leave them out.")
-    groups = [[name] for name in column_names(choices, "choices")] if ratings is None else _groups(ratings)
+    single = [[name] for name in column_names(choices, "choices", ordered=True)]
+    groups = single if ratings is None else _groups(ratings)
     if not groups:
         raise InputError("No answer column is named. List them in `choices` or `ratings`, in task order.")
-    roles, described = (
-        named_roles(respondent=respondent, weights=weights),
-        column_names(covariates, "covariates"),
-    )
+    roles = named_roles(respondent=respondent, weights=weights)
+    described = column_names(covariates, "covariates")
     wanted = checked_factors(None if factors is None else column_names(factors, "factors"), design)
     log = Log()
     export = Export(open_table(source, [*chain(*groups), "F-1-1", "K-1-1"], log), where, log)
     table, width = export.table, export.width
+    table.require_distinct(roles, **{"choices" if ratings is None else "ratings": chain(*groups)})
 
     if ratings is None:
         named = _named_repeats(export, repeated, flipped)
@@ -128,7 +129,7 @@ def read_qualtrics(
             for factor in profiles[asked[0].task]
         },
         who.take(rows),
-        Column.counting("task", np.repeat([question.task - 1 for question in asked], table.size)),
+        Column.of("task", pd.Series(np.repeat([question.task for question in asked], table.size))),
         [table[name].take(rows) for name in described],
         table[roles["weights"]].take(rows) if "weights" in roles else None,
     )
@@ -136,9 +137,9 @@ def read_qualtrics(
 
 
 def _groups(ratings: Any) -> list[list[str]]:
-    if isinstance(ratings, str | Mapping) or not isinstance(ratings, Iterable):
+    if isinstance(ratings, str | Mapping | set) or not isinstance(ratings, Iterable):
         raise InputError(f"`ratings` must list, for each task, the column of each profile, not {ratings!r}.")
-    groups = [column_names(group, "ratings") for group in ratings]
+    groups = [column_names(group, "ratings", ordered=True) for group in ratings]
     column_names([name for group in groups for name in group], "ratings")  # refuses a column named twice
     return groups
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from bayespolicy._errors import InputError
 from bayespolicy.data.assemble import Columns, assemble, checked_factors
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
@@ -14,7 +13,6 @@ from bayespolicy.data.layout import arrange
 from bayespolicy.data.log import Log
 from bayespolicy.data.table import (
     Source,
-    Table,
     column_name,
     column_names,
     named_roles,
@@ -85,7 +83,7 @@ def read(
     described = column_names(covariates, "covariates")
     log = Log()
     table = open_table(source, [*roles.values(), *(names or ()), *described], log)
-    _require_distinct(table, roles, names or [])
+    table.require_distinct(roles, factors=names or [])
     taken = {table.position(name) for name in [*roles.values(), *described]}
     table = without_repeated_headers(table, log).where(where, log)
     is_none = np.zeros(table.size, dtype=bool) if unset(none) else table.matching(none, "none")
@@ -103,13 +101,3 @@ def read(
         roles,
     )
     return assemble(layout, columns, design, log)
-
-
-def _require_distinct(table: Table, roles: Mapping[str, str], factors: Iterable[str]) -> None:
-    """Refuse one column in two roles, except where one id serves for both respondent and task."""
-    seen: dict[int, str] = {}
-    for role, name in [*roles.items(), *(("factors", factor) for factor in factors)]:
-        other = seen.get(table.position(name))
-        if other and {role, other} not in ({"respondent", "task"}, {"profile", "factors"}):
-            raise InputError(f"Column {name!r} is named in both `{other}` and `{role}`. Give it one role.")
-        seen[table.position(name)] = role

@@ -57,12 +57,18 @@ def winners(column: Column, width: int, answers: Any, none: Any, log: Log) -> np
         )
     if labels:
         sides[unexplained] = _evident_sides(column.name, labels, width, log)
-    return column.spread(sides, width if "" in declined else -1)
+    chosen = column.spread(sides, width if "" in declined else -1)
+    if none is not None and not (chosen == width).any():
+        log.doubt(
+            f'No answer in {column.name!r} is {listing(declined)}, yet every task gets a "none" option. If '
+            "respondents had no such option, leave `none` out."
+        )
+    return chosen
 
 
 def _checked_answers(answers: Any, width: int) -> list[str]:
-    meanings = cell_labels(answers)
-    if isinstance(answers, Mapping | set) or len(set(meanings) - {""}) != width or len(meanings) != width:
+    meanings = [] if isinstance(answers, Mapping | set | frozenset) else cell_labels(answers)
+    if len(set(meanings) - {""}) != width or len(meanings) != width:
         raise InputError(
             f"`answers` must list {width} different answers, which mean the first, second, ... profile, not "
             f"{answers!r}."

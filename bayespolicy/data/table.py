@@ -14,7 +14,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.column import Column
 from bayespolicy.data.files import Opened, open_file
-from bayespolicy.data.labels import find, fold, label_of, natural_order
+from bayespolicy.data.labels import as_list, find, fold, label_of, natural_order
 from bayespolicy.data.log import Log, counted
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -28,12 +28,6 @@ class Table:
         self._loaders = loaders
         self._loaded: dict[int, Column] = {}
         self._folded = [fold(name) for name in names]
-
-    @classmethod
-    def of(cls, columns: Iterable[Column]) -> "Table":
-        """A table of columns that are already coded."""
-        given = list(columns)
-        return cls([c.name for c in given], [partial(replace, c) for c in given], len(given[0].codes))
 
     def __contains__(self, name: str) -> bool:
         return fold(name) in self._folded
@@ -85,14 +79,27 @@ class Table:
         if unset(conditions):
             return self
         kept = self.take(self.matching(conditions, "where"))
-        log.note(f"Kept {kept.size:,} of {counted(self.size, 'row')}, where {conditions!r}.")
+        asked: Any = conditions
+        met = " and ".join(
+            f"{name!r} is {' or '.join(map(repr, cell_labels(asked[name])))}" for name in asked
+        )
+        log.note(f"Kept {kept.size:,} of {counted(self.size, 'row')}, where {met}.")
         return kept
+
+    def require_distinct(self, roles: Mapping[str, str], **lists: Iterable[str]) -> None:
+        """Refuse one column in two roles, but for one id as respondent and task, or `profile` as a factor."""
+        seen: dict[int, str] = {}
+        for role, name in [*roles.items(), *((key, x) for key, names in lists.items() for x in names)]:
+            other = seen.get(self.position(name))
+            if other and {role, other} not in ({"respondent", "task"}, {"profile", "factors"}):
+                where = f"twice in `{role}`" if role == other else f"in both `{other}` and `{role}`"
+                raise InputError(f"Column {name!r} is named {where}. Give it one role.")
+            seen[self.position(name)] = role
 
 
 def cell_labels(values: Any) -> list[str]:
     """One value or several, as the labels that cells holding them have. None stands for an empty cell."""
-    several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
-    return ["" if pd.isna(x) is True else label_of(x) for x in (values if several else [values])]
+    return ["" if pd.isna(x) is True else label_of(x) for x in as_list(values)]
 
 
 def unset(conditions: object) -> bool:
@@ -125,15 +132,13 @@ def named_roles(**roles: object) -> dict[str, str]:
     return {role: column_name(name, role) for role, name in roles.items() if name is not None}
 
 
-def column_names(value: object, what: str) -> list[str]:
-    """An argument that names any number of columns."""
+def column_names(value: object, what: str, *, ordered: bool = False) -> list[str]:
+    """An argument that names any number of columns. `ordered`: their order tells sides or tasks apart."""
     if isinstance(value, Mapping):
         raise InputError(f"`{what}` must be a list of column names. Levels are declared with `design`.")
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    given: Any = value if several else [] if value is None else [value]
-    names = [
-        column_name(name, what) for name in (sorted(given, key=str) if isinstance(given, set) else given)
-    ]
+    if ordered and isinstance(value, set | frozenset):
+        raise InputError(f"The order of `{what}` matters, and a set has none. Give a list.")
+    names = [column_name(name, what) for name in ([] if value is None else as_list(value))]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"`{what}` lists {listing(twice)} twice. List each column once.")
     return names
@@ -145,8 +150,8 @@ def open_table(source: Source, wanted: Collection[str], log: Log) -> Table:
         opened = Opened(source)
     elif isinstance(source, str | os.PathLike):
         try:
-            opened = open_file(Path(source).expanduser(), wanted, log)
-        except (OSError, RuntimeError) as error:
+            opened = open_file(Path(os.path.expanduser(source)), wanted, log)
+        except OSError as error:
             raise InputError(
                 f"`source` is not a usable path ({str(error)[:80]}). Give that of a file."
             ) from None

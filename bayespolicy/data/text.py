@@ -1,6 +1,5 @@
-"""Delimited text as people save it: find the encoding, the delimiter and the header."""
+"""Delimited text as people save it: find the delimiter, the header and the decimal mark."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,18 +13,11 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
+from bayespolicy.data.encoding import as_utf8
 from bayespolicy.data.labels import fold, respelled
 from bayespolicy.data.log import Log, counted
 
 HEADER_ROWS = 50  # how far down a header is looked for
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "cp932", "gb18030", "cp949", "big5", "euc_jp", *(f"cp125{i}" for i in "0134567")]
 
 
 class Header(NamedTuple):
@@ -50,7 +42,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> Heade
 
 def read_text(data: bytes, wanted: Collection[str], log: Log) -> pd.DataFrame:
     """The cells of a delimited file, as text."""
-    data = _as_utf8(data, log)
+    data = as_utf8(data, log)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.removesuffix(b"\x1a")
@@ -79,8 +71,7 @@ def read_text(data: bytes, wanted: Collection[str], log: Log) -> pd.DataFrame:
         row = frame.iloc[int((spilled.str.strip() != "").to_numpy().argmax())]
         raise _ragged(f"The row that starts with {listing(row.iloc[:3])}", delimiter)
     if delimiter != ",":
-        for i in frame.columns:
-            frame[i] = _with_decimal_points(frame[i], names[i], delimiter, log)
+        _use_decimal_points(frame, names, delimiter == ";", log)
     return frame.set_axis(names, axis=1)
 
 
@@ -140,88 +131,27 @@ def _ragged(where: str, delimiter: str) -> InputError:
     )
 
 
-def _with_decimal_points(series: pd.Series, name: str, delimiter: str, log: Log) -> pd.Series:
-    labels = [label.strip() for label in series.cat.categories]
-    if not any("," in label for label in labels):
-        return series
-    filled = [label or "NA" for label in labels]
-    plain = respelled(filled, delimiter == ";")
-    if plain is None or plain == [label.replace(",", "") for label in filled]:
-        return series
-    log.note(f"Read the commas in {name.strip()!r} as decimal points.")
-    index, distinct = pd.factorize(
-        pd.Index([new if old else "" for old, new in zip(labels, plain, strict=True)])
-    )
-    return pd.Series(pd.Categorical.from_codes(index[series.cat.codes], distinct), index=series.index)
+def _use_decimal_points(frame: pd.DataFrame, names: Sequence[str], semicolons: bool, log: Log) -> None:
+    """Respell the columns of numbers that have decimal commas."""
+    columns = {i: [label.strip() for label in frame[i].cat.categories] for i in frame.columns}
+    columns = {i: labels for i, labels in columns.items() if any("," in label for label in labels)}
 
+    def decimals(labels: list[str], assumed: bool) -> list[str] | None:
+        filled = [label or "NA" for label in labels]
+        plain = respelled(filled, assumed)
+        if plain is None or plain == [label.replace(",", "") for label in filled]:
+            return None
+        return [new if old else "" for old, new in zip(labels, plain, strict=True)]
 
-def _as_utf8(data: bytes, log: Log) -> bytes:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:1000]:
-        even, odd = data[:1000:2].count(0), data[1:1000:2].count(0)
-        if max(even, odd) > 5 * min(even, odd) and max(even, odd) > len(data[:1000]) / 10:
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-    if encoding is not None:
-        try:
-            data = data.decode(encoding).encode()
-        except UnicodeError:
-            raise InputError(
-                f"The file starts as {encoding} text but is damaged. Save it as UTF-8."
-            ) from None
-    if b"\0" in data:
-        raise InputError(
-            "The file is not text, nor of a known kind. Give CSV, TSV, Excel, Stata, SPSS, R data or Parquet "
-            "under its usual extension."
-        )
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        for start in range(0, len(data), 2**24):
-            decoder.decode(data[start : start + 2**24], final=start + 2**24 >= len(data))
-    except UnicodeDecodeError:
-        return _from_code_page(data, log)
-    return data
-
-
-def _from_code_page(data: bytes, log: Log) -> bytes:
-    """Text that is not UTF-8 does not say what it is, so the guess is shown."""
-    from charset_normalizer import from_bytes
-
-    first = re.search(rb"[\x80-\xff]", data)
-    start = max(0, first.start() - 100) if first else 0
-    pieces = re.split(rb'[,;\t\r\n"]+', data[start : start + 2**20])
-    cells = [
-        cell
-        for cell in dict.fromkeys(pieces[: -1 if len(data) > start + 2**20 else None])
-        if not cell.isascii()
-    ]
-    valid = [cell for cell in cells if cell.decode(errors="ignore").encode() == cell]
-    if 2 * len(valid) >= len(cells):
-        raise InputError(
-            "The file is UTF-8 text in part only, so one label could be read in two ways. It may have been "
-            "joined from several files, or cut short. Save it again as UTF-8."
-        )
-    sample = b"\n".join(cells[:2000])
-    evident = _evident_code_page(sample)
-    guesses = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
-    for encoding in filter(None, [evident, *guesses, "cp1252"]):
-        with suppress(UnicodeDecodeError):
-            text = data.decode(encoding)
-            shown = listing((cell.decode(encoding, "replace")[:40] for cell in cells), 3)
-            (log.note if encoding == evident else log.doubt)(
-                f"The file is not UTF-8, and was read as {encoding}, which gives {shown}. If that looks "
-                "wrong, save it as UTF-8."
-            )
-            return text.encode()
-    raise InputError("The file's text encoding could not be recognised. Save it as UTF-8.")
-
-
-def _evident_code_page(sample: bytes) -> str | None:
-    with suppress(UnicodeDecodeError):
-        if len(re.findall("[ぁ-ヶ]", sample.decode("cp932"))) > max(2, len(sample) / 20):  # kana
-            return "cp932"
-    runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(map(len, runs)) < 1.4 * len(runs):  # lone accents and signs, too few to tell the language by
-        mac = re.search(rb"[A-Za-z][\x81\x87-\x89\x8d-\x90\x9d\x9f]", sample)
-        return "mac_roman" if mac else "cp1252"
-    return None
+    evident = any(decimals(labels, False) for labels in columns.values())
+    for i, labels in columns.items():
+        commas = [label for label in labels if "," in label]
+        thousands = not evident and all(label.endswith("00") for label in commas)  # "2,500" and "10,000"
+        if plain := decimals(labels, semicolons and not thousands):
+            text = f"Read the commas in {names[i].strip()!r} as decimal points"
+            if evident:
+                log.note(f"{text}.")
+            else:
+                log.doubt(f"{text}, as in {commas[0]!r}. If they mark thousands, take them out.")
+            index, distinct = pd.factorize(pd.Index(plain))
+            frame[i] = pd.Categorical.from_codes(index[frame[i].cat.codes], distinct)

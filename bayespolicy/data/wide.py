@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayespolicy._errors import InputError, listing
+from bayespolicy._errors import InputError
 from bayespolicy.data.assemble import checked_factors
 from bayespolicy.data.column import Column
 from bayespolicy.data.conjoint import Conjoint
@@ -58,7 +58,8 @@ def read_wide(
     """
     sides = _checked_sides(factors, design)
     width = len(next(iter(sides.values())))
-    outcomes, described = column_names(outcome, "outcome"), column_names(covariates, "covariates")
+    outcomes = column_names(outcome, "outcome", ordered=True)
+    described = column_names(covariates, "covariates")
     if len(outcomes) not in (1, width):
         raise InputError(
             f"`outcome` names {len(outcomes)} columns. Name one, or one for each of {width} sides."
@@ -67,10 +68,7 @@ def read_wide(
     log = Log()
     profile_columns = [name for names in sides.values() for name in names]
     table = open_table(source, [*outcomes, *roles.values(), *described, *profile_columns], log)
-    if both := {*map(table.position, outcomes)} & {*map(table.position, profile_columns)}:
-        raise InputError(
-            f"{listing(table.names[i] for i in both)} is both the outcome and a factor. Choose one."
-        )
+    table.require_distinct(roles, outcome=outcomes, factors=profile_columns)
     table = without_repeated_headers(table, log).where(where, log)
 
     by_role = {role: table[name] for role, name in roles.items()}
@@ -104,7 +102,10 @@ def read_wide(
 def _checked_sides(factors: object, design: Design | None) -> dict[str, list[str]]:
     if not isinstance(factors, Mapping):
         raise InputError(f"`factors` must be {{factor: [its column for each side]}}, not {factors!r}.")
-    sides = {str(factor): column_names(names, f"factors[{factor!r}]") for factor, names in factors.items()}
+    sides = {
+        str(factor): column_names(names, f"factors[{factor!r}]", ordered=True)
+        for factor, names in factors.items()
+    }
     names = checked_factors(list(sides), design) or []
     widths = {len(columns) for columns in sides.values()}
     if len(widths) > 1 or 0 in widths:

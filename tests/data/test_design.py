@@ -34,6 +34,15 @@ def test_samples_follow_the_design():
     )
 
 
+def test_allow_takes_no_probabilities():
+    with pytest.raises(bp.InputError, match="would be ignored"):
+        DESIGN.reference({"sex": {"f": 1, "m": 0}})
+
+
+def test_a_set_of_levels_has_the_natural_order():
+    assert bp.Design({"a": {"x10", "x9", "b"}}).levels == {"a": ("b", "x9", "x10")}
+
+
 def test_json_round_trip():
     assert bp.Design.from_json(DESIGN.to_json()) == DESIGN
 
@@ -42,6 +51,13 @@ def test_json_round_trip():
     ("arguments", "message"),
     [
         (({"a": ["x", "x"]},), "twice"),
+        (({"a": {"x": 0.3, "y": 0.7}},), "would be ignored"),
+        (({1: ["x"], "1": ["y"]},), "twice"),
+        ((LEVELS, {"sex": "f", ("sex",): "m"}), "twice"),
+        ((LEVELS, {(): {(): 1}}), "no factor"),
+        ((LEVELS, np.ones(2)), "must be"),
+        ((LEVELS, None, 5), "two factors"),
+        ((LEVELS, None, [{"job": [], "sex": ["f"]}]), "two factors"),
         ((LEVELS, {"sex": {"f": 0.5}}), "sum to 0.5"),
         ((LEVELS, None, [{"job": ["Doctor"]}]), "two factors"),
         ((LEVELS, None, [{"job": LEVELS["job"], "sex": LEVELS["sex"]}]), "every combination"),

@@ -1,3 +1,4 @@
+import datetime
 import gzip
 import sys
 import zipfile
@@ -5,6 +6,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 
 import bayespolicy as bp
 from bayespolicy.data import limits
@@ -48,6 +50,12 @@ def test_text_as_people_save_it(content, clean, tmp_path):
     ("encoding", "labels"),
     [
         ("cp932", ["認めない", "賛成する"]),
+        ("cp932", ["男", "女"]),
+        ("gb18030", ["男", "女"]),
+        ("gb18030", ["医生", "教师"]),
+        ("cp949", ["남성", "여성"]),
+        ("big5", ["男", "女"]),
+        ("euc_jp", ["はい", "いいえ"]),
         ("cp1251", ["Женщина учитель", "Мужчина врач"]),
         ("cp1252", ["5 €", "10 € – 20 €"]),
     ],
@@ -108,6 +116,40 @@ def test_a_workbook_is_read_as_its_author_saw_it(tmp_path):
         frame.to_excel(book, sheet_name="Pilot")
     with pytest.raises(bp.InputError, match="'Data', 'Pilot'"):
         read(path)
+
+
+def test_an_old_workbook(clean, tmp_path):
+    def saved(frame, **formats):
+        book = xlwt.Workbook()
+        book.add_sheet("About").write(0, 0, "notes")
+        sheet = book.add_sheet("Data")
+        sheet.write(0, 0, "A title")
+        for j, name in enumerate(frame):
+            style = xlwt.easyxf(num_format_str=formats.get(name, "General"))
+            for i, value in enumerate([name, *frame[name].tolist()], 2):
+                sheet.write(i, j, value, style)
+        book.save(tmp_path / "study.xls")
+        return tmp_path / "study.xls"
+
+    assert_same(read_fully(saved(table().astype({"chosen": bool, "price": float}))), clean)
+    days = [datetime.date(2024, 3, 1), datetime.date(2025, 1, 2)]
+    frame = table(levels={"rate": [0.1, 0.07], "code": [5, 36], "day": days})
+    assert read(saved(frame, rate="0%", code="00", day="yyyy-mm-dd")).design.levels == {
+        "rate": ("7%", "10%"),
+        "code": ("05", "36"),
+        "day": ("2024-03-01 00:00:00", "2025-01-02 00:00:00"),
+    }
+
+
+def test_commas_that_may_mark_thousands_in_a_file_with_semicolons(tmp_path):
+    def levels(labels, **options):
+        table(levels={"pay": labels}).to_csv(tmp_path / "a.csv", index=False, sep=";", **options)
+        return read(tmp_path / "a.csv").design.levels["pay"]
+
+    assert levels(["500", "2,500", "10,000"]) == ("500", "2,500", "10,000")
+    assert levels(["1,250", "2,125"], decimal=",") == ("1.250", "2.125")  # the weights settle it
+    with pytest.warns(bp.AnalysisWarning, match="as in '1,250'. If they mark thousands"):
+        assert levels(["1,250", "2,125"]) == ("1.250", "2.125")
 
 
 @pytest.mark.parametrize(

@@ -135,3 +135,34 @@ def test_question_texts_match_answers_with_their_tasks():
 def test_a_table_that_is_no_export():
     with pytest.raises(bp.InputError, match="embedded data"):
         read_qualtrics(pd.DataFrame({"Q1": [1]}))
+
+
+def test_a_none_that_nobody_gave_is_pointed_out():
+    with pytest.warns(bp.AnalysisWarning, match="No answer in 'pick' is 'Neither'"):
+        read_wide(wide(table()), none="Neither")
+
+
+def test_qualtrics_tasks_numbered_from_zero():
+    frame = export(table())
+    frame.columns = [f"F-{int(name[2]) - 1}{name[3:]}" if name[:2] == "F-" else name for name in frame]
+    data = read_qualtrics(frame)
+    assert_same(data, read_fully(table()))
+    assert list(data.task_ids[:3]) == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("reader", "options", "message"),
+    [
+        (read_wide, {"respondent": "pick"}, "one role"),
+        (read_wide, {"weights": "pick"}, "one role"),
+        (read_wide, {"factors": {"price": ["price_1", "PRICE_1"]}}, "twice in `factors`"),
+        (read_wide, {"factors": {"price": {"price_1", "price_2"}}}, "a set has none"),
+        (read_wide, {"outcome": {"chosen_1", "chosen_2"}}, "a set has none"),
+        (read_qualtrics, {"choices": set(CHOICES)}, "a set has none"),
+        (read_qualtrics, {"respondent": "Q1"}, "one role"),
+        (read_qualtrics, {"none": {"Q1": "Neither"}}, "would be ignored"),
+    ],
+)
+def test_arguments_that_would_be_misread(reader, options, message):
+    with pytest.raises(bp.InputError, match=message):
+        reader(wide(table()) if reader is read_wide else export(table()), **options)

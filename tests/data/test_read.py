@@ -110,6 +110,47 @@ def test_a_stray_level_is_pointed_out():
     assert "spell the same number" in warned
 
 
+def test_a_spreadsheet_error_is_no_quiet_level():
+    with pytest.warns(bp.AnalysisWarning, match="'#REF!' is kept as a level"):
+        read(table(levels={"a": ["x", "#REF!"]}))
+
+
+@pytest.mark.parametrize("code", [-99, -9, 99, 999])
+def test_codes_for_no_answer_are_pointed_out(code):
+    frame = table().assign(chosen=np.random.default_rng(0).integers(1, 8, 180), age=lambda f: f["id"] + 17)
+    with pytest.warns(bp.AnalysisWarning, match=f"The rating is '{code}' in 2 tasks"):
+        assert code in read_fully(first(frame, "chosen", code)).outcome
+    with pytest.warns(bp.AnalysisWarning, match=f"The covariate 'age' is '{code}' in 2 tasks"):
+        read_fully(first(frame, "age", code), covariates="age")
+    for scale in (np.arange(180) % 101, np.arange(180) % 19 - 9):  # where they are real answers
+        read_fully(frame.assign(chosen=scale))
+
+
+def test_copied_rows_that_no_id_gives_away_are_pointed_out():
+    rated = table().assign(chosen=np.random.default_rng(0).integers(1, 8, 180))
+    for frame, unnamed in ((table(), "task"), (rated, "profile")):
+        with pytest.warns(bp.AnalysisWarning, match="same profiles and answer twice"):
+            read_fully(pd.concat([frame, frame]), **{unnamed: None})
+
+
+@given(st.integers(0, 10**6), st.integers(2, 40))
+def test_repeats_by_chance_are_no_copies(seed, respondents):
+    frame = table(respondents, tasks=10, seed=seed, levels={"a": ["x", "y"]})
+    rated = frame.assign(chosen=np.where(frame["a"] == "x", 3, 5) + frame["id"])
+    assert "twice" not in with_warnings(read, rated, task=None, factors=["a"])[1]
+
+
+def test_take():
+    data = read_fully(table())
+    part = data.take(np.arange(90) >= 84)
+    assert part.outcome.tolist() == data.outcome[84:].tolist()
+    assert (part.counts["tasks"], part.counts["respondents"]) == (6, 2)
+    assert "Took 6 of the 90 tasks" in repr(part)
+    for rows in (3, None, [90], [0.5], "a", [True, False]):
+        with pytest.raises(bp.InputError, match="mask of the 90 tasks"):
+            data.take(rows)
+
+
 def test_more_alternatives_and_none():
     frame = table(width=4)
     frame["opt_out"] = frame["side"] == 4
@@ -196,6 +237,7 @@ def test_covariates():
     np.testing.assert_array_equal(data.tasks.covariates["age"][::3], [np.nan, *range(22, 51)])
     assert data.tasks.categories == {"zip": ("00", "01"), "member": ("No", "Yes", "(missing)")}
     assert data.select({"member": "(missing)"}).nonzero()[0].tolist() == [3, 4, 5]
+    assert "age (numeric), zip (2 categories)" in repr(data)
     assert "NaN, in 3 tasks" in repr(data)
     assert "'(missing)' in 3 tasks" in repr(data)
 
@@ -238,6 +280,7 @@ def first(frame, name, value):
         (lambda f: f, {"factors": ["union", "union"]}, "twice"),
         (lambda f: f, {"covariates": "union"}, "both a factor and a covariate"),
         (lambda f: f, {"where": {"member": "Maybe"}}, "Choose from 'No', 'Yes'"),
+        (lambda f: f, {"where": {"member": {"Yes": True, "No": False}}}, "would be ignored"),
         (lambda f: f, {"where": "member"}, "must be"),
         (lambda f: f, {"design": bp.Design({"union": ["No", "Yes"]})}, "disagree"),
         (lambda f: f, {"factors": None, "design": bp.Design({"union": ["No", "Maybe"]})}, "'Yes'"),

@@ -1,0 +1,126 @@
+"""Find the encoding of a text file."""
+
+import codecs
+import math
+import re
+from contextlib import suppress
+
+from bayespolicy._errors import InputError, listing
+from bayespolicy.data.log import Log
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# The double-byte code pages, commonest first: how many everyday characters each has, and their codes.
+_EVERYDAY = {
+    "gb18030": (3755, [(0xB0A1, 0xD7F9)]),
+    "cp932": (3134, [(0x829F, 0x8396), (0x889F, 0x9872)]),
+    "cp949": (2350, [(0xB0A1, 0xC8FE)]),
+    "big5": (5401, [(0xA440, 0xC67E)]),
+    "euc_jp": (3134, [(0xA4A1, 0xA5F6), (0xB0A1, 0xCFD3)]),
+}
+_CODE_PAGES = ["cp1252", *_EVERYDAY, *(f"cp125{i}" for i in "0134567")]
+_WESTERN = re.compile(r"[\x00-\x7f\xa0À-ÿŒœ€£¥¢–—‘’“”„…•·°±²½¼¾«»ºª§µ©®™]*")
+
+
+def as_utf8(data: bytes, log: Log) -> bytes:
+    """A text file as UTF-8, without a byte-order mark."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:1000]:
+        even, odd = data[:1000:2].count(0), data[1:1000:2].count(0)
+        if max(even, odd) > 5 * min(even, odd) and max(even, odd) > len(data[:1000]) / 10:
+            encoding = "utf-16-le" if odd > even else "utf-16-be"
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError:
+            raise InputError(
+                f"The file starts as {encoding} text but is damaged. Save it as UTF-8."
+            ) from None
+    if b"\0" in data:
+        raise InputError(
+            "The file is not text, nor of a known kind. Give CSV, TSV, Excel, Stata, SPSS, R data or Parquet "
+            "under its usual extension."
+        )
+    data = data.removeprefix(codecs.BOM_UTF8)
+    try:
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        for start in range(0, len(data), 2**24):
+            decoder.decode(data[start : start + 2**24], final=start + 2**24 >= len(data))
+    except UnicodeDecodeError:
+        return _from_code_page(data, log)
+    return data
+
+
+def _from_code_page(data: bytes, log: Log) -> bytes:
+    """Text that is not UTF-8 does not say what it is, so the guess is shown."""
+    from charset_normalizer import from_bytes
+
+    first = re.search(rb"[\x80-\xff]", data)
+    start = max(0, first.start() - 100) if first else 0
+    pieces = re.split(rb'[,;\t\r\n"]+', data[start : start + 2**20])
+    cells = [
+        cell
+        for cell in dict.fromkeys(pieces[: -1 if len(data) > start + 2**20 else None])
+        if not cell.isascii()
+    ]
+    valid = [cell for cell in cells if cell.decode(errors="ignore").encode() == cell]
+    chance = re.compile(rb"([\xc2-\xdf][\xa1-\xbf]){1,2}")  # many a Chinese or Korean word is UTF-8 too
+    if 2 * sum(not chance.fullmatch(cell) for cell in valid) >= len(cells):
+        raise InputError(
+            "The file is UTF-8 text in part only, so one label could be read in two ways. It may have been "
+            "joined from several files, or cut short. Save it again as UTF-8."
+        )
+    sample = b"\n".join(cells[:2000])
+    evident = _evident_code_page(sample)
+    lone = _has_lone_accents(sample)
+    guesses = [
+        *([] if lone and re.search(rb"[A-Za-z]{2}", sample) else _double_byte_code_pages(sample)),
+        *["cp1252"] * lone,
+        *(match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)),
+    ]
+    for encoding in filter(None, [evident, *guesses, "cp1252"]):
+        with suppress(UnicodeDecodeError):
+            text = data.decode(encoding)
+            shown = listing((cell.decode(encoding, "replace")[:40] for cell in cells), 3)
+            (log.note if encoding == evident else log.doubt)(
+                f"The file is not UTF-8, and was read as {encoding}, which gives {shown}. If that looks "
+                "wrong, save it as UTF-8."
+            )
+            return text.encode()
+    raise InputError("The file's text encoding could not be recognised. Save it as UTF-8.")
+
+
+def _evident_code_page(sample: bytes) -> str | None:
+    with suppress(UnicodeDecodeError):
+        if len(re.findall("[ぁ-ヶ]", sample.decode("cp932"))) > max(2, len(sample) / 20):  # kana
+            return "cp932"
+    if not _has_lone_accents(sample):
+        return None
+    if re.search(rb"[A-Za-z][\x81\x87-\x89\x8d-\x90\x9d\x9f]", sample):
+        return "mac_roman"
+    return "cp1252" if _WESTERN.fullmatch(sample.decode("cp1252", "replace")) else None
+
+
+def _has_lone_accents(sample: bytes) -> bool:
+    """Whether the bytes beyond ASCII mostly stand alone: too few to tell the language by."""
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    return sum(map(len, runs)) < 1.4 * len(runs)
+
+
+def _double_byte_code_pages(sample: bytes) -> list[str]:
+    """Those under which the text is mostly everyday characters, likeliest first.
+
+    Nearly any such text decodes under several, and a few labels are too little for letter frequencies.
+    """
+    scores = {}
+    for rank, (encoding, (size, spans)) in enumerate(_EVERYDAY.items()):
+        with suppress(UnicodeError):
+            codes = [int.from_bytes(c.encode(encoding)) for c in sample.decode(encoding) if not c.isascii()]
+            everyday = sum(any(low <= code <= high for low, high in spans) for code in codes)
+            if everyday > 0.7 * len(codes):
+                scores[encoding] = -everyday * math.log(size) - 13 * (len(codes) - everyday) - 0.6 * rank
+    return sorted(scores, key=scores.__getitem__, reverse=True)
