@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bayespolicy._errors import require_count
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, finish, new_axes
+from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, new_axes
 
 
 def calibration_table(predicted: np.ndarray, data: Conjoint, bins: int) -> pd.DataFrame:
@@ -40,11 +40,8 @@ def plot_calibration(
     ax.set(xlim=span, ylim=span, aspect="equal")
     names = {1: ("mean outcome", "mean outcome"), 2: ("chance that the first profile wins", "share")}
     x, y = names.get(data.n_alternatives, ("chance of being chosen", "share"))
-    ax.set_xlabel(f"Predicted {x}", fontsize=FONT_SIZE)
-    ax.set_ylabel(f"Observed {y}, with 95% interval", fontsize=FONT_SIZE)
+    dress(ax, f"Predicted {x}", f"Observed {y}, with 95% interval")
     ax.set_title(
         f"Calibration on {data.n_tasks:,} {'' if held_out else 'fitted '}tasks", fontsize=FONT_SIZE + 1
     )
-    ax.tick_params(labelsize=FONT_SIZE)
-    ax.spines[["top", "right"]].set_visible(False)
     return finish(figure)

@@ -9,10 +9,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.display.panels import chosen, heading, new_panels
-from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, new_axes, wrap
+from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, new_axes, wrap
 from bayespolicy.results.result import Result
-
-_LINES = ("-", "--")
 
 
 def plot_responses(result: Result, ax: Axes | None, factors: Any = None) -> Figure:
@@ -34,13 +32,13 @@ def plot_responses(result: Result, ax: Axes | None, factors: Any = None) -> Figu
         first, second = curve["response"].to_numpy()
         level = f"{factor}: {curve['label'].item()}"
         handles = [
-            *panel.plot(first, other, color=PALETTE[0], linestyle=_LINES[0]),
-            *panel.plot(other, second, color=PALETTE[1], linestyle=_LINES[1]),
+            *panel.plot(first, other, color=PALETTE[0]),
+            *panel.plot(other, second, color=PALETTE[1], linestyle="--"),
             *panel.plot(
                 *policy.sel(level=curve["level"].item()).to_numpy(), "o", color="black", markersize=5
             ),
         ]
-        _dress(panel, f"Probability for {names[0]}", f"Probability for {names[1]}")
+        dress(panel, f"Probability for {names[0]}", f"Probability for {names[1]}", "both")
         panel.set(xlim=(0, 1), ylim=(0, 1))
         if ax is None or len(wanted) == 1:
             panel.set_title(wrap(level), fontsize=FONT_SIZE)
@@ -48,7 +46,7 @@ def plot_responses(result: Result, ax: Axes | None, factors: Any = None) -> Figu
             handles[2].set_marker(f"${i + 1}$")
             handles[2].set(markersize=9, label=wrap(level))
     point = "Equilibrium" if result.diagnostics["equilibrium"] else "Reported point"
-    labels = [f"Best reply of {names[0]}", f"Best reply of {names[1]}", point]
+    labels = [f"Best response of {names[0]}", f"Best response of {names[1]}", point]
     if ax is None:
         heading(figure, "Best responses, for the levels that move most", "", handles, labels)
     else:
@@ -65,7 +63,7 @@ def plot_convergence(result: Result, ax: Axes | None) -> Figure:
         figure, (ax, beside) = new_panels(2, 7.5, 3.1, 2)
         beside.plot(path["step"], path["value"], color=PALETTE[0], marker="o", markersize=3)
         beside.ticklabel_format(axis="y", useOffset=False)
-        _dress(beside, "Step", f"Share of {result._parts[0]}")
+        dress(beside, "Step", f"Share of {result._parts[0]}", "both")
         axes = [ax, beside]
         figure.suptitle(f"The path of the solver ({result.diagnostics['solver']})", fontsize=FONT_SIZE + 1)
     else:
@@ -73,7 +71,7 @@ def plot_convergence(result: Result, ax: Axes | None) -> Figure:
         axes = [ax]
     residual = np.maximum(path["residual"], np.finfo(float).eps)  # a logarithmic axis has no 0
     ax.semilogy(path["step"], residual, color=PALETTE[0], marker="o", markersize=3)
-    _dress(ax, "Step", "Residual")
+    dress(ax, "Step", "Residual", "both")
     for panel in axes:
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure
@@ -102,19 +100,9 @@ def plot_elections(result: Result, ax: Axes | None) -> Figure:
     ax.set(xlim=(0, 1.35 * chance.max()), ylim=(len(met) - 0.5, -0.5))
     ax.set_xticks([tick for tick in ax.get_xticks() if tick <= min(1.001, ax.get_xlim()[1])])
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    _dress(ax, "Share of general elections, at the estimate", "")
-    ax.grid(axis="y", visible=False)
+    dress(ax, "Share of general elections, at the estimate", grid="x")
     labels = [wrap(f"Votes for {name}", 28) for name in names]
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "frameon": False}
     title = "General elections, by who won each primary"
     ax.legend(bars, labels, fontsize=FONT_SIZE, title=title, title_fontsize=FONT_SIZE + 1, **place)
     return figure
-
-
-def _dress(ax: Axes, xlabel: str, ylabel: str) -> None:
-    ax.set_xlabel(wrap(xlabel, 50), fontsize=FONT_SIZE)
-    ax.set_ylabel(wrap(ylabel, 36), fontsize=FONT_SIZE)
-    ax.tick_params(labelsize=FONT_SIZE)
-    ax.grid(color="#E3E3E3", linewidth=0.6)
-    ax.set_axisbelow(True)
-    ax.spines[["top", "right"]].set_visible(False)

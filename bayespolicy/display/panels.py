@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from bayespolicy._errors import InputError, unknown
 from bayespolicy.data.labels import as_labels
@@ -42,7 +41,8 @@ def new_panels(
     """A new figure with `count` panels, in rows of `across`."""
     figure, whole = new_axes(None, width, height)
     whole.remove()
-    axes = list(figure.subplots(-(-count // across), across, squeeze=False, **sharing).flat)
+    gaps = {"wspace": 0.06}
+    axes = list(figure.subplots(-(-count // across), across, squeeze=False, gridspec_kw=gaps, **sharing).flat)
     for spare in axes[count:]:
         spare.remove()
     return figure, axes[:count]
@@ -98,11 +98,11 @@ def heading(figure: Figure, title: str, caption: str, handles: Sequence[Any], la
     ).get_title().set_multialignment("center")
 
 
-def footnote(figure: Figure, notes: Sequence[str]) -> Text | None:
+def footnote(figure: Figure, notes: Sequence[str]) -> None:
     """Small print at the foot of a figure, which grows to make room."""
     if not notes:
-        return None
+        return
     more = [f"... and {len(notes) - _MOST_NOTES} more."] if len(notes) > _MOST_NOTES else []
     text = wrap("\n".join([*notes[:_MOST_NOTES], *more]), int(16 * figure.get_figwidth()))
     figure.set_figheight(figure.get_figheight() + 0.13 * (text.count("\n") + 2))
-    return figure.supxlabel(text, x=0.01, ha="left", fontsize=FONT_SIZE - 1.5, color=GREY)
+    figure.supxlabel(text, x=0.01, ha="left", fontsize=FONT_SIZE - 1.5, color=GREY)

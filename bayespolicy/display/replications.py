@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError
-from bayespolicy.display.style import FONT_SIZE, GREY, MARKERS, PALETTE, finish
+from bayespolicy.display.style import FONT_SIZE, GREY, MARKERS, PALETTE, dress, finish
 
 _NAMES = {"delta": "Delta", "posterior": "Posterior"}
 
@@ -31,6 +31,8 @@ def plot_replications(runs: xr.Dataset) -> Figure:
     quantities = list(dict.fromkeys(runs["quantity"].to_numpy()))
     figure = Figure(figsize=(10, 0.8 + 2.2 * len(quantities)), layout="constrained")
     axes = figure.subplots(len(quantities), 3, sharex=True, squeeze=False)
+    for ax in figure.axes:
+        dress(ax)
     for row, quantity in zip(axes, quantities, strict=True):
         _plot_quantity(row, runs.isel(entry=(runs["quantity"] == quantity).to_numpy()))
         row[0].set_ylabel(quantity, fontsize=FONT_SIZE + 1, fontweight="bold")
@@ -43,9 +45,6 @@ def plot_replications(runs: xr.Dataset) -> Figure:
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
         ax.set_xticks([], minor=True)
         ax.set_xlabel("Respondents", fontsize=FONT_SIZE)
-    for ax in figure.axes:
-        ax.tick_params(labelsize=FONT_SIZE)
-        ax.spines[["top", "right"]].set_visible(False)
     return finish(figure)
 
 

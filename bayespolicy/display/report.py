@@ -2,6 +2,7 @@
 
 import base64
 import json
+import tomllib
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import jinja2
 
 from bayespolicy._text import paragraphs
+from bayespolicy.data.log import doubts_in
 from bayespolicy.results import wording
 from bayespolicy.results.findings import findings
 from bayespolicy.results.result import Result
@@ -26,7 +28,7 @@ _COVARIANCES = {
 }
 _MODELS = {
     "Logit": "a conditional logit, in which a profile's appeal is the sum of its levels' effects and of any "
-    "interactions between them. Shrunk interactions are pulled towards 0, as far as the data suggest",
+    "interactions between them",
     "Linear": "a linear regression on the levels, and on any interactions between pairs of them",
     "Hierarchical": "a hierarchical Bayes model, in which each respondent has effects of their own",
     "Mixture": "a latent class model, in which respondents fall into clusters with different effects",
@@ -52,23 +54,30 @@ def pictures(result: Result) -> dict[str, bytes]:
 def page(result: Result, drawn: Mapping[str, bytes]) -> str:
     """The report, with its pictures inside it."""
     attrs, design = result.tree.attrs, result.design
+    study = json.loads(attrs["study"])
     shares = iter(design.cell_probabilities @ design.cell_levels)
     images = {
         kind: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
         for kind, file in drawn.items()
     }
     settings = {**result.settings, "covariance": attrs["covariance"], "seed": attrs["seed"]}
+    priors, study_file = settings.pop("priors", None), attrs.get("study_file")
     return _render(
         "report.html",
         result,
         images=images,
+        priors=priors,
+        is_logit=attrs["value_scale"] == "probability",
+        dropped=any("Dropped " in note for note in study["notes"]),
+        source=study_file and tomllib.loads(study_file).get("source"),
+        unchanged=_reference_value(result) if result._split is None else None,
         moves=_largest_moves(result),
         nominees=wording.rows(result, "nominee") if "nominee" in drawn else {},
         players=result.diagnostics.get("players", {}),
         covariance=_COVARIANCES.get(attrs["covariance"], attrs["covariance"]),
         model=_MODELS.get(settings["model"].partition("(")[0], "a NumPyro program of the analyst's own"),
         method=_METHODS.get(settings["method"], settings["method"]),
-        study=json.loads(attrs["study"]),
+        study=study,
         design=design,
         levels={
             factor: [(label, next(shares)) for label in labels] for factor, labels in design.levels.items()
@@ -81,7 +90,7 @@ def page(result: Result, drawn: Mapping[str, bytes]) -> str:
             for name, value in settings.items()
             if value is not None
         },
-        study_file=attrs.get("study_file"),
+        study_file=study_file,
         versions=json.loads(attrs["versions"]),
     )
 
@@ -92,6 +101,7 @@ def fragment(result: Result) -> str:
 
 
 def _render(template: str, result: Result, **more: Any) -> str:
+    notes = json.loads(result.tree.attrs["study"])["notes"]
     return (
         _environment()
         .get_template(template)
@@ -99,7 +109,7 @@ def _render(template: str, result: Result, **more: Any) -> str:
             title=wording.title(result),
             split=result._split,
             facts=wording.facts(result),
-            warnings=result.warnings,
+            warnings=list(dict.fromkeys([*doubts_in(notes), *result.warnings])),
             value_name=wording.value_name(result),
             meanings=wording.value_meanings(result),
             values=wording.rows(result, "value")[""],
@@ -109,6 +119,13 @@ def _render(template: str, result: Result, **more: Any) -> str:
             **more,
         )
     )
+
+
+def _reference_value(result: Result) -> str:
+    """The value without optimising, to as many places as the table of values has."""
+    estimate = result.summary("value")["estimate"]
+    places = len(wording.rows(result, "value")[""][0].cells[0].partition(".")[2])
+    return wording.number(estimate["optimum"] - estimate["gain"], places)
 
 
 def _largest_moves(result: Result) -> dict[str, list[tuple[str, str, float, float]]]:

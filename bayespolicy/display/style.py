@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -27,6 +27,7 @@ GREY = "#6B6B6B"
 FONT_SIZE = 9
 
 _LINE_INCHES = 0.15
+_SCREEN_LINES = 50  # a taller plot has its scale at the top too
 _MOST_INCHES = 200  # the tallest page that PDF allows
 _PREFERRED_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "Noto Sans")
 _NO_LINE_START = "、。，．）」』】・ー！？"
@@ -70,6 +71,17 @@ def finish(figure: Figure) -> Figure:
         for text in texts:
             text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *_fallbacks])))
     return figure
+
+
+def dress(ax: Axes, xlabel: str = "", ylabel: str = "", grid: Literal["both", "x"] | None = None) -> None:
+    """Label axes, and give them the look that all plots share."""
+    ax.set_xlabel(wrap(xlabel, 65), fontsize=FONT_SIZE)
+    ax.set_ylabel(wrap(ylabel, 36), fontsize=FONT_SIZE)
+    ax.tick_params(labelsize=FONT_SIZE)
+    ax.spines[["top", "right"]].set_visible(False)
+    if grid:
+        ax.grid(axis=grid, color="#E3E3E3", linewidth=0.6)
+        ax.set_axisbelow(True)
 
 
 def row_inches(rows: Sequence[tuple[str, str]], n_series: int) -> float:
@@ -120,22 +132,22 @@ def plot_rows(
             tick.set_fontweight("bold")
             ax.axhspan(slot.top + 0.15, slot.bottom - 0.15, color="#F0F0F0", linewidth=0, zorder=0)
     ax.set_ylim(slots[-1].bottom + 0.2, 0)
-    ax.tick_params(labelsize=FONT_SIZE)
+    dress(ax, xlabel, grid="x")
     ax.tick_params(axis="y", length=0)
-    ax.grid(axis="x", color="#E3E3E3", linewidth=0.6)
-    ax.set_axisbelow(True)
-    ax.spines[["top", "right", "left"]].set_visible(False)
-    ax.set_xlabel(wrap(xlabel, 65), fontsize=FONT_SIZE)
+    ax.spines["left"].set_visible(False)
+    is_tall = slots[-1].bottom > _SCREEN_LINES
+    ax.tick_params(axis="x", labeltop=is_tall)
     legend_lines = 0
     if legend and len(series) > 1:
         labels = [wrap(one.label, 28) for one in series]
         longest = max(display_width(part) for label in labels for part in label.split("\n"))
         columns = max(1, min(len(labels), 64 // (longest + 6)))
-        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+        place["borderaxespad"] = 1.8 * is_tall
         ax.legend(handles, labels, ncols=columns, frameon=False, fontsize=FONT_SIZE, **place)
         legend_lines = -(-len(labels) // columns) * max(label.count("\n") + 1 for label in labels)
     if title:
-        ax.set_title(wrap(title, 55), fontsize=FONT_SIZE + 1, pad=6 + 15 * legend_lines)
+        ax.set_title(wrap(title, 55), fontsize=FONT_SIZE + 1, pad=6 + 15 * (legend_lines + is_tall), y=1)
     return finish(figure)
 
 

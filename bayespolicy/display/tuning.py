@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, finish, wrap
+from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, wrap
 
 _NAMED = 6  # levels; the others are drawn in grey
 
@@ -19,7 +19,7 @@ def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, kind: str) -> Figure:
     value.set_title(f"Chosen by the lower bound: {kind}({chosen:g})", fontsize=FONT_SIZE + 1)
     effective.plot(strengths, table["ess"], color=PALETTE[0], marker=".")
     effective.set_yscale("log")
-    effective.set_ylabel("Effective number of tasks", fontsize=FONT_SIZE)
+    dress(effective, ylabel="Effective number of tasks")
 
     levels.plot(strengths, policy.to_numpy(), color="#CFCFCF", linewidth=0.8)
     rise = (policy.loc[chosen] - policy.iloc[-1]) + 1e-3 * (policy.iloc[0] - policy.iloc[-1])
@@ -30,12 +30,9 @@ def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, kind: str) -> Figure:
     ]
     _legend(levels, lines, ["\n".join([": ".join(key[:-1]), key[-1]]) for key in named])
     levels.set(xscale="log", ylim=(-0.02, 1.02))
-    levels.set_ylabel("Probability of each level", fontsize=FONT_SIZE)
-    levels.set_xlabel(f"Strength of the {kind} penalty (smaller is bolder)", fontsize=FONT_SIZE)
+    dress(levels, f"Strength of the {kind} penalty (smaller is bolder)", "Probability of each level")
     for ax in figure.axes:
         ax.axvline(chosen, color=GREY, linewidth=0.8)
-        ax.tick_params(labelsize=FONT_SIZE)
-        ax.spines[["top", "right"]].set_visible(False)
     return finish(figure)
 
 
@@ -62,7 +59,7 @@ def _plot_value(ax: Axes, table: pd.DataFrame) -> None:
     bottom, top = np.nanmin(np.concatenate(shown)), np.nanmax(np.concatenate(shown))
     if top > bottom:
         ax.set_ylim(bottom - 0.15 * (top - bottom), top + 0.15 * (top - bottom))
-    ax.set_ylabel("Both players' advantage" if "advantage" in table else "Value", fontsize=FONT_SIZE)
+    dress(ax, ylabel="Both players' advantage" if "advantage" in table else "Value")
 
 
 def _legend(ax: Axes, handles: list, labels: list[str]) -> None:

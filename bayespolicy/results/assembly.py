@@ -10,6 +10,7 @@ import xarray as xr
 from bayespolicy._errors import listing
 from bayespolicy.data.design import Design
 from bayespolicy.inference.fit import Fit
+from bayespolicy.models.builtin import Builtin
 from bayespolicy.results.storage import as_json, header, unique_names
 
 VALUE_ROWS = {"optimum": "value", "recommended": "recommended", "gain": "gain", "objective": "objective"}
@@ -216,6 +217,7 @@ def _attributes(
     diagnostics = _worst(list(each.values())) | {"groups": each} if grouped else next(iter(each.values()))
     fitted = {
         "model": fit._model_name,
+        "priors": str(fit.model).split("\n  ")[1:] if isinstance(fit.model, Builtin) else None,
         "method": fit.method,
         "draws": fit._posterior.size,
         "robust": fit.robust,

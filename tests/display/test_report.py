@@ -1,13 +1,14 @@
 import re
 from html.parser import HTMLParser
 
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayespolicy as bp
 from bayespolicy._text import display_width
-from tests.display.results import HOSTILE, altered, game, grouped, plain
+from tests.display.results import DRAWS, HOSTILE, altered, fitted, game, grouped, plain
 
 
 class Page(HTMLParser):
@@ -62,6 +63,32 @@ def test_the_report_is_whole_and_keeps_labels_as_text(tmp_path):
     for part in (*HOSTILE.values(), "<b>Odd</b>", f"{value:.3f}", "lies above the estimate", "Simulated"):
         assert part in page.text
     assert f"bayespolicy {bp.__version__}" in page.text
+
+
+def test_the_report_states_the_priors_and_the_reference_value(tmp_path):
+    plain().report(tmp_path / "report.html")
+    text = " ".join(Page((tmp_path / "report.html").read_text("utf-8")).text.split())
+    priors = str(fitted().model).splitlines()[1:]
+    assert "main effects ~" in priors[0]
+    for part in (*priors, "on the logit scale", "showed, it is 0.500.", "No task was dropped"):
+        assert part.strip() in text
+
+
+@pytest.mark.arviz
+def test_the_readers_warnings_reach_the_report_through_a_saved_fit_and_result(tmp_path):
+    frame = bp.datasets.candidates().to_frame().astype(str).replace({"Man": "Мужчина"})
+    pd.concat([frame, frame[:1].assign(task="9")]).to_csv(tmp_path / "a.csv", index=False, encoding="cp1251")
+    ids = {"outcome": "chosen", "respondent": "respondent", "task": "task", "profile": "profile"}
+    with pytest.warns(bp.AnalysisWarning) as caught:
+        data = bp.read(tmp_path / "a.csv", **ids, covariates=["voter", "age"])
+    bp.fit(data, bp.models.Logit(groups="voter"), draws=DRAWS).save(tmp_path / "fit.nc")
+    bp.optimize(bp.load(tmp_path / "fit.nc")).save(tmp_path / "result.nc")
+    bp.load(tmp_path / "result.nc").report(tmp_path / "report.html")
+    text = " ".join(Page((tmp_path / "report.html").read_text("utf-8")).text.split())
+    top = text[: text.index("Under the estimated policy")]
+    assert [str(warning.message)[:14] for warning in caught] == ["The file is no", "Dropped 1 task"]
+    assert all(top.count(f"Warning. {warning.message}") == 1 for warning in caught)
+    assert "No task was dropped" not in text
 
 
 @given(st.text("<>&\"'/ab \x1b{%", min_size=1, max_size=12))
