@@ -5,13 +5,12 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from importlib import util
-from pathlib import Path
 from typing import Any
 
 import bayespolicy as bp
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.cli.options import MODELS, SECTIONS
-from bayespolicy.cli.study import Study
+from bayespolicy.cli.study import Study, path_of
 
 _READING = [option.name for option in SECTIONS[0].options]
 _MODEL_OPTIONS = ("interactions", "groups", "stages", "split", "clusters", "width", "depth")
@@ -60,7 +59,7 @@ def load_program(study: Study) -> Any:
     if not file.endswith(".py"):
         raise unknown("model", model, [*MODELS, "path.py:name"])
     _require_taken(lambda: None, study.given(_MODEL_OPTIONS), "a program of your own")
-    path = Path(file).expanduser()
+    path = path_of(file)
     spec = util.spec_from_file_location(f"_bayespolicy_program_{path.stem}", path)
     if not path.is_file() or spec is None or spec.loader is None:
         raise InputError(f"There is no file {file!r} for the model. Check the path.")

@@ -7,7 +7,7 @@ from bayespolicy._errors import InputError, listing
 from bayespolicy.cli import build
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.output import Folder
-from bayespolicy.cli.study import Study
+from bayespolicy.cli.study import Study, path_of
 
 _CHECKS = ("frequencies", "balance", "sides", "position", "carryover")
 
@@ -43,6 +43,8 @@ def _effects(study: Study, console: Console) -> None:
 
     names = ["amce", "marginal_means", *["amie"] * study.get("amie", False)]
     folder = Folder.of(study, [f"{name}.{ending}" for name in names for ending in ("csv", "png")])
+    if study.get("weighted") and study.get("weights") is None:
+        raise InputError("--weighted needs survey weights. Name their column with --weights.")
     data = build.read_data(study)
     console.step(f"{data!r}\n")
     shared = study.given(["by", "versus", "weighted"])
@@ -63,7 +65,7 @@ def _report(study: Study, console: Console) -> None:
     from bayespolicy.display.report import page, pictures
     from bayespolicy.results.storage import read
 
-    source = Path(study.get("source")).expanduser()
+    source = path_of(study.get("source"))
     source = source / "result.nc" if source.is_dir() else source
     out, name = study.get("out", str(source.parent)), "report.html"
     if out.lower().endswith((".html", ".htm")):

@@ -58,7 +58,7 @@ SECTIONS = (
         Option("covariates", "A,B", "columns that describe respondents", _NAMES),
         Option("weights", "C", "the column of survey weights"),
         Option("where", "C=V", "read only these rows; repeat it for more columns or values", _TABLE),
-        Option("none", "C=V", 'the rows of a "none" option', (dict, list, str, int)),
+        Option("none", "C=V", 'the rows of a "none" option; for Qualtrics, its answer', (*_NAMES, dict, int)),
         Option("choices", "A,B", "a Qualtrics export's answer columns, in task order", _NAMES),
         Option("answers", "A,B", "the answers that mean the first, second, ... profile", (list,)),
         Option("ratings", "", types=(list,)),

@@ -3,14 +3,13 @@
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayespolicy._errors import InputError
 from bayespolicy.cli.process import WRITING
-from bayespolicy.cli.study import Study
+from bayespolicy.cli.study import Study, path_of
 from bayespolicy.results.storage import write_bytes
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -22,7 +21,7 @@ class Folder:
     def __init__(self, path: str, names: Iterable[str], source: str | None = None) -> None:
         if not path:
             raise InputError("--out is empty. Name a folder.")
-        self.path, self.written = Path(path).expanduser(), list[str]()
+        self.path, self.written = path_of(path), list[str]()
         try:
             nearest = next(p for p in (self.path, *self.path.parents) if p.is_symlink() or p.exists())
             if not nearest.is_dir():
@@ -33,7 +32,7 @@ class Folder:
         for file in (self.path / name for name in names):
             if file.is_dir():
                 raise InputError(f"Cannot write {str(file)!r}, which is a folder. Move it, or change --out.")
-            if source is not None and os.path.realpath(file) == os.path.realpath(Path(source).expanduser()):
+            if source is not None and os.path.realpath(file) == os.path.realpath(path_of(source)):
                 raise InputError(f"The output {str(file)!r} would replace the input. Change --out.")
 
     @classmethod

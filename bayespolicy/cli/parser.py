@@ -68,6 +68,8 @@ def _parser() -> _Parser:
 def _value(option: Option, given: Any) -> Any:
     if isinstance(given, bool):
         return given
+    if option.name == "none" and not any("=" in text for text in given):
+        return given
     if option.form in _REPEATED:
         readers: dict[str, Callable[[Option, list[str]], Any]] = {"A,B": _names, "F=L[:P]": _distribution}
         return readers.get(option.form, _table)(option, given)

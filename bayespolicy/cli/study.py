@@ -1,5 +1,6 @@
 """A command's settings: those of a study file, overridden by flags."""
 
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -41,7 +42,7 @@ class Study:
         options = options_of(command)
         written: dict[str, Any] = {} if file is None else {"source": file}
         if file is not None and file.lower().endswith(".toml"):
-            written = _read(Path(file).expanduser())
+            written = _read(path_of(file))
             if command == "report":
                 if "out" not in written:
                     raise InputError(f"{file!r} has no `out`, so its result is unknown. Give the result.nc.")
@@ -72,6 +73,14 @@ class Study:
         return tomli_w.dumps(kept | {key: Path(kept[key]).name for key in ("source", "model") if key in kept})
 
 
+def path_of(text: str) -> Path:
+    """A path as a shell takes it: ``~`` is a home folder where there is one, and otherwise part of a name."""
+    if "\0" in text:
+        raise InputError(f"{text!r} is not a usable path. Check its backslashes.")
+    path = Path(os.path.expanduser(text))
+    return path.absolute() if str(path).startswith("~") else path  # so that it is not expanded again
+
+
 def _read(path: Path) -> dict[str, Any]:
     name = repr(str(path))
     try:
@@ -92,7 +101,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f'{name} names no table. Add a line such as source = "survey.csv" at its top.')
     for key in ("source", "out", "model"):
         if key in written and not (key == "model" and ":" not in written[key]):
-            written[key] = str(path.parent / Path(written[key]).expanduser())
+            written[key] = str(path.parent / path_of(written[key]))
     return _undotted(written)
 
 
@@ -120,9 +129,7 @@ def _undotted(written: dict[str, Any]) -> dict[str, Any]:
         flat: dict[str, Any] = {}
         for key, value in table.items():
             inner = value.values() if isinstance(value, dict) else ()
-            nested = isinstance(value, dict) and (
-                depth == 1 or any(isinstance(item, dict | list | str) for item in inner)
-            )
+            nested = any(depth == 1 or isinstance(item, dict | list | str) for item in inner)
             flat |= {f"{key}.{k}": v for k, v in joined(value, depth).items()} if nested else {key: value}
         return flat
 

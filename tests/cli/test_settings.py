@@ -14,6 +14,7 @@ from bayespolicy.cli.output import as_csv
 from bayespolicy.cli.parser import parse
 from bayespolicy.cli.study import Study
 from tests.cli.conftest import READING
+from tests.data import studies
 
 PLAYERS = '[game.first]\nname = "A"\n[game.second]\nname = "B"\n'
 
@@ -88,6 +89,7 @@ def test_bad_flags_are_refused_before_the_fit(run, table, flags, message):
         (PLAYERS + "primary = { rival = 2 }", "Did you mean 'rivals'?"),
         (PLAYERS + "draws = 10", "Move it above"),
         (PLAYERS + 'allow = { party = "Green" }', "'Green'"),
+        (PLAYERS + "allow = { party = {} }", "in place of {}"),
         ('game.voters = "voter"\ngame.turnout = { Green = 1 }\n' + PLAYERS, "'Green'"),
     ],
 )
@@ -100,6 +102,11 @@ def test_missing_and_misplaced_files(run, table):
     refused(run("check", "gone.toml"), "Cannot open the study file")
     refused(run("check", "gone.csv", *READING), "gone.csv")
     refused(run("check", table), "--outcome")
+    refused(run("check", "~no such user.toml"), "Cannot open the study file")
+    refused(run("effects", table, *READING, "--out", "a\0b"), "not a usable path")
+    refused(run("effects", table, *READING, "--weighted"), "needs survey weights")
+    Path("~copy of it.csv").write_bytes(table.read_bytes())
+    assert run("check", "~copy of it.csv", *READING, "--out", "~check of it").status == 0
     refused(run("report", table), "cannot be read as netCDF")
     Path("policy.csv").write_bytes(table.read_bytes())
     refused(run("optimize", "policy.csv", *READING, "--out", "."), "would replace the input")
@@ -154,6 +161,15 @@ def test_a_program_is_found_beside_its_study_file_and_may_be_asked_about_its_cla
     data, model, _ = stopped.value.args
     assert (model.__name__, list(data.tasks.covariates)) == ("model", ["voter"])
     refused(run("optimize", "work/s.toml", *READING, "--by", "kin"), "'kin'")
+
+
+def test_the_none_of_an_export_is_a_bare_answer(run):
+    frame = studies.export(studies.table())
+    frame.loc[2:5, "Q1"] = "Neither"
+    frame.to_csv("export.csv", index=False)
+    with pytest.raises(Fitting) as stopped:
+        run("optimize", "export.csv", "--choices", "Q1,Q2,Q3", "--none", "Neither")
+    assert (stopped.value.args[0].outcome == 2).sum() == 4
 
 
 def test_a_declared_design_with_a_joint_table(run, table):
