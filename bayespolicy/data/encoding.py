@@ -77,10 +77,13 @@ def _from_code_page(data: bytes, log: Log) -> bytes:
     sample = b"\n".join(cells[:2000])
     evident = _evident_code_page(sample)
     lone = _has_lone_accents(sample)
+    by_letters = [match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)]
+    if len(sample) < 200:  # a short Cyrillic or Greek word may pass for rare double-byte characters
+        by_letters.sort(key=lambda encoding: encoding in _EVERYDAY)
     guesses = [
         *([] if lone and re.search(rb"[A-Za-z]{2}", sample) else _double_byte_code_pages(sample)),
         *["cp1252"] * lone,
-        *(match.encoding for match in from_bytes(sample, cp_isolation=_CODE_PAGES)),
+        *by_letters,
     ]
     for encoding in filter(None, [evident, *guesses, "cp1252"]):
         with suppress(UnicodeDecodeError):
@@ -119,7 +122,8 @@ def _double_byte_code_pages(sample: bytes) -> list[str]:
     scores = {}
     for rank, (encoding, (size, spans)) in enumerate(_EVERYDAY.items()):
         with suppress(UnicodeError):
-            codes = [int.from_bytes(c.encode(encoding)) for c in sample.decode(encoding) if not c.isascii()]
+            letters = re.sub(r"[\x00-\x7f、。，（）：～％０-９]", "", sample.decode(encoding))
+            codes = [int.from_bytes(c.encode(encoding)) for c in letters]
             everyday = sum(any(low <= code <= high for low, high in spans) for code in codes)
             if everyday > 0.7 * len(codes):
                 scores[encoding] = -everyday * math.log(size) - 13 * (len(codes) - everyday) - 0.6 * rank
