@@ -62,6 +62,6 @@ def _plot_quantity(row: list[Axes], runs: xr.Dataset) -> None:
         each = covered.sel(interval=interval).transpose("replication", ...).to_pandas()
         coverage.errorbar(sizes * np.exp(0.03 * (i - 0.5)), each.mean(), 2 * each.sem(), **look)
     coverage.axhline(runs.attrs["prob"], color=GREY, linewidth=0.8)
-    coverage.set_ylim(min(coverage.get_ylim()[0], runs.attrs["prob"] - 0.15), 1.01)
+    coverage.set_ylim(max(0, min(coverage.get_ylim()[0], runs.attrs["prob"] - 0.15)), 1.01)
     for ax in (error, se):
         ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
