@@ -95,7 +95,7 @@ def inner_loop(fit: bp.Fit) -> tuple[float, float]:
     """GFLOP/s of the solver's steps, and of a large float64 matrix product."""
     design = fit.data.design
     with computing(fit):
-        question = against_opponent(fit, design.reference(None), None, None)
+        question = against_opponent(fit, design._reference(None), None, None)
         setup = Integrator(question, "KL", Budget(100, -1.0)).setup(Plan("moments"), for_draws=True)
         search, rows = setup.search, next(setup.predictor.chunks())
         few, many = (
@@ -106,7 +106,7 @@ def inner_loop(fit: bp.Fit) -> tuple[float, float]:
         product = median_seconds(lambda: (matrix @ matrix).block_until_ready())
     # A step multiplies the pair table by a [cell, block] matrix, forward and back, and passes over it about 8
     # times.
-    cells, blocks = design.cell_blocks.shape
+    cells, blocks = design._cell_blocks.shape
     flops = 4 * cells**2 * blocks + 4 * cells * blocks**2 + 16 * cells**2
     return 20 * len(rows["weights"]) * flops / (many - few) / 1e9, 2 * 2000**3 / product / 1e9
 

@@ -1,11 +1,13 @@
-"""How often `cross_fit` covers the true gain, when there are no effects at all and when there are some."""
+"""How often `cross_fit` covers the true gain, with no effects at all and with some; and `optimize`'s own."""
 
+import itertools
 import warnings
 from typing import Any
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from scipy.special import expit
 from studies import Study, show
 
@@ -13,7 +15,7 @@ import bayespolicy as bp
 from bayespolicy.analysis.cross_fitting import interval_columns
 from bayespolicy.analysis.folds import Aim, learn_in_folds
 from bayespolicy.analysis.held_out import GAIN, VALUE, HeldOut
-from bayespolicy.analysis.performance import Store
+from bayespolicy.analysis.records import Store
 
 RESPONDENTS, TASKS = 200, 5
 STRENGTHS = (0.01, 0.05, 0.2)
@@ -64,10 +66,23 @@ def replication(levels: tuple[int, ...], sd: float, interactions: str, seed: int
     return rows
 
 
-def own_interval_covers(levels: tuple[int, ...], seed: int) -> bool:
-    """Whether, with no effects, the Delta interval of `optimize` covers a gain of 0."""
-    fit = bp.fit(study_with(levels, np.zeros(sum(levels)), seed), bp.models.Logit("full"), draws=100)
-    return bool(bp.optimize(fit, progress=False).summary("value").loc["gain", "delta_low"] <= 0)
+def own_claim(levels: tuple[int, ...], sd: float, interactions: str, seed: int) -> dict[str, float]:
+    """The `recommended` row of `optimize`, against the true value of the policy that it recommends."""
+    main = np.random.default_rng(0).normal(0, sd, sum(levels))
+    fit = bp.fit(study_with(levels, main, seed), bp.models.Logit(interactions), draws=400, progress=False)
+    result = bp.optimize(fit, progress=False)
+    value, truth = (
+        result.summary("value"),
+        0.5 + true_gain(levels, main, result.summary()["estimate"].to_numpy()),
+    )
+    row = value.loc["recommended"]
+    return {
+        **{name: row[f"{name}_low"] <= truth <= row[f"{name}_high"] for name in ("delta", "posterior")},
+        "bias": row["estimate"] - truth,
+        "optimism": value.loc["optimum", "posterior_mean"] - row["posterior_mean"],
+        "se": row["delta_se"],
+        "warned": bool(result.warnings),
+    }
 
 
 if __name__ == "__main__":
@@ -89,8 +104,9 @@ if __name__ == "__main__":
             table[len(levels), sd, interactions, strength] = means
             study.require(f"{cell}, KL({strength})", means["doubly robust"], 0.93)
     show("Coverage of the gain, and mean figures", table, ["factors", "effects", "model", "strength"])
-    own = np.mean([own_interval_covers(SMALL, seed) for seed in range(min(study.replications, 100))])
-    print(
-        f"With no effects, the Delta interval of Logit('full') at KL(0.05) covers 0 in {own:.0%} of studies."
-    )
+    claims = {}
+    for interactions, sd in itertools.product(("shrunk", "full"), (0, 0.25)):
+        rows = [own_claim(SMALL, sd, interactions, seed) for seed in range(study.replications)]
+        claims[sd, interactions] = dict(pd.DataFrame(rows).mean())
+    show("`recommended` at KL(0.05): coverage, and mean figures", claims, ["effects", "model"])
     study.finish()

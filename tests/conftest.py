@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+
+import bayespolicy as bp
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -28,3 +31,18 @@ def shared():
             pytest.fail(f"{folder} is missing")
         pytest.skip("the real studies are not at hand")
     return folder
+
+
+@pytest.fixture(scope="session")
+def presidential(shared):
+    """Ono and Burden's presidential tasks."""
+    columns = list(pd.read_csv(shared / "ono_burden.csv", nrows=0).columns[3:17])
+    return bp.read(
+        shared / "ono_burden.csv",
+        outcome="selected",
+        respondent="respondentIndex",
+        task="task",
+        factors=[name for name in columns if name != "Party.competition"],
+        covariates=["R_Partisanship"],
+        where={"Office": "President"},
+    )

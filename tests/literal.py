@@ -28,9 +28,9 @@ def utility(x, main, pair):
 
 def best_policy(design, payoff, strength, starts=8):
     """Maximise the mean of one payoff for each profile, less KL from the design, with SciPy."""
-    x, reference, rng = profiles(design), design.cell_probabilities, np.random.default_rng(0)
+    x, reference, rng = profiles(design), design._cell_probabilities, np.random.default_rng(0)
 
-    same = design.cell_blocks @ design.cell_blocks.T
+    same = design._cell_blocks @ design._cell_blocks.T
 
     def policy(logits):
         weights = np.exp(np.clip(logits, -200, 200))

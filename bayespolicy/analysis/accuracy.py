@@ -85,6 +85,7 @@ class _Check:
             plan.rule == "moments"
             and question.contest.link == "identity"
             and isinstance(question.fit.model, Regression)
+            and all(primary is None or primary.rounds == 1 for primary in question.contest.primaries)
         ):
             return np.zeros(len(self.tolerance)), True
         own, few = self.own, plan._replace(kinds=FEW_KINDS)

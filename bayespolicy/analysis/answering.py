@@ -227,7 +227,9 @@ def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> lis
             )
     optimism = float(np.mean(optimum - recommended))
     unpenalised = getattr(fit.model, "interactions", None) in ("full", "lasso")
-    if not question.contest.is_game and optimism > (0.5 if unpenalised else 3) * se > 0:
+    gain, gain_se = answer.values[2], errors[2 - len(VALUES)]
+    illusory = 2 * gain_se < gain < optimism + gain_se  # it looks significant, yet noise would explain it
+    if not question.contest.is_game and (illusory or optimism > (0.5 if unpenalised else 3) * se > 0):
         cause = "So flexible a model" if unpenalised else "Unless its priors shrink enough, this model"
         found.append(
             f"{cause} overstates the value: the optimiser also chases the noise in its estimates, which is "

@@ -99,7 +99,7 @@ def check(data: Conjoint) -> Check:
         {
             "count": counts,
             "share": counts / len(profiles.task),
-            "expected": design.cell_probabilities @ design.cell_levels,
+            "expected": design._cell_probabilities @ design._cell_levels,
         },
         row_index(design.labels),
     )
@@ -218,7 +218,7 @@ def _carryover(data: Conjoint, profiles: Profiles) -> Tests:
 
 def _sides(data: Conjoint) -> pd.DataFrame:
     won, respondent = (
-        data.profile_outcome[:, : data.n_alternatives * (data.n_alternatives > 1)],
+        data._profile_outcome[:, : data.n_alternatives * (data.n_alternatives > 1)],
         data.tasks.respondent,
     )
     share, size = won.mean(axis=0), data.n_respondents

@@ -36,10 +36,10 @@ class Profiles:
             raise InputError(
                 f"`weighted` must be True or False, not {weighted!r}. Give weights to the reader."
             )
-        weights = data.task_weights if weighted else np.ones(data.n_tasks)
+        weights = data._task_weights if weighted else np.ones(data.n_tasks)
         kept = weights > 0 if tasks is None else tasks & (weights > 0)
         task, side = np.nonzero(~data.tasks.is_none & kept[:, None])
-        levels, outcome = data.tasks.levels[task, side], data.profile_outcome[task, side]
+        levels, outcome = data.tasks.levels[task, side], data._profile_outcome[task, side]
         return cls(
             levels, outcome, weights[task], data.tasks.respondent[task], data.n_respondents, task, side
         )

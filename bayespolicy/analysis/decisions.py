@@ -67,7 +67,7 @@ class Decision:
         if self._bayes is None:
             raise InputError("This policy needs the fit. Use `decide(result, fit)`.")
         result.policy(of)  # it checks `of`
-        return result.design.describe(self._bayes[0 if of is None else result._parts.index(str(of))])
+        return result.design._describe(self._bayes[0 if of is None else result._parts.index(str(of))])
 
     def __repr__(self) -> str:
         tables = [self.summary(), *([self.summary("regret")] if self._regrets else [])]
@@ -80,7 +80,7 @@ class Decision:
         above = pd.DataFrame(np.where(np.isnan(draws), np.nan, draws > reference + 1e-12)).mean().to_numpy()
         table["favoured"] = np.where(np.abs(reference - 0.5) < 0.5 - 1e-12, above, np.nan)
         if self._bayes is not None:
-            table["bayes"] = (self._bayes @ self._result.design.cell_levels).ravel()
+            table["bayes"] = (self._bayes @ self._result.design._cell_levels).ravel()
         return table
 
     def _regret(self, tail: float) -> pd.DataFrame:
@@ -175,7 +175,7 @@ def _question(fit: Fit, settings: Mapping[str, Any], group: str) -> Question:
             else {**(settings["among"] or {}), settings["by"]: group}
         )
         opponent = _distribution(design, settings["opponent"])
-        return against_opponent(fit, design.reference(settings["allow"]), opponent, among)
+        return against_opponent(fit, design._reference(settings["allow"]), opponent, among)
 
     def player(name: str, allow: Any, primary: Any) -> Player:
         primary = primary and Primary(**{**primary, "field": _distribution(design, primary["field"])})
@@ -196,7 +196,7 @@ def _distribution(design: Design, saved: Mapping[str, Any] | None) -> dict[Any, 
         if key in design.factors:
             tables[key] = table
             continue
-        tied = [[design.factors[f] for f in block.factors] for block in design.blocks]
+        tied = [[design.factors[f] for f in block.factors] for block in design._blocks]
         orders = [
             o for names in tied for n in range(2, len(names) + 1) for o in itertools.permutations(names, n)
         ]

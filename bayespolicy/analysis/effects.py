@@ -168,20 +168,20 @@ def max_amce(
     """
     require_conjoint(data)
     design = data.design
-    profiles = Profiles.of(data, weighted, data.select(among))
-    counts = np.bincount(design.cells_of(profiles.levels).ravel(), minlength=len(design.cell_levels))
-    shown = counts @ design.cell_levels > 0
-    open_cells = (design.reference(allow) > 0) & (design.cell_levels @ ~shown == 0)
+    profiles = Profiles.of(data, weighted, data._select(among))
+    counts = np.bincount(design._cells_of(profiles.levels).ravel(), minlength=len(design._cell_levels))
+    shown = counts @ design._cell_levels > 0
+    open_cells = (design._reference(allow) > 0) & (design._cell_levels @ ~shown == 0)
     first = [int(part.argmax()) for part in np.split(shown, design.offsets[1:-1])]
     # Where levels share no support, or a combination went unseen, the block's own coefficients still rank it.
     commonest = np.concatenate(
-        [np.full(len(b.cells), b.span.start + counts[b.span].argmax()) for b in design.blocks]
+        [np.full(len(b.cells), b.span.start + counts[b.span].argmax()) for b in design._blocks]
     )
     cells = np.eye(len(counts))
     contrasts = np.vstack([_effect_rows(design, first), cells - cells[commonest]])
     effects, coefficients = np.split(_effects(design, contrasts, profiles).values, [len(design.labels)])
     best = []
-    for block in design.blocks:
+    for block in design._blocks:
         scores = effects[block.cells + np.take(design.offsets, block.factors)].sum(axis=1)
         candidates = open_cells[block.span]
         if np.isnan(scores[candidates]).any():
@@ -193,7 +193,7 @@ def max_amce(
                 "factors."
             )
         best.append(block.span.start + np.where(candidates, scores, -np.inf).argmax())
-    profile = design.levels_of(np.array(best))
+    profile = design._levels_of(np.array(best))
     return {
         factor: {labels[i]: 1.0} for (factor, labels), i in zip(design.levels.items(), profile, strict=True)
     }
@@ -203,10 +203,10 @@ def baseline_levels(design: Design, baseline: Mapping[str, Any] | None) -> list[
     """Each factor's baseline: the one named, or else the first level that the design can assign."""
     if baseline is not None and not isinstance(baseline, Mapping):
         raise InputError(f"`baseline` must be {{factor: label}}, not {baseline!r}.")
-    possible = np.split(design.cell_probabilities @ design.cell_levels > 0, design.offsets[1:-1])
+    possible = np.split(design._cell_probabilities @ design._cell_levels > 0, design.offsets[1:-1])
     levels = [int(part.argmax()) for part in possible]
     for factor, label in (baseline or {}).items():
-        levels[design.factor_index(factor)] = design.level_index(factor, label)
+        levels[design.factor_index(factor)] = design._level_index(factor, label)
     return levels
 
 
@@ -231,15 +231,15 @@ def _effect_rows(design: Design, baselines: list[int]) -> np.ndarray:
 
 def _on_common_support(design: Design, factor: int, coefficients: np.ndarray) -> np.ndarray:
     """A contrast of one factor's levels, averaged over the block's combinations in which all can occur."""
-    row = np.zeros(len(design.cell_probabilities))
+    row = np.zeros(len(design._cell_probabilities))
     if not coefficients.any():
         return row
-    block = next(block for block in design.blocks if factor in block.factors)
+    block = next(block for block in design._blocks if factor in block.factors)
     axis = block.factors.index(factor)
     others = block.cells.copy()
     others[:, axis] = 0
     rest = np.ravel_multi_index(tuple(others.T), [design.sizes[f] for f in block.factors])
-    own = coefficients[block.cells[:, axis]] * (design.cell_probabilities[block.span] > 0)
+    own = coefficients[block.cells[:, axis]] * (design._cell_probabilities[block.span] > 0)
     common = np.bincount(rest, own != 0) == np.count_nonzero(coefficients)
     row[block.span] = own * common[rest] / common.sum() if common.any() else np.nan
     return row
@@ -251,9 +251,9 @@ def _effects(design: Design, contrasts: np.ndarray, profiles: Profiles) -> Estim
 
 def block_codes(design: Design, profiles: Profiles) -> tuple[list[np.ndarray], list[int]]:
     """Each profile's cell within each block, and the blocks' sizes."""
-    cells = design.cells_of(profiles.levels)
-    codes = [cells[:, b] - block.span.start for b, block in enumerate(design.blocks)]
-    return codes, [len(block.cells) for block in design.blocks]
+    cells = design._cells_of(profiles.levels)
+    codes = [cells[:, b] - block.span.start for b, block in enumerate(design._blocks)]
+    return codes, [len(block.cells) for block in design._blocks]
 
 
 def _means(design: Design, profiles: Profiles) -> Estimates:
@@ -279,7 +279,7 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
         for label, value in part.items():
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise InputError(f"Contrast {name!r} gives {value!r} to {label!r}. Give a finite number.")
-            row[design.offsets[design.factor_index(factor)] + design.level_index(factor, label)] += value
+            row[design.offsets[design.factor_index(factor)] + design._level_index(factor, label)] += value
         if balanced and abs(sum(part.values())) > 1e-9 * sum(map(abs, part.values())):
             raise InputError(
                 f"In contrast {name!r}, the coefficients of {factor!r} sum to {sum(part.values()):g}. "

@@ -13,6 +13,7 @@ from bayespolicy.analysis.question import Question
 from bayespolicy.data.design import Design
 from bayespolicy.inference.surfaces import Scores, Surface, Utilities
 from bayespolicy.policy.contest import Format
+from bayespolicy.policy.profiles import pairwise_utility
 
 _RUNS = 4096  # simulated primaries, whose survivors stand for the holder of each round
 _NUMBERS = 2**22  # predicted at a time
@@ -54,7 +55,7 @@ class Forecast:
         rng = np.random.default_rng([seed, player])
         held, fresh = (density_ratio(design, cells, shown) for cells in (entrants, field))
         possible = np.flatnonzero(held + fresh)
-        pools = [design.sample(rng, (_RUNS,), cells) for cells in (entrants, field)]
+        pools = [design._sample(rng, (_RUNS,), cells) for cells in (entrants, field)]
         chances = self._chances(np.concatenate([*pools, shown]), False, self.contest.decisiveness[player])
         voters, repeats = self.predictions["weights"][1 + player], 8 if self.question.structure.utility else 2
 
@@ -120,12 +121,10 @@ class Forecast:
             program = self.question.fit._program
             parts = self._predict(lambda some: Utilities(program, self.population, some[None]), profiles)
             return np.concatenate([part["utility"][0] for part in parts], axis=1)
-        onehot = np.zeros((len(profiles), len(self.design.cell_probabilities)))
-        np.put_along_axis(onehot, self.design.cells_of(profiles), 1.0, axis=1)
-        pairs = [
-            np.einsum("nc,nc->n", onehot @ pair, onehot) / 2 for pair in self.predictions.get("pair", ())
-        ]
-        return np.asarray(self.predictions["main"] @ onehot.T + (pairs or 0.0))
+        onehot = np.zeros((len(profiles), len(self.design._cell_probabilities)))
+        np.put_along_axis(onehot, self.design._cells_of(profiles), 1.0, axis=1)
+        pieces = np.array_split(onehot, -(-len(onehot) // 1024))
+        return np.concatenate([pairwise_utility(self.predictions, piece) for piece in pieces], axis=1)
 
     def _predict(
         self, surface: Callable[[np.ndarray], Surface], rows: np.ndarray
@@ -157,6 +156,6 @@ def real_profiles(question: Question, values: np.ndarray) -> np.ndarray:
 
 def density_ratio(design: Design, cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Profiles' probabilities under some ``[..., cell]`` factored distributions, over those of the design."""
-    assigned = design.cell_probabilities
+    assigned = design._cell_probabilities
     ratio = np.divide(cells, assigned, out=np.zeros(cells.shape), where=assigned > 0)
-    return np.asarray(ratio[..., design.cells_of(levels)].prod(axis=-1))
+    return np.asarray(ratio[..., design._cells_of(levels)].prod(axis=-1))

@@ -46,7 +46,7 @@ class Aim(NamedTuple):
         if self.game is not None:
             return game_question(fitted, self.game)
         design = fitted.data.design
-        question = against_opponent(fitted, design.reference(self.allow), self.opponent, self.among)
+        question = against_opponent(fitted, design._reference(self.allow), self.opponent, self.among)
         return question, []
 
 
@@ -145,7 +145,7 @@ def _sample(question: Question, fold: np.ndarray, doubts: list[str]) -> Sample:
             "Respondents' latent classes are not observed, so held-out answers cannot be weighted by them. "
             "Name the respondents by a covariate."
         )
-    if (question.contest.others[:, data.design.cell_probabilities == 0] > 0).any():
+    if (question.contest.others[:, data.design._cell_probabilities == 0] > 0).any():
         raise InputError(
             "The opponent or field uses a level that the design never shows, so no answers can value it. "
             "Give that level probability 0."
@@ -163,7 +163,7 @@ def _sample(question: Question, fold: np.ndarray, doubts: list[str]) -> Sample:
     )[respondent]
     if len(np.unique(respondent[weights > 0])) < 2:
         raise InputError("Fewer than two respondents count towards the value. Choose a wider group.")
-    outcomes = real_profiles(question, data.profile_outcome[..., None])[..., 0]
+    outcomes = real_profiles(question, data._profile_outcome[..., None])[..., 0]
     shown = real_profiles(question, data.tasks.levels)
     tied = _tied_factors(data.design, shown[usual])
     if tied:
@@ -179,7 +179,7 @@ def _tied_factors(design: Design, shown: np.ndarray) -> list[str]:
     """The factors on which two profiles of a task agree at a rate that independent draws would not give."""
     if shown.shape[1] < 2:
         return []
-    chance = np.add.reduceat((design.cell_probabilities @ design.cell_levels) ** 2, design.offsets[:-1])
+    chance = np.add.reduceat((design._cell_probabilities @ design._cell_levels) ** 2, design.offsets[:-1])
     excess = (shown[:, 0] == shown[:, 1]).mean(axis=0) - chance
     beyond = excess**2 > 5**2 * np.maximum(chance * (1 - chance), 1 / len(shown)) / len(shown)
     return [factor for factor, tied in zip(design.factors, beyond, strict=True) if tied]

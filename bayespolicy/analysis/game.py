@@ -149,10 +149,9 @@ def game_question(fit: Fit, game: Game) -> tuple[Question, list[str]]:
     references, fields = [], []
     for player in players:
         try:
-            references.append(design.reference(player.allow))
-            fields.append(
-                design.distribution(player.primary.field if player.primary else None, references[-1], "field")
-            )
+            references.append(design._reference(player.allow))
+            given = player.primary.field if player.primary else None
+            fields.append(design._distribution(given, references[-1], "field"))
         except InputError as error:
             raise InputError(f"Player {player.name!r}: {error}") from None
     primaries = [player.primary for player in players]
@@ -207,7 +206,7 @@ def _check_model(fit: Fit, structure: Structure, primaries: list[Primary]) -> No
 
 
 def _electorate(fit: Fit, game: Game, turnout: Mapping[str, float] | None, where: str) -> Electorate:
-    everybody = Electorate(fit.data.population_weights, np.ones(fit._program.n_classes))
+    everybody = Electorate(fit.data._population_weights, np.ones(fit._program.n_classes))
     if game.voters is None:
         return everybody
     labels, classes = group_labels(fit, game.voters), latent_classes(fit, game.voters)

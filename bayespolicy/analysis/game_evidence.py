@@ -31,7 +31,7 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     players: dict[str, dict[str, Any]] = {}
     for i, name in enumerate(names):
         gain, cells = best_profile(rule.support(i), witness.examination.payoffs[i], work.answer.reference[i])
-        profile = zip(design.levels.items(), design.levels_of(cells), strict=True)
+        profile = zip(design.levels.items(), design._levels_of(cells), strict=True)
         players[name] = {
             "external_exploitability": gain,
             "best_profile": {factor: labels[level] for (factor, labels), level in profile},
@@ -110,7 +110,7 @@ def _with_best_profiles(work: Work) -> Witness:
     located, integrator = work.accurate.located, work.integrator
     if work.witness.setup.plan.rule == "exact":
         return work.witness
-    search, blocks = located.setup.search, integrator.design.cell_blocks
+    search, blocks = located.setup.search, integrator.design._cell_blocks
     # With next to no penalty, a best response is a pure profile.
     pure = np.stack(
         [search.peaks(located.predictions, 1e-5, located.policies, i).policies[0, i] for i in range(2)]
@@ -135,7 +135,7 @@ def _unrestricted(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
         unrestricted_objective=float(found.objective),
         unrestricted_gap=float(found.gap),
     )
-    holds = np.asarray(work.witness.rule.support(0).onehot) @ design.cell_levels
+    holds = np.asarray(work.witness.rule.support(0).onehot) @ design._cell_levels
     variables = {
         "mixture": (("player", "profile"), found.mixtures),
         "holds": (("profile", "level"), holds > 0),
@@ -148,11 +148,11 @@ def _responses(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     0 to 1.
     """
     located, design, reference = work.accurate.located, work.integrator.design, work.answer.reference
-    free = ((reference > 0) & (reference < 1)).all(axis=0) & (design.cell_levels.sum(axis=1) == 1)
+    free = ((reference > 0) & (reference < 1)).all(axis=0) & (design._cell_levels.sum(axis=1) == 1)
     moved = np.where(free, (located.policies - reference).max(axis=0), -np.inf)
     leaders = [
         block.span.start + int(moved[block.span].argmax())
-        for block in design.blocks
+        for block in design._blocks
         if free[block.span].any()
     ]
     cells = sorted(sorted(leaders, key=lambda cell: -moved[cell])[:_CURVES])
@@ -161,7 +161,7 @@ def _responses(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
     grid, curves = np.linspace(0, 1, _CURVE_POINTS), []
     starts = np.tile(located.policies, (len(cells), len(grid), 1, 1))
     for start, cell in zip(starts, cells, strict=True):
-        block = design.cell_blocks @ design.cell_blocks[cell] > 0
+        block = design._cell_blocks @ design._cell_blocks[cell] > 0
         rest = (located.policies + 1e-9 * reference) * block * (np.arange(len(block)) != cell)
         start[..., block] = ((1 - grid)[:, None, None] * rest / rest.sum(axis=1, keepdims=True))[..., block]
         start[..., cell] = grid[:, None]
@@ -174,6 +174,7 @@ def _responses(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
         )
         replies = np.where((outcome.residual <= 1e-4)[:, None], outcome.policies[:, player], np.nan)
         curves.append(replies.reshape(len(cells), len(grid), -1)[np.arange(len(cells)), :, cells])
-    levels = xr.Dataset(coords=level_coordinates(design)).isel(level=design.cell_levels[cells].argmax(axis=1))
+    shown = design._cell_levels[cells].argmax(axis=1)
+    levels = xr.Dataset(coords=level_coordinates(design)).isel(level=shown)
     response = (("player", "level", "other"), np.array(curves))
     return {"responses": levels.assign(response=response).assign_coords(player=list(names), other=grid)}

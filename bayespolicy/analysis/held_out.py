@@ -115,13 +115,13 @@ class HeldOut:
         """
         sample, shortfall = self.sample, 0.0
         design, places = sample.design, sample.profiles.shape[1]
-        inverse = np.divide(1, assigned := design.cell_probabilities, out=0 * assigned, where=assigned > 0)
+        inverse = np.divide(1, assigned := design._cell_probabilities, out=0 * assigned, where=assigned > 0)
         for fold, one in enumerate(self.learned):
             first, second = one.sides
             rows = sample.fold == fold
             mix = first.mixtures.T @ self.contrast @ second.mixtures
             own, other = (
-                ((s.parts[:, None] * s.parts * inverse) @ design.cell_blocks).prod(-1) for s in one.sides
+                ((s.parts[:, None] * s.parts * inverse) @ design._cell_blocks).prod(-1) for s in one.sides
             )
             expected = np.sum(mix * (own @ mix @ other ** (places - 1)))
             ratios = _pairings(*(density_ratio(design, s.parts, sample.profiles[rows]) for s in one.sides))

@@ -13,19 +13,19 @@ from bayespolicy.analysis.predictor import Predictor
 from bayespolicy.analysis.question import Question
 from bayespolicy.inference.population import Population, build_population
 from bayespolicy.inference.surfaces import Scores, Surface, Table, Utilities
+from bayespolicy.models.builtin import Builtin
 from bayespolicy.policy import race
-from bayespolicy.policy.contest import Format, Rule
+from bayespolicy.policy.contest import Rule
 from bayespolicy.policy.geometry import Geometry
 from bayespolicy.policy.moments import Moments
 from bayespolicy.policy.problem import Problem
-from bayespolicy.policy.profiles import Profiles, is_dense
+from bayespolicy.policy.profiles import LARGEST_GRID, Profiles, is_dense
 from bayespolicy.policy.search import Budget, Search, solving_batch
 
 KINDS = 256  # respondents are sampled when there are more kinds than this
 NODES = 4096
 MORE_NODES = 16_384
 _MEETINGS = 2  # of each node, when there is no utility
-_LARGEST_GRID = 1024
 
 
 class Plan(NamedTuple):
@@ -50,7 +50,7 @@ class Integrator:
 
     def __init__(self, question: Question, kind: str, budget: Budget) -> None:
         self.question, self.budget, self.design = question, budget, question.fit.data.design
-        self.geometry = Geometry(question.reference, self.design.cell_blocks, kind)
+        self.geometry = Geometry(question.reference, self.design._cell_blocks, kind)
         self.kinds = self._population(KINDS, 0).size
 
     def ladder(self, integration: str) -> list[Plan]:
@@ -100,11 +100,20 @@ class Integrator:
         surface: Surface
         rule: Rule
         if plan.rule == "moments":
-            assert self.question.structure.pairs is not None
-            surface = Table(fit._program, population, self.question.structure.pairs)
-            rule = Moments(self.design.cell_blocks, 0 if contest.is_duel else self._grid())
+            surface = self._table(population)
+            rule = Moments(
+                self.design._cell_blocks, 0 if contest.is_duel and contest.contestants <= 2 else self._grid()
+            )
         else:
             surface, rule = self._on_profiles(plan, population, near, (fit.seed, 1, stream))
+            # A built-in model hides no rare interaction, so its table may stand for it where that is shorter.
+            trusted = for_draws and isinstance(fit.model, Builtin) and contest.link == "logit"
+            if (
+                trusted
+                and not self._obstacle_to_moments()
+                and 2 * self._table(population).work < surface.work
+            ):
+                surface = self._table(population)
         problem = jax.device_put(Problem(rule, contest, self.geometry))
         footprint = rule.footprint(contest, population.size)
         steps = 1 if self.budget.rate is None else 1 + self.budget.steps // 30
@@ -122,12 +131,14 @@ class Integrator:
         rng = np.random.default_rng([fit.seed, 0, people])
         return build_population(fit._program, fit.data, question.electorates, most, rng, question.staged)
 
+    def _table(self, population: Population) -> Table:
+        assert self.question.structure.pairs is not None
+        return Table(self.question.fit._program, population, self.question.structure.pairs)
+
     def _obstacle_to_moments(self) -> str | None:
-        pairs, cells = self.question.structure.pairs, len(self.design.cell_probabilities)
+        pairs, cells = self.question.structure.pairs, len(self.design._cell_probabilities)
         if pairs is None:
             return "the model has no utility that is pairwise in the factors"
-        if any(primary not in (None, Format(1, 1)) for primary in self.question.contest.primaries):
-            return "a primary has several rivals or rounds"
         if pairs != "none" and cells**2 * (self.kinds if pairs == "own" else 1) > 2**19:
             return "the table of interactions is too large"
         return None
@@ -143,12 +154,12 @@ class Integrator:
         spread = 1.5 * self.question.structure.spread * max(1.0, *contest.decisiveness)
         size = race.grid_size(spread, contest.contestants)
         duels = enumerated and contest.is_duel and contest.contestants == 2
-        if size > _LARGEST_GRID and not (duels and is_dense(self.design.n_profiles, _LARGEST_GRID)):
+        if size > LARGEST_GRID and not (duels and is_dense(contest, self.design.n_profiles, 1, LARGEST_GRID)):
             raise InputError(
                 f"The logits, times any `decisiveness`, span about {spread / 1.5:,.0f}, and more than 300 "
                 "cannot be integrated. Lower `decisiveness`, or tighten the model's priors."
             )
-        return min(size, _LARGEST_GRID)
+        return min(size, LARGEST_GRID)
 
     def _on_profiles(
         self, plan: Plan, population: Population, near: Sequence[np.ndarray], seed: tuple[int, ...]

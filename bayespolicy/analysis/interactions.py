@@ -13,7 +13,8 @@ from bayespolicy.analysis.clustered import Estimates, Profiles, Request, indicat
 from bayespolicy.analysis.effects import baseline_levels, block_codes, row_index
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design, as_labels
+from bayespolicy.data.design import Design
+from bayespolicy.data.labels import as_labels
 
 
 def amie(
@@ -91,8 +92,8 @@ def _interaction(
     design: Design, f: int, g: int
 ) -> tuple[list[tuple[int, int]], list[tuple[int, int]], np.ndarray]:
     """The terms to add to the regression, the pair's allowed combinations, and a contrast for each."""
-    one, other = (next(block for block in design.blocks if h in block.factors) for h in (f, g))
-    sizes, cells = design.sizes, design.cell_probabilities
+    one, other = (next(block for block in design._blocks if h in block.factors) for h in (f, g))
+    sizes, cells = design.sizes, design._cell_probabilities
     limits.enforce(
         f"Combinations of {design.factors[f]!r} and {design.factors[g]!r}",
         sizes[f] * sizes[g],
@@ -101,7 +102,7 @@ def _interaction(
     )
     if one is other:
         # What is left of the block's cells once each factor's own effect is taken out.
-        p, levels = cells[one.span], design.cell_levels[one.span]
+        p, levels = cells[one.span], design._cell_levels[one.span]
         residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * np.sqrt(p)[:, None], 1e-10) * np.sqrt(p)
         key = one.cells[:, one.factors.index(f)] * sizes[g] + one.cells[:, one.factors.index(g)]
         keys = np.unique(key[p > 0])
@@ -113,7 +114,7 @@ def _interaction(
 
     # A factor that is tied to `f` would pass its own interactions off as those of `f`, so it gets terms too.
     terms = [(f, g), *(pair for pair in itertools.product(one.factors, other.factors) if pair != (f, g))]
-    marginals = np.split(cells @ design.cell_levels, design.offsets[1:-1])
+    marginals = np.split(cells @ design._cell_levels, design.offsets[1:-1])
     centred = np.kron(*(np.eye(sizes[h]) - marginals[h] for h in (f, g)))
     keys = np.flatnonzero(np.outer(marginals[f], marginals[g]))
     after = sum(sizes[a] * sizes[b] for a, b in terms[1:])

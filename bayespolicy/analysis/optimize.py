@@ -76,7 +76,7 @@ def optimize(
     """
     require_fit(fit)
     options = Options(checked_penalty(penalty, fit.data), delta, solver, integration, progress)
-    reference = fit.data.design.reference(allow)
+    reference = fit.data.design._reference(allow)
     questions = {"": against_opponent(fit, reference, opponent, among)}
     if by is not None:
         if by in (among or {}):
@@ -118,6 +118,7 @@ def evaluate(
     opponent: Distribution | None = None,
     among: Mapping[str, Any] | None = None,
     prob: float = 0.95,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """The value of a given policy or partial profile, with both intervals.
 
@@ -132,6 +133,8 @@ def evaluate(
         As in `optimize`. The opponent may be a partial profile too.
     prob
         The probability of the intervals.
+    progress
+        Show a progress bar on long steps.
 
     Returns
     -------
@@ -146,10 +149,11 @@ def evaluate(
     0.5
     """
     require_fit(fit)
-    question = against_opponent(fit, fit.data.design.distribution(policy, what="policy"), opponent, among)
+    question = against_opponent(fit, fit.data.design._distribution(policy, what="policy"), opponent, among)
     with computing(fit):
         # The policy is the reference of a penalty that nothing can overcome.
-        answer = work_out(question, Options(KL(1e12 * outcome_sd(fit.data)), progress=False), "").answer
+        options = Options(KL(1e12 * outcome_sd(fit.data)), progress=progress)
+        answer = work_out(question, options, "Evaluating").answer
         se = np.sqrt(np.maximum(covariance(fit, answer.influence[-3:-2])[0], 0))
     for message in answer.warnings:
         warn(message)

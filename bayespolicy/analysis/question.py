@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayespolicy._errors import InputError, listing, unknown
-from bayespolicy.data.design import as_labels
+from bayespolicy.data.labels import as_labels
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.population import Electorate
 from bayespolicy.inference.structure import Structure
@@ -36,7 +36,7 @@ def against_opponent(
         raise InputError(
             "Each task of this study shows one profile, so there is no opponent. Leave `opponent` out."
         )
-    others = design.distribution(opponent, what="opponent")[None]
+    others = design._distribution(opponent, what="opponent")[None]
     contest = Contest(others, np.ones(1), program.link, opponents, True in program.layout, ())
     return Question(fit, contest, reference[None], (_electorate(fit, among),), fit._structure)
 
@@ -58,7 +58,7 @@ def group_labels(fit: Fit, name: str, weights: np.ndarray | None = None) -> tupl
     labels, index = fit.data.groups(name)
     return tuple(
         labels[i]
-        for i in np.flatnonzero(np.bincount(index, fit.data.task_weights if weights is None else weights))
+        for i in np.flatnonzero(np.bincount(index, fit.data._task_weights if weights is None else weights))
     )
 
 
@@ -92,4 +92,4 @@ def _electorate(fit: Fit, among: Mapping[str, Any] | None) -> Electorate:
         kept = kept * np.isin(classes + 1, [int(label) for label in as_labels(wanted)])
     if not kept.any():
         raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
-    return Electorate(fit.data.population_weights * fit.data.select(covariates), kept)
+    return Electorate(fit.data._population_weights * fit.data._select(covariates), kept)

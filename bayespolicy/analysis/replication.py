@@ -20,7 +20,8 @@ from bayespolicy._errors import AnalysisWarning, InputError, require_count, requ
 from bayespolicy._progress import progress_bar
 from bayespolicy.analysis.cross_fitting import fit_options
 from bayespolicy.analysis.optimize import optimize
-from bayespolicy.analysis.performance import COLUMNS, Key, Record, Store, every_row, performance
+from bayespolicy.analysis.performance import COLUMNS, every_row, performance
+from bayespolicy.analysis.records import Key, Record, Store
 from bayespolicy.analysis.settings import checked_penalty
 from bayespolicy.analysis.simulation import Covariates, World, build_world, usual_size
 from bayespolicy.data.conjoint import Conjoint
@@ -272,7 +273,7 @@ def _settings(experiment: _Experiment, population: Conjoint, known: Result) -> d
         model = inspect_program(model, population).fingerprint
     return {
         "version": __version__,
-        "design": world.design.to_json(),
+        "design": world.design._to_json(),
         "true model and population": [digest.hexdigest(), world.categories],
         "tasks": world.tasks,
         "fitting": {**experiment.fitting, "model": repr(model)},

@@ -168,7 +168,7 @@ def _log_probabilities(
     """Under each of the ``[1 + draw, policy, cell]`` policies, with the factors `left_out` summed over."""
     count = len(listed[0])
     values, slope = np.zeros((*policies.shape[:2], count)), np.zeros((count, *policies.shape[1:]))
-    for block in design.blocks:
+    for block in design._blocks:
         kept = [i for i, f in enumerate(block.factors) if design.factors[f] not in left_out]
         if not kept:
             continue
@@ -203,8 +203,8 @@ def _divergence(first: _Score, second: _Score, epsilon: float) -> _Score:
 
 
 def _n_profiles(design: Design, left_out: Sequence[str]) -> float:
-    kept = [[design.factors[f] not in left_out for f in block.factors] for block in design.blocks]
-    sizes = [len({tuple(cell) for cell in b.cells[:, k]}) for b, k in zip(design.blocks, kept, strict=True)]
+    kept = [[design.factors[f] not in left_out for f in block.factors] for block in design._blocks]
+    sizes = [len({tuple(cell) for cell in b.cells[:, k]}) for b, k in zip(design._blocks, kept, strict=True)]
     return float(np.prod(sizes, dtype=float))
 
 

@@ -134,8 +134,8 @@ class AscentDescent:
 
 def outcome_sd(data: Conjoint) -> float:
     """The standard deviation of a profile's outcome: 0.5 for pairs."""
-    outcome = data.profile_outcome
-    weights = np.broadcast_to(data.task_weights[:, None], outcome.shape)
+    outcome = data._profile_outcome
+    weights = np.broadcast_to(data._task_weights[:, None], outcome.shape)
     variance = np.average((outcome - np.average(outcome, weights=weights)) ** 2, weights=weights)
     return float(f"{np.sqrt(variance):.12g}") or 1.0
 

@@ -67,7 +67,7 @@ class World:
         """The study before anybody has answered."""
         respondent = np.repeat(np.arange(respondents, dtype=np.int32), self.tasks)
         is_none = np.tile(self.layout, (len(respondent), 1))
-        levels = self.design.sample(rng, is_none.shape)
+        levels = self.design._sample(rng, is_none.shape)
         levels[is_none] = 0
         covariates = {
             name: values[respondent]
@@ -189,7 +189,7 @@ def _fitted_world(design: Design, fit: Fit) -> World:
         values,
         int(np.median(np.bincount(data.tasks.respondent))),
         fit._program.layout,
-        (People(dict(data.tasks.covariates), data.population_weights),) if data.tasks.covariates else (),
+        (People(dict(data.tasks.covariates), data._population_weights),) if data.tasks.covariates else (),
         dict(data.tasks.categories),
         f"Simulated from {'the first draw' if gaussian is None else 'the estimate'} of {fit._model_name}.",
     )

@@ -187,4 +187,4 @@ def _policies(found: Folds, data: Conjoint, game: Game | None) -> pd.DataFrame:
         [(*owner, *label) for owner in owners for label in data.design.labels],
         names=["player", "factor", "level"][game is None :],
     )
-    return pd.DataFrame((cells @ data.design.cell_levels).reshape(len(cells), -1), columns=columns)
+    return pd.DataFrame((cells @ data.design._cell_levels).reshape(len(cells), -1), columns=columns)

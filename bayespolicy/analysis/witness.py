@@ -118,10 +118,6 @@ def mean_fields(witness: Witness, located: Located, own: Examination) -> list[Me
 
 def _tabulated(setup: Setup, table: Predictions) -> Predictions:
     """A pairwise table as utilities at a set-up's profiles."""
-    rule, utilities = setup.search.problem.rule, []
+    rule = setup.search.problem.rule
     assert isinstance(rule, Profiles)
-    for support in rule.supports:
-        onehot = np.asarray(support.onehot)
-        bends = [np.einsum("nc,nc->n", onehot @ pair, onehot) / 2 for pair in table.get("pair", ())]
-        utilities.append(table["main"] @ onehot.T + (np.array(bends) if bends else 0.0))
-    return {"weights": table["weights"], "utility": np.array(utilities), "none": table["none"]}
+    return rule.tabulated(table, np)

@@ -131,9 +131,9 @@ def question_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
         return {"game": _game(study.get("game"), data)}
     if "opponent" in question:
         question["opponent"] = _joint(question["opponent"], design.factors)
-    design.reference(question.get("allow"))
-    design.distribution(question.get("opponent"), what="opponent")
-    data.select({name: v for name, v in question.get("among", {}).items() if name in data.tasks.covariates})
+    design._reference(question.get("allow"))
+    design._distribution(question.get("opponent"), what="opponent")
+    data._select({name: v for name, v in question.get("among", {}).items() if name in data.tasks.covariates})
     return question
 
 
@@ -141,17 +141,17 @@ def _game(table: Mapping[str, Any], data: "bp.Conjoint") -> "bp.Game":
     players, turnouts = {}, [table.get("shares"), table.get("turnout")]
     for side in ("first", "second"):
         player = _with(_with(table, "game", side)[side], f"game.{side}", "name")
-        reference = data.design.reference(player.get("allow"))
+        reference = data.design._reference(player.get("allow"))
         if "primary" in player:
             primary: dict[str, Any] = {"turnout": None, **player["primary"]}
             if "field" in primary:
                 primary["field"] = _joint(primary["field"], data.design.factors)
-                data.design.distribution(primary["field"], reference, "field")
+                data.design._distribution(primary["field"], reference, "field")
             player["primary"] = bp.Primary(**primary)
             turnouts.append(primary["turnout"])
         players[side] = bp.Player(**player)
     if table.get("voters") in data.tasks.covariates:
-        data.select({table["voters"]: named} if (named := [g for t in turnouts for g in t or ()]) else None)
+        data._select({table["voters"]: named} if (named := [g for t in turnouts for g in t or ()]) else None)
     return bp.Game(**{**table, **players})
 
 

@@ -15,6 +15,7 @@ from bayespolicy.cli.cache import compilation_cache
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.output import Folder, as_csv
 from bayespolicy.cli.study import Study
+from bayespolicy.data.log import without_ids
 from bayespolicy.results.text import as_text
 
 _FILES = ("result.nc", "policy.csv", "value.csv", "policy.png", "report.html")
@@ -114,7 +115,7 @@ def _tune(
 
 def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result":
     """The result with what only the command knows: how to repeat it, and the warnings from reading."""
-    warnings = dict.fromkeys([*console.doubts, *result.warnings])
+    warnings = dict.fromkeys([*map(without_ids, console.doubts), *result.warnings])
     result.tree.attrs |= {"study_file": study.as_toml(), "warnings": json.dumps(list(warnings))}
     return bp.Result(result.tree)
 

@@ -173,9 +173,9 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
 
 
 def _require_possible(design: Design, levels: np.ndarray, is_none: np.ndarray, layout: Layout) -> None:
-    for block in design.blocks:
+    for block in design._blocks:
         possible = np.zeros([design.sizes[f] for f in block.factors], dtype=bool)
-        possible[tuple(block.cells.T)] = design.cell_probabilities[block.span] > 0
+        possible[tuple(block.cells.T)] = design._cell_probabilities[block.span] > 0
         bad = ~possible[tuple(levels[..., f] for f in block.factors)] & ~is_none
         if bad.any():
             task, side = np.argwhere(bad)[0]

@@ -60,7 +60,7 @@ class _Search:
     def __init__(self, design: Design, evidence: Evidence, log: Log, given: bool) -> None:
         self.design, self.evidence, self.log, self.given = design, evidence, log, given
         self.declared, self.known = design._declared, design._rules
-        self.ties = [block.factors for block in design.blocks]
+        self.ties = [block.factors for block in design._blocks]
 
     def names(self, factors: Iterable[int]) -> str:
         return listing(self.design.factors[f] for f in factors)
@@ -78,10 +78,10 @@ class _Search:
 
     def own_table(self, factors: Sequence[int]) -> np.ndarray:
         """The design's joint table of some factors of one block."""
-        block = next(block for block in self.design.blocks if factors[0] in block.factors)
+        block = next(block for block in self.design._blocks if factors[0] in block.factors)
         table = np.zeros([self.design.sizes[f] for f in factors])
         cells = tuple(block.cells[:, block.factors.index(f)] for f in factors)
-        np.add.at(table, cells, self.design.cell_probabilities[block.span])
+        np.add.at(table, cells, self.design._cell_probabilities[block.span])
         return table
 
     def declared_parts(self, group: Iterable[int]) -> list[Group]:

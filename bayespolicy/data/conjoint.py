@@ -25,7 +25,7 @@ class Conjoint:
     outcome : array [task]
         For pairs, 1 when the first alternative won. For more alternatives, the winner's position
         from 0. For ratings, which have one alternative per task, the rating.
-    n_tasks, n_respondents : int
+    n_tasks, n_respondents, n_alternatives : int
     weights : array [task] or None
         Survey weights, scaled to mean 1.
     respondent_ids : array of str [respondent]
@@ -75,19 +75,19 @@ class Conjoint:
         return int(self.tasks.levels.shape[1])
 
     @property
-    def task_weights(self) -> np.ndarray:
+    def _task_weights(self) -> np.ndarray:
         """Each task's survey weight: 1 when there are none."""
         return np.ones(self.n_tasks) if self.weights is None else self.weights
 
     @property
-    def population_weights(self) -> np.ndarray:
+    def _population_weights(self) -> np.ndarray:
         """Task weights that sum to 1 and count each respondent once, however many tasks they did."""
         respondent = self.tasks.respondent
-        weights = self.task_weights / np.bincount(respondent)[respondent]
+        weights = self._task_weights / np.bincount(respondent)[respondent]
         return weights / weights.sum()
 
     @property
-    def profile_outcome(self) -> np.ndarray:
+    def _profile_outcome(self) -> np.ndarray:
         """``[task, alternative]``: 1 for the chosen profile and 0 for the others, or the rating."""
         if self.n_alternatives == 1:
             return self.outcome[:, None].astype(float)
@@ -133,7 +133,7 @@ class Conjoint:
         distinct, index = np.unique(values, return_inverse=True)
         return tuple(_number_label(value) for value in distinct), index.astype(np.int32)
 
-    def select(self, among: Mapping[str, Any] | None) -> np.ndarray:
+    def _select(self, among: Mapping[str, Any] | None) -> np.ndarray:
         """The mask of tasks whose covariates have the given values, ``{covariate: label or labels}``."""
         if among is not None and not isinstance(among, Mapping):
             raise InputError(f"`among` must be {{covariate: label}}, not {among!r}.")
@@ -145,11 +145,11 @@ class Conjoint:
                 if name not in labels:
                     raise unknown(f"value of {covariate!r}", name, labels)
             mask &= np.isin(index, [labels.index(name) for name in names])
-        if not (mask * self.task_weights).any():
+        if not (mask * self._task_weights).any():
             raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
         return mask
 
-    def with_categories(self, covariate: str) -> "Conjoint":
+    def _with_categories(self, covariate: str) -> "Conjoint":
         """The study with a numeric covariate, such as a region's code, taken as categories."""
         labels, index = self.groups(covariate)
         tasks = replace(
@@ -186,7 +186,7 @@ class Conjoint:
             taken.add(name)
             return name
 
-        outcome = self.profile_outcome.ravel()
+        outcome = self._profile_outcome.ravel()
         frame = {
             column("respondent"): self.respondent_ids[tasks.respondent[rows]],
             column("task"): self.task_ids[rows],
@@ -203,6 +203,7 @@ class Conjoint:
     def __repr__(self) -> str:
         width = self.n_alternatives
         kind = "ratings" if width == 1 else f"choices among {width} alternatives"
+        kind += ' ("none" is one)' * bool(self.tasks.offers_none)
         weighted = "" if self.weights is None else ", weighted"
         lines = [f"Conjoint: {self.n_tasks:,} {kind} from {self.n_respondents:,} respondents{weighted}"]
         lines.append(repr(self.design))

@@ -44,6 +44,8 @@ class Design:
         The number of levels of each factor.
     labels : tuple of (factor, label)
         All levels side by side: the columns of ``tasks.onehot``.
+    offsets : tuple of int
+        The column at which each factor's levels start, and then the number of columns.
     forbid : tuple of dict
         The forbidden combinations, declared or found.
     n_profiles : int
@@ -73,45 +75,45 @@ class Design:
         self.labels = tuple((factor, label) for factor in self.factors for label in self.levels[factor])
         self.forbid = declared.checked_rules(self.levels, forbid)
         self._rules: list[Rule] = [
-            {self.factor_index(f): [self.level_index(f, x) for x in rule[f]] for f in rule}
+            {self.factor_index(f): [self._level_index(f, x) for x in rule[f]] for f in rule}
             for rule in self.forbid
         ]
         tables = declared.checked_tables(self.levels, probabilities, "probabilities")
         self._declared = frozenset(f for factors in tables for f in factors)
-        self.blocks = self._find_blocks(tables)
-        uniform = np.concatenate([np.full(len(b.cells), 1 / len(b.cells)) for b in self.blocks])
-        self.cell_probabilities = self._raked(uniform, tables, "probabilities", uniform)
-        self.cell_probabilities.flags.writeable = False
-        self.n_profiles = math.prod(len(block.cells) for block in self.blocks)
+        self._blocks = self._find_blocks(tables)
+        uniform = np.concatenate([np.full(len(b.cells), 1 / len(b.cells)) for b in self._blocks])
+        self._cell_probabilities = self._raked(uniform, tables, "probabilities", uniform)
+        self._cell_probabilities.flags.writeable = False
+        self.n_profiles = math.prod(len(block.cells) for block in self._blocks)
 
     @property
     def probabilities(self) -> dict[Any, dict[Any, float]]:
         """The assignment probabilities, in the form that the constructor takes."""
-        return self.describe(self.cell_probabilities)
+        return self._describe(self._cell_probabilities)
 
     @cached_property
-    def cell_levels(self) -> np.ndarray:
+    def _cell_levels(self) -> np.ndarray:
         """``[cell, level]``: 1 where a cell holds a level. It turns cell probabilities into marginals."""
-        matrix = np.zeros((self.blocks[-1].span.stop, len(self.labels)))
-        for block in self.blocks:
+        matrix = np.zeros((self._blocks[-1].span.stop, len(self.labels)))
+        for block in self._blocks:
             rows = np.arange(block.span.start, block.span.stop)[:, None]
             matrix[rows, block.cells + np.take(self.offsets, block.factors)] = 1
         return matrix
 
     @cached_property
-    def cell_blocks(self) -> np.ndarray:
+    def _cell_blocks(self) -> np.ndarray:
         """``[cell, block]``: 1 where a cell belongs to a block."""
-        return np.repeat(np.eye(len(self.blocks)), [len(block.cells) for block in self.blocks], axis=0)
+        return np.repeat(np.eye(len(self._blocks)), [len(block.cells) for block in self._blocks], axis=0)
 
     def factor_index(self, factor: str) -> int:
         """The position of a factor."""
         return declared.factor_index(self.levels, factor)
 
-    def level_index(self, factor: str, label: object) -> int:
+    def _level_index(self, factor: str, label: object) -> int:
         """The position of a level within its factor."""
         return declared.level_index(self.levels, factor, label)
 
-    def distribution(
+    def _distribution(
         self, spec: Distribution | None, default: np.ndarray | None = None, what: str = "distribution"
     ) -> np.ndarray:
         """Cell probabilities for a user's distribution over profiles.
@@ -120,22 +122,22 @@ class Design:
         certainty. Inside a block, the default's joint table is raked to the marginals given, so the
         other factors keep their conditional distribution.
         """
-        start = self.cell_probabilities if default is None else default
+        start = self._cell_probabilities if default is None else default
         return self._raked(
-            start, declared.checked_tables(self.levels, spec, what), what, self.cell_probabilities
+            start, declared.checked_tables(self.levels, spec, what), what, self._cell_probabilities
         )
 
-    def reference(self, allow: Mapping[str, Any] | None) -> np.ndarray:
+    def _reference(self, allow: Mapping[str, Any] | None) -> np.ndarray:
         """The design's cell probabilities, restricted to the levels in `allow` and renormalised."""
         if allow is not None and not isinstance(allow, Mapping):
             raise InputError(f"`allow` must map factors to lists of labels, not {allow!r}.")
-        cells = self.cell_probabilities.copy()
+        cells = self._cell_probabilities.copy()
         for factor, labels in (allow or {}).items():
             f = self.factor_index(factor)
-            block = next(block for block in self.blocks if f in block.factors)
-            kept = [self.level_index(factor, label) for label in as_labels(labels)]
+            block = next(block for block in self._blocks if f in block.factors)
+            kept = [self._level_index(factor, label) for label in as_labels(labels)]
             cells[block.span] *= np.isin(block.cells[:, block.factors.index(f)], kept)
-        for block in self.blocks:
+        for block in self._blocks:
             if not cells[block.span].any():
                 raise InputError(
                     f"`allow` leaves no level of {self._names(block)} that the design can assign. "
@@ -144,10 +146,10 @@ class Design:
             cells[block.span] /= cells[block.span].sum()
         return cells
 
-    def describe(self, cells: np.ndarray) -> dict[Any, dict[Any, float]]:
-        """Label cell probabilities: the inverse of `distribution`."""
+    def _describe(self, cells: np.ndarray) -> dict[Any, dict[Any, float]]:
+        """Label cell probabilities: the inverse of `_distribution`."""
         tables: dict[Any, dict[Any, float]] = {}
-        for block in self.blocks:
+        for block in self._blocks:
             names = tuple(self.factors[f] for f in block.factors)
             keys: list[Any] = [
                 tuple(self.levels[name][i] for name, i in zip(names, cell, strict=True))
@@ -159,44 +161,44 @@ class Design:
             tables[names[0] if len(names) == 1 else names] = table
         return tables
 
-    def draw_cells(self, uniforms: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+    def _draw_cells(self, uniforms: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
         """Turn ``[..., block]`` uniform numbers into each block's cell, numbered across all blocks."""
-        cells = self.cell_probabilities if cells is None else cells
+        cells = self._cell_probabilities if cells is None else cells
         drawn = np.empty(uniforms.shape, dtype=np.intp)
-        for b, block in enumerate(self.blocks):
+        for b, block in enumerate(self._blocks):
             edges = np.cumsum(cells[block.span])
             drawn[..., b] = block.span.start + np.searchsorted(edges / edges[-1], uniforms[..., b], "right")
         return drawn
 
-    def levels_of(self, cells: np.ndarray) -> np.ndarray:
+    def _levels_of(self, cells: np.ndarray) -> np.ndarray:
         """``[..., factor]`` level indices of profiles given as ``[..., block]`` cells."""
         levels = np.empty((*cells.shape[:-1], len(self.factors)), dtype=np.int32)
-        for b, block in enumerate(self.blocks):
+        for b, block in enumerate(self._blocks):
             levels[..., block.factors] = block.cells[cells[..., b] - block.span.start]
         return levels
 
-    def cells_of(self, levels: np.ndarray) -> np.ndarray:
-        """The inverse of `levels_of`, with -1 for a forbidden combination."""
-        cells = np.empty((*levels.shape[:-1], len(self.blocks)), dtype=np.intp)
-        for b, block in enumerate(self.blocks):
+    def _cells_of(self, levels: np.ndarray) -> np.ndarray:
+        """The inverse of `_levels_of`, with -1 for a forbidden combination."""
+        cells = np.empty((*levels.shape[:-1], len(self._blocks)), dtype=np.intp)
+        for b, block in enumerate(self._blocks):
             lookup = np.full([self.sizes[f] for f in block.factors], -1)
             lookup[tuple(block.cells.T)] = np.arange(block.span.start, block.span.stop)
             cells[..., b] = lookup[tuple(levels[..., f] for f in block.factors)]
         return cells
 
-    def sample(
+    def _sample(
         self, rng: np.random.Generator, shape: tuple[int, ...], cells: np.ndarray | None = None
     ) -> np.ndarray:
         """``[*shape, factor]`` level indices of random profiles, from `cells` or the design."""
-        return self.levels_of(self.draw_cells(rng.random((*shape, len(self.blocks))), cells))
+        return self._levels_of(self._draw_cells(rng.random((*shape, len(self._blocks))), cells))
 
-    def to_json(self) -> str:
-        """The design as text, which `from_json` reads back exactly."""
+    def _to_json(self) -> str:
+        """The design as text, which `_from_json` reads back exactly."""
         return self._json
 
     @classmethod
-    def from_json(cls, text: str) -> "Design":
-        """Read what `to_json` wrote."""
+    def _from_json(cls, text: str) -> "Design":
+        """Read what `_to_json` wrote."""
         saved = json.loads(text)
         tables = {
             tuple(factors): {tuple(labels): p for labels, p in table} for factors, table in saved["tables"]
@@ -218,7 +220,7 @@ class Design:
         return hash(self._json)
 
     def __repr__(self) -> str:
-        marginals = iter(self.cell_probabilities @ self.cell_levels)
+        marginals = iter(self._cell_probabilities @ self._cell_levels)
         lines = [
             f"Design: {counted(len(self.factors), 'factor')}, {counted(len(self.labels), 'level')}, "
             f"{counted(self.n_profiles, 'profile')}"
@@ -228,7 +230,7 @@ class Design:
             even = np.allclose(shares, shares[0])
             shown = [name if even else f"{name} ({p:.3f})" for name, p in zip(labels, shares, strict=True)]
             lines.append(f"  {factor}: {' | '.join(shown)}")
-        for block in self.blocks:
+        for block in self._blocks:
             if len(block.factors) > 1:
                 whole = math.prod(self.sizes[f] for f in block.factors)
                 lines.append(
@@ -254,13 +256,13 @@ class Design:
     def _raked(self, start: np.ndarray, tables: Tables, what: str, assigned: np.ndarray) -> np.ndarray:
         """`start` fitted to `tables`, falling back on `assigned` where it excludes a level asked for."""
         for factors in tables:
-            if not any(set(factors) <= set(block.factors) for block in self.blocks):
+            if not any(set(factors) <= set(block.factors) for block in self._blocks):
                 raise InputError(
                     f"`{what}` has a joint table for {listing(self.factors[f] for f in factors)}, which the "
                     "design draws independently. Give each factor its own probabilities."
                 )
         cells, named = np.array(start), {f for factors in tables for f in factors}
-        for block in (block for block in self.blocks if named & set(block.factors)):
+        for block in (block for block in self._blocks if named & set(block.factors)):
             own = {factors: table for factors, table in tables.items() if factors[0] in block.factors}
             raked = rake(block.factors, block.cells, cells[block.span], own)
             if raked is None:  # only the factors named may be widened

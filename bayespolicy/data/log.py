@@ -1,5 +1,6 @@
 """The record of what a reader inferred and dropped."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -40,6 +41,11 @@ class Log:
 def doubts_in(record: Iterable[str]) -> list[str]:
     """The doubts among a study's notes."""
     return [text.removeprefix(_WARNING) for text in record if text.startswith(_WARNING)]
+
+
+def without_ids(text: str) -> str:
+    """A note without the task that it gives as an example. Results get passed on, and ids may name people."""
+    return re.sub(r""", such as task (['"]).*?\1(?: of respondent (['"]).*?\2)?(?=\.(?: |$))""", "", text)
 
 
 def counted(number: int, noun: str) -> str:

@@ -61,7 +61,7 @@ def candidates(respondents: int = 600, tasks: int = 8, seed: int = 0) -> Conjoin
     age = rng.integers(18, 86, respondents).astype(float)
     shown = Tasks(
         design,
-        design.sample(rng, (len(respondent), 2)),
+        design._sample(rng, (len(respondent), 2)),
         np.zeros((len(respondent), 2), dtype=bool),
         {"voter": voter[respondent], "age": age[respondent]},
         {"voter": tuple(_VOTERS)},

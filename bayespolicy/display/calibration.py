@@ -12,9 +12,9 @@ from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, n
 
 def calibration_table(predicted: np.ndarray, data: Conjoint, bins: int) -> pd.DataFrame:
     """Weighted means in bins of equal size, with the standard error of their gap, clustered by respondent."""
-    observed = (data.profile_outcome if predicted.ndim == 2 else data.outcome).ravel()
+    observed = (data._profile_outcome if predicted.ndim == 2 else data.outcome).ravel()
     width, predicted = predicted.size // data.n_tasks, predicted.ravel()
-    weights, respondent = np.repeat(data.task_weights, width), np.repeat(data.tasks.respondent, width)
+    weights, respondent = np.repeat(data._task_weights, width), np.repeat(data.tasks.respondent, width)
     edges = np.quantile(predicted, np.linspace(0, 1, require_count("bins", bins) + 1)[1:-1])
     which, rows = np.searchsorted(edges, predicted), []
     for label in np.unique(which[weights > 0]):

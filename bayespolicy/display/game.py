@@ -48,7 +48,7 @@ def plot_responses(result: Result, ax: Axes | None, factors: Any = None) -> Figu
     point = "Equilibrium" if result.diagnostics["equilibrium"] else "Reported point"
     labels = [f"Best response of {names[0]}", f"Best response of {names[1]}", point]
     if ax is None:
-        heading(figure, "Best responses, for the levels that move most", "", handles, labels)
+        heading(figure, "Best responses, for some levels that move much", "", handles, labels)
     else:
         points = [line for line in ax.lines if line.get_marker() != "None"][-len(wanted) :]
         texts = [*map(wrap, labels[:2]), *([point] if len(wanted) == 1 else (p.get_label() for p in points))]
@@ -92,12 +92,12 @@ def plot_elections(result: Result, ax: Axes | None) -> Figure:
         ),
     ]
     notes = [
-        f"{c:.1%} of elections\nvote {100 * s:.1f} to {100 * (1 - s):.1f}"
+        f"{c:.1%} of elections\nvote {s:.1%} against {1 - s:.1%}"
         for c, s in zip(chance[met], share[met], strict=True)
     ]
     ax.bar_label(bars[1], notes, padding=5, fontsize=FONT_SIZE - 1, color=GREY)
     ax.set_yticks(y, [wrap(f"{names[0]}: {pairs[i][0]}\n{names[1]}: {pairs[i][1]}", 30) for i in met])
-    ax.set(xlim=(0, 1.35 * chance.max()), ylim=(len(met) - 0.5, -0.5))
+    ax.set(xlim=(0, 1.45 * chance.max()), ylim=(len(met) - 0.5, -0.5))
     ax.set_xticks([tick for tick in ax.get_xticks() if tick <= min(1.001, ax.get_xlim()[1])])
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     dress(ax, "Share of general elections, at the estimate", grid="x")

@@ -55,7 +55,7 @@ def page(result: Result, drawn: Mapping[str, bytes]) -> str:
     """The report, with its pictures inside it."""
     attrs, design = result.tree.attrs, result.design
     study = json.loads(attrs["study"])
-    shares = iter(design.cell_probabilities @ design.cell_levels)
+    shares = iter(design._cell_probabilities @ design._cell_levels)
     images = {
         kind: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
         for kind, file in drawn.items()
@@ -83,7 +83,7 @@ def page(result: Result, drawn: Mapping[str, bytes]) -> str:
             factor: [(label, next(shares)) for label in labels] for factor, labels in design.levels.items()
         },
         tied=[
-            [design.factors[f] for f in block.factors] for block in design.blocks if len(block.factors) > 1
+            [design.factors[f] for f in block.factors] for block in design._blocks if len(block.factors) > 1
         ],
         settings={
             name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=int)

@@ -95,9 +95,9 @@ class Density:
         """
         walk, data = self.walk(self.unravel(position)), self.data
         respondent = data.tasks.respondent
-        weights = np.bincount(respondent, data.task_weights) / np.bincount(respondent)
+        weights = np.bincount(respondent, data._task_weights) / np.bincount(respondent)
         weights = np.where(weights > 0, weights, 1.0)
-        within = data.task_weights / weights[respondent]
+        within = data._task_weights / weights[respondent]
         joint = jax.nn.logsumexp(class_log_joint(self.program, data, walk.params, within), axis=0)
         return walk.log_prior, weights * (joint + walk.own_jacobian)
 
@@ -107,7 +107,7 @@ class Density:
             return log_prior + respondents.sum()
         walk = self.walk(self.unravel(position))  # the same, without sorting tasks into respondents
         pointwise, own = class_terms(self.program, self.data, walk.params)
-        return walk.log_prior + self.data.task_weights @ pointwise[0] + jnp.sum(own + walk.own_jacobian)
+        return walk.log_prior + self.data._task_weights @ pointwise[0] + jnp.sum(own + walk.own_jacobian)
 
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density, minus infinity where it or its gradient is not finite, and the gradient."""

@@ -126,7 +126,10 @@ class Fit:
                 )
             chosen = np.where(data.outcome == 1, mean, 1 - mean)
             log_density = np.log(np.where(chosen <= 0, 0.001, np.where(chosen >= 1, 0.999, chosen)))
-        return float(-np.average(log_density, weights=data.task_weights))
+        impossible = np.unique(data.outcome[np.isneginf(log_density)])
+        if len(impossible):
+            warn(f"The model rules out the outcomes {listing(impossible, 5)}, so the log loss is infinite.")
+        return float(-np.average(log_density, weights=data._task_weights))
 
     def membership(self, given: str | Mapping[str, Any] | pd.DataFrame = "answers") -> pd.DataFrame:
         """Respondents' probabilities of being in each latent class: one row each, in columns "1", "2", ...

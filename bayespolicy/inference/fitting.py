@@ -203,7 +203,7 @@ def _one_sided(program: Program, data: Conjoint) -> list[str]:
     """A warning, if only the prior keeps a built-in model's constant finite."""
     if not isinstance(program.model, Builtin) or program.link != "logit" or not has_constant(data.tasks):
         return []
-    won = data.profile_outcome[data.tasks.is_none] if program.offers_none else data.outcome
+    won = data._profile_outcome[data.tasks.is_none] if program.offers_none else data.outcome
     if won.min() < won.max():
         return []
     cause = "'None' always wins or always loses" if program.offers_none else "All answers are the same"

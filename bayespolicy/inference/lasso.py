@@ -69,7 +69,7 @@ def _selected(likelihood: Likelihood, group: np.ndarray, fold: np.ndarray, progr
             if active and np.array_equal(inside, active[-1]):
                 continue
             pointwise = refit.solve(np.where(inside, 0, _EXCLUDED))[np.arange(data.n_tasks), fold]
-            losses.append(np.bincount(data.tasks.respondent, -pointwise * data.task_weights))
+            losses.append(np.bincount(data.tasks.respondent, -pointwise * data._task_weights))
             active.append(inside)
             best = int(np.argmin(np.sum(losses, axis=1)))
             if len(losses) - best > _PATIENCE:

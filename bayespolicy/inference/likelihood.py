@@ -31,7 +31,7 @@ class Likelihood:
     """The weighted likelihood of a regression. The whole design matrix is held only when it is small."""
 
     def __init__(self, model: Regression, data: Conjoint) -> None:
-        self.model, self.data, self.weights = model, data, data.task_weights
+        self.model, self.data, self.weights = model, data, data._task_weights
         self.linear = model._gaussian
         self.size = sum(term.size for term in model._terms(data.tasks))
         # Chunks end where respondents do, so that each respondent's score is whole.
@@ -53,6 +53,11 @@ class Likelihood:
             gradient += residual @ design
             information += design.T @ design
         return Expansion(value, gradient, information)
+
+    def slope(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and gradient of `expand`, without the information, which is most of its work."""
+        pointwise, gradient = self.gradients(coefficients[:, None], self.weights[:, None])
+        return float(self.weights @ pointwise[:, 0]), gradient[:, 0]
 
     def score_products(self, coefficients: np.ndarray, noise: float, root: np.ndarray | None) -> np.ndarray:
         """The sum over respondents of the outer product of each one's score.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing, require_choice, unknown
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import as_labels
+from bayespolicy.data.labels import as_labels
 from bayespolicy.data.tasks import Array
 from bayespolicy.inference.density import class_log_joint
 from bayespolicy.inference.pointwise import over_draws, shared_draws

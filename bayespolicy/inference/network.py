@@ -51,7 +51,7 @@ def train(model: Transformer, data: Conjoint, sampling: Sampling) -> tuple[LastL
     outcome = data.outcome
     if pairwise.likelihood.linear:  # in units of the noise
         offset, outcome = np.zeros_like(offset), (outcome - offset[:, 0]) / pairwise.noise
-    study = (_anonymous(data.tasks), offset, outcome, data.task_weights)
+    study = (_anonymous(data.tasks), offset, outcome, data._task_weights)
 
     def batch(rows: np.ndarray) -> Any:
         return jax.tree.map(lambda values: values[rows], study)

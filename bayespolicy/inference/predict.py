@@ -82,11 +82,10 @@ def _predict(
         def one_class(latent_class: Array) -> tuple[Array, Array, Array]:
             trace = program.run(params, tasks, noise, latent_class)
             share = jnp.broadcast_to(program.class_log_probability(trace), outcome.shape)
-            return (
-                share,
-                program.mean(program.score(trace)),
-                log_prob({**trace["outcome"], "value": outcome, "scale": None}),
-            )
+            density = log_prob({**trace["outcome"], "value": outcome, "scale": None})
+            support = trace["outcome"]["fn"].support
+            possible = support is None or support(outcome)
+            return share, program.mean(program.score(trace)), jnp.where(possible, density, -jnp.inf)
 
         shares, means, densities = jax.vmap(one_class)(jnp.arange(program.n_classes))
         shares = shares if membership is None else jnp.log(membership[:, index])

@@ -102,7 +102,7 @@ class Program:
                 return jnp.asarray(params[name])
             if name in spans:
                 shape = site["fn"].shape()
-                normal = noise[..., spans[name]].reshape(*noise.shape[:-1], *shape[1:])
+                normal = noise[..., spans[name]].reshape((*noise.shape[:-1], *shape[1:]))
                 return _from_normal(site["fn"], jnp.broadcast_to(normal, shape))
             return placeholder(site) if name == "outcome" else None
 

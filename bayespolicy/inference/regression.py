@@ -17,6 +17,7 @@ from bayespolicy.inference.scales import Linearised, prior_precision, spans
 from bayespolicy.models.regression import Regression
 
 _NEWTON_STEPS = 60
+_REUSES = 12  # steps that may share one factorisation
 _ROUNDS = 20  # of learning the scales and refitting
 
 
@@ -35,7 +36,12 @@ class RegressionMode:
         remedy = "Use interactions='none' or a list of pairs, or fewer groups or levels."
         limits.enforce("Coefficients", size, limits.COEFFICIENTS, remedy)
         self.likelihood = Likelihood(model, data)
-        self.scales = {term.name: 0.1 * term.sd * self.unit for term in self.terms if term.learned}
+        # Interactions start near 0: thousands of them would fit noise, and the first round would be wasted.
+        self.scales = {
+            t.name: 0.1 * t.sd * self.unit / (np.sqrt(t.size) if t.name == "interaction" else 1)
+            for t in self.terms
+            if t.learned
+        }
         self.noise = self.unit if self.likelihood.linear else 1.0
         self.coefficients = np.zeros(size)
         self.warnings: list[str] = []
@@ -137,10 +143,9 @@ class RegressionMode:
                 self.root = np.linalg.cholesky(self.expansion.information / self.noise**2 + np.diag(prior))
             except np.linalg.LinAlgError:
                 break
-            gradient = self.expansion.gradient / self.noise**2 - prior * self.coefficients
-            step = scipy.linalg.cho_solve((self.root, True), gradient, check_finite=False)
+            step = self._step(self.expansion.gradient, prior)
             if np.abs(step).max() >= tolerance * self.unit:
-                self._advance(step, prior)
+                self._advance(step, prior, tolerance)
             elif not self.likelihood.linear or self._update_noise(prior):
                 return
         raise InputError(
@@ -149,17 +154,30 @@ class RegressionMode:
             "Use interactions='shrunk' or 'none', whose priors keep effects finite."
         )
 
-    def _advance(self, step: np.ndarray, prior: np.ndarray) -> None:
-        def height(expansion: Expansion, coefficients: np.ndarray) -> float:
-            return expansion.value / self.noise**2 - float(prior @ coefficients**2) / 2
+    def _step(self, gradient: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        slope = gradient / self.noise**2 - prior * self.coefficients
+        return np.asarray(scipy.linalg.cho_solve((self.root, True), slope, check_finite=False))
 
-        floor = height(self.expansion, self.coefficients)
-        for _ in range(30):
-            trial = self._expand(self.coefficients + step)
-            if height(trial, self.coefficients + step) >= floor - 1e-10 * abs(floor):
+    def _advance(self, step: np.ndarray, prior: np.ndarray, tolerance: float) -> None:
+        """Take a step, and more with the same factorisation while they shrink fast. Then expand afresh."""
+
+        def height(value: float, coefficients: np.ndarray) -> float:
+            return value / self.noise**2 - float(prior @ coefficients**2) / 2
+
+        value = self.expansion.value
+        for _ in range(_REUSES):
+            floor = height(value, self.coefficients)
+            for _ in range(30):
+                self._bar.update()
+                value, gradient = self.likelihood.slope(self.coefficients + step)
+                if height(value, self.coefficients + step) >= floor - 1e-10 * abs(floor):
+                    break
+                step = step / 2
+            self.coefficients, length = self.coefficients + step, np.abs(step).max()
+            step = self._step(gradient, prior)
+            if not tolerance * self.unit / 2 <= np.abs(step).max() <= length / 3:
                 break
-            step = step / 2
-        self.coefficients, self.expansion = self.coefficients + step, trial
+        self.expansion = self._expand(self.coefficients)
 
     def _update_noise(self, prior: np.ndarray) -> bool:
         """Re-estimate the noise of `Linear`, and say whether it has settled."""

@@ -26,7 +26,7 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     count = program.n_classes
     covariates = {name: np.full(count, data.tasks.covariates[name][0]) for name in program.outcome_covariates}
     kinds = Kind(covariates, np.zeros((count, program.n_noise)), np.arange(count))
-    levels = program.design.sample(np.random.default_rng(0), (128, len(program.layout)))
+    levels = program.design._sample(np.random.default_rng(0), (128, len(program.layout)))
     draws = shared_draws(program, posterior.flat())
     with jax.enable_x64():
         predicted = np.asarray(
@@ -51,7 +51,7 @@ def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Poster
     order = class_order(program, posterior, data)
     some = np.unique(np.linspace(0, posterior.size - 1, 50).astype(int))
     draws = {name: values[some] for name, values in posterior.flat().items()}
-    weights = np.bincount(data.tasks.respondent, data.population_weights)
+    weights = np.bincount(data.tasks.respondent, data._population_weights)
     shares = np.exp(over_draws(lambda params: class_terms(program, data, params)[1], draws, data)) @ weights
     shares = np.take_along_axis(shares, order.reshape(posterior.size, -1)[some], axis=1)
     order = order[..., np.argsort(-np.nansum(shares, axis=0))][..., None, :]

@@ -22,7 +22,7 @@ def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.nda
     rows = np.argsort(respondent, kind="stable")[
         (np.cumsum(counts) - counts)[:, None] + np.minimum(slots, counts[:, None] - 1)
     ]
-    weights = data.task_weights[rows] * (slots < counts[:, None])
+    weights = data._task_weights[rows] * (slots < counts[:, None])
     own = weights.sum(axis=1) / counts
     tasks = replace(data.tasks.take(rows), respondent=np.zeros_like(rows), n_respondents=2)
     each = (tasks, data.outcome[rows], weights / np.where(own > 0, own, 1)[:, None], own)

@@ -66,7 +66,9 @@ class Linearised:
                 grids[term.name] = edges, np.append(0, np.cumsum(mass)) / mass.sum()
                 scales[term.name] = float(np.sqrt(mass @ points**2 / mass.sum()))
                 held = np.flatnonzero(mass > 1e-5 * mass.max())
-                edges = np.linspace(edges[max(held[0] - 1, 0)], edges[min(held[-1] + 2, _GRID)], _GRID + 1)
+                # Finer near 0, or a long tail would leave most of the mass in the first cell.
+                ends = np.cbrt(edges[[max(held[0] - 1, 0), min(held[-1] + 2, _GRID)]])
+                edges = np.linspace(ends[0], ends[1], _GRID + 1) ** 3
         return scales, grids
 
     def mean(self, scales: Scales) -> np.ndarray:

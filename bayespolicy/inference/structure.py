@@ -122,7 +122,7 @@ def find_structure(
     if not len(real):
         raise InputError("Most tasks hold no profile, only 'none'. Check the `none` argument of the reader.")
     # Even shares, so that rare levels are tried as often as common ones.
-    tasks = design.sample(rng, (_TRIALS, len(layout)), np.ones(len(design.cell_probabilities)))
+    tasks = design._sample(rng, (_TRIALS, len(layout)), np.ones(len(design._cell_probabilities)))
     rotated = tasks.copy()
     rotated[:, real] = tasks[:, np.roll(real, 1)]
     profiles = tasks[:, real].reshape(-1, len(design.factors))

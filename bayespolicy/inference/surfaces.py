@@ -73,16 +73,16 @@ class Table(Surface):
 
     def _predict(self, params: Params) -> Predictions:
         design = self.program.design
-        plan, lift = probes(design), design.cell_levels
+        plan, lift = probes(design), design._cell_levels
         singles, none = self._utilities(params, plan.singles)
         if self.pairs == "none":
             return {"main": pairwise_table(design, singles, None)[0] @ lift.T, "none": none}
         doubles, _ = self._utilities(params, plan.doubles, slice(1 if self.pairs == "shared" else None))
         main, pair = pairwise_table(design, singles, doubles)
-        if len(design.blocks) < len(design.factors):  # an interaction inside a block is a cell's main effect
+        if len(design._blocks) < len(design.factors):  # an interaction inside a block is a cell's main effect
             pair = lift @ pair @ lift.T
             main = main @ lift.T + jnp.diagonal(pair, axis1=1, axis2=2) / 2
-            pair *= 1 - design.cell_blocks @ design.cell_blocks.T
+            pair *= 1 - design._cell_blocks @ design._cell_blocks.T
         return {"main": main, "pair": pair, "none": none}
 
     def _n_tasks(self) -> int:

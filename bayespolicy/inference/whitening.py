@@ -73,7 +73,7 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
         """For a design matrix that is too large to hold."""
         *values, log_prior = _unwhitened(inputs[0], position)
         trace = program.run(sites(*values), mode.data.tasks)
-        return log_prior + mode.data.task_weights @ trace["outcome"]["fn"].log_prob(mode.data.outcome)
+        return log_prior + mode.data._task_weights @ trace["outcome"]["fn"].log_prob(mode.data.outcome)
 
     study = None
     if matrix is not None:
@@ -81,7 +81,7 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
         predictor = features @ mode.coefficients + 0.5 * (mode.likelihood.linear and data.n_alternatives == 2)
         flat = features.reshape(-1, features.shape[-1]).astype(np.float32)
         study = _Study(
-            flat, flat.T.copy(), mode.coefficients, predictor, data.outcome[rows], data.task_weights[rows]
+            flat, flat.T.copy(), mode.coefficients, predictor, data.outcome[rows], data._task_weights[rows]
         )
     log_density: Any = through_program if study is None else _log_density
     frame = Frame(np.zeros(size), np.ones(size), np.zeros((0, 0)))

@@ -35,10 +35,10 @@ def coding(design: Design, pairs: tuple[tuple[int, int], ...] | None = (), minim
     products = [product for f, g in pairs for product in itertools.product(columns[f], columns[g])]
     left, right = np.array(products, dtype=np.intp).reshape(-1, 2).T
     keep = np.ones(len(left), dtype=bool)
-    for block in design.blocks if minimal else ():
+    for block in design._blocks if minimal else ():
         inside = np.flatnonzero(np.isin(factor[left], block.factors) & np.isin(factor[right], block.factors))
         if len(inside):
-            coded = design.cell_levels[block.span][design.cell_probabilities[block.span] > 0] @ contrasts
+            coded = design._cell_levels[block.span][design._cell_probabilities[block.span] > 0] @ contrasts
             mains = scipy.linalg.orth(np.column_stack([np.ones(len(coded)), coded]))
             products_here = coded[:, left[inside]] * coded[:, right[inside]]
             rest = products_here - mains @ (mains.T @ products_here)

@@ -113,7 +113,7 @@ class Regression(Builtin):
             data.design.factor_index(self.stages)
             if data.n_alternatives != 2 or data.tasks.offers_none:
                 raise InputError("`stages` needs choices between two profiles. Leave it out for this study.")
-        return self, data if self.groups is None else data.with_categories(self.groups)
+        return self, data if self.groups is None else data._with_categories(self.groups)
 
     def _coding(self, tasks: Tasks) -> Coding:
         design, pairs = tasks.design, self.interactions

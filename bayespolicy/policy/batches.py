@@ -31,7 +31,7 @@ def map_rows(
     """
     size, devices = len(jax.tree.leaves(rows)[0]), tuple(jax.devices())
     kernel, sharding = _compiled(function, devices, light)
-    width, wide = batch * len(devices), jax.enable_x64.value
+    width, wide = batch * len(devices), jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def run(first: int) -> Any:
         index = np.minimum(np.arange(first, first + width), size - 1)

@@ -27,14 +27,18 @@ class Dense(NamedTuple):
 class Race(NamedTuple):
     """Logit shares from utilities, for any number of opponents."""
 
-    density: Array  # [kind, point, profile]
-    below: Array  # [kind, point, opponent's profile]
+    own: race.Binned
+    other: race.Binned
+    density: Array  # [point, bin, power]
+    below: Array
     weights: Array  # [kind, point]: of the kinds and the grid, times the chance of beating "none"
 
     def wins(self, opponents: Sequence[Array]) -> Array:
         """See `Dense`."""
-        beaten = math.prod([self.below @ weights for weights in opponents], start=self.weights)
-        return beaten.ravel() @ self.density.reshape(beaten.size, -1)
+        beaten = self.weights
+        for weights in opponents:
+            beaten *= jnp.tensordot(self.other.totals(weights, len(self.below)), self.below, ((1, 2), (1, 2)))
+        return self.own.values(jnp.tensordot(beaten, self.density, 1)).sum(axis=0)
 
 
 class Sparse(NamedTuple):
@@ -63,10 +67,12 @@ Match = Dense | Race | Sparse
 def logit_race(own: Array, other: Array, none: Array, kinds: Array, size: int, contestants: int) -> Race:
     """From ``[kind, profile]`` utilities, that of "none" if it competes, and the kinds' weights."""
     every = jnp.concatenate([own, other, *([] if none is None else [none[:, None]])], axis=1)
-    points, weights = race.grid(every.min(axis=1), every.max(axis=1), size, contestants)
+    low, width = every.min(axis=1), jnp.ptp(every, axis=1).max()  # one step serves all kinds
+    points, weights = race.grid(low, low + width, size, contestants)
     if none is not None:
         weights *= race.gumbel(points, none[:, None])[1][..., 0]
-    return Race(race.gumbel(points, own)[0], race.gumbel(points, other)[1], kinds[:, None] * weights)
+    gumbel = race.binned_gumbel(points[0, 1] - points[0, 0], size)
+    return Race(race.binned(points, own), race.binned(points, other), *gumbel, kinds[:, None] * weights)
 
 
 def backfitted(wins: Array, partners: Array, own: Support, other: Support) -> Sparse:

@@ -1,6 +1,7 @@
 """The exact and nodes rules: sums over a set of real profiles, for any program."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +11,28 @@ from bayespolicy.policy.contest import Contest, State
 from bayespolicy.policy.matches import Dense, Match, Sparse, backfitted, logit_race
 from bayespolicy.policy.support import Support
 
+LARGEST_GRID = 1024
 
-def is_dense(profiles: int, grid: int) -> bool:
-    """Whether a table of all duels is cheaper than a race."""
-    return profiles <= 3 * grid
+
+def is_dense(contest: Contest, profiles: int, kinds: int, grid: int) -> bool:
+    """Whether to tabulate all duels, rather than run a race.
+
+    A game reads the table at every step, with the kinds summed out. Otherwise it is read once, and
+    repays its making only for a few kinds, or for utilities too far apart for a grid.
+    """
+    return profiles <= (3 * grid if contest.is_game or kinds <= 8 or grid == LARGEST_GRID else grid)
+
+
+def pairwise_utility(table: dict[str, Array], onehot: Array) -> Array:
+    """``[kind, profile]`` utilities of ``[profile, cell]`` profiles."""
+    bend = ((onehot @ table["pair"]) * onehot).sum(axis=-1) / 2 if "pair" in table else 0.0
+    return table["main"] @ onehot.T + bend
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Profiles:
-    """The rule. Its predictions are utilities at the supports' profiles, or scores of their meetings."""
+    """The rule. Its predictions are a pairwise table, the profiles' utilities, or their meetings' scores."""
 
     supports: tuple[
         Support, ...
@@ -31,10 +44,17 @@ class Profiles:
         """The profiles of a player, or of the opponent."""
         return self.supports[player % len(self.supports)]
 
+    def tabulated(self, table: dict[str, Array], xp: Any) -> dict[str, Array]:
+        """A pairwise table as utilities at the supports' profiles."""
+        utilities = [pairwise_utility(table, xp.asarray(support.onehot)) for support in self.supports]
+        return {"weights": table["weights"], "utility": xp.stack(utilities), "none": table["none"]}
+
     def prepare(self, contest: Contest, predictions: dict[str, Array]) -> State:
         """Against fixed opponents, each profile's value; in a game, its three matches."""
         if "state" in predictions:  # `Search.prepared` has been here before
             return predictions["state"]
+        if "main" in predictions:
+            predictions = self.tabulated(predictions, jnp)
         general = self._match(contest, predictions, None)
         if not contest.is_game:
             opponents = [self.support(1).weights(contest.others[0])] * contest.opponents
@@ -76,7 +96,11 @@ class Profiles:
         size, matches = len(self.support(0).onehot), 3 if contest.is_game else 1
         if self.partners is not None:
             return matches * size * (4 * kinds + len(contest.others[0]))
-        return matches * size * kinds * (2 * self.grid or size**contest.opponents)
+        if not self.grid:
+            return matches * size * kinds * size**contest.opponents
+        if contest.is_duel and contest.contestants <= 2 and is_dense(contest, size, kinds, self.grid):
+            return matches * size * size * kinds
+        return matches * (kinds * 8 * (size + self.grid) + 10 * self.grid**2)
 
     def game_value(self, contest: Contest, state: State, weights: Array) -> Array:
         """``Q`` when the entrants are any ``[player, profile]`` mixtures. It is linear in each."""
@@ -138,7 +162,8 @@ class Profiles:
         if contest.link == "identity":
             return Sparse(contest.win(kinds @ own), -kinds @ other)
         primary = None if player is None else contest.primaries[player]
-        if contest.is_duel and (primary is None or primary.rivals == 1) and is_dense(own.shape[1], self.grid):
+        duel = contest.is_duel and (primary is None or primary.rivals == 1)
+        if duel and is_dense(contest, own.shape[1], len(kinds), self.grid):
             return Dense(jnp.tensordot(kinds, contest.win(own[:, :, None] - other[:, None, :]), 1))
         return logit_race(
             own, other, predictions["none"] if contest.none else None, kinds, self.grid, contest.contestants

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayespolicy._errors import listing
 from bayespolicy.data.design import Design
+from bayespolicy.data.log import without_ids
 from bayespolicy.inference.fit import Fit
 from bayespolicy.models.builtin import Builtin
 from bayespolicy.results.storage import as_json, header, unique_names
@@ -141,7 +142,7 @@ def assemble(
         "posterior": dataset({name: (("chain", "draw", *q.dims), q.draws) for name, q in quantities.items()}),
         "delta": dataset(delta),
         "sample_stats": dataset(stats),
-        "constant_data": dataset({"reference": (policy_dims, stacked.reference @ design.cell_levels)}),
+        "constant_data": dataset({"reference": (policy_dims, stacked.reference @ design._cell_levels)}),
         **(extras or {}),
     }
     boundary = groups["delta"]["policy_boundary"].to_series()
@@ -166,12 +167,12 @@ def _quantities(
     reach: np.ndarray | None,
 ) -> dict[str, _Quantity]:
     count, size = len(stacked.policies), stacked.policies[0].size
-    blocks, unit = design.cell_blocks, np.eye(len(design.cell_blocks))
+    blocks, unit = design._cell_blocks, np.eye(len(design._cell_blocks))
 
     def marginal(
         dim: str, estimate: np.ndarray, draws: np.ndarray, start: int, support: np.ndarray
     ) -> _Quantity:
-        lift = design.cell_levels if dim == "level" else unit
+        lift = design._cell_levels if dim == "level" else unit
         rows = stacked.influence[:, start : start + size].reshape(*estimate.shape, -1)
         holding, possible = (support > 0) @ lift, (support > 0) @ blocks @ (blocks.T @ lift > 0)
         fixed = np.broadcast_to((holding == 0) | (holding == possible), (*estimate.shape[:2], lift.shape[1]))
@@ -184,7 +185,7 @@ def _quantities(
     quantities = {"policy": marginal("level", stacked.policies, stacked.policy_draws, 0, stacked.reference)}
     if reach is not None:
         quantities["nominee"] = marginal("level", stacked.nominees, stacked.nominee_draws, size, reach)
-    if len(design.blocks) < len(design.factors):
+    if len(design._blocks) < len(design.factors):
         quantities["cell_policy"] = marginal(
             "cell", stacked.policies, stacked.policy_draws, 0, stacked.reference
         )
@@ -196,7 +197,7 @@ def _quantities(
 
 def _cell_names(design: Design) -> list[str]:
     names = [
-        " & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row)) for row in design.cell_levels
+        " & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row)) for row in design._cell_levels
     ]
     return unique_names(names)
 
@@ -228,13 +229,13 @@ def _attributes(
         "alternatives": data.n_alternatives,
         "weighted": data.weights is not None,
         "columns": data.columns,
-        "notes": data.notes,
+        "notes": [without_ids(note) for note in data.notes],
     }
     return header("result") | {
         "seed": fit.seed,
         "covariance": fit.covariance,
         "value_scale": "probability" if is_probability(fit) else "linear",
-        "design": data.design.to_json(),
+        "design": data.design._to_json(),
         "study": as_json(study),
         "settings": as_json({**fitted, **settings}),
         "diagnostics": as_json({**diagnostics, "covariance": fit.covariance, "boundary": on_edge}),

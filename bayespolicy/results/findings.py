@@ -28,7 +28,7 @@ def findings(result: "Result") -> list[Finding]:
     """What bears on trusting a result. With groups, each figure is the least reassuring group's."""
     found = result.diagnostics
     listed = [_solver(found, int(result.tree["sample_stats"]["steps"].max())), _integration(result)]
-    listed += _equilibrium(found) if result._split == "player" else _optima(found)
+    listed += _equilibrium(found) if result._split == "player" else [*_optimism(result), *_optima(found)]
     listed += _mean_field(found)
     if found["boundary"]:
         listed.append(
@@ -81,6 +81,19 @@ def _integration(result: "Result") -> Finding:
         f"{found['policy_integration_error']:.1e} in the policy"
     )
     return Finding("Integration", brief, meaning, doubtful)
+
+
+def _optimism(result: "Result") -> Iterator[Finding]:
+    posterior = result.tree["posterior"]
+    chase = float((posterior["value"] - posterior["recommended"]).mean(["chain", "draw"]).max())
+    if chase > 0.1 * float(posterior["recommended"].std(["chain", "draw"]).min()):
+        yield Finding(
+            "Optimism",
+            f"the value may be about {chase:.2g} too high; `cross_fit` gives a held-out one",
+            "The policy was chosen on the same answers that value it, so it also profits from their noise. "
+            "This is what each draw gains by having a policy of its own. A model that shrinks takes back "
+            "some or all of it, but the intervals make no allowance for the rest.",
+        )
 
 
 def _optima(found: Mapping[str, Any]) -> Iterator[Finding]:

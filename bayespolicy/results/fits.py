@@ -40,10 +40,20 @@ def posterior_tree(fit: Fit, checks: Mapping[str, tuple[str, np.ndarray]]) -> xr
         coords = {dim: np.arange(size) for dim, size in zip(_DRAWN, posterior.shape, strict=True)}
         if unit == "respondent":
             coords[unit] = fit.data.respondent_ids.astype(str)
+        if group == "log_likelihood":
+            values = _never_constant(values)
         groups[group] = xr.Dataset({"outcome": ((*_DRAWN, unit), values)}, coords)
     if posterior.stats:
         groups["sample_stats"] = _dataset(posterior.stats, _DRAWN)
     return xr.DataTree.from_dict(groups)
+
+
+def _never_constant(values: np.ndarray) -> np.ndarray:
+    """ArviZ 1.x cannot leave out a task whose log likelihood is the same in all draws, as that of two
+    identical profiles is. So such entries are spread evenly over ±1e-9.
+    """
+    spread = np.linspace(-1e-9, 1e-9, values[..., 0].size).reshape(*values.shape[:2], 1)
+    return values + spread * (np.ptp(values, axis=(0, 1)) < 1e-12)
 
 
 def fit_tree(fit: Fit) -> xr.DataTree:
@@ -76,7 +86,7 @@ def fit_tree(fit: Fit) -> xr.DataTree:
         "seed": fit.seed,
         "model": fit.model._to_json() if isinstance(fit.model, Builtin) else "",
         "settings": as_json({"model": fit._model_name, "method": fit.method, "robust": fit.robust}),
-        "design": data.design.to_json(),
+        "design": data.design._to_json(),
         "study": as_json({**described, "columns": data.columns, "notes": data.notes, "counts": data.counts}),
         "warnings": json.dumps(posterior.warnings),
     }
@@ -98,7 +108,7 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> Fit:
         )
     study = {str(name): variable.to_numpy() for name, variable in tree["study"].data_vars.items()}
     tasks = Tasks(
-        Design.from_json(tree.attrs["design"]),
+        Design._from_json(tree.attrs["design"]),
         study["levels"],
         study["is_none"],
         _arrays(tree["covariates"]),

@@ -57,7 +57,7 @@ class Result:
     @cached_property
     def design(self) -> Design:
         """The study's design."""
-        return Design.from_json(self.tree.attrs["design"])
+        return Design._from_json(self.tree.attrs["design"])
 
     def summary(self, quantity: str = "policy", prob: float = 0.95) -> pd.DataFrame:
         """Estimates with Delta intervals, beside posterior means with equal-tailed intervals.
@@ -108,7 +108,7 @@ class Result:
             raise InputError("This result has one policy. Leave `of` out.")
         if self._split is not None and str(of) not in self._parts:
             raise unknown(self._split, of, self._parts)
-        return self.design.describe(self._cells()[0][0 if of is None else self._parts.index(str(of))])
+        return self.design._describe(self._cells()[0][0 if of is None else self._parts.index(str(of))])
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """Draw `n` profiles from the estimate's policy, one to a row.
@@ -117,7 +117,7 @@ class Result:
         """
         rng, design = np.random.default_rng(require_count("seed", seed, least=0)), self.design
         levels = np.concatenate(
-            [design.sample(rng, (require_count("n", n),), cells) for cells in self._cells()[0]]
+            [design._sample(rng, (require_count("n", n),), cells) for cells in self._cells()[0]]
         )
         frame = pd.DataFrame(
             {

@@ -51,7 +51,7 @@ def write(tree: xr.DataTree, path: str | os.PathLike[str]) -> None:
 
 def write_bytes(content: Any, path: str | os.PathLike[str]) -> None:
     """Write a file beside its target, and move it into place once it is on disk."""
-    target = Path(os.path.realpath(Path(path).expanduser()))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     if target.is_dir() or not target.parent.is_dir():
         problem = "is a folder" if target.is_dir() else "is in a folder that does not exist"
         raise InputError(f"Cannot save: {str(path)!r} {problem}. Give a file name in an existing folder.")
@@ -70,7 +70,7 @@ def write_bytes(content: Any, path: str | os.PathLike[str]) -> None:
 
 def read(path: str | os.PathLike[str]) -> xr.DataTree:
     """Read one of our files into memory, and close it."""
-    name, file = repr(str(path)), Path(path).expanduser()
+    name, file = repr(str(path)), Path(os.path.expanduser(path))
     if not file.is_file():
         raise InputError(f"There is no file {name}. Check the path.")
     try:

@@ -89,7 +89,7 @@ def test_flags_reach_the_analysis_and_warnings_print_once(run, table):
     assert "Dropped 1 " in result.warnings[0]
     assert any("did not converge" in warning for warning in result.warnings)
     for warning in result.warnings:
-        assert ran.err.count(f"warning: {warning}\n") == 1
+        assert ran.err.count(f"warning: {warning.removesuffix('.')}") == 1  # an example may follow
         assert warning not in ran.out
     assert "'nominee.csv' in out come from an earlier run" in ran.err
     with open("out/policy.csv", newline="") as file:

@@ -60,7 +60,7 @@ def assert_same(one, other):
     assert one.tasks.categories == other.tasks.categories
     assert list(one.respondent_ids) == list(other.respondent_ids)
     np.testing.assert_array_equal(one.outcome, other.outcome)
-    np.testing.assert_allclose(one.task_weights, other.task_weights, rtol=1e-6)
+    np.testing.assert_allclose(one._task_weights, other._task_weights, rtol=1e-6)
     for name in ("levels", "is_none", "respondent"):
         np.testing.assert_array_equal(getattr(one.tasks, name), getattr(other.tasks, name))
     for name, values in one.tasks.covariates.items():

@@ -72,12 +72,12 @@ def test_a_declared_margin_is_kept_when_the_rest_is_inferred():
 )
 def test_restrictions_among_three_factors(rules):
     frame, design = study(), bp.Design(LEVELS, forbid=rules)
-    levels = design.sample(np.random.default_rng(0), (len(frame),))
+    levels = design._sample(np.random.default_rng(0), (len(frame),))
     for f, (factor, labels) in enumerate(LEVELS.items()):
         frame[factor] = np.take(labels, levels[:, f])
     found = read(frame).design
     assert found.n_profiles == design.n_profiles
-    np.testing.assert_allclose(found.cell_probabilities, design.cell_probabilities)
+    np.testing.assert_allclose(found._cell_probabilities, design._cell_probabilities)
 
 
 def test_uneven_shares_are_used_and_named():
@@ -146,7 +146,7 @@ def test_chance_makes_no_block_and_no_warning():
     for seed in range(60):
         levels = {name: list("abcdefgh")[: 2 + (seed + i) % 7] for i, name in enumerate("pqrstu")}
         design = read(table(3 + seed, 2, levels=levels, seed=seed), factors=list(levels)).design
-        assert len(design.blocks) == 6
+        assert len(design._blocks) == 6
 
 
 def test_copies_of_a_few_tasks_are_no_evidence():

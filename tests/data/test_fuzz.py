@@ -126,8 +126,8 @@ def attempt(reader, source, options):
             return
     assert len(data.to_frame()) == data.n_tasks * data.n_alternatives > 0
     assert np.isfinite(data.outcome).all()
-    assert data.task_weights.mean() == pytest.approx(1)
-    assert (data.design.cells_of(data.tasks.levels)[~data.tasks.is_none] >= 0).all()
+    assert data._task_weights.mean() == pytest.approx(1)
+    assert (data.design._cells_of(data.tasks.levels)[~data.tasks.is_none] >= 0).all()
 
 
 def damage_table(kind, seed):

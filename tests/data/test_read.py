@@ -236,7 +236,7 @@ def test_covariates():
     data = read_fully(frame, covariates=["age", "zip", "member"])
     np.testing.assert_array_equal(data.tasks.covariates["age"][::3], [np.nan, *range(22, 51)])
     assert data.tasks.categories == {"zip": ("00", "01"), "member": ("No", "Yes", "(missing)")}
-    assert data.select({"member": "(missing)"}).nonzero()[0].tolist() == [3, 4, 5]
+    assert data._select({"member": "(missing)"}).nonzero()[0].tolist() == [3, 4, 5]
     assert "age (numeric), zip (2 categories)" in repr(data)
     assert "NaN, in 3 tasks" in repr(data)
     assert "'(missing)' in 3 tasks" in repr(data)

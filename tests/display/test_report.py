@@ -65,6 +65,11 @@ def test_the_report_is_whole_and_keeps_labels_as_text(tmp_path):
     assert f"bayespolicy {bp.__version__}" in page.text
 
 
+def test_a_result_says_how_far_it_may_flatter_itself():
+    means = plain().summary("value")["posterior_mean"]
+    assert f"about {means['optimum'] - means['recommended']:.2g} too high" in repr(plain())
+
+
 def test_the_report_states_the_priors_and_the_reference_value(tmp_path):
     plain().report(tmp_path / "report.html")
     text = " ".join(Page((tmp_path / "report.html").read_text("utf-8")).text.split())
@@ -87,7 +92,9 @@ def test_the_readers_warnings_reach_the_report_through_a_saved_fit_and_result(tm
     text = " ".join(Page((tmp_path / "report.html").read_text("utf-8")).text.split())
     top = text[: text.index("Under the estimated policy")]
     assert [str(warning.message)[:14] for warning in caught] == ["The file is no", "Dropped 1 task"]
-    assert all(top.count(f"Warning. {warning.message}") == 1 for warning in caught)
+    assert "of respondent '1'" in str(caught[1].message)
+    assert all(top.count(f"Warning. {str(w.message).split(', such as task')[0]}") == 1 for w in caught)
+    assert b"of respondent '" not in (tmp_path / "result.nc").read_bytes() + text.encode()
     assert "No task was dropped" not in text
 
 

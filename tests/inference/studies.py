@@ -27,7 +27,7 @@ def study(utility=additive, respondents=200, tasks=5, alternatives=2, *, none=Fa
     side, age = rng.integers(2, size=respondents).astype(np.int32), rng.normal(50, 15, respondents).round()
     shown = bp.Tasks(
         design,
-        design.sample(rng, is_none.shape) * ~is_none[..., None],
+        design._sample(rng, is_none.shape) * ~is_none[..., None],
         is_none,
         {"side": side[respondent], "age": age[respondent]},
         {"side": ("left", "right")},

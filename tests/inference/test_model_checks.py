@@ -1,6 +1,10 @@
 """Log likelihoods, predictive draws, calibration, and saving."""
 
+from dataclasses import replace
+
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy.special import log_expit
@@ -104,3 +108,27 @@ def test_every_model_saves_loads_and_plays_a_game(model, settings, tmp_path):
     game = bp.Game(bp.Player("first"), bp.Player("second"))
     value = bp.minimax(loaded, game, bp.KL(0.2), progress=False).summary("value").loc["optimum"]
     assert value.estimate == pytest.approx(0.5, abs=2e-3)  # the game is symmetric
+
+
+@pytest.mark.arviz
+def test_two_identical_profiles_do_not_stop_loo(fit):
+    import arviz as az
+
+    same = (fit.data.tasks.levels[:, 0] == fit.data.tasks.levels[:, 1]).all(axis=-1)
+    pointwise = az.loo(fit.to_arviz(log_likelihood="task"), pointwise=True)
+    each = pointwise.loo_i if hasattr(pointwise, "loo_i") else pointwise.elpd_i
+    assert same.any()
+    np.testing.assert_allclose(np.asarray(each)[same], np.log(0.5), atol=1e-8)
+
+
+def test_a_rating_that_the_model_rules_out_is_not_rounded():
+    def model(tasks, outcome=None):
+        logits = numpyro.sample("logits", dist.Normal(0, 1).expand([3]).to_event(1))
+        with numpyro.plate("task", tasks.size):
+            numpyro.sample("outcome", dist.Categorical(logits=logits), obs=outcome)
+
+    data = replace(study(respondents=4, alternatives=1), outcome=np.arange(20.0) % 3)
+    fit = bp.Fit.from_draws(model, data, {"logits": np.zeros((1, 2, 3))})
+    assert fit.log_loss(data) == pytest.approx(np.log(3))
+    with pytest.warns(bp.AnalysisWarning, match="rules out the outcomes '0.5'"):
+        assert fit.log_loss(replace(data, outcome=data.outcome / 2)) == np.inf

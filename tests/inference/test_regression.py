@@ -17,8 +17,6 @@ from bayespolicy.inference import likelihood
 from bayespolicy.models import Linear, Logit
 from tests.inference.studies import DESIGN, WORTH, additive, quiet_fit, study, weighted
 
-ONO_FACTORS = slice("Sex", "Favorability.rating.among.the.public")
-
 
 def effect_coded(data):
     """Sum-to-zero columns for all main effects and pairs, made without the package; and their labels."""
@@ -82,7 +80,7 @@ def test_weighted_logit_agrees_with_statsmodels_and_draws_are_rescaled():
 def test_linear_agrees_with_statsmodels(alternatives, weigh):
     data = weigh(study(alternatives=alternatives))
     labels, x = effect_coded(data)
-    regression = sm.WLS(data.outcome - 0.5 * (alternatives == 2), x, data.task_weights)
+    regression = sm.WLS(data.outcome - 0.5 * (alternatives == 2), x, data._task_weights)
     theirs = regression.fit(**clustered(data))
     fit = quiet_fit(data, Linear("full"), covariance="cluster")
     assert_agrees(fit, labels, theirs.params, theirs.bse * small_sample(data))
@@ -95,7 +93,7 @@ def test_more_alternatives_agree_with_statsmodels(none):
     data = study(respondents=60, alternatives=4, none=none)
     labels, x = effect_coded(data)
     model = ConditionalLogit(
-        data.profile_outcome.ravel(), np.vstack(x), groups=np.repeat(np.arange(len(x)), 4)
+        data._profile_outcome.ravel(), np.vstack(x), groups=np.repeat(np.arange(len(x)), 4)
     )
     fit = quiet_fit(data, Logit("full"), covariance="model")
     theirs = model.fit(fit.summary().estimate[labels].to_numpy() + 0.01, method="newton")
@@ -133,17 +131,8 @@ def test_a_design_matrix_in_chunks_changes_nothing(monkeypatch):
 
 
 @pytest.mark.slow
-def test_held_out_log_loss_on_ono_and_burden(shared):
-    factors = pd.read_csv(shared / "ono_burden.csv", nrows=1).loc[:, ONO_FACTORS].columns
-    data = bp.read(
-        shared / "ono_burden.csv",
-        outcome="selected",
-        respondent="respondentIndex",
-        task="task",
-        factors=[factor for factor in factors if factor != "Party.competition"],
-        covariates=["R_Partisanship"],
-        where={"Office": "President"},
-    )
+def test_held_out_log_loss_on_ono_and_burden(presidential):
+    data = presidential
     fold = data.respondent_ids.astype(int)[data.tasks.respondent] % 5
     for model, bound in ((Logit(), 0.6845), (Logit(groups="R_Partisanship"), 0.666)):
         fits = [quiet_fit(data.take(fold != k), model, draws=100, covariance="model") for k in range(5)]

@@ -41,7 +41,7 @@ def test_case(name):
 
 _THROUGH_NODES = [
     *case_names("average"),
-    pytest.param("game_matchup", marks=pytest.mark.slow),
+    *(pytest.param(name, marks=pytest.mark.slow) for name in ("game_matchup", "game_rivals_rounds")),
 ]
 
 

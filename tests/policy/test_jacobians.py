@@ -21,7 +21,7 @@ def fit():
 
 
 def formula(main):
-    return closed_form(main, PAIR[None], DESIGN.cell_probabilities, DESIGN.cell_blocks, 2.0)[0][0]
+    return closed_form(main, PAIR[None], DESIGN._cell_probabilities, DESIGN._cell_blocks, 2.0)[0][0]
 
 
 def test_the_closed_form_and_the_iterative_solver_agree(fit):

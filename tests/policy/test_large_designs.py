@@ -13,7 +13,7 @@ from tests.support import observe, study, utility_model
 
 DESIGN = bp.Design({f"f{i}": ["a", "b", "c"] for i in range(9)} | {"last": ["no", "yes"]})
 RNG = np.random.default_rng(0)
-APART = 1 - DESIGN.cell_blocks @ DESIGN.cell_blocks.T
+APART = 1 - DESIGN._cell_blocks @ DESIGN._cell_blocks.T
 PAIR = (lambda half: (half + half.T) * APART)(RNG.normal(0, 0.03, APART.shape))
 MAIN = RNG.normal(0, 0.15, (1, len(APART)))
 X = literal.profiles(DESIGN)

@@ -1,10 +1,11 @@
 """The optimiser on published studies, against simulations that share none of its code."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 
 import bayespolicy as bp
@@ -25,20 +26,6 @@ GAME = bp.Game(
     voters="R_Partisanship",
 )
 NO_PRIMARY = ([1.0], 0, 0, 1)
-
-
-@pytest.fixture(scope="module")
-def presidential(shared):
-    columns = list(pd.read_csv(shared / "ono_burden.csv", nrows=0).columns[3:17])
-    return bp.read(
-        shared / "ono_burden.csv",
-        outcome="selected",
-        respondent="respondentIndex",
-        task="task",
-        factors=[name for name in columns if name != "Party.competition"],
-        covariates=["R_Partisanship"],
-        where={"Office": "President"},
-    )
 
 
 def test_the_average_case(presidential):
@@ -101,16 +88,22 @@ def test_a_program_gives_the_same_policy_without_its_utility(presidential):
         np.testing.assert_allclose(other.summary(), recorded.summary(), atol=0.005)
 
 
-def test_closed_primaries(presidential, shared):
-    fit = bp.fit(presidential, bp.models.Logit(groups="R_Partisanship"))
-    result = bp.minimax(fit, GAME, bp.KL(0.05))
-    groups, index = presidential.groups("R_Partisanship")
-    primaries = [(np.array(groups) == party, 1, 1, 1) for party in ("Democrat", "Republican")]
+@pytest.fixture(scope="module")
+def by_party(presidential):
+    return bp.fit(presidential, bp.models.Logit(groups="R_Partisanship"))
+
+
+def check_against_elections(fit, game, result):
+    groups, index = fit.data.groups("R_Partisanship")
+    primaries = []
+    for primary in (game.first.primary, game.second.primary):
+        voters = np.bincount(index) * [primary.turnout.get(group, 0) for group in groups]
+        primaries.append((voters / voters.sum(), primary.rivals, primary.rounds, primary.decisiveness))
     entrants, fields = (
         result.summary()[column].to_numpy().reshape(2, -1) for column in ("estimate", "reference")
     )
     share, nominees = literal.hold_elections(
-        presidential.design,
+        fit.data.design,
         literal.regression_utilities(fit, "R_Partisanship"),
         entrants,
         fields,
@@ -124,6 +117,21 @@ def test_closed_primaries(presidential, shared):
     np.testing.assert_allclose(result.summary("nominee")["estimate"], nominees, atol=2.5e-3)
     assert result.diagnostics["converged"] >= 0.99
     assert result.diagnostics["restricted_exploitability"] < 1e-5
+
+
+def test_several_rivals_and_rounds_need_no_nodes(by_party):
+    first = replace(GAME.first, primary=bp.Primary({"Democrat": 1, "Independent": 0.5}, rounds=3))
+    game = replace(
+        GAME, first=first, second=replace(GAME.second, primary=bp.Primary({"Republican": 1}, rivals=2))
+    )
+    result = bp.minimax(by_party, game, bp.KL(0.05))
+    assert result.diagnostics["integration"] == "moments"
+    check_against_elections(by_party, game, result)
+
+
+def test_closed_primaries(by_party, shared):
+    result = bp.minimax(by_party, GAME, bp.KL(0.05))
+    check_against_elections(by_party, GAME, result)
     assert result.diagnostics["external_exploitability_method"] == "search"
     with pytest.warns(bp.AnalysisWarning, match="leaves out 'Party.affiliation'|no column for 'Favorability"):
         scores = bp.score(result, shared / "reference" / "candidates_2016.csv")

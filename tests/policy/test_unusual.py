@@ -89,9 +89,9 @@ def test_a_decisiveness_past_the_grid_is_refused():
 
 def test_a_field_widens_only_the_factors_that_it_names():
     design = bp.Design({"party": ["D", "R"], "job": ["a", "b", "c"]}, forbid=[{"party": ["R"], "job": ["c"]}])
-    reference = design.reference({"party": ["D"], "job": ["a"]})
-    field = design.distribution({"job": {"a": 0.5, "b": 0.5}}, reference)
-    np.testing.assert_allclose(field @ design.cell_levels, [1, 0, 0.5, 0.5, 0])
+    reference = design._reference({"party": ["D"], "job": ["a"]})
+    field = design._distribution({"job": {"a": 0.5, "b": 0.5}}, reference)
+    np.testing.assert_allclose(field @ design._cell_levels, [1, 0, 0.5, 0.5, 0])
 
 
 def test_by_takes_only_the_groups_that_among_leaves():
@@ -106,3 +106,10 @@ def test_by_takes_only_the_groups_that_among_leaves():
     fit = bp.Fit.from_draws(model, data, spread_draws(0.2 * np.array(SPEC["main"][0]), 0.01))
     result = bp.optimize(fit, bp.KL(0.2), by="group", among={"region": 1})
     assert list(result.summary("value").index.unique("group")) == ["red", "independent"]
+
+
+def test_a_gain_that_noise_would_explain_is_doubted():
+    design = bp.Design({f"f{i}": list("abcde") for i in range(8)})
+    fit = bp.fit(study(design, alternatives=1, respondents=400), bp.models.Linear("none"), draws=200)
+    with pytest.warns(bp.AnalysisWarning, match="chases the noise"):
+        assert bp.optimize(fit).summary("value").loc["gain", "delta_low"] > 0  # the truth is 0

@@ -9,6 +9,8 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -62,6 +64,21 @@ def test_a_fit_opens_whole(fit, tmp_path):
     pd.testing.assert_frame_equal(loaded.data.to_frame(), fit.data.to_frame())
     pd.testing.assert_frame_equal(bp.optimize(loaded).summary(), bp.optimize(fit).summary())
     assert (repr(loaded), repr(loaded.data)) == (repr(fit), repr(fit.data))
+
+
+def test_a_program_with_one_number_for_each_respondent_is_saved(tmp_path):
+    def model(tasks, outcome=None):
+        worth = numpyro.sample("worth", dist.Normal(0, 1))
+        with numpyro.plate("respondent", tasks.n_respondents):
+            scale = numpyro.sample("scale", dist.LogNormal(0, 0.3))
+        difference = tasks.onehot[:, 0, 0] - tasks.onehot[:, 1, 0]
+        observe(tasks, scale[tasks.respondent] * worth * difference, outcome)
+
+    fit = bp.Fit.from_draws(model, study(bp.Design({"a": ["x", "y"]})), {"worth": [[0.5, 1.0]]})
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(
+        bp.load(tmp_path / "fit.nc", model).predict(fit.data), fit.predict(fit.data)
+    )
 
 
 def test_a_users_program_is_passed_in_again_and_checked(tmp_path):

@@ -38,7 +38,7 @@ def study(respondents=4000, design=DESIGN, **options):
 
 def joint(design, cells):
     """The probability of each of PROFILES."""
-    index = design.cells_of(PROFILES)
+    index = design._cells_of(PROFILES)
     return np.where(index >= 0, cells[index], 0).prod(axis=1)
 
 

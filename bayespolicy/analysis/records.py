@@ -1,0 +1,61 @@
+"""Keeping replications' records on disk, so that a study can resume."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bayespolicy._errors import InputError, listing
+from bayespolicy.results.storage import as_json, write_bytes
+
+Key = tuple[int, int]  # the sample size, and the replication's number
+Record = dict[str, Any]  # its seed, error, warnings and rows
+
+
+class Store:
+    """A folder with one JSON file for each replication. Without a path it keeps nothing."""
+
+    def __init__(self, path: str | PathLike[str] | None, settings: Mapping[str, Any]) -> None:
+        self.folder = None if path is None else Path(os.path.expanduser(path))
+        if self.folder is None:
+            return
+        file, wanted = self.folder / "settings.json", json.loads(as_json(settings))
+        if not file.is_file():
+            if self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):
+                raise InputError(f"{str(path)!r} holds something else. Give `store` a new or empty folder.")
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_bytes(as_json(settings).encode(), file)
+        found = _read(file, ())
+        changed = [name for name in wanted if found.get(name) != wanted[name]]
+        if changed:
+            raise InputError(
+                f"The replications in {str(path)!r} were made with other settings: {listing(changed)}. Use "
+                "the same settings, or another folder."
+            )
+
+    def read(self, keys: Iterable[Key]) -> dict[Key, Record]:
+        """Those of the replications that it has."""
+        files = {} if self.folder is None else {key: self.folder / _name(key) for key in keys}
+        fields = ("seed", "error", "warnings", "rows")
+        return {key: _read(file, fields) for key, file in files.items() if file.is_file()}
+
+    def write(self, key: Key, record: Record) -> None:
+        """Keep one replication, whole or not at all."""
+        if self.folder is not None:
+            write_bytes(json.dumps(record).encode(), self.folder / _name(key))
+
+
+def _name(key: Key) -> str:
+    return f"{key[0]}-{key[1]}.json"
+
+
+def _read(file: Path, fields: Sequence[str]) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_bytes())
+    except ValueError:
+        content = None
+    if not isinstance(content, dict) or not content.keys() >= set(fields):
+        raise InputError(f"{str(file)!r} is damaged. Delete it, or use another folder.")
+    return content

@@ -1,0 +1,87 @@
+"""The parts of the expectation rules, on arrays, against enumeration."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import bayespolicy as bp
+from bayespolicy._compile import jit
+from bayespolicy.policy import race
+from bayespolicy.policy.contest import Contest, Format
+from bayespolicy.policy.matches import logit_race
+from bayespolicy.policy.moments import Moments
+from tests import literal
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0, 40.0])
+@pytest.mark.parametrize("opponents", [1, 3])
+def test_a_race_gives_logit_shares(spread, opponents):
+    rng, kinds = np.random.default_rng(0), np.array([0.3, 0.7])
+    own, other, none = (rng.random(shape) * spread for shape in [(2, 30), (2, 5), 2])
+    own[1], other[1], none[1] = (values[1] / 3 - 100 for values in (own, other, none))
+    weights, expected = rng.dirichlet(np.ones(5)), np.zeros(30)
+    for met in map(list, itertools.product(range(5), repeat=opponents)):
+        rest = np.broadcast_to(np.column_stack([other[:, met], none])[:, None], (2, 30, opponents + 1))
+        shares = softmax(np.concatenate([own[..., None], rest], axis=-1), axis=-1)
+        expected += weights[met].prod() * kinds @ shares[..., 0]
+    size = race.grid_size(spread, opponents + 1)
+
+    def wins(own):
+        return logit_race(own, other, none, kinds, size, opponents + 1).wins([weights] * opponents)
+
+    with jax.enable_x64():
+        np.testing.assert_allclose(jit(wins, light=True)(own), expected, atol=2e-6)
+
+
+def nominee(utility, entrant, field, voters, primary, decisiveness):
+    """The distribution over profiles after a primary of one or two rivals."""
+    strength = np.exp(decisiveness * utility)
+    if primary.rivals == 1:
+        beats = np.tensordot(voters, strength[:, :, None] / (strength[:, :, None] + strength[:, None]), 1)
+    else:
+        total = strength[:, :, None, None] + strength[:, None, :, None] + strength[:, None, None]
+        beats = np.tensordot(voters, (strength[:, :, None, None] / total) @ field, 1)
+    holder = entrant
+    for _ in range(primary.rounds):
+        holder = holder * (beats @ field) + primary.rivals * field * (beats @ holder)
+    return holder
+
+
+@pytest.mark.parametrize(
+    "primaries", [(Format(1, 1),) * 2, (Format(2, 1), Format(1, 4)), (Format(2, 3), None)]
+)
+def test_moments_follow_a_primary(primaries):
+    design, rng = bp.Design({f"f{i}": ["a", "b"] for i in range(7)}), np.random.default_rng(0)
+    x, blocks = literal.profiles(design), design._cell_blocks
+    # Effects of like size, so that seven factors make a utility that is near normal.
+    main = np.kron(rng.choice([-1, 1], (3, 7)) * rng.uniform(0.15, 0.25, (3, 7)), [1, -1])
+    half = rng.normal(0, 0.02, (14, 14))
+    pair = (half + half.T) * (1 - blocks @ blocks.T)
+    entrants, fields = rng.dirichlet([6, 6], (2, 2, 7)).reshape(2, 2, 14)
+    weights, decisiveness = np.array([[0.4, 0.4, 0.2], [0.7, 0, 0.3], [0, 1, 0]]), np.array([1.0, 2.0])
+    utility, held = literal.utility(x, main, pair), []
+    for i, primary in enumerate(primaries):
+        entrant, field = literal.joint(x, entrants[i]), literal.joint(x, fields[i])
+        held.append(
+            nominee(utility, entrant, field, weights[1 + i], primary, decisiveness[i]) if primary else entrant
+        )
+    share = (
+        held[0]
+        @ np.tensordot(weights[0], 1 / (1 + np.exp(utility[:, None] - utility[:, :, None])), 1)
+        @ held[1]
+    )
+
+    def found(rule, contest, table):
+        state = rule.prepare(contest, table)
+        return rule.matchups(contest, state, entrants), rule.nominees(contest, state, entrants)[0]
+
+    contest = Contest(fields, decisiveness, "logit", 1, False, primaries)
+    with jax.enable_x64():
+        table = {"main": main, "pair": pair[None], "weights": weights}
+        matchups, nominees = jit(found, light=True)(Moments(blocks, 64), contest, table)
+    # What is left is the normal approximation, at its roughest in so small a design.
+    assert np.sum(np.asarray(matchups)) == pytest.approx(share, abs=1e-3)
+    np.testing.assert_allclose(nominees, np.array(held) @ x, atol=1e-3)
