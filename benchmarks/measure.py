@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from yardstick import yardstick
+
 
 class Run(NamedTuple):
     """One finished process."""
@@ -48,6 +50,12 @@ def report(what: str, measured: float, most: float | None, unit: str) -> None:
     """One row of a Markdown table."""
     target = "" if most is None else f"{most:g}" + (" (missed)" if measured > most else "")
     print(f"| {what} | {measured:.3g} {unit} | {target} |", flush=True)
+
+
+def report_time(what: str, seconds: float, most: float | None, before: float) -> None:
+    """A time in the shorter of the yardsticks before and after it, since a shared machine's speed drifts."""
+    unit = min(before, yardstick())
+    report(what, seconds / unit, most, f"yardsticks of {unit:.2f} s")
 
 
 HEADER = "| Work | Measured | At most |\n| --- | --- | --- |"

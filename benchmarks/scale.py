@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import HEADER, report, run_python
+from measure import HEADER, report, report_time, run_python
 from scipy.special import expit
 from yardstick import SIZES, yardstick
 
@@ -71,8 +71,7 @@ def child(*arguments: object) -> tuple[dict[str, float], float]:
 
 def main(parts: list[str]) -> None:
     """Print the table."""
-    unit = yardstick()
-    print(f"One yardstick is {unit:.2f} s.\n\n{HEADER}")
+    print(HEADER)
     if "growth" in parts:
         base, memory = child(SIZES, TASKS, DRAWS, True)
         for what, tasks, draws in [("tasks", 10 * TASKS, DRAWS), ("draws", TASKS, 10 * DRAWS)]:
@@ -85,18 +84,15 @@ def main(parts: list[str]) -> None:
         ("wide", "30 factors of 5 levels, 20,000 tasks", (5,) * 30, 20_000, 8),
     ]:
         if part in parts:
-            times, peak = child(sizes, tasks, DRAWS, False)
+            unit, (times, peak) = yardstick(), child(sizes, tasks, DRAWS, False)
             for step in times:
-                report(f"{what}: `{step}`", times[step] / unit, None, "yardsticks")
+                report_time(f"{what}: `{step}`", times[step], None, unit)
             report(f"{what}: memory", peak, most, "GB")
     if "repeated" in parts:
         after = json.loads(run_python([__file__, "--repeated"]).output)
-        report(
-            "Fifty analyses: memory after the last ten, over the second ten",
-            np.mean(after[-10:]) / np.mean(after[10:20]),
-            None,
-            "times",
-        )
+        for first in range(0, len(after), 10):
+            what = f"Fifty analyses: memory after numbers {first + 1} to {first + 10}"
+            report(what, np.mean(after[first : first + 10]), None, "GB")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import tomli_w
-from measure import HEADER, Run, median_seconds, report, run_python
+from measure import HEADER, Run, median_seconds, report, report_time, run_python
 from yardstick import yardstick
 
 import bayespolicy as bp
@@ -113,8 +113,7 @@ def inner_loop(fit: bp.Fit) -> tuple[float, float]:
 
 def main() -> None:
     """Print the table."""
-    unit = yardstick()
-    print(f"One yardstick is {unit:.2f} s.\n\n{HEADER}")
+    print(HEADER)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         study = reading(folder)
@@ -123,12 +122,13 @@ def main() -> None:
             "second": player("Republican Party", "Republican"),
         }
         game = study | {"groups": VOTERS, "game": {"voters": VOTERS, **sides}}
-        for what, run, most, memory in [
-            ("`bayespolicy optimize`, cold", command(folder, "optimize", study, "--no-cache"), 10, 1),
-            ("`bayespolicy optimize`, cached", command(folder, "optimize", study), 6, 1),
-            ("`bayespolicy minimax`, cold", command(folder, "minimax", game, "--no-cache"), 20, 1.5),
+        for what, arguments, most, memory in [
+            ("`bayespolicy optimize`, cold", ("optimize", study, "--no-cache"), 10, 1),
+            ("`bayespolicy optimize`, cached", ("optimize", study), 6, 1),
+            ("`bayespolicy minimax`, cold", ("minimax", game, "--no-cache"), 20, 1.5),
         ]:
-            report(what, run.seconds / unit, most, "yardsticks")
+            unit, run = yardstick(), command(folder, *arguments)
+            report_time(what, run.seconds, most, unit)
             report(f"{what}: memory", run.gigabytes, memory, "GB")
         data = bp.read(**study, covariates=[VOTERS])
     fit, custom = bp.fit(data), rivalry_fit(data)
@@ -136,8 +136,9 @@ def main() -> None:
         ("`optimize`, compiled", fit, 0.75),
         ("`optimize`, compiled, no utility", custom, 15),
     ]:
+        unit = yardstick()
         seconds = median_seconds(lambda which=which: bp.optimize(which, bp.KL(0.05), progress=False), 3)
-        report(what, seconds / unit, most, "yardsticks")
+        report_time(what, seconds, most, unit)
     grouped = bp.fit(data, bp.models.Logit(groups=VOTERS))
     report("Another strength, opponent and subgroup", compilations(grouped), 0, "compilations")
     scripts = [

@@ -5,7 +5,6 @@ One parameter vector of the presidential study's size (13 factors, 49 levels), 1
 """
 
 import time
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +40,6 @@ def _recipe(main: jax.Array, pair: jax.Array, key: jax.Array) -> jax.Array:
     return _softmax(jax.lax.scan(step, jnp.zeros_like(main), jax.random.split(key, STEPS))[0])
 
 
-@cache
 def yardstick(repeats: int = 3) -> float:
     """Seconds: the least of a few runs, which is the strictest unit."""
     rng = np.random.default_rng(0)

@@ -21,9 +21,7 @@ _CURVE_POINTS = 11
 
 
 def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
-    """Add the certificates to an answer's diagnostics and warnings. Returns the unrestricted equilibrium,
-    if any.
-    """
+    """Add the certificates to an answer's diagnostics and warnings; return any unrestricted equilibrium."""
     located, diagnostics, design = work.accurate.located, work.answer.diagnostics, work.integrator.design
     witness, kind = _with_best_profiles(work), located.setup.search.problem.geometry.kind
     rule, gains = witness.rule, located.gains
@@ -39,8 +37,7 @@ def certify(work: Work, names: Sequence[str]) -> dict[str, xr.Dataset]:
             "entrant_nominated": float(work.accurate.sensitivity.examination.entrants[i]),
         }
     if kind == "KL":
-        # The corollary: against a Gibbs deviation, a player gains what a factored one gains plus the mean-
-        # field gap.
+        # The corollary: a Gibbs deviation gains what a factored one does, plus the mean-field gap.
         certificates = mean_fields(work.witness, located, work.accurate.sensitivity.examination)
         diagnostics["mean_field_method"] = "enumeration" if work.witness.enumerates else "sampling"
         for player, field in zip(players.values(), certificates, strict=True):

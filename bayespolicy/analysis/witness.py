@@ -105,8 +105,7 @@ def mean_fields(witness: Witness, located: Located, own: Examination) -> list[Me
     reference, blocks = np.asarray(geometry.reference), np.asarray(geometry.blocks)
     for i, (policy, payoff) in enumerate(zip(located.policies, witness.examination.payoffs, strict=True)):
         field = mean_field(witness.rule.support(i), payoff, policy, reference[i], blocks, located.strength)
-        # Under another rule the policy is not quite stationary, and that part of the gap is no factor's
-        # fault.
+        # Under another rule the policy is not quite stationary, which is no fault of its factoring.
         theirs, ours = (
             rel_entr(policy, np.maximum(e.reply[i], 1e-300)).sum() for e in (witness.examination, own)
         )

@@ -156,7 +156,7 @@ class RegressionMode:
 
     def _step(self, gradient: np.ndarray, prior: np.ndarray) -> np.ndarray:
         slope = gradient / self.noise**2 - prior * self.coefficients
-        return np.asarray(scipy.linalg.cho_solve((self.root, True), slope, check_finite=False))
+        return np.asarray(scipy.linalg.cho_solve((self.root.T, False), slope, check_finite=False))
 
     def _advance(self, step: np.ndarray, prior: np.ndarray, tolerance: float) -> None:
         """Take a step, and more with the same factorisation while they shrink fast. Then expand afresh."""

@@ -47,8 +47,7 @@ class Geometry:
         if self.kind == "KL":
             weight = self.reference * jnp.exp(tilt)
             return weight / self.total(weight)
-        # Projection on the simplex. A cell is kept if lowering those above it to its height frees less than
-        # 1.
+        # Projection on the simplex: a cell stays if lowering those above it to its height frees under 1.
         point = jnp.maximum(self.reference + tilt / 2, -2)
         height = jax.lax.stop_gradient(point)
         above = jnp.maximum(height[..., None, :] - height[..., None], 0) * (self.blocks @ self.blocks.T)

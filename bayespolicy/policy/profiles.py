@@ -34,9 +34,7 @@ def pairwise_utility(table: dict[str, Array], onehot: Array) -> Array:
 class Profiles:
     """The rule. Its predictions are a pairwise table, the profiles' utilities, or their meetings' scores."""
 
-    supports: tuple[
-        Support, ...
-    ]  # the first player's and the second's (or opponent's); one if they are the same
+    supports: tuple[Support, ...]  # each side's; one if they are the same
     partners: Array  # [match, meeting, opponent, profile] for nodes without a utility, else None
     grid: int = field(metadata={"static": True})  # points of the race; 0 without a utility
 
@@ -146,9 +144,7 @@ class Profiles:
         index, sides = (0, (0, 1)) if player is None else (1 + player, (player, player))
         kinds, scale = predictions["weights"][index], 1.0 if player is None else contest.decisiveness[player]
         if "scores" in predictions:
-            held = sum(
-                primary is not None for primary in contest.primaries[:index]
-            )  # its place among the matches
+            held = sum(map(bool, contest.primaries[:index]))  # its place among the matches
             scores = scale * predictions["scores"][:, :, 0 if self.partners is None else held]
             if contest.link == "logit":
                 scores = jax.nn.sigmoid(scores) if contest.is_duel else jax.nn.softmax(scores)[..., 0]

@@ -66,9 +66,8 @@ def grid(low: Array, high: Array, size: int, contestants: int) -> tuple[Array, A
 
 def gumbel(points: Array, utility: Array) -> tuple[Array, Array]:
     """``[kind, point, profile]`` density and distribution function, for ``[kind, profile]`` utilities."""
-    middle = (
-        points[:, :1] + points[:, -1:]
-    ) / 2  # as a product, the first exponential is taken far less often
+    # As a product, the first exponential is taken far less often.
+    middle = (points[:, :1] + points[:, -1:]) / 2
     rate = _exp(utility - middle)[:, None] * _exp(middle - points)[..., None]
     below = jnp.exp(-rate)
     return rate * below, below
