@@ -13,6 +13,7 @@ from bayespolicy.analysis.predictor import covariance
 from bayespolicy.analysis.question import Question
 from bayespolicy.analysis.settings import Penalty, budget_of, outcome_sd
 from bayespolicy.analysis.witness import Witness, certifier, errors_in_draws
+from bayespolicy.models.regression import Regression
 from bayespolicy.policy.kernels import VALUES
 from bayespolicy.policy.sensitivity import implicit, through_steps
 from bayespolicy.results.assembly import Answer
@@ -228,7 +229,9 @@ def _other_doubts(question: Question, accurate: Accurate, answer: Answer) -> lis
     optimism = float(np.mean(optimum - recommended))
     unpenalised = getattr(fit.model, "interactions", None) in ("full", "lasso")
     gain, gain_se = answer.values[2], errors[2 - len(VALUES)]
-    illusory = 2 * gain_se < gain < optimism + gain_se  # it looks significant, yet noise would explain it
+    # The gain looks significant, yet noise would explain it, and no learned prior has allowed for that.
+    shrinks = isinstance(fit.model, Regression) and fit.model._shrinks_main()
+    illusory = not shrinks and 2 * gain_se < gain < optimism + gain_se
     if not question.contest.is_game and (illusory or optimism > (0.5 if unpenalised else 3) * se > 0):
         cause = "So flexible a model" if unpenalised else "Unless its priors shrink enough, this model"
         found.append(

@@ -89,7 +89,7 @@ def _optimism(result: "Result") -> Iterator[Finding]:
     if chase > 0.1 * float(posterior["recommended"].std(["chain", "draw"]).min()):
         yield Finding(
             "Optimism",
-            f"the value may be about {chase:.2g} too high; `cross_fit` gives a held-out one",
+            f"the value may be up to {chase:.2g} too high; `cross_fit` gives a held-out one",
             "The policy was chosen on the same answers that value it, so it also profits from their noise. "
             "This is what each draw gains by having a policy of its own. A model that shrinks takes back "
             "some or all of it, but the intervals make no allowance for the rest.",

@@ -67,7 +67,7 @@ def test_the_report_is_whole_and_keeps_labels_as_text(tmp_path):
 
 def test_a_result_says_how_far_it_may_flatter_itself():
     means = plain().summary("value")["posterior_mean"]
-    assert f"about {means['optimum'] - means['recommended']:.2g} too high" in repr(plain())
+    assert f"up to {means['optimum'] - means['recommended']:.2g} too high" in repr(plain())
 
 
 def test_the_report_states_the_priors_and_the_reference_value(tmp_path):
