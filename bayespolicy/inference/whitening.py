@@ -173,11 +173,11 @@ def _log_density(inputs: tuple[_Whitening, _Study], position: Array) -> Array:
 
 @jax.custom_vjp
 def _product(matrix: Array, transposed: Array, vector: Array) -> Array:
-    """``matrix @ vector``. Under `vmap`, its gradient runs several times faster from a stored transpose."""
-    return matrix @ vector
+    """``matrix @ vector``. Under `vmap`, XLA is several times faster with the large matrix on the right."""
+    return vector @ transposed
 
 
 _product.defvjp(
-    lambda matrix, transposed, vector: (matrix @ vector, transposed),
-    lambda transposed, cotangent: (None, None, transposed @ cotangent),
+    lambda matrix, transposed, vector: (vector @ transposed, matrix),
+    lambda matrix, cotangent: (None, None, cotangent @ matrix),
 )
