@@ -1,19 +1,42 @@
-"""Keeping BLAS threads out of one another's way."""
+"""Threads: our own, and keeping those of BLAS out of one another's way."""
 
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+SMALL = 2000  # rows of a matrix that one thread handles best
+
 _controller = cache(ThreadpoolController)
+_T = TypeVar("_T")
 
 
 def small_matrices(size: int = 0) -> AbstractContextManager[Any]:
-    """Use one BLAS thread for a while, unless matrices have more than 2,000 rows.
+    """Use one BLAS thread for a while, unless matrices have more than `SMALL` rows.
 
     NumPy, SciPy and XLA each have a pool of threads. Between small calls the idle ones spin, and
     slow the busy one several times over.
     """
-    return _controller().limit(limits=1, user_api="blas") if size <= 2000 else nullcontext()
+    return _controller().limit(limits=1, user_api="blas") if size <= SMALL else nullcontext()
+
+
+def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> Iterator[_T]:
+    """`map`, in order, on up to eight cores. An interruption cancels the calls that have not begun."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers, wide = min(len(items), cores, 8), jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+    def call(item: Any) -> _T:
+        with jax.enable_x64(wide):  # the setting belongs to a thread
+            return function(item)
+
+    if workers < 2:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(call, items)

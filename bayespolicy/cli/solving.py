@@ -70,9 +70,9 @@ def _answer(
         console.warn(f"{model!r} does not use {listing(unused)}. It takes one covariate, in --groups.")
     console.step(f"{data!r}\n")
     fit, analysis = bp.fit, getattr(bp, study.command)  # imported now, so as not to race the thread
-    drawing = threading.Thread(target=_import_drawing, daemon=True)
+    importing = threading.Thread(target=_import_ahead, daemon=True)
     if folder:
-        drawing.start()  # Python is idle while XLA compiles
+        importing.start()  # Python is idle while BLAS and XLA work
     tuning = None
     if isinstance(penalty, type):
         tuning = _tune(study, console, data, model, penalty, question)
@@ -85,7 +85,7 @@ def _answer(
     if folder is None:
         console.step("Add --out DIR to keep the tables, the plots and the report.")
         return
-    drawing.join()
+    importing.join()
     _keep(_recorded(result, study, console), tuning, folder)
     folder.write(files)
     console.step(folder.receipt())
@@ -133,7 +133,7 @@ def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder) -> No
     folder.write({f"{kind}.png": file for kind, file in drawn.items()} | {"report.html": page(result, drawn)})
 
 
-def _import_drawing() -> None:
-    for name in ("bayespolicy.display.results", "bayespolicy.display.report", "h5netcdf", "h5py"):
+def _import_ahead() -> None:
+    for name in ("scipy.stats", "bayespolicy.display.results", "bayespolicy.display.report", "h5netcdf"):
         with suppress(Exception):  # the import that needs it will say what is wrong
             import_module(name)

@@ -1,16 +1,19 @@
 """A built-in regression's likelihood, derivatives and scores, a chunk of tasks at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 from scipy.special import expit, log_expit, log_softmax
 
+from bayespolicy._threads import SMALL, side_by_side
 from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.inference.scales import spans
+from bayespolicy.models.coding import main_features
 from bayespolicy.models.regression import Regression
 
-_CHUNK = 2**22  # entries of the design matrix built at once
+_CHUNK = 2**20  # entries of the design matrix built at once
 _KEPT = 2**25  # a matrix up to this size is kept between passes
 
 
@@ -46,18 +49,39 @@ class Likelihood:
 
     def expand(self, coefficients: np.ndarray) -> Expansion:
         """One pass over the tasks."""
-        value, gradient, information = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
-        for chunk in self._chunks():
+
+        def terms(chunk: _Chunk) -> tuple[Any, ...]:
             log_likelihood, design, residual = self._working(chunk, coefficients)
-            value += log_likelihood
-            gradient += residual @ design
-            information += design.T @ design
-        return Expansion(value, gradient, information)
+            return log_likelihood, residual @ design, design.T @ design
+
+        return Expansion(*self._summed(terms))
 
     def slope(self, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and gradient of `expand`, without the information, which is most of its work."""
-        pointwise, gradient = self.gradients(coefficients[:, None], self.weights[:, None])
-        return float(self.weights @ pointwise[:, 0]), gradient[:, 0]
+        """The value and gradient of `expand`, at a small part of its cost.
+
+        The interactions are a quadratic form in the main features, so their columns are never built.
+        """
+        code, value, gradient = self.model._coding(self.data.tasks), 0.0, np.zeros(self.size)
+        paired = np.r_[spans(self.model._terms(self.data.tasks)).get("interaction", slice(0))]
+        others = np.delete(np.arange(self.size), paired)
+        sides = (
+            np.array([[1.0], [-1.0]]) if self.data.n_alternatives == 2 else np.eye(self.data.n_alternatives)
+        )
+        for rows in self._rows:
+            tasks = self.data.tasks.take(rows)
+            plain = self.model._features(tasks, interactions=False).reshape(tasks.is_none.size, -1)
+            mains = main_features(tasks, np).reshape(len(plain), -1)
+            table = np.zeros((mains.shape[1],) * 2)
+            table[code.left, code.right] = coefficients[paired]
+            utility = plain @ coefficients[others] + np.einsum("nf,nf->n", mains @ table, mains)
+            pointwise, residual, _ = self._residuals(
+                utility.reshape(len(rows), -1) @ sides, self.data.outcome[rows]
+            )
+            pull = (self.weights[rows, None] * residual @ sides.T).ravel()
+            value += float(self.weights[rows] @ pointwise)
+            gradient[others] += pull @ plain
+            gradient[paired] += ((mains.T * pull) @ mains)[code.left, code.right]
+        return value, gradient
 
     def score_products(self, coefficients: np.ndarray, noise: float, root: np.ndarray | None) -> np.ndarray:
         """The sum over respondents of the outer product of each one's score.
@@ -65,18 +89,19 @@ class Likelihood:
         Given `root`, the Cholesky factor of the posterior precision, each respondent's residuals are
         first inflated for their leverage, as Bell and McCaffrey proposed (CR2).
         """
-        total = np.zeros((self.size, self.size))
-        for chunk in self._chunks():
+        whitener = None if root is None else lapack.dtrtri(root.T, lower=0)[0]
+
+        def terms(chunk: _Chunk) -> tuple[Any, ...]:
             _, design, residual = self._working(chunk, coefficients)
             design, residual = design / noise, residual / noise
             respondent = np.repeat(self.data.tasks.respondent[chunk.rows], chunk.features.shape[1])
             starts = np.flatnonzero(np.diff(respondent, prepend=-1))
-            if root is not None:
-                whitened = solve_triangular(root, design.T, lower=True, check_finite=False).T
-                residual = _inflated(whitened, residual, starts)
+            if whitener is not None:
+                residual = _inflated(design @ whitener, residual, starts)
             scores = np.add.reduceat(design * residual[:, None], starts)
-            total += scores.T @ scores
-        return total
+            return (scores.T @ scores,)
+
+        return np.asarray(self._summed(terms)[0])
 
     def gradients(self, coefficients: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For ``[coefficient, set]`` sets: tasks' log likelihoods, and the gradients under `weights`."""
@@ -95,13 +120,25 @@ class Likelihood:
             return None
         return np.concatenate(self._rows), np.concatenate([chunk.features for chunk in self._kept])
 
+    def _summed(self, terms: Callable[[_Chunk], tuple[Any, ...]]) -> list[Any]:
+        """Totals over the chunks. BLAS spreads a large product over the cores, and we spread small ones."""
+        each: Any = side_by_side if self.size <= SMALL else map
+        parts = each(lambda number: terms(self._chunk(number)), range(len(self._rows)))
+        totals = list(next(parts))
+        for part in parts:
+            for i, term in enumerate(part):
+                totals[i] += term
+        return totals
+
     def _chunks(self) -> Iterator[_Chunk]:
+        return map(self._chunk, range(len(self._rows)))
+
+    def _chunk(self, number: int) -> _Chunk:
         if self._kept is not None:
-            yield from self._kept
-            return
-        for rows in self._rows:
-            features = self.model._features(self.data.tasks.take(rows))
-            yield _Chunk(rows, features[:, :1] - features[:, 1:] if features.shape[1] == 2 else features)
+            return self._kept[number]
+        rows = self._rows[number]
+        features = self.model._features(self.data.tasks.take(rows))
+        return _Chunk(rows, features[:, :1] - features[:, 1:] if features.shape[1] == 2 else features)
 
     def _working(self, chunk: _Chunk, coefficients: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log likelihood, and the least-squares problem that has the same derivatives."""

@@ -177,11 +177,12 @@ class Regression(Builtin):
             loadings[..., -1] = _CONSTANT_SD * (np.eye(count) - (term == "group") / count)
         return loadings
 
-    def _features(self, tasks: Tasks) -> np.ndarray:
-        """``[task, alternative, coefficient]``, for all terms in order: the utility's design matrix."""
+    def _features(self, tasks: Tasks, interactions: bool = True) -> np.ndarray:
+        """``[task, alternative, coefficient]``, for the terms in order: the utility's design matrix."""
         code, mains = self._coding(tasks), main_features(tasks, np)
-        products = mains.take(code.left, axis=-1) * mains.take(code.right, axis=-1)
-        parts = [mains * self._loadings("main", 1, tasks)[0], products]
+        parts = [mains * self._loadings("main", 1, tasks)[0]]
+        if interactions:
+            parts.append(mains.take(code.left, -1, mode="clip") * mains.take(code.right, -1, mode="clip"))
         for name, rows in self._modifiers(tasks, np).items():
             shares = np.tensordot(rows, self._loadings(name, rows.shape[1], tasks), 1)
             parts.append((shares[:, None] * mains[:, :, None, :]).reshape(*mains.shape[:2], -1))

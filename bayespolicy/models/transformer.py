@@ -148,8 +148,8 @@ class LastLayer(Regression):
     def _modifiers(self, tasks: Tasks, xp: Any) -> dict[str, Array]:
         return {"covariate": self.owner._traits(tasks, xp)} if self.owner.covariates else {}
 
-    def _features(self, tasks: Tasks) -> np.ndarray:
-        features = super()._features(tasks)
+    def _features(self, tasks: Tasks, interactions: bool = True) -> np.ndarray:
+        features = super()._features(tasks, interactions)
         return features if self.network is None else np.concatenate([features, self.network(tasks)], axis=-1)
 
     def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:

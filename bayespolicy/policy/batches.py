@@ -1,8 +1,6 @@
 """Running a function of one row over many: vmapped, in batches of one shape, across all devices."""
 
-import os
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bayespolicy._compile import jit
+from bayespolicy._threads import side_by_side
 
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
 _BUDGET = 2**24  # numbers held by one batch
@@ -31,23 +30,17 @@ def map_rows(
     """
     size, devices = len(jax.tree.leaves(rows)[0]), tuple(jax.devices())
     kernel, sharding = _compiled(function, devices, light)
-    width, wide = batch * len(devices), jax.dtypes.canonicalize_dtype(float) == np.float64
+    width = batch * len(devices)
 
     def run(first: int) -> Any:
         index = np.minimum(np.arange(first, first + width), size - 1)
-        with jax.enable_x64(wide):  # the setting belongs to a thread
-            return jax.device_get(
-                kernel(static, shared, jax.tree.map(lambda x: _placed(x[index], sharding), rows))
-            )
+        return jax.device_get(
+            kernel(static, shared, jax.tree.map(lambda x: _placed(x[index], sharding), rows))
+        )
 
-    results, rest = [run(0)], range(width, size, width)  # the first batch compiles
     # One batch is too small for XLA to spread over a CPU's cores, so several run at once.
-    workers = min(len(rest), _cores()) if sharding is None and devices[0].platform == "cpu" else 1
-    if workers > 1:
-        with ThreadPoolExecutor(workers) as pool:
-            results += pool.map(run, rest)  # which cancels the batches not begun, if it is interrupted
-    else:
-        results += map(run, rest)
+    each: Any = side_by_side if sharding is None and devices[0].platform == "cpu" else map
+    results = [run(0), *each(run, range(width, size, width))]  # the first batch compiles
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *results)
 
 
@@ -59,10 +52,6 @@ def repeated(row: Any, count: int) -> Any:
 def take(rows: Any, index: Any) -> Any:
     """Some of the rows."""
     return jax.tree.map(lambda values: values[index], rows)
-
-
-def _cores() -> int:
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
 
 
 def _placed(values: np.ndarray, sharding: NamedSharding | None) -> Any:

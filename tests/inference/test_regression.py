@@ -140,6 +140,23 @@ def test_held_out_log_loss_on_ono_and_burden(presidential):
         assert np.average(losses, weights=np.bincount(fold)) <= bound
 
 
+@pytest.mark.parametrize(
+    ("model", "form"),
+    [
+        (Logit(groups="side", stages="a"), {}),
+        (Logit("none"), {"alternatives": 3}),
+        (Logit([("a", "c")]), {"alternatives": 4, "none": True}),
+        (Linear(groups="side"), {"alternatives": 1}),
+        (Linear("full"), {}),
+    ],
+)
+def test_the_slope_without_the_design_matrix_is_that_with_it(model, form):
+    whole = likelihood.Likelihood(*model._bind(weighted(study(**form))))
+    coefficients = np.random.default_rng(0).normal(0, 0.3, whole.size)
+    for quick, slow in zip(whole.slope(coefficients), whole.expand(coefficients), strict=False):
+        np.testing.assert_allclose(quick, slow, atol=1e-9)
+
+
 def test_separation_is_refused_without_a_prior_and_reported_with_one():
     data = study(lambda tasks: additive(tasks) + 50 * tasks.onehot[..., 0])
     with pytest.raises(bp.InputError, match=r"separation.*'a'"):
