@@ -78,9 +78,9 @@ def warn(code: str, text: str) -> None:
 
 
 def warn_all(records: Iterable[WarningRecord]) -> None:
-    """Raise some recorded warnings."""
+    """Raise some recorded warnings. Each has its record as its one argument."""
     for record in records:
-        warn(record.code, str(record))
+        warn(record.code, record)
 
 
 def listing(values: Iterable[object], most: int = 12) -> str:
@@ -114,7 +114,7 @@ def require_choice(name: str, value: object, valid: Iterable[str]) -> None:
 def require_count(name: str, value: object, least: int = 1) -> int:
     """Return a whole number of at least `least`, or refuse."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {quoted(value)}.")
     return int(value)
 
 
@@ -123,12 +123,12 @@ def require_positive(name: str, value: object, *, zero: bool = False) -> float:
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
         bound = "at least 0" if zero else "above 0"
-        raise InputError(f"`{name}` must be a finite number {bound}, not {value!r}.")
+        raise InputError(f"`{name}` must be a finite number {bound}, not {quoted(value)}.")
     return number
 
 
 def require_prob(prob: object) -> float:
     """Return an interval's probability, or refuse."""
     if not isinstance(prob, Real) or not 0 < float(prob) < 1:
-        raise InputError(f"`prob` must lie between 0 and 1, as in 0.95, not {prob!r}.")
+        raise InputError(f"`prob` must lie between 0 and 1, as in 0.95, not {quoted(prob)}.")
     return float(prob)

@@ -106,9 +106,9 @@ class Player:
     def __post_init__(self) -> None:
         object.__setattr__(self, "forbid", listed_rules(self.forbid))
         if not isinstance(self.name, str) or not self.name:
-            raise InputError(f"A player's name must be some text, not {self.name!r}.")
+            raise InputError(f"A player's name must be some text, not {quoted(self.name)}.")
         if not isinstance(self.primary, Primary | None):
-            raise InputError(f"`primary` must be bp.Primary(turnout) or None, not {self.primary!r}.")
+            raise InputError(f"`primary` must be bp.Primary(turnout) or None, not {quoted(self.primary)}.")
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import Any, TextIO
 
 from bayespolicy._errors import AnalysisWarning, WarningRecord
 from bayespolicy._text import printable
+from bayespolicy.data.log import without_ids
 
 
 class Console:
@@ -18,7 +19,7 @@ class Console:
     def __init__(self) -> None:
         self.quiet = False
         self.warned: list[str] = []
-        self.about_numbers: list[WarningRecord] = []  # those of them that a result should keep
+        self.about_numbers: list[WarningRecord] = []  # those of them that the files keep, without ids
 
     def show(self, text: object) -> None:
         """Print an answer."""
@@ -40,7 +41,7 @@ class Console:
         if text not in self.warned:
             self.warned.append(text)
             if isinstance(message, AnalysisWarning):
-                self.about_numbers.append(WarningRecord(message.code, str(message)))
+                self.about_numbers.append(WarningRecord(message.code, without_ids(message.args[0])))
             self.tell(f"warning: {text}")
 
     @contextmanager

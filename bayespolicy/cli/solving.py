@@ -14,7 +14,6 @@ from bayespolicy.cli.cache import compilation_cache
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.output import Folder, as_csv, as_record
 from bayespolicy.cli.study import Study
-from bayespolicy.data.log import warnings_in, without_ids
 from bayespolicy.models.protocol import as_outcome_model
 from bayespolicy.results.storage import warning_attributes
 from bayespolicy.results.tables import summaries
@@ -178,6 +177,8 @@ def _answer(
     console.show(f"\n{as_text(result, warnings=False)}\n")
     best = {}
     if "best" in study.settings:
+        if folder:  # the search can be long, and may be interrupted
+            _set_aside(_recorded(result, study, console), folder)
         asked = _without(question, "reference")
         best["best_profiles"] = bp.best_profiles(
             fitted, study.get("best"), **asked, progress=not console.quiet
@@ -188,7 +189,7 @@ def _answer(
         return
     result._supplement(None, progress=not console.quiet)
     importing.join()
-    _keep(_recorded(result, study, data, console), tuning, folder)
+    _keep(_recorded(result, study, console), tuning, folder)
     folder.write({**files, **_market_files(best)})
     _close(folder, console, _OPTIONAL_FILES)
 
@@ -211,20 +212,22 @@ def _tune(
     return tuning
 
 
-def _recorded(result: "bp.Result", study: Study, data: "bp.Conjoint", console: Console) -> "bp.Result":
+def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result":
     """The result with what only the command knows: how to repeat it, and the warnings from reading."""
-    anonymous: dict[str, Any] = {warning: without_ids(warning) for warning in warnings_in(data.notes)}
-    raised = [anonymous.get(warning, warning) for warning in console.about_numbers]
-    warnings = list(dict.fromkeys([*raised, *result.warnings]))
+    warnings = list(dict.fromkeys([*console.about_numbers, *result.warnings]))
     result.tree.attrs |= {"study_file": study.as_toml(), **warning_attributes(warnings)}
     return bp.Result(result.tree)
+
+
+def _set_aside(result: "bp.Result", folder: Folder) -> None:
+    folder.add({"result.nc": result.tree.to_netcdf(engine="h5netcdf")})
 
 
 def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder) -> None:
     from bayespolicy.display.report import page, pictures
     from bayespolicy.display.style import png
 
-    folder.add({"result.nc": result.tree.to_netcdf(engine="h5netcdf")})  # first: it took the longest
+    _set_aside(result, folder)  # first: it took the longest
     tables = {**summaries(result, 0.95), "debiased": result._debiased()}
     if result._is_targeted:
         tables["overall"] = result.summary("overall")

@@ -53,6 +53,8 @@ class Study:
                 written = {"source": written["out"]} | {k: written[k] for k in written.keys() & {"quiet"}}
         for name in flags.keys() & _ALTERNATIVES.keys():
             written.pop(_ALTERNATIVES[name], None)
+            if flags[name] != "auto":  # the file's folds served only the strength that the flag replaces
+                written.pop("folds", None)
         merged = {**written, **flags}
         for name in flags.keys() & written.keys() & CONSTANTS.keys():
             if not flags[name]["amounts"]:  # only `base` or `at_most` is given anew

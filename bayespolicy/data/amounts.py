@@ -27,7 +27,7 @@ class Amounts:
         if not isinstance(self.amounts, Mapping):
             raise InputError(
                 f"The amounts of a {self._argument} must be {{factor: {{label: number}}}} or "
-                f"{{numeric factor: number per unit}}, not {self.amounts!r}."
+                f"{{numeric factor: number per unit}}, not {quoted(self.amounts)}."
             )
         checked: dict[str, Any] = {}
         for factor, given in self.amounts.items():
@@ -171,5 +171,5 @@ def require_amounts(margin: object, budget: object = None) -> None:
 
 def _number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"`{name}` must be a finite number, not {value!r}.")
+        raise InputError(f"`{name}` must be a finite number, not {quoted(value)}.")
     return float(value)

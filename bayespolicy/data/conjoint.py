@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, unknown
+from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import MISSING, as_labels
 from bayespolicy.data.log import counted
@@ -161,7 +161,7 @@ class Conjoint:
     def _select(self, among: Mapping[str, Any] | None) -> np.ndarray:
         """The mask of tasks whose covariates have the given values, ``{covariate: label or labels}``."""
         if among is not None and not isinstance(among, Mapping):
-            raise InputError(f"`among` must be {{covariate: label}}, not {among!r}.")
+            raise InputError(f"`among` must be {{covariate: label}}, not {quoted(among)}.")
         mask = np.ones(self.n_tasks, dtype=bool)
         for covariate, wanted in (among or {}).items():
             labels, index = self.groups(covariate)

@@ -90,7 +90,7 @@ def checked_rules(
         if len(named) < 2 or not all(named.values()):
             raise InputError(
                 f"Each item of `forbid` must tie levels of at least two factors, as {{factor: [labels], "
-                f"other: [labels]}}, not {rule!r}. {remedy}"
+                f"other: [labels]}}, not {quoted(rule)}. {remedy}"
             )
         for factor, labels in named.items():
             indices = [level_index(levels, factor, label, numeric) for label in labels]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, WarningRecord, listing, unknown, warn_all
+from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown, warn_all
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find, label_of
 from bayespolicy.data.numeric import nearest
@@ -71,7 +71,7 @@ def includes_none(offered: bool, with_none: object) -> bool:
     if with_none is None:
         return offered
     if not isinstance(with_none, bool | np.bool_):
-        raise InputError(f"`with_none` must be True, False or None, not {with_none!r}.")
+        raise InputError(f"`with_none` must be True, False or None, not {quoted(with_none)}.")
     if with_none and not offered:
         raise InputError(
             "The study offered no 'none' option, so the model cannot say who would choose it. Leave "

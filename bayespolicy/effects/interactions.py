@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, quoted
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
@@ -100,7 +100,7 @@ def _checked_pairs(design: Design, pairs: Any) -> list[tuple[int, ...]]:
     given = [given] if all(isinstance(name, str) for name in given) else given
     if any(len(as_labels(pair)) != 2 or len(set(as_labels(pair))) != 2 for pair in given):
         raise InputError(
-            f"`pairs` must list pairs of different factors, as [(factor, other)], not {pairs!r}."
+            f"`pairs` must list pairs of different factors, as [(factor, other)], not {quoted(pairs)}."
         )
     return list(dict.fromkeys(tuple(map(design.factor_index, as_labels(pair))) for pair in given))
 

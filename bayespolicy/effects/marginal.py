@@ -27,7 +27,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, require_choice
+from bayespolicy._errors import InputError, listing, quoted, require_choice
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.effects.cells import cell_indicators, regress_on_cells
@@ -89,7 +89,7 @@ def contrast(
     design = data.design
     if not isinstance(contrasts, Mapping) or not contrasts:
         raise InputError(
-            f"`contrasts` must be {{name: {{factor: {{label: coefficient}}}}}}, not {contrasts!r}."
+            f"`contrasts` must be {{name: {{factor: {{label: coefficient}}}}}}, not {quoted(contrasts)}."
         )
     weights = np.stack([_coefficients(design, name, spec, of == "amce") for name, spec in contrasts.items()])
     index = pd.Index([str(name) for name in contrasts], name="contrast")
@@ -175,7 +175,7 @@ def max_amce(
 def baseline_levels(design: Design, baseline: Mapping[str, Any] | None) -> list[int]:
     """Each factor's baseline: the one named, or else the first level that the design can assign."""
     if baseline is not None and not isinstance(baseline, Mapping):
-        raise InputError(f"`baseline` must be {{factor: label}}, not {baseline!r}.")
+        raise InputError(f"`baseline` must be {{factor: label}}, not {quoted(baseline)}.")
     possible = np.split(design._cell_probabilities @ design._cell_levels > 0, design.offsets[1:-1])
     levels = [int(part.argmax()) for part in possible]
     for factor, label in (baseline or {}).items():
@@ -260,7 +260,7 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
     """A user's contrast as one coefficient for each level."""
     if not isinstance(spec, Mapping) or not all(isinstance(part, Mapping) for part in spec.values()):
         raise InputError(
-            f"Contrast {name!r} must be {{factor: {{label: coefficient}}}}, not {spec!r}. Give each "
+            f"Contrast {name!r} must be {{factor: {{label: coefficient}}}}, not {quoted(spec)}. Give each "
             "contrast a name: {name: {factor: {label: coefficient}}}."
         )
     row = np.zeros(len(design.labels))

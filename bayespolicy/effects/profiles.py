@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.readers.inferring.kinds import DesignKind, design_kind, shown_levels
 
@@ -51,7 +51,7 @@ class ProfileRows:
         """All of a study's profiles."""
         if not isinstance(weighted, bool | np.bool_):
             raise InputError(
-                f"`weighted` must be True or False, not {weighted!r}. Give weights to the reader."
+                f"`weighted` must be True or False, not {quoted(weighted)}. Give weights to the reader."
             )
         weights = data._task_weights if weighted else np.ones(data.n_tasks)
         answers = Answers.of(data)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayespolicy._errors import InputError, warn
+from bayespolicy._errors import InputError, quoted, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.effects.clustered import Estimates
 from bayespolicy.effects.profiles import ProfileRows
@@ -83,7 +83,7 @@ def agreements(data: Conjoint, reliability: object, groups: dict[str, ProfileRow
     elif not isinstance(reliability, Real) or not 0.5 < float(reliability) <= 1:
         raise InputError(
             "`reliability` must be True, False, or the share of repeated tasks in which the same profile is "
-            f"chosen, above 0.5 and at most 1, not {reliability!r}."
+            f"chosen, above 0.5 and at most 1, not {quoted(reliability)}."
         )
     if not data._kind.is_pair:
         raise InputError(

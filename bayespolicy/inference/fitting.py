@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bayespolicy._errors import InputError, WarningRecord, require_choice, require_count, warn_all
+from bayespolicy._errors import InputError, WarningRecord, quoted, require_choice, require_count, warn_all
 from bayespolicy._progress import stage
 from bayespolicy._threads import small_matrices
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
@@ -186,7 +186,7 @@ def _sampling(
 def _robust(robust: bool | None, covariance: str, from_draws: bool, data: Conjoint) -> bool:
     """Whether to rescale the draws. Where the Delta method stands on them, `covariance` says so too."""
     if not isinstance(robust, bool | np.bool_ | None):
-        raise InputError(f"`robust` must be True, False or None, not {robust!r}.")
+        raise InputError(f"`robust` must be True, False or None, not {quoted(robust)}.")
     if not from_draws or covariance == "auto":
         return data.weights is not None if robust is None else bool(robust)
     if robust is not None and robust != (covariance == "cluster"):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bayespolicy._errors import InputError, WarningRecord, listing, unknown
+from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Labels
 from bayespolicy.programs.distributions import placeholder
@@ -223,13 +223,13 @@ def _axis_names(site: Message) -> list[str | None]:
 
 def _mapping(argument: str, value: Any, form: str) -> Mapping[str, Any]:
     if not isinstance(value, Mapping | None):
-        raise InputError(f"`{argument}` must be {form}, not {value!r}.")
+        raise InputError(f"`{argument}` must be {form}, not {quoted(value)}.")
     return value or {}
 
 
 def _listed(argument: str, key: str, values: Any) -> list[Any]:
     if not isinstance(values, Iterable) or isinstance(values, set | frozenset):
-        raise InputError(f"`{argument}` must give {key!r} a list, not {values!r}.")
+        raise InputError(f"`{argument}` must give {key!r} a list, not {quoted(values)}.")
     if isinstance(values, str):
         return [values]
     return list(np.asarray(values) if hasattr(values, "ndim") else values)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.models.protocol import OutcomeModel, UserProgram
 
@@ -85,7 +85,7 @@ def checked_names(argument: str, given: Any) -> tuple[str, ...]:
     except TypeError:
         names = (given,)
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise InputError(f"`{argument}` must list columns' names, each once, not {given!r}.")
+        raise InputError(f"`{argument}` must list columns' names, each once, not {quoted(given)}.")
     return names
 
 

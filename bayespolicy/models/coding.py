@@ -18,7 +18,7 @@ import scipy.linalg
 from scipy import sparse
 
 from bayespolicy._arrays import Array
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.design import Design
 from bayespolicy.data.tasks import Tasks
 
@@ -109,7 +109,7 @@ def checked_pairs(pairs: Any, rule: str) -> tuple[tuple[str, str], ...]:
         checked = None
     if checked is None or any(isinstance(pair, str) for pair in pairs) or any(a == b for a, b in checked):
         raise InputError(
-            f"{rule} a list of pairs of different factors such as [('party', 'age')], not {pairs!r}."
+            f"{rule} a list of pairs of different factors such as [('party', 'age')], not {quoted(pairs)}."
         )
     return checked
 

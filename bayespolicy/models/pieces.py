@@ -15,7 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
-from bayespolicy._errors import InputError, require_positive
+from bayespolicy._errors import InputError, quoted, require_positive
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.models import likelihood, respondents
 from bayespolicy.models.builtin import WEAK, checked_names
@@ -300,7 +300,7 @@ def observe(
             )
         if lapse is not None:
             if isinstance(lapse, Real) and not 0 <= float(lapse) <= 1:
-                raise InputError(f"`lapse` must be a probability, from 0 to 1, not {lapse!r}.")
+                raise InputError(f"`lapse` must be a probability, from 0 to 1, not {quoted(lapse)}.")
             predictor = likelihood.with_lapses(tasks, predictor, _by_task("lapse", lapse, tasks))
         distribution = likelihood.logit_likelihood(tasks, predictor, outcome)
     else:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, unknown
+from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, Numeric
 from bayespolicy.data.labels import find
@@ -160,7 +160,9 @@ def read_qualtrics(
 
 def _groups(ratings: Any) -> list[list[str]]:
     if isinstance(ratings, str | Mapping | set) or not isinstance(ratings, Iterable):
-        raise InputError(f"`ratings` must list, for each task, the column of each profile, not {ratings!r}.")
+        raise InputError(
+            f"`ratings` must list, for each task, the column of each profile, not {quoted(ratings)}."
+        )
     groups = [column_names(group, "ratings", ordered=True) for group in ratings]
     column_names([name for group in groups for name in group], "ratings")  # refuses a column named twice
     return groups
@@ -174,7 +176,7 @@ def _named_repeats(export: Export, repeated: object, flipped: object) -> dict[st
     named = {}
     for what, given in (("repeated", repeated), ("flipped", flipped)):
         if given is not None and not isinstance(given, Mapping):
-            raise InputError(f"`{what}` must be {{column: the column that it repeats}}, not {given!r}.")
+            raise InputError(f"`{what}` must be {{column: the column that it repeats}}, not {quoted(given)}.")
         for column, original in (given or {}).items():
             if export.name(str(column)) in named:
                 raise InputError(f"{column!r} is in both `repeated` and `flipped`. Keep it in one.")

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, unknown
+from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.labels import as_list, fold, label_of, natural_order
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
@@ -67,7 +67,7 @@ class Table:
     def matching(self, conditions: object, what: str) -> np.ndarray:
         """The rows that meet all of ``{column: value or values}``."""
         if not isinstance(conditions, Mapping):
-            raise InputError(f"`{what}` must be {{column: value}}, not {conditions!r}.")
+            raise InputError(f"`{what}` must be {{column: value}}, not {quoted(conditions)}.")
         mask = np.ones(self.size, dtype=bool)
         for name, wanted in conditions.items():
             column = self[str(name)].used()
@@ -123,7 +123,7 @@ def _codes_of(labels: Iterable[str], column: Column, what: str) -> Iterator[int]
 def column_name(value: object, what: str) -> str:
     """An argument that names one column."""
     if not isinstance(value, str | int | np.integer) or isinstance(value, bool):
-        raise InputError(f"`{what}` must be the name of one column, not {value!r}.")
+        raise InputError(f"`{what}` must be the name of one column, not {quoted(value)}.")
     return str(value)
 
 

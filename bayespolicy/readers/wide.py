@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, Numeric
 from bayespolicy.data.labels import fold
@@ -107,7 +107,7 @@ def read_wide(
     if isinstance(none, Mapping):
         if [fold(str(name)) for name in none] != [fold(outcomes[0])]:
             raise InputError(
-                f"`none` must be {{{outcomes[0]!r}: answer}}, the answer for no profile, not {none!r}."
+                f"`none` must be {{{outcomes[0]!r}: answer}}, the answer for no profile, not {quoted(none)}."
             )
         (none,) = none.values()
     chosen = winners(table[outcomes[0]], width, answers, none, log, tie=tie, coding=coding)
@@ -117,7 +117,7 @@ def read_wide(
 
 def _checked_sides(factors: object, design: Design | None) -> dict[str, list[str]]:
     if not isinstance(factors, Mapping):
-        raise InputError(f"`factors` must be {{factor: [its column for each side]}}, not {factors!r}.")
+        raise InputError(f"`factors` must be {{factor: [its column for each side]}}, not {quoted(factors)}.")
     sides = {
         str(factor): column_names(names, f"factors[{factor!r}]", ordered=True)
         for factor, names in factors.items()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayespolicy._errors import InputError, listing, require_choice, unknown
+from bayespolicy._errors import InputError, listing, quoted, require_choice, unknown
 from bayespolicy.data import limits
 from bayespolicy.data.labels import as_labels
 from bayespolicy.inference.fit import Fit
@@ -66,7 +66,7 @@ def tells_apart(fit: Fit, name: str) -> bool:
 def electorate_among(fit: Fit, among: Mapping[str, Any] | None) -> Electorate:
     """The respondents that a user's `among` names."""
     if among is not None and not isinstance(among, Mapping):
-        raise InputError(f"`among` must be {{covariate: label}}, not {among!r}.")
+        raise InputError(f"`among` must be {{covariate: label}}, not {quoted(among)}.")
     covariates = {}
     kept = np.ones(fit._program.n_classes)
     for name, wanted in (among or {}).items():

@@ -51,5 +51,5 @@ def checked_options(
     """The user's arguments to `optimize` or `minimax`."""
     require_choice("delta", delta, ("implicit", "unrolled"))
     if not isinstance(solver, BaseSolver | None):
-        raise InputError(f"`solver` must be bp.Solver(...) or bp.AscentDescent(...), not {solver!r}.")
+        raise InputError(f"`solver` must be bp.Solver(...) or bp.AscentDescent(...), not {quoted(solver)}.")
     return Options(checked_penalty(penalty, data, scale), solver or Solver(), delta, integration, progress)

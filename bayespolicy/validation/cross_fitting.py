@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from bayespolicy._errors import InputError, WarningRecord, require_prob, unknown, warn_all
+from bayespolicy._errors import InputError, WarningRecord, quoted, require_prob, unknown, warn_all
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.game import Game
 from bayespolicy.data.amounts import Budget, Margin
@@ -143,7 +143,9 @@ def few_tasks(effective: float, penalty: Penalty) -> list[WarningRecord]:
 def fit_options(fitting: Mapping[str, Any] | None, *taken: str) -> dict[str, Any]:
     """Check a user's arguments for `fit`, of which the caller sets the usual ones and those `taken`."""
     if not isinstance(fitting, Mapping | None):
-        raise InputError(f"`fitting` must hold arguments of `fit`, as in {{'draws': 400}}, not {fitting!r}.")
+        raise InputError(
+            f"`fitting` must hold arguments of `fit`, as in {{'draws': 400}}, not {quoted(fitting)}."
+        )
     valid = [name for name in signature(fit).parameters if name not in ("data", "seed", "progress", *taken)]
     for name in (fitting or {}).keys() - set(valid):
         raise unknown("argument in `fitting`", name, valid)

@@ -16,7 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from bayespolicy import __version__
-from bayespolicy._errors import AnalysisWarning, InputError, require_count, require_prob, unknown, warn
+from bayespolicy._errors import (
+    AnalysisWarning,
+    InputError,
+    quoted,
+    require_count,
+    require_prob,
+    unknown,
+    warn,
+)
 from bayespolicy._progress import progress_bar
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.optimize import optimize
@@ -259,7 +267,7 @@ def _targets(known: Result, truth: Mapping[str, Any] | None) -> pd.DataFrame:
     rows = rows[rows["quantity"] != "recommended"].rename(columns={"estimate": "truth"})
     if truth is not None:
         if not isinstance(truth, Mapping) or not truth:
-            raise InputError(f"`truth` must be {{quantity: values}}, not {truth!r}.")
+            raise InputError(f"`truth` must be {{quantity: values}}, not {quoted(truth)}.")
         for quantity, values in truth.items():
             chosen = rows["quantity"] == quantity
             values = np.ravel(values)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayespolicy._arrays import Array
 from bayespolicy._compile import is_light
-from bayespolicy._errors import InputError, listing, require_count, require_positive, unknown, warn
+from bayespolicy._errors import InputError, listing, quoted, require_count, require_positive, unknown, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.tasks import Tasks
@@ -238,7 +238,7 @@ def _fitted_world(design: Design, fit: Fit) -> World:
 
 def _layout(usual: tuple[bool, ...], alternatives: int | None, none: bool | None) -> tuple[bool, ...]:
     if not isinstance(none, bool | np.bool_ | None):
-        raise InputError(f"`none` must be True or False, not {none!r}.")
+        raise InputError(f"`none` must be True or False, not {quoted(none)}.")
     none = True in usual if none is None else bool(none)
     if alternatives is None:
         alternatives = usual.count(False) + none

@@ -11,6 +11,7 @@ import pandas as pd
 from bayespolicy._errors import (
     InputError,
     WarningRecord,
+    quoted,
     require_choice,
     require_count,
     require_positive,
@@ -170,7 +171,9 @@ def _penalties(penalty: Any, strengths: Any, unit: float) -> list[Penalty]:
     is_class = isinstance(kind, type) and issubclass(kind, Penalty)
     example = kind(1.0) if is_class else kind
     if not isinstance(example, Penalty) or example.strength is None:
-        raise InputError(f"`tune` chooses a strength, so `penalty` must be bp.KL or bp.L2, not {penalty!r}.")
+        raise InputError(
+            f"`tune` chooses a strength, so `penalty` must be bp.KL or bp.L2, not {quoted(penalty)}."
+        )
     given = [] if is_class else [example.strength]
     if isinstance(strengths, Integral | None):
         centre = example._usual_strength * unit if is_class else example.strength
@@ -179,7 +182,9 @@ def _penalties(penalty: Any, strengths: Any, unit: float) -> list[Penalty]:
     elif np.ndim(strengths) == 1 and len(strengths):
         tried = {require_positive("strengths", strength) for strength in [*strengths, *given]}
     else:
-        raise InputError(f"`strengths` must be a list of strengths, or how many to try, not {strengths!r}.")
+        raise InputError(
+            f"`strengths` must be a list of strengths, or how many to try, not {quoted(strengths)}."
+        )
     return [example._at(strength) for strength in sorted(tried)]
 
 

@@ -121,6 +121,26 @@ def test_flags_reach_the_analysis_and_warnings_print_once(run, table):
         assert {row[1] for row in csv.reader(file) if row[0] == "taxes"} == {"'-5%", "'=A1", "'@x"}
 
 
+def test_a_record_keeps_a_warning_without_its_respondent(run, table):
+    pd.read_csv(table, keep_default_na=False).iloc[1:].to_csv("odd.csv", index=False)
+    ran = run("effects", "odd.csv", *READING, "--out", "out")
+    record = Path("out/effects.txt").read_text(encoding="utf-8")
+    assert "of respondent '" in ran.err
+    assert "Warning: Dropped 1 " in record
+    assert "of respondent '" not in record
+
+
+def test_an_interrupted_search_for_the_best_profiles_leaves_the_result(run, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(bp, "best_profiles", interrupt)
+    bp.datasets.candidates().to_frame().to_csv("a.csv", index=False)
+    assert run("optimize", "a.csv", *READING, "--draws", DRAWS, "--best", 2, "--out", "out").status == 130
+    (kept,) = Path("out").glob("unfinished-*/result.nc")
+    assert bp.load(kept).summary("debiased").loc["gain", "estimate"] > 0
+
+
 @pytest.mark.slow
 def test_a_tuned_strength_is_the_one_that_is_used(run):
     assert run("demo", "--strength", "auto", "--folds", 2, "--draws", DRAWS, "--out", "out").status == 0

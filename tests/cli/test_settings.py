@@ -192,6 +192,20 @@ def test_flags_override_a_study_file_which_they_can_rewrite(tmp_path):
     assert tomllib.loads(study.as_toml()) == {"source": "x.csv", **expected}
 
 
+@pytest.mark.parametrize(
+    ("flags", "folds"),
+    [
+        ({"strength": 0.1}, None),
+        ({"radius": 0.5}, None),
+        ({"strength": "auto"}, 3),
+        ({"radius": 1, "folds": 2}, 2),
+    ],
+)
+def test_a_flag_that_replaces_a_tuned_strength_replaces_its_folds(tmp_path, flags, folds):
+    (tmp_path / "study.toml").write_text('source = "a.csv"\nstrength = "auto"\nfolds = 3\n')
+    assert Study.of("optimize", str(tmp_path / "study.toml"), flags).get("folds") == folds
+
+
 def test_every_setting_is_documented():
     page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
     assert [name for name in KEYS if f"`{name}`" not in page and f"`[{name}]`" not in page] == []

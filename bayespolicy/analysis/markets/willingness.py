@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, WarningRecord, listing, require_prob
+from bayespolicy._errors import InputError, WarningRecord, listing, quoted, require_prob
 from bayespolicy._progress import stage
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.markets.shares import require_numeric
@@ -119,7 +119,7 @@ def _comparisons(
 ) -> tuple[list[Row], list[Row], dict[Row, Comparison]]:
     """All rows of the table, those of the baselines, and those that can be worked out."""
     if not isinstance(baseline, Mapping | None):
-        raise InputError(f"`baseline` must be {{factor: label}}, not {baseline!r}.")
+        raise InputError(f"`baseline` must be {{factor: label}}, not {quoted(baseline)}.")
     given = dict(baseline or {})
     if price in given:
         raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._arrays import Array
-from bayespolicy._errors import InputError, listing, require_choice, unknown
+from bayespolicy._errors import InputError, listing, quoted, require_choice, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.labels import as_labels
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
@@ -65,7 +65,9 @@ def membership_table(
 def _described(program: Program, given: Any) -> tuple[pd.Index, dict[str, np.ndarray]]:
     """Respondents who are described by their covariates, in the fitted study's coding."""
     if not isinstance(given, Mapping | pd.DataFrame):
-        raise InputError(f"`given` must be 'answers', 'covariates', a DataFrame or a mapping, not {given!r}.")
+        raise InputError(
+            f"`given` must be 'answers', 'covariates', a DataFrame or a mapping, not {quoted(given)}."
+        )
     needed = program.class_covariates
     categories = dict(program.categories)
     if (

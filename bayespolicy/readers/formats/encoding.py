@@ -5,7 +5,7 @@ import math
 import re
 from contextlib import suppress
 
-from bayespolicy._errors import InputError, listing
+from bayespolicy._errors import InputError, listing, quoted
 from bayespolicy.data.log import Log
 
 _MARKS = {
@@ -34,7 +34,8 @@ def checked_encoding(encoding: object) -> str | None:
         if isinstance(encoding, str) and "a".encode(encoding):  # which only an encoding of text does
             return codecs.lookup(encoding).name
     raise InputError(
-        f"`encoding` must name an encoding of text, such as 'utf-8', 'cp1252' or 'cp932', not {encoding!r}."
+        f"`encoding` must name an encoding of text, such as 'utf-8', 'cp1252' or 'cp932', not "
+        f"{quoted(encoding)}."
     )
 
 
