@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo, with all chains in one compiled `Transition`.
 
-A trajectory takes leapfrog steps along ``H(z, p) = −log density(z) + p′p / 2``, in whitened coordinates, and
+A trajectory takes steps along ``H(z, p) = −log density(z) + p′p / 2``, in whitened coordinates, and
 its end is accepted with probability ``min(1, exp(−ΔH))``. A standard normal coordinate then keeps a
 correlation of ``cos(length)`` with where it began, which is how the warm-up sets the length.
 
@@ -22,10 +22,11 @@ import numpy as np
 from bayespolicy._arrays import Array, in_batches
 from bayespolicy._progress import progress_bar, stage
 from bayespolicy.inference.methods.target import Preconditioner, Target
-from bayespolicy.inference.methods.transition import ChainState, Transition
+from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, ChainState, Transition
 from bayespolicy.inference.posterior import Posterior, Sampling
 
-_ACCEPTANCE = {True: 0.85, False: 0.9}  # by whether the target is settled
+_ACCEPTANCE = {True: 0.85, False: 0.9}  # by whether the target is known to be close to normal
+_MANY = 1000  # coordinates, whose errors in the energy add up to more than those of a few stiff ones
 _THINNING = (2, 3)  # the fewest and the most trajectories to a draw, unless they are long
 _EXTENSIONS = 2
 _LONG = 30  # steps
@@ -56,8 +57,12 @@ def sample_hmc(
         chains = _Chains(target, sampling)
     warmup = chains.warmup if sampling.warmup is None else sampling.warmup
     ends = np.round(warmup * np.cumsum([share for share, _ in _WINDOWS])).astype(int)
+    last = ""
     with progress_bar("HMC", warmup + sampling.draws, sampling.progress, "steps") as bar:
         for count, (_, learned) in zip(np.diff(ends, prepend=0), _WINDOWS, strict=True):
+            if learned == "length" and last == "spread" and count >= 8:
+                chains.choose_integrator()
+            last = learned
             visited = chains.tune(count, bar.update)
             if count >= 8 and learned == "spread":
                 chains.learn_spread(visited[count // 3 :])
@@ -71,6 +76,7 @@ def sample_hmc(
             break
         if any(draw["diverging"].any() for draw in kept):
             chains.step_size /= 2
+            chains.integrator = LEAPFROG
             kept = []
         elif mixed_poorly(np.stack([draw["position"] for draw in kept], axis=1)):
             thinning *= 2
@@ -94,6 +100,7 @@ class _Chains:
         own = target.preconditioner.own
         self.length = _QUARTER * (1 if target.settled else 2 if own is None else 1.25)
         self.own = 0 if own is None else own.size  # the first entries, which their map has made easy
+        self.integrator = LEAPFROG
         self.tuned = False
         self.guided = own is not None or target.trust < 1
         self.warmup = _SHORTER_WARMUP if self.guided and self._transition.single else _WARMUP[target.settled]
@@ -113,7 +120,8 @@ class _Chains:
         """One trajectory of every chain. Its length varies at random, so that none keeps returning home."""
         steps = min(self.length / self.step_size, _MOST_STEPS) * self.rng.uniform(0.6, 1.4)
         sizes = self.step_size * self.rng.uniform(0.8, 1.2, len(self.state.position))
-        return self._advance(sizes, max(round(steps), 1))
+        stages = 1 if self.integrator == LEAPFROG else 2
+        return self._advance(sizes, stages * max(round(steps / stages), 1))
 
     def tune(self, count: int, tick: Callable[[], Any]) -> np.ndarray:
         """Move while adapting the step size, and return the ``[step, chain, entry]`` points visited."""
@@ -121,7 +129,7 @@ class _Chains:
         sizes = []
         for i in range(count):
             stats = self.move()
-            wanted = _ACCEPTANCE[self.target.settled]
+            wanted = _ACCEPTANCE[self.target.settled or self.integrator == TWO_STAGE]
             miss = (stats["acceptance_rate"].mean() - wanted) / (1 - wanted) - 3 * stats["diverging"].any()
             self.step_size *= math.exp(0.3 * max(miss, -4) / (1 + i) ** 0.6)
             visited[i] = self.state.position
@@ -159,16 +167,27 @@ class _Chains:
         preconditioner = preconditioner._replace(scale=preconditioner.scale * spread)
         self._restart(preconditioner, preconditioner.whitened(positions[-1]))
 
+    def choose_integrator(self) -> None:
+        """Leave leapfrog if its step is nearly as long as a standard normal of this size would allow."""
+        size = self.target.size
+        if self.own and size >= _MANY and self.step_size > 0.6 * size**-0.25:
+            self.integrator = TWO_STAGE
+            self.step_size *= 1.4
+
     def learn_length(self, visited: np.ndarray) -> None:
         """Lengthen trajectories until the slowest coordinate forgets most of its past in one."""
         length = self.length * math.acos(0.3) / math.acos(_memory(visited[..., self.own :]))
         self.length = min(length, _MOST_STEPS * self.step_size)
+        if self.integrator == TWO_STAGE:  # a spread that is slower still gains more from fresh momenta
+            self.length = min(self.length, 4 * _QUARTER)
         self.tuned = True
 
     def thinning(self, visited: np.ndarray) -> int:
         """The trajectories to a draw. Fewer will do if a few slow coordinates have made them long."""
         memory = _memory(visited[..., self.own :]) if len(visited) >= 8 else 0.3
         wanted = math.ceil(math.log(0.1) / math.log(memory))
+        if self.integrator == TWO_STAGE and self.length > 2 * _QUARTER:
+            return _THINNING[0]
         costly = self.guided and self._transition.single and self.length / self.step_size > _LONG
         if costly and self.length > 2 * _QUARTER:
             return min(wanted // 3 + 1, 2)
@@ -194,7 +213,8 @@ class _Chains:
     def _advance(self, sizes: np.ndarray, count: int) -> dict[str, np.ndarray]:
         seeds = self.rng.integers(2**62, size=len(sizes))
         inputs = (self.target.inputs, self._on_device)
-        self.state, stats = self._transition(inputs, self.state, seeds, sizes, count, tuned=self.tuned)
+        moves = (seeds, sizes, count, self.integrator)
+        self.state, stats = self._transition(inputs, self.state, *moves, tuned=self.tuned)
         return stats
 
 

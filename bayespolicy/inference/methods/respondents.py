@@ -75,21 +75,17 @@ class OwnMap(NamedTuple):
         matrix, shift = self._given(shared, xp)
         spread = xp.einsum("rab,rb->ra", self.roots, normal.reshape(self.centres.shape))
         own = (self.centres + spread) @ matrix.T + shift
-        parts = xp.split(own, np.cumsum([len(site) for site in self.sites])[:-1], axis=1)
-        position = xp.concatenate([*(part.ravel() for part in parts), shared])
+        position = self._joined(own, shared, xp)
         log_determinant = xp.log(xp.diag(xp.linalg.cholesky(matrix @ matrix.T))).sum()
         return position, len(own) * log_determinant + log_slopes.sum()
 
     def points(self, positions: np.ndarray) -> np.ndarray:
         """The inverse of `place`, for ``[draw, entry]`` positions."""
         inverse = np.linalg.inv(self.roots.astype(float))
-        count = len(self.centres)
-        ends = np.cumsum([count * len(site) for site in self.sites])
         points = positions.copy()
         for point in points:
-            *parts, shared = np.split(point, ends)
+            own, shared = self._parted(point)
             matrix, shift = self._given(shared, np)
-            own = np.hstack([part.reshape(count, -1) for part in parts])
             spread = np.linalg.solve(matrix, (own - shift).T).T - self.centres
             point[: self.size] = np.einsum("rab,rb->ra", inverse, spread).ravel()
         shared = points[:, self.size :]
@@ -97,16 +93,36 @@ class OwnMap(NamedTuple):
         shared[:, self.spreads] = softplus + np.log(-np.expm1(-softplus))
         return points
 
+    def at_typical(self, position: np.ndarray, typical: np.ndarray) -> np.ndarray:
+        """The position with the same coefficients, but with the `typical` θ, where they are ``z`` itself."""
+        own, shared = self._parted(position)
+        stretch, mean = self._affine(shared, np)
+        return self._joined(own @ stretch.T + mean, typical, np)
+
+    def _parted(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A position's ``[respondent, variable]`` entries, and its shared ones."""
+        count = len(self.centres)
+        *parts, shared = np.split(position, np.cumsum([count * len(site) for site in self.sites]))
+        return np.hstack([part.reshape(count, -1) for part in parts]), shared
+
+    def _joined(self, own: Array, shared: Array, xp: Any) -> Any:
+        parts = xp.split(own, np.cumsum([len(site) for site in self.sites])[:-1], axis=1)
+        return xp.concatenate([*(part.ravel() for part in parts), shared])
+
+    def _affine(self, shared: Array, xp: Any) -> tuple[Array, Array]:
+        """``A`` and ``m``."""
+        change = self.inverse @ (xp.asarray(self.predict[xp.__name__](shared)) - self.reference)
+        return xp.eye(len(change)) + change[:, 1:], change[:, 0]
+
     def _given(self, shared: Array, xp: Any) -> tuple[Array, Array]:
         """The matrix and the shift that take ``w`` to ``z``."""
-        change = self.inverse @ (xp.asarray(self.predict[xp.__name__](shared)) - self.reference)
-        identity = xp.eye(len(change))
-        stretch = identity + change[:, 1:]
+        stretch, mean = self._affine(shared, xp)
+        identity = xp.eye(len(mean))
         pull = stretch.T @ self.information
         # Cholesky factors, here and for the determinant, since XLA's pivoting is slow.
         linalg = scipy.linalg if xp is np else jax.scipy.linalg
         root = xp.linalg.cholesky(identity + pull @ stretch)
-        solved = linalg.cho_solve((root, True), xp.hstack([-pull @ change[:, :1], identity + pull]))
+        solved = linalg.cho_solve((root, True), xp.hstack([-pull @ mean[:, None], identity + pull]))
         return solved[:, 1:], solved[:, 0]
 
 
@@ -149,30 +165,35 @@ def fitted_map(
     count, width = identity.centres.shape
     entry = np.arange(positions.shape[1])
 
-    def mean_products(own: OwnMap, draws: int, directions: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Products with the negative Hessian, by finite differences, averaged over some of the positions."""
-        points = own.points(
-            positions[np.linspace(0, len(positions) - 1, min(len(positions), draws)).astype(int)]
-        )
+    def some(draws: int) -> np.ndarray:
+        return positions[np.linspace(0, len(positions) - 1, min(len(positions), draws)).astype(int)]
+
+    def mean_products(own: OwnMap, at: np.ndarray, directions: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Products with the negative Hessian, by finite differences, averaged over some positions."""
+        points = own.points(at)
         gradients = gradients_under(own)
         here = gradients(points).mean(axis=0)
         return ((here - gradients(points + _STEP * v).mean(axis=0)) / _STEP for v in directions)
 
-    def blocks(own: OwnMap, draws: int) -> np.ndarray:
-        rows = mean_products(own, draws, ((entry < own.size) & (entry % width == k) for k in range(width)))
+    def blocks(own: OwnMap, at: np.ndarray) -> np.ndarray:
+        rows = mean_products(own, at, ((entry < own.size) & (entry % width == k) for k in range(width)))
         return definite(np.reshape([row[: own.size] for row in rows], (width, count, width)).swapaxes(0, 1))
 
-    reference = np.asarray(identity.predict["numpy"](positions[:, identity.size :].mean(axis=0)))
-    log_knees = logsumexp(positions[:, identity.size :], axis=0, b=_KNEE / len(positions))
+    # One chain near 0 would drag down a mean of logarithms, and make the other chains' A huge.
+    thetas = positions[:, identity.size :]
+    log_means = logsumexp(thetas, axis=0, b=1 / len(positions))
+    typical = np.where(identity.spreads, log_means, thetas.mean(axis=0))
+    reference = np.asarray(identity.predict["numpy"](typical))
     found = identity._replace(
-        reference=reference, inverse=np.linalg.pinv(reference[:, 1:], 1e-6), log_knees=log_knees
+        reference=reference, inverse=np.linalg.pinv(reference[:, 1:], 1e-6), log_knees=log_means + np.log(_KNEE)
     )
-    spectrum, axes = np.linalg.eigh(blocks(found, _DRAWS).mean(axis=0))
+    # The curvature in z is I + A′HA, so it shows H only where A = I.
+    moved = np.array([found.at_typical(position, typical) for position in some(_DRAWS)])
+    spectrum, axes = np.linalg.eigh(blocks(found, moved).mean(axis=0))
     found = found._replace(information=axes * np.maximum(spectrum - 1, 0) @ axes.T)
-    roots = np.linalg.cholesky(np.linalg.inv(blocks(found, 3 * _DRAWS)))
-    precision = [
-        row[-shared:].copy() for row in mean_products(found, _DRAWS, (entry == k for k in entry[-shared:]))
-    ]
+    roots = np.linalg.cholesky(np.linalg.inv(blocks(found, some(3 * _DRAWS))))
+    rows = mean_products(found, some(_DRAWS), (entry == k for k in entry[-shared:]))
+    precision = [row[-shared:].copy() for row in rows]
     centres = found.points(positions)[:, : found.size].mean(axis=0).reshape(count, width)
     return found._replace(centres=centres, roots=roots.astype(np.float32)), np.array(precision)
 

@@ -1,8 +1,17 @@
 """One HMC transition of all chains, compiled in the way that suits a target's arrays.
 
-The leapfrog steps need only gradients, and a large target takes those in single precision. The steps are
+The integrator's steps need only gradients, and a large target takes those in single precision. The steps are
 reversible and keep volume whatever the gradient's error. The density at the end, which decides whether the
 move is accepted, is in double precision. So rounding can cost a rejection, but cannot bias the draws.
+
+Steps come in pairs, whose three updates of the momentum take shares ``b``, ``1 − 2b`` and ``b`` of the pair's
+time. Leapfrog has ``b = 1/4``. A slightly smaller ``b`` keeps the energy much better at the same cost, but is
+stable only up to two thirds of the step. So it suits a target of many coordinates, none of them stiff.
+
+References
+----------
+Blanes, Casas and Sanz-Serna (2014). Numerical integrators for the Hybrid Monte Carlo method. SIAM Journal on
+Scientific Computing 36(4), A1556–A1580.
 """
 
 from collections.abc import Callable
@@ -19,6 +28,8 @@ from bayespolicy._threads import cores, side_by_side
 from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_precision
 from bayespolicy.inference.methods.target import Preconditioner, Target
 
+LEAPFROG = 0.25  # b
+TWO_STAGE = 0.21178  # Blanes, Casas and Sanz-Serna's b, which needs an even number of steps
 _DIVERGENCE = 1000.0  # a rise in energy
 
 Inputs = tuple[Any, Preconditioner]  # the target's own, and the map from whitened coordinates
@@ -34,7 +45,7 @@ class ChainState(NamedTuple):
 
 
 class Transition:
-    """BlackJAX's leapfrog integrator with a unit mass matrix, and then the Metropolis step."""
+    """BlackJAX's integrator with a unit mass matrix, and then the Metropolis step."""
 
     def __init__(self, target: Target) -> None:
         @jax.jit  # noqa: TID251  (only traced inside another, so that the program is traced once)
@@ -55,7 +66,7 @@ class Transition:
     def __call__(
         self, inputs: Inputs, state: ChainState, *moves: Any, tuned: bool
     ) -> tuple[ChainState, Stats]:
-        """`moves` are each chain's seed and step size, and the number of steps.
+        """`moves` are each chain's seed and step size, the number of steps, and ``b``.
 
         Once the step size is `tuned`, a trajectory that ends in NaN may have overflowed single precision. If
         it fares better in double precision, that is used from then on.
@@ -67,17 +78,17 @@ class Transition:
         return moved, dict(jax.device_get(stats))
 
     def _run(
-        self, single: bool, inputs: Inputs, state: ChainState, seeds: Array, steps: Array, count: int
+        self, single: bool, inputs: Inputs, state: ChainState, seeds: Array, steps: Array, *path: float
     ) -> Any:
         """Chains that move one at a time are shared among the cores, which changes no draw."""
         kernel = self._compiled(single)
         if self._together:
-            return kernel(inputs, state, seeds, steps, count)
+            return kernel(inputs, state, seeds, steps, *path)
         chains = jax.device_get((state, seeds, steps))
         groups = max(number for number in range(1, cores() + 1) if len(seeds) % number == 0)
 
         def run(group: np.ndarray) -> Any:
-            return jax.device_get(kernel(inputs, *take(chains, group), count))
+            return jax.device_get(kernel(inputs, *take(chains, group), *path))
 
         each: Any = side_by_side if single in self._ready else map
         parts = list(each(run, np.split(np.arange(len(seeds)), groups)))
@@ -86,7 +97,7 @@ class Transition:
 
 
 def _compiled(log_density: Callable[[Inputs, Array], Array], together: bool, single: bool) -> Any:
-    from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
+    from blackjax.mcmc.integrators import IntegratorState, generate_euclidean_integrator
 
     gradient = jax.grad(log_density, argnums=1)
     if single:
@@ -95,16 +106,20 @@ def _compiled(log_density: Callable[[Inputs, Array], Array], together: bool, sin
     def kinetic(momentum: Array) -> Array:
         return momentum @ momentum / 2
 
-    def one(inputs: Inputs, count: Array, chain: tuple[ChainState, Array, Array]) -> Any:
+    def one(inputs: Inputs, count: Array, b: Array, chain: tuple[ChainState, Array, Array]) -> Any:
         # The integrator would compute the density at every step. This gives it the gradient alone.
         steering = jax.custom_jvp(lambda _: jnp.zeros(()))
         steering.defjvp(lambda at, along: (jnp.zeros(()), gradient(inputs, at[0]) @ along[0]))
-        leapfrog = velocity_verlet(steering, kinetic)
         state, seed, step = chain
+
+        def advance(i: Array, moving: Any) -> Any:
+            before = jnp.where(i % 2, 1 - 2 * b, 2 * b)  # the share of the step's update of the momentum
+            return generate_euclidean_integrator([before, 1.0, 1 - before])(steering, kinetic)(moving, step)
+
         first, second = jax.random.split(jax.random.key(seed))
         momentum = jax.random.normal(first, state.position.shape)
         start = IntegratorState(state.position, momentum, jnp.zeros(()), state.gradient)
-        end = jax.lax.fori_loop(0, count, lambda _, moving: leapfrog(moving, step), start)
+        end = jax.lax.fori_loop(0, count, advance, start)
         proposal = ChainState(end.position, log_density(inputs, end.position), end.logdensity_grad)
         before = kinetic(momentum) - state.log_density
         after = kinetic(end.momentum) - proposal.log_density
@@ -121,8 +136,8 @@ def _compiled(log_density: Callable[[Inputs, Array], Array], together: bool, sin
         }
         return state, stats, lost
 
-    def every(inputs: Inputs, state: ChainState, seeds: Array, steps: Array, count: Array) -> Any:
-        move = partial(one, inputs, count)
+    def every(inputs: Inputs, state: ChainState, seeds: Array, steps: Array, count: Array, b: Array) -> Any:
+        move = partial(one, inputs, count, b)
         return jax.vmap(move)((state, seeds, steps)) if together else jax.lax.map(move, (state, seeds, steps))
 
     return jit(every)
