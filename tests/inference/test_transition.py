@@ -1,5 +1,7 @@
 """What makes HMC fast leaves its answer alone: single precision, and the map of respondents' variables."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +12,14 @@ from scipy import stats
 from scipy.special import softmax
 
 from bayespolicy._compile import jit
+from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.hmc import sample_hmc
 from bayespolicy.inference.methods.precision import LARGE, in_single_precision
-from bayespolicy.inference.methods.target import Preconditioner, Target
+from bayespolicy.inference.methods.target import Preconditioner, Target, sampler_target
+from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, Transition
 from bayespolicy.inference.posterior import Sampling
+from bayespolicy.programs.contract import inspect_program
+from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import log_prob
 from tests.inference.studies import quiet_fit, study
 
@@ -68,22 +74,51 @@ def test_a_choices_log_probability_and_its_derivatives_are_numpyros():
             np.testing.assert_allclose(one, other, atol=1e-10)
 
 
-@pytest.mark.slow
-def test_a_non_centred_random_intercept_agrees_with_quadrature():
-    def program(tasks, outcome=None):
-        mean = numpyro.sample("mean", dist.Normal(0, 10))
-        sd = numpyro.sample("sd", dist.HalfNormal(2))
-        with numpyro.plate("respondent", tasks.n_respondents):
-            z = numpyro.sample("z", dist.Normal())
-        numpyro.sample("outcome", dist.Normal(mean + sd * z[tasks.respondent], 0.5), obs=outcome)
+def random_intercept(tasks, outcome=None):
+    mean = numpyro.sample("mean", dist.Normal(0, 10))
+    sd = numpyro.sample("sd", dist.HalfNormal(2))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        z = numpyro.sample("z", dist.Normal())
+    numpyro.sample("outcome", dist.Normal(mean + sd * z[tasks.respondent], 0.5), obs=outcome)
 
-    data = study(lambda tasks: np.random.default_rng(3).normal(1, 1, (15, 1))[tasks.respondent], 15, 20, 1)
-    fit = quiet_fit(data, program, draws=2000)
-    assert fit.method == "hmc"
-    mean, sd = np.meshgrid(np.linspace(-2, 4, 301), np.linspace(0.2, 5, 301))
-    each = data.outcome.reshape(15, 20).mean(axis=1)
-    log_density = stats.norm.logpdf(each, mean[..., None], np.sqrt(sd**2 + 0.25 / 20)[..., None]).sum(axis=-1)
-    mass = softmax(log_density - mean**2 / 200 - sd**2 / 8)
+
+def intercepts(tasks):
+    return np.random.default_rng(3).normal(1, 1, (tasks.n_respondents, 1))[tasks.respondent]
+
+
+@pytest.mark.parametrize("sds", [(1, 1, 1, 1), (1e-6, 0.5, 1, 2.5)])
+def test_the_map_has_a_respondents_exact_information_however_far_apart_the_chains_are(sds):
+    data = study(intercepts, 15, 20, 1)
+    with jax.enable_x64():
+        density = Density(inspect_program(random_intercept, data), data)
+        target = sampler_target(Curvature(density), Sampling(4, 1, None, 0, False))
+        positions = np.random.default_rng(0).normal(size=(4, density.size))
+        positions[:, density.spans["sd"][0]] = np.log(sds)
+
+        @jit
+        def gradients(preconditioner, points):
+            def log_density(point):
+                position, log_jacobian = preconditioner.place_one(point)
+                return density(position) + log_jacobian
+
+            return jax.vmap(jax.grad(log_density))(points)
+
+        own = target.adapted(target.preconditioner, positions, lambda *at: np.asarray(gradients(*at))).own
+    assert own.information.item() == pytest.approx(20 * np.mean(sds) ** 2 / 0.25, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "tasks", "integrator"), [(15, 20, LEAPFROG), (1200, 3, TWO_STAGE)])
+def test_a_non_centred_random_intercept_agrees_with_quadrature(count, tasks, integrator):
+    data = study(intercepts, count, tasks, 1)
+    with mock.patch.object(Transition, "__call__", autospec=True, side_effect=Transition.__call__) as calls:
+        fit = quiet_fit(data, random_intercept, draws=2000)
+    assert (fit.method, calls.call_args.args[-1]) == ("hmc", integrator)
+    around = np.linspace(-1, 1, 101) * 8 / np.sqrt(count)
+    mean, sd = np.meshgrid(1 + around, np.exp(around))
+    each = data.outcome.reshape(count, tasks).mean(axis=1)
+    log_density = stats.norm.logpdf(each, mean[..., None], np.sqrt(sd**2 + 0.25 / tasks)[..., None]).sum(-1)
+    mass = softmax(log_density - mean**2 / 200 - sd**2 / 8 + np.log(sd))
     for name, grid in (("mean", mean), ("sd", sd)):
         centre = (mass * grid).sum()
         spread = np.sqrt((mass * (grid - centre) ** 2).sum())

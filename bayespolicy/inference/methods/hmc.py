@@ -35,13 +35,13 @@ _QUARTER = math.pi / 2  # the time in which a standard normal coordinate forgets
 _WARMUP = {True: 80, False: 300}
 _SHORTER_WARMUP = 200  # of a target whose preconditioner has less to learn from the chains' spread
 # Each window's share of the warm-up, and what is learned at its end.
-_WINDOWS = (
-    (0.12, "spread"),
-    (0.18, "spread"),
-    (0.3, "spread"),
-    (0.15, "length"),
-    (0.15, "length"),
-    (0.1, ""),
+_WINDOWS: tuple[tuple[float, list[str]], ...] = (
+    (0.12, ["spread"]),
+    (0.18, ["spread"]),
+    (0.3, ["spread", "integrator"]),
+    (0.15, ["length"]),
+    (0.15, ["length"]),
+    (0.1, []),
 )
 
 
@@ -57,16 +57,14 @@ def sample_hmc(
         chains = _Chains(target, sampling)
     warmup = chains.warmup if sampling.warmup is None else sampling.warmup
     ends = np.round(warmup * np.cumsum([share for share, _ in _WINDOWS])).astype(int)
-    last = ""
     with progress_bar("HMC", warmup + sampling.draws, sampling.progress, "steps") as bar:
         for count, (_, learned) in zip(np.diff(ends, prepend=0), _WINDOWS, strict=True):
-            if learned == "length" and last == "spread" and count >= 8:
-                chains.choose_integrator()
-            last = learned
             visited = chains.tune(count, bar.update)
-            if count >= 8 and learned == "spread":
+            if count >= 8 and "spread" in learned:
                 chains.learn_spread(visited[count // 3 :])
-            elif count >= 8 and learned == "length":
+            if count >= 8 and "integrator" in learned:
+                chains.choose_integrator()
+            if count >= 8 and "length" in learned:
                 chains.learn_length(visited)
         chains.tuned = True
         thinning = chains.thinning(visited)
@@ -178,7 +176,7 @@ class _Chains:
         """Lengthen trajectories until the slowest coordinate forgets most of its past in one."""
         length = self.length * math.acos(0.3) / math.acos(_memory(visited[..., self.own :]))
         self.length = min(length, _MOST_STEPS * self.step_size)
-        if self.integrator == TWO_STAGE:  # a spread that is slower still gains more from fresh momenta
+        if self.integrator == TWO_STAGE:  # beyond this, a fresh momentum gains as much as a longer path
             self.length = min(self.length, 4 * _QUARTER)
         self.tuned = True
 
@@ -186,10 +184,8 @@ class _Chains:
         """The trajectories to a draw. Fewer will do if a few slow coordinates have made them long."""
         memory = _memory(visited[..., self.own :]) if len(visited) >= 8 else 0.3
         wanted = math.ceil(math.log(0.1) / math.log(memory))
-        if self.integrator == TWO_STAGE and self.length > 2 * _QUARTER:
-            return _THINNING[0]
         costly = self.guided and self._transition.single and self.length / self.step_size > _LONG
-        if costly and self.length > 2 * _QUARTER:
+        if costly and self.length > 2 * _QUARTER and self.integrator == LEAPFROG:
             return min(wanted // 3 + 1, 2)
         return int(np.clip(wanted, *_THINNING))
 

@@ -185,7 +185,9 @@ def fitted_map(
     typical = np.where(identity.spreads, log_means, thetas.mean(axis=0))
     reference = np.asarray(identity.predict["numpy"](typical))
     found = identity._replace(
-        reference=reference, inverse=np.linalg.pinv(reference[:, 1:], 1e-6), log_knees=log_means + np.log(_KNEE)
+        reference=reference,
+        inverse=np.linalg.pinv(reference[:, 1:], 1e-6),
+        log_knees=log_means + np.log(_KNEE),
     )
     # The curvature in z is I + A′HA, so it shows H only where A = I.
     moved = np.array([found.at_typical(position, typical) for position in some(_DRAWS)])
