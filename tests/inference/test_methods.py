@@ -148,18 +148,20 @@ def test_laplace_says_when_it_is_poor_or_impossible():
 
 
 @pytest.mark.parametrize(
-    ("program", "method", "effects"),
+    ("program", "settings", "effects"),
     [
-        (plain, "hmc", lambda draws: draws["main_raw"]),
-        (non_centred, "hmc", lambda draws: draws["raw"] * np.exp(draws["log_scale"])[..., None]),
-        (centred, "nuts", lambda draws: draws["beta"]),
-        (plain, "svi", lambda draws: draws["main_raw"]),
+        (plain, {"method": "hmc"}, lambda draws: draws["main_raw"]),
+        # Its curved ridge makes a rare step diverge, and "auto" then samples again with a smaller one.
+        (non_centred, {"warmup": 300}, lambda draws: draws["raw"] * np.exp(draws["log_scale"])[..., None]),
+        (centred, {"method": "nuts"}, lambda draws: draws["beta"]),
+        (plain, {"method": "svi"}, lambda draws: draws["main_raw"]),
     ],
 )
 @pytest.mark.slow
-def test_robust_draws_of_any_program_have_the_sandwichs_spread(program, method, effects):
+def test_robust_draws_of_any_program_have_the_sandwichs_spread(program, settings, effects):
     data = weighted(study(differing, 400, 12))
-    fit = quiet_fit(data, program, method=method, draws=2000)
+    fit = quiet_fit(data, program, draws=2000, **settings)
+    assert fit.method == settings.get("method", "hmc")
     sandwich, naive = (
         np.sqrt(np.diag(quiet_fit(data, Logit("none"), covariance=c)._posterior.gaussian.covariance))
         for c in ("auto", "model")
