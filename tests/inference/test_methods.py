@@ -2,6 +2,7 @@
 
 import gc
 from dataclasses import replace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from scipy.special import log_expit, softmax
 
 import bayespolicy as bp
 from bayespolicy.inference.convergence import chain_warnings
+from bayespolicy.inference.methods import hmc
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.hmc import sample_hmc
 from bayespolicy.inference.methods.newton import newton
@@ -148,20 +150,18 @@ def test_laplace_says_when_it_is_poor_or_impossible():
 
 
 @pytest.mark.parametrize(
-    ("program", "settings", "effects"),
+    ("program", "method", "effects"),
     [
-        (plain, {"method": "hmc"}, lambda draws: draws["main_raw"]),
-        # Its curved ridge makes a rare step diverge, and "auto" then samples again with a smaller one.
-        (non_centred, {"warmup": 300}, lambda draws: draws["raw"] * np.exp(draws["log_scale"])[..., None]),
-        (centred, {"method": "nuts"}, lambda draws: draws["beta"]),
-        (plain, {"method": "svi"}, lambda draws: draws["main_raw"]),
+        (plain, "hmc", lambda draws: draws["main_raw"]),
+        (non_centred, "hmc", lambda draws: draws["raw"] * np.exp(draws["log_scale"])[..., None]),
+        (centred, "nuts", lambda draws: draws["beta"]),
+        (plain, "svi", lambda draws: draws["main_raw"]),
     ],
 )
 @pytest.mark.slow
-def test_robust_draws_of_any_program_have_the_sandwichs_spread(program, settings, effects):
+def test_robust_draws_of_any_program_have_the_sandwichs_spread(program, method, effects):
     data = weighted(study(differing, 400, 12))
-    fit = quiet_fit(data, program, draws=2000, **settings)
-    assert fit.method == settings.get("method", "hmc")
+    fit = quiet_fit(data, program, method=method, draws=2000)
     sandwich, naive = (
         np.sqrt(np.diag(quiet_fit(data, Logit("none"), covariance=c)._posterior.gaussian.covariance))
         for c in ("auto", "model")
@@ -210,6 +210,26 @@ def test_a_rejected_proposal_leaves_the_energy_of_the_state_that_stayed():
     kinetic = stats["energy"] + stats["lp"]
     assert stats["diverging"].all()
     assert ((kinetic > 0) & (kinetic < 20)).all()
+
+
+@pytest.mark.parametrize(("warmup", "runs"), [(None, 3), (80, 1)])
+def test_a_run_that_diverges_is_made_again_with_half_the_step_unless_the_warm_up_was_set(warmup, runs):
+    def cliff(_, x):
+        return jnp.where(x[0] < 0.5, -x @ x / 2, -1e6)
+
+    identity = Preconditioner(np.full(1, -3.0), np.ones(1), np.zeros((0, 0)))
+    steps = []
+    keep = hmc._Chains.keep
+
+    def watched(chains, *arguments):
+        steps.append(chains.step_size)
+        return keep(chains, *arguments)
+
+    with jax.enable_x64(), mock.patch.object(hmc._Chains, "keep", watched):
+        target = Target(cliff, None, identity, lambda x: {"x": x}, None, True)
+        posterior = sample_hmc(target, Sampling(4, 50, warmup, 0, False))
+    assert steps == [steps[0] / 2**run for run in range(runs)]
+    assert posterior.stats["diverging"].any()
 
 
 def test_chain_warnings():

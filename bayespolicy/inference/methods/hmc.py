@@ -50,8 +50,8 @@ def sample_hmc(
 ) -> Posterior:
     """Warm up, and then keep every few states.
 
-    `mixed_poorly` judges ``[chain, draw, entry]`` positions. Given that, a run that mixed poorly is doubled,
-    and one that diverged is made again with half the step.
+    `mixed_poorly` judges ``[chain, draw, entry]`` positions. Given that, a run that mixed poorly is doubled.
+    Given that or the default warm-up, a run that diverged is made again with half the step.
     """
     with stage("Compiling HMC", sampling.progress):
         chains = _Chains(target, sampling)
@@ -70,13 +70,13 @@ def sample_hmc(
         thinning = chains.thinning(visited)
         kept = chains.keep(sampling.draws, thinning, bar.update)
     for _ in range(_EXTENSIONS):
-        if mixed_poorly is None:
+        if mixed_poorly is None and sampling.warmup is not None:
             break
         if any(draw["diverging"].any() for draw in kept):
             chains.step_size /= 2
             chains.integrator = LEAPFROG
             kept = []
-        elif mixed_poorly(np.stack([draw["position"] for draw in kept], axis=1)):
+        elif mixed_poorly and mixed_poorly(np.stack([draw["position"] for draw in kept], axis=1)):
             thinning *= 2
             kept = kept[::-2][::-1]
         else:
