@@ -85,6 +85,10 @@ def centred(tasks, outcome=None):
     observe(tasks, contrasts(tasks) @ vector("beta", tasks, sd=scale), outcome)
 
 
+def intercepts(tasks):
+    return np.random.default_rng(3).normal(1, 1, (tasks.n_respondents, 1))[tasks.respondent]
+
+
 def non_centred(tasks, outcome=None):
     log_scale = numpyro.sample("log_scale", dist.Normal(-0.5, 0.25))
     observe(tasks, contrasts(tasks) @ vector("raw", tasks) * np.e**log_scale, outcome)

@@ -21,7 +21,7 @@ from bayespolicy.inference.posterior import Sampling
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import log_prob
-from tests.inference.studies import quiet_fit, study
+from tests.inference.studies import intercepts, quiet_fit, study
 
 
 def test_single_precision_moves_a_gradient_only_by_rounding():
@@ -80,10 +80,6 @@ def random_intercept(tasks, outcome=None):
     with numpyro.plate("respondent", tasks.n_respondents):
         z = numpyro.sample("z", dist.Normal())
     numpyro.sample("outcome", dist.Normal(mean + sd * z[tasks.respondent], 0.5), obs=outcome)
-
-
-def intercepts(tasks):
-    return np.random.default_rng(3).normal(1, 1, (tasks.n_respondents, 1))[tasks.respondent]
 
 
 @pytest.mark.parametrize("sds", [(1, 1, 1, 1), (1e-6, 0.5, 1, 2.5)])

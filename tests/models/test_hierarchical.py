@@ -12,6 +12,7 @@ from tests.inference.studies import (
     assert_recovers,
     best_policy,
     every_profile,
+    intercepts,
     quiet_fit,
     shares_won,
     study,
@@ -36,10 +37,6 @@ def random_intercept(tasks, outcome=None):
     with numpyro.plate("respondent", tasks.n_respondents):
         own = numpyro.sample("own", dist.Normal(mean, sd))
     numpyro.sample("outcome", dist.Normal(own[tasks.respondent], 0.5), obs=outcome)
-
-
-def intercepts(tasks):
-    return np.random.default_rng(3).normal(1, 1, (tasks.n_respondents, 1))[tasks.respondent]
 
 
 @pytest.mark.slow
