@@ -111,9 +111,16 @@ def test_camera_has_the_ratios_to_price_of_bayesm(shared):
     roles = {"outcome": "choice", "respondent": "id", "task": "task", "profile": "alt"}
     rows = {"none": {"is_none": 1}, "where": {"task": range(1, 15)}}
     data = bp.read(shared / "camera.csv", **roles, **rows, numeric=["price"])
-    means = quiet_fit(data, bp.models.Hierarchical(), draws=400).summary().loc["main", "posterior_mean"]
+    fit = quiet_fit(data, bp.models.Hierarchical(), draws=400)
+    means = fit.summary().loc["main", "posterior_mean"]
     published = {"pixels: high": 1.40, "zoom: high": 1.76, "video: yes": 1.30, "swivel: yes": 0.69}
     published["wifi: yes"] = 1.20
     # The two levels' effects sum to zero, so their difference is twice the second's.
     ratios = 2 * means[list(published)] / means["price: per unit"]
     np.testing.assert_allclose(ratios, np.array(list(published.values())) / -3.42, rtol=0.1)
+    # The priors are weak and the study is large, so debiasing has little to change.
+    result = bp.optimize(fit)
+    plain = result.summary("value").loc["recommended"]
+    debiased = result.summary("debiased").loc["value"]
+    assert debiased["estimate"] == pytest.approx(plain["posterior_mean"], abs=debiased["se"])
+    assert debiased["se"] == pytest.approx(plain["posterior_sd"], rel=0.2)

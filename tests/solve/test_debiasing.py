@@ -1,6 +1,7 @@
 """The debiased value, against statsmodels, finite differences and a known truth."""
 
 from dataclasses import replace
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy.inference.predictive import unshrunk
 from bayespolicy.inference.predictive.unshrunk import unshrinker
 from tests import literal
 
@@ -77,6 +79,27 @@ def test_draws_alone_give_the_same(ratings):
     value, gain, se, optimism = by_hand(ratings, 0.1)
     assert table["estimate"].tolist() == pytest.approx([value, gain], abs=0.1 * se)
     assert table.loc["value", ["se", "optimism"]].tolist() == pytest.approx([se, optimism], rel=0.2)
+
+
+def test_tasks_that_recur_count_as_if_each_were_predicted():
+    def model(tasks, outcome=None):
+        beta = numpyro.sample("beta", dist.Normal().expand([2, 5]).to_event(2))
+        utility = jnp.einsum("tal,tl->ta", tasks.onehot, beta[tasks.covariates["group"]])
+        bp.models.observe(tasks, utility, outcome)
+
+    people = {"group": {"g": 0.5, "h": 0.5}, "unused": {"u": 0.5, "v": 0.5}}
+    truth = {"beta": np.eye(2, 5)}
+    data = bp.simulate(DESIGN, model, truth, respondents=300, tasks=4, alternatives=3, covariates=people)
+    draws = {"beta": np.random.default_rng(0).normal(truth["beta"], 0.1, (1, 200, 2, 5))}
+
+    def debiased():
+        return bp.optimize(bp.Fit.from_draws(model, data, draws), bp.KL(0.05)).summary("debiased")
+
+    program = bp.Fit.from_draws(model, data, draws)._program
+    assert 6**3 < len(unshrunk.distinct_tasks(program, data.tasks)[0]) <= 2 * 6**3
+    with mock.patch.object(unshrunk, "distinct_tasks", return_value=(np.arange(data.n_tasks),) * 2):
+        each = debiased()
+    np.testing.assert_allclose(debiased(), each, rtol=1e-6, equal_nan=False)
 
 
 def test_it_says_why_when_a_draw_fails(ratings):

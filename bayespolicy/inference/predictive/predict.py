@@ -24,7 +24,7 @@ from bayespolicy.programs.quasirandom import normal_points
 
 CHUNK = 1024  # tasks
 _BATCH = 50  # draws
-_FEW_RESPONDENTS = 16
+_FEW_RESPONDENTS = 64  # with 16, which ones are drawn can move the debiased value by a standard error
 _HELD_OUT_SLACK = 0.05  # of a numeric factor's range, which held-out tasks often exceed by a little
 _NEW_RESPONDENTS = 2000  # at least so many stand for a new respondent, over all draws
 
@@ -53,12 +53,10 @@ def predictions(
     which = np.repeat(np.arange(posterior.size), rounds)  # opposite points share a draw
     noise = normal_points(len(which), program.n_noise, np.random.default_rng(0))
 
-    size = CHUNK if known else program.tied or CHUNK
-
     def predict_chunk(rows: tuple[Tasks, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         chunk, outcome = rows
-        if not known:  # each task gets a respondent of its own, so that one compilation serves any study
-            chunk = replace(chunk, respondent=np.arange(size), n_respondents=size)
+        if not known:
+            chunk = _put_to_new_respondents(program, chunk)
 
         def predict_batch(points: np.ndarray) -> tuple[Array, Array]:
             params, classes = take((draws, membership), which[points])
@@ -69,21 +67,17 @@ def predictions(
         return means.mean(axis=0), logsumexp(densities, axis=0) - np.log(len(which))
 
     with jax.enable_x64():
-        return in_batches(predict_chunk, (tasks, data.outcome), size)
+        return in_batches(predict_chunk, (tasks, data.outcome), CHUNK if known else _chunk(program, tasks))
 
 
 def draw_means(program: Program, draws: Params, fixed: Params, tasks: Tasks) -> np.ndarray:
     """``[draw, task, ...]`` predictions for new respondents, the same few of whom serve every draw."""
     count = len(next(iter(draws.values())))
-    noise = normal_points(
-        _FEW_RESPONDENTS if program.continuous else 1, program.n_noise, np.random.default_rng(0)
-    )
-    size = program.tied or CHUNK
-    alike = not (program.tied or program.outcome_covariates or program.class_covariates)
-    people = 2 if alike else size
+    few = _FEW_RESPONDENTS if program.continuous else 1
+    noise = normal_points(few, program.n_noise, np.random.default_rng(0))
 
     def predict_chunk(chunk: Tasks) -> np.ndarray:
-        chunk = replace(chunk, respondent=np.arange(size) % people, n_respondents=people)
+        chunk = _put_to_new_respondents(program, chunk)
 
         def predict_batch(points: np.ndarray) -> Array:
             which, point = np.divmod(points, len(noise))
@@ -94,7 +88,28 @@ def draw_means(program: Program, draws: Params, fixed: Params, tasks: Tasks) -> 
         return means.reshape(count, len(noise), *means.shape[1:]).mean(axis=1).swapaxes(0, 1)
 
     with jax.enable_x64():
-        return np.asarray(in_batches(predict_chunk, tasks, size)).swapaxes(0, 1)
+        return np.asarray(in_batches(predict_chunk, tasks, _chunk(program, tasks))).swapaxes(0, 1)
+
+
+def distinct_tasks(program: Program, tasks: Tasks) -> tuple[np.ndarray, np.ndarray]:
+    """One of each set of tasks that a new respondent answers alike, and each task's place among those."""
+    used = {name: tasks.covariates[name] for name in (*program.outcome_covariates, *program.class_covariates)}
+    anonymous = replace(tasks, covariates=used, respondent=np.zeros(tasks.size))
+    columns = [np.reshape(values, (tasks.size, -1)) for values in jax.tree.leaves(anonymous)]
+    _, first, place = np.unique(np.hstack(columns), axis=0, return_index=True, return_inverse=True)
+    return first, place.ravel()
+
+
+def _chunk(program: Program, tasks: Tasks) -> int:
+    """One of two sizes, so that studies share compiled code."""
+    return program.tied or (CHUNK if tasks.size > CHUNK // 4 else CHUNK // 4)
+
+
+def _put_to_new_respondents(program: Program, tasks: Tasks) -> Tasks:
+    """Each task gets a respondent of its own, unless nothing tells them apart."""
+    alike = not (program.tied or program.outcome_covariates or program.class_covariates)
+    people = 2 if alike else tasks.size
+    return replace(tasks, respondent=np.arange(tasks.size) % people, n_respondents=people)
 
 
 def _predict(

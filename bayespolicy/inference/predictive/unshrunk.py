@@ -19,7 +19,6 @@ References
 .. [2] Liang and Zeger (1986), "Longitudinal data analysis using generalized linear models", Biometrika 73.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -32,7 +31,7 @@ from bayespolicy._arrays import take
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Gaussian, Posterior, usable_draws
 from bayespolicy.inference.predictive.pointwise import likelihood_weights, shared_draws
-from bayespolicy.inference.predictive.predict import CHUNK, draw_means, predictions
+from bayespolicy.inference.predictive.predict import CHUNK, distinct_tasks, draw_means, predictions
 from bayespolicy.programs.program import Program
 
 FEWEST_DRAWS = 100
@@ -43,7 +42,7 @@ _RIDGE_OF_DRAWS = 1e-2  # larger, since a curved model's draws stray a little in
 # Tikhonov's filter, ``h / (h² + ε²)`` for each eigenvalue ``h``, drops those below ε and spares those above.
 _RIDGE_OF_RESPONDENTS = 0.1
 _MOST_DRAWS = 600
-_DRAWS_FOR_EACH = 3  # number in the shared sites
+_DRAWS_FOR_EACH = 3  # number that varies in the shared sites
 _MOST_CLUSTERS = 20_000  # more respondents are clustered in groups
 _SHARE_OF_DRAWS = 0.4  # the most effective parameters for each draw
 
@@ -109,10 +108,11 @@ def _from_gaussian(gaussian: Gaussian) -> Unshrink | str:
 
 def _from_draws(program: Program, posterior: Posterior, data: Conjoint, robust: bool) -> Unshrink | str:
     """From the draws' predictions, if there are enough to span the model."""
-    rows = usable_draws(shared_draws(program, posterior.flat()))
+    sites = shared_draws(program, posterior.flat())
+    rows = usable_draws(sites)
     most = _MOST_DRAWS
     if program.continuous:  # each draw is then run for many respondents, so take no more than will do
-        size = sum(math.prod(site.shape) for site in program.sites)
+        size = sum(np.any(values[rows] != values[rows[0]], axis=0).sum() for values in sites.values())
         most = int(np.clip(_DRAWS_FOR_EACH * size, _MOST_DRAWS // 3, _MOST_DRAWS))
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, most).astype(int))]
     if len(rows) < FEWEST_DRAWS:
@@ -170,24 +170,32 @@ def _tangent_regression(
     draws = take(shared_draws(program, posterior.flat()), rows)
     weights = data._task_weights * likelihood_weights(program, posterior, data)
     answers = data.outcome[:, None] if data._kind.is_scalar else data._profile_outcome
+    distinct, place = distinct_tasks(program, data.tasks)  # a fixed design has few
     # Respondents' own variables are integrated roughly for each draw, and finely for the residuals.
-    fine = predictions(program, posterior, data, data, "new")[0] if program.continuous else None
+    fine = (
+        predictions(program, posterior, data, data.take(distinct), "new")[0] if program.continuous else None
+    )
     information = np.zeros((len(rows), len(rows)))
     scores = np.zeros((min(data.n_respondents, _MOST_CLUSTERS), len(rows)))
     squares = 0.0
-    for first in range(0, data.n_tasks, CHUNK):
-        tasks = slice(first, first + CHUNK)
-        means = draw_means(program, draws, posterior.fixed, data.tasks.take(tasks))
-        means = means.reshape(*means.shape[:2], -1)
+    for first in range(0, len(distinct), CHUNK):
+        some = slice(first, first + CHUNK)
+        means = draw_means(program, draws, posterior.fixed, data.tasks.take(distinct[some]))
+        means = means.reshape(*means.shape[:2], -1)  # [draw, distinct task, alternative]
         centre = means.mean(axis=0)
-        columns = (means - centre) / np.sqrt(len(rows) - 1)
-        residuals = answers[tasks] - (centre if fine is None else fine[tasks].reshape(centre.shape))
+        columns = (means - centre).reshape(len(rows), -1) / np.sqrt(len(rows) - 1)
         variance = centre * (1 - centre) if data._kind.is_scalar else centre
-        precision = weights[tasks, None] / (np.maximum(variance, 1e-9) if program.link == "logit" else 1.0)
-        flat = (columns * np.sqrt(precision)).reshape(len(rows), -1)
-        information += flat @ flat.T
-        clusters = data.tasks.respondent[tasks] % len(scores)
-        np.add.at(scores, clusters, np.einsum("dta,ta->td", columns, precision * residuals))
+        tasks = np.flatnonzero(place // CHUNK == first // CHUNK)
+        own = place[tasks] - first
+        residuals = answers[tasks] - (centre if fine is None else fine[some].reshape(centre.shape))[own]
+        precision = weights[tasks, None] / (np.maximum(variance[own], 1e-9) if program.link == "logit" else 1)
+        entries = np.arange(centre.size).reshape(centre.shape)[own]
+        clusters = data.tasks.respondent[tasks, None] % len(scores)
+        precision, clusters = np.broadcast_arrays(precision, clusters, entries)[:2]
+        weighted = columns * np.sqrt(np.bincount(entries.ravel(), precision.ravel()))
+        information += weighted @ weighted.T
+        errors = ((precision * residuals).ravel(), (clusters.ravel(), entries.ravel()))
+        scores += scipy.sparse.csr_array(errors, (len(scores), centre.size)) @ columns.T
         squares += float(np.sum(data._task_weights[tasks, None] * residuals**2))
     noise = 1.0 if program.link == "logit" else squares / data.n_tasks
     return information / noise, scores / noise
