@@ -52,11 +52,14 @@ def cells() -> list[Cell]:
     found = []
     for i, effects in enumerate(EFFECTS):
         odd = bool(i % 2)
+        for model, default in (("Logit", 0.05), ("Linear", 0.2)):
+            weak = round(0.4 * default, 2)
+            found += [
+                Cell(model, 4, effects, False, default if odd else weak),
+                Cell(model, 4, effects, True, weak if odd else default),
+                Cell(model, 9, effects, odd, weak if i < 2 else default, 1 / 2),
+            ]
         found += [
-            Cell("Logit", 4, effects, False, 0.05 if odd else 0.02),
-            Cell("Logit", 4, effects, True, 0.02 if odd else 0.05),
-            Cell("Logit", 9, effects, odd, 0.02 if i < 2 else 0.05, 1 / 2),
-            Cell("Linear", 4, effects, not odd, 0.1),
             Cell("game", 4, effects, odd, 0.05, 1 / 2),
             Cell("full", 4, effects, odd, 0.05 if i < 2 else 0.02, 1 / 2),
             Cell("lasso", 4, effects, not odd, 0.05, 1 / 4),
