@@ -4,6 +4,7 @@ Every batch has the same shape, so the function is compiled once: the last batch
 """
 
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any, TypeAlias
 
 import jax
@@ -41,7 +42,20 @@ def in_batches(
 
     count = len(jax.tree.leaves(rows)[0])
     first, *others = _padded(count, size)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], run(first), *each(run, others))
+    return concatenated(chain([run(first)], each(run, others)), count)
+
+
+def concatenated(parts: Iterable[Any], count: int) -> Any:
+    """The first `count` rows of some trees of arrays. Parts that are made one by one are never all held."""
+    whole = None
+    start = 0
+    for part in parts:
+        if whole is None:
+            whole = jax.tree.map(lambda rows: np.empty((count, *rows.shape[1:]), rows.dtype), part)
+        for target, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[start : start + len(rows)] = rows[: count - start]
+        start += len(rows)
+    return whole
 
 
 def in_traced_batches(function: Callable[[Any], Any], rows: Any, most: int) -> Any:

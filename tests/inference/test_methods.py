@@ -219,17 +219,36 @@ def test_a_run_that_diverges_is_made_again_with_half_the_step_unless_the_warm_up
 
     identity = Preconditioner(np.full(1, -3.0), np.ones(1), np.zeros((0, 0)))
     steps = []
-    keep = hmc._Chains.keep
+    fill = hmc._Chains.fill
 
     def watched(chains, *arguments):
         steps.append(chains.step_size)
-        return keep(chains, *arguments)
+        return fill(chains, *arguments)
 
-    with jax.enable_x64(), mock.patch.object(hmc._Chains, "keep", watched):
+    with jax.enable_x64(), mock.patch.object(hmc._Chains, "fill", watched):
         target = Target(cliff, None, identity, lambda x: {"x": x}, None, True)
         posterior = sample_hmc(target, Sampling(4, 50, warmup, 0, False))
     assert steps == [steps[0] / 2**run for run in range(runs)]
     assert posterior.stats["diverging"].any()
+
+
+@pytest.mark.parametrize("draws", [10, 11])
+def test_a_run_that_mixed_poorly_keeps_every_other_draw_and_goes_on(draws):
+    judged = []
+
+    def mixed_poorly(positions):
+        judged.append(positions.copy())
+        return len(judged) == 1
+
+    identity = Preconditioner(np.zeros(1), np.ones(1), np.zeros((0, 0)))
+    with jax.enable_x64():
+        target = Target(lambda _, x: -x @ x / 2, None, identity, lambda x: {"x": x}, None, True)
+        posterior = sample_hmc(target, Sampling(4, draws, 80, 0, False), mixed_poorly)
+    x = posterior.draws["x"][..., 0]
+    spared = judged[0][:, 1 - draws % 2 :: 2, 0]
+    np.testing.assert_array_equal(x[:, : spared.shape[1]], spared)
+    assert not np.isin(x[:, -1], judged[0]).any()
+    np.testing.assert_allclose(posterior.stats["lp"], -(x**2) / 2)
 
 
 def test_chain_warnings():

@@ -22,10 +22,10 @@ import numpy as np
 from bayespolicy._arrays import Array, in_batches
 from bayespolicy._progress import progress_bar, stage
 from bayespolicy.inference.methods.target import Preconditioner, Target
-from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, ChainState, Transition
+from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, ChainState, Stats, Transition
 from bayespolicy.inference.posterior import Posterior, Sampling
 
-_ACCEPTANCE = {True: 0.85, False: 0.9}  # by whether the target is known to be close to normal
+_SETTLED_ACCEPTANCE = 0.85  # for a target that is known to be close to normal
 _MANY = 1000  # coordinates, whose errors in the energy add up to more than those of a few stiff ones
 _THINNING = (2, 3)  # the fewest and the most trajectories to a draw, unless they are long
 _EXTENSIONS = 2
@@ -68,24 +68,26 @@ def sample_hmc(
                 chains.learn_length(visited)
         chains.tuned = True
         thinning = chains.thinning(visited)
-        kept = chains.keep(sampling.draws, thinning, bar.update)
+        kept = chains.room_for(sampling.draws)
+        chains.fill(kept, 0, thinning, bar.update)
     for _ in range(_EXTENSIONS):
         if mixed_poorly is None and sampling.warmup is not None:
             break
-        if any(draw["diverging"].any() for draw in kept):
+        if kept["diverging"].any():
             chains.step_size /= 2
             chains.integrator = LEAPFROG
-            kept = []
-        elif mixed_poorly and mixed_poorly(np.stack([draw["position"] for draw in kept], axis=1)):
+            done = 0
+        elif mixed_poorly and mixed_poorly(kept["position"]):
             thinning *= 2
-            kept = kept[::-2][::-1]
+            done = -(-sampling.draws // 2)
+            for values in kept.values():
+                values[:, :done] = values[:, ::-2][:, ::-1]  # every other draw, up to the last
         else:
             break
-        with progress_bar("HMC, for longer", sampling.draws - len(kept), sampling.progress, "steps") as bar:
-            kept += chains.keep(sampling.draws - len(kept), thinning, bar.update)
-    stats = {name: np.stack([draw.pop(name) for draw in kept], axis=1) for name in list(kept[0])}
+        with progress_bar("HMC, for longer", sampling.draws - done, sampling.progress, "steps") as bar:
+            chains.fill(kept, done, thinning, bar.update)
     with stage("Collecting the draws", sampling.progress):
-        return Posterior(target.draws(stats.pop("position")), stats=stats, markov=True)
+        return Posterior(target.draws(kept.pop("position")), stats=kept, markov=True)
 
 
 class _Chains:
@@ -114,11 +116,11 @@ class _Chains:
             preconditioner = target.adapted(preconditioner, positions[None], self._gradients)
             self._restart(preconditioner, preconditioner.whitened(positions))
 
-    def move(self) -> dict[str, np.ndarray]:
+    def move(self) -> Stats:
         """One trajectory of every chain. Its length varies at random, so that none keeps returning home."""
         steps = min(self.length / self.step_size, _MOST_STEPS) * self.rng.uniform(0.6, 1.4)
         sizes = self.step_size * self.rng.uniform(0.8, 1.2, len(self.state.position))
-        stages = 1 if self.integrator == LEAPFROG else 2
+        stages = self.integrator.stages
         return self._advance(sizes, stages * max(round(steps / stages), 1))
 
     def tune(self, count: int, tick: Callable[[], Any]) -> np.ndarray:
@@ -127,7 +129,7 @@ class _Chains:
         sizes = []
         for i in range(count):
             stats = self.move()
-            wanted = _ACCEPTANCE[self.target.settled or self.integrator == TWO_STAGE]
+            wanted = _SETTLED_ACCEPTANCE if self.target.settled else self.integrator.acceptance
             miss = (stats["acceptance_rate"].mean() - wanted) / (1 - wanted) - 3 * stats["diverging"].any()
             self.step_size *= math.exp(0.3 * max(miss, -4) / (1 + i) ** 0.6)
             visited[i] = self.state.position
@@ -137,16 +139,20 @@ class _Chains:
             self.step_size = float(np.exp(np.log(sizes[count // 2 :]).mean()))
         return visited
 
-    def keep(self, count: int, thinning: int, tick: Callable[[], Any]) -> list[dict[str, np.ndarray]]:
-        """Some draws of every chain, each with its statistics and its position."""
-        kept = []
-        for _ in range(count):
+    def room_for(self, count: int) -> Stats:
+        """Empty ``[chain, draw, ...]`` arrays for positions and their statistics."""
+        one = self._stats | {"position": self.state.position}
+        return {name: np.empty((len(x), count, *x.shape[1:]), x.dtype) for name, x in one.items()}
+
+    def fill(self, kept: Stats, first: int, thinning: int, tick: Callable[[], Any]) -> None:
+        """Write new draws of every chain, from the place `first` on."""
+        for draw in range(first, kept["position"].shape[1]):
             moves = [self.move() for _ in range(thinning)]
             diverging = np.any([move["diverging"] for move in moves], axis=0)
             position = self.preconditioner.place(np.asarray(self.state.position))
-            kept.append(moves[-1] | {"diverging": diverging, "position": position})
+            for name, values in (moves[-1] | {"diverging": diverging, "position": position}).items():
+                kept[name][:, draw] = values
             tick()
-        return kept
 
     def learn_spread(self, visited: np.ndarray) -> None:
         """Whiten by the curvature where the chains are, and then by their spread."""
@@ -175,9 +181,7 @@ class _Chains:
     def learn_length(self, visited: np.ndarray) -> None:
         """Lengthen trajectories until the slowest coordinate forgets most of its past in one."""
         length = self.length * math.acos(0.3) / math.acos(_memory(visited[..., self.own :]))
-        self.length = min(length, _MOST_STEPS * self.step_size)
-        if self.integrator == TWO_STAGE:  # beyond this, a fresh momentum gains as much as a longer path
-            self.length = min(self.length, 4 * _QUARTER)
+        self.length = min(length, _MOST_STEPS * self.step_size, self.integrator.longest)
         self.tuned = True
 
     def thinning(self, visited: np.ndarray) -> int:
@@ -185,7 +189,7 @@ class _Chains:
         memory = _memory(visited[..., self.own :]) if len(visited) >= 8 else 0.3
         wanted = math.ceil(math.log(0.1) / math.log(memory))
         costly = self.guided and self._transition.single and self.length / self.step_size > _LONG
-        if costly and self.length > 2 * _QUARTER and self.integrator == LEAPFROG:
+        if costly and self.length > self.integrator.thinned_up_to:
             return min(wanted // 3 + 1, 2)
         return int(np.clip(wanted, *_THINNING))
 
@@ -206,12 +210,12 @@ class _Chains:
         self.state = jax.device_put(ChainState(points, np.full(len(points), -1e300), np.zeros_like(points)))
         self._advance(np.zeros(len(points)), 1)
 
-    def _advance(self, sizes: np.ndarray, count: int) -> dict[str, np.ndarray]:
+    def _advance(self, sizes: np.ndarray, count: int) -> Stats:
         seeds = self.rng.integers(2**62, size=len(sizes))
         inputs = (self.target.inputs, self._on_device)
-        moves = (seeds, sizes, count, self.integrator)
-        self.state, stats = self._transition(inputs, self.state, *moves, tuned=self.tuned)
-        return stats
+        moves = (seeds, sizes, count, self.integrator.b)
+        self.state, self._stats = self._transition(inputs, self.state, *moves, tuned=self.tuned)
+        return self._stats
 
 
 def _memory(visited: np.ndarray) -> float:

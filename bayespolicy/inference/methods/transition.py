@@ -14,6 +14,7 @@ Blanes, Casas and Sanz-Serna (2014). Numerical integrators for the Hybrid Monte 
 Scientific Computing 36(4), A1556–A1580.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -28,12 +29,24 @@ from bayespolicy._threads import cores, side_by_side
 from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_precision
 from bayespolicy.inference.methods.target import Preconditioner, Target
 
-LEAPFROG = 0.25  # b
-TWO_STAGE = 0.21178  # Blanes, Casas and Sanz-Serna's b, which needs an even number of steps
 _DIVERGENCE = 1000.0  # a rise in energy
 
 Inputs = tuple[Any, Preconditioner]  # the target's own, and the map from whitened coordinates
 Stats = dict[str, np.ndarray]
+
+
+class Integrator(NamedTuple):
+    """One value of ``b``, and how a sampler should use it. A standard normal's orbit has the length 2π."""
+
+    b: float
+    stages: int  # a trajectory's steps are a multiple of this
+    acceptance: float  # the rate to tune for
+    longest: float  # trajectory, beyond which a fresh momentum gains as much as a longer path
+    thinned_up_to: float  # costly trajectories that are longer need less thinning
+
+
+LEAPFROG = Integrator(b=0.25, stages=1, acceptance=0.9, longest=math.inf, thinned_up_to=math.pi)
+TWO_STAGE = Integrator(b=0.21178, stages=2, acceptance=0.85, longest=2 * math.pi, thinned_up_to=math.inf)
 
 
 class ChainState(NamedTuple):
