@@ -84,8 +84,8 @@ def fit(
         `robust`.
     robust
         Rescale the draws to the clustered covariance. By default that is done when there are survey weights,
-        and for the regressions and `Transformer` also when one respondent's answers are alike. Your own
-        program then gets a warning.
+        and for the regressions and `Transformer` also when one respondent's answers are alike. Any other
+        model then gives a warning.
     seed
         The same seed gives the same fit and the same results.
     progress

@@ -1,12 +1,15 @@
 """Rescaling by default when one respondent's answers are alike."""
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import bayespolicy as bp
 from bayespolicy.inference.covariance.design_effect import TO_RESCALE, design_effect
-from bayespolicy.models import Linear, Logit
-from tests.inference.studies import additive, plain, quiet_fit, slow, study
+from bayespolicy.models import Linear, Logit, Mixture
+from tests.inference.studies import additive, contrasts, observe, plain, quiet_fit, slow, study, vector
 from tests.inference.test_methods import differing
 
 ALIKE = study(differing, 150, 12)
@@ -80,3 +83,31 @@ def test_the_author_of_a_program_is_told_and_its_draws_are_left_alone():
     assert [warning.code for warning in fit.warnings] == ["answers_alike"]
     assert not fit.robust
     assert (fit.summary().posterior_sd / fit.summary().delta_se).mean() < 0.9
+
+
+def two_classes(tasks):
+    return additive(tasks) * np.where(tasks.respondent % 2, 2, -2)[:, None]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayespolicy.AnalysisWarning")
+@pytest.mark.parametrize(("clusters", "spread"), [(2, 0), (3, 0), (2, 1)])
+def test_latent_classes_warn_only_if_their_members_differ(clusters, spread):
+    data = study(lambda tasks: two_classes(tasks) + spread * differing(tasks), 200, 12)
+    fit = quiet_fit(data, Mixture(clusters), draws=200)
+    assert ("answers_alike" in [warning.code for warning in fit.warnings]) == bool(spread)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayespolicy.AnalysisWarning")
+@pytest.mark.parametrize("varying", [1, 5])
+def test_own_variables_warn_only_if_they_leave_out_ways_in_which_people_differ(varying):
+    def model(tasks, outcome=None):
+        with numpyro.plate("respondent", tasks.n_respondents):
+            own = numpyro.sample("own", dist.Normal().expand([varying]).to_event(1))
+        own *= numpyro.sample("spread", dist.HalfNormal().expand([varying]).to_event(1))
+        departures = jnp.einsum("tak,tk->ta", contrasts(tasks)[..., :varying], own[tasks.respondent])
+        observe(tasks, contrasts(tasks) @ vector("mean", tasks) + departures, outcome)
+
+    fit = quiet_fit(ALIKE, model, draws=200)
+    assert ("answers_alike" in [warning.code for warning in fit.warnings]) == (varying == 1)

@@ -12,12 +12,13 @@ since people may differ on one factor only, and for all together.
 import numpy as np
 from scipy.special import ndtri
 
-from bayespolicy._arrays import Array, take
+from bayespolicy._arrays import Array, repeated, take
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.covariance.sandwich import FEW_RESPONDENTS
 from bayespolicy.inference.posterior import Posterior
-from bayespolicy.inference.predictive.pointwise import over_draws
+from bayespolicy.inference.predictive.membership import given_answers
+from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
 from bayespolicy.programs.density import class_terms
 from bayespolicy.programs.program import Params, Program
 
@@ -27,6 +28,7 @@ TO_RESCALE = (0.05, 1.03, 1.2)  # a needless rescaling does little harm
 _TO_WARN = (0.001, 1.1, 1.3)
 _DRAWS = (40, 400)  # the fewest and the most from which a program's scores are estimated
 _PARAMETERS = 500
+_NEAR = 1e-4  # of the way to another draw, so that a log likelihood is linear along it
 
 
 def can_be_alike(data: Conjoint) -> bool:
@@ -56,19 +58,25 @@ def design_effect(scores: np.ndarray, respondent: Array, limits: tuple[float, fl
 
 
 def alike_warnings(program: Program, posterior: Posterior, data: Conjoint) -> tuple[WarningRecord, ...]:
-    """Tell the author of a program without respondents' own variables if its draws need rescaling.
+    """Say if a program's draws need rescaling.
 
     The covariance over draws of a task's log likelihood with a parameter is that task's influence on the
-    parameter's posterior mean, which serves as its score.
+    parameter's posterior mean, which serves as its score. Respondents' own variables and latent classes are
+    held at one draw from their posterior. If the model is right, the answers are then independent.
     """
     fewest, most = _DRAWS
-    if program.continuous or program.discrete or posterior.size < fewest:
+    if posterior.size < fewest:
         return ()
-    draws = take(posterior.flat(), np.linspace(0, posterior.size - 1, min(posterior.size, most)).astype(int))
+    first = take(posterior.flat(), 0)
+    chosen = np.linspace(0, posterior.size - 1, min(posterior.size, most)).astype(int)
+    draws = take(shared_draws(program, posterior.flat()), chosen)
+    if program.continuous or program.discrete:  # they suit only that draw, so pull the others close to it
+        draws = {name: first[name] + _NEAR * (values - first[name]) for name, values in draws.items()}
     rows = np.argsort(data.tasks.respondent, kind="stable")[:TASKS]
+    classes = _drawn_classes(program, first, data)[data.tasks.respondent[rows]]
 
     def pointwise(params: Params) -> Array:
-        return class_terms(program, data, params)[0][0, rows]
+        return class_terms(program, data, {**first, **params})[0][classes, rows]
 
     sites = sorted((values.reshape(len(values), -1) for values in draws.values()), key=np.size)
     values = np.hstack(sites)[:, :_PARAMETERS]
@@ -78,8 +86,16 @@ def alike_warnings(program: Program, posterior: Posterior, data: Conjoint) -> tu
     if effect is None:
         return ()
     text = (
-        f"One respondent's answers are alike (a design effect of {effect:.2f}), but the program takes them "
-        "as independent, so its posterior intervals are too narrow. Pass robust=True, or give respondents "
-        "effects of their own, as `models.respondent_effects` does."
+        f"One respondent's answers are more alike than the model allows (a design effect of {effect:.2f}), "
+        "so its intervals are too narrow. Pass robust=True, or give respondents correlated effects of their "
+        "own, as `models.Hierarchical` and `models.respondent_effects` do."
     )
     return (WarningRecord("answers_alike", text),)
+
+
+def _drawn_classes(program: Program, draw: Params, data: Conjoint) -> np.ndarray:
+    """``[respondent]``: a latent class for each, from its posterior under one draw."""
+    if not program.discrete:
+        return np.zeros(data.n_respondents, dtype=int)
+    (chances,) = given_answers(program, repeated(draw, 1), {}, data)
+    return np.sum(chances.cumsum(axis=0)[:-1] < np.random.default_rng(0).random(data.n_respondents), axis=0)
