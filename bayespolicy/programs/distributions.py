@@ -15,6 +15,7 @@ from bayespolicy.programs.tracing import Message
 _BERNOULLI = dist.BernoulliLogits | dist.BernoulliProbs
 _CATEGORICAL = dist.CategoricalLogits | dist.CategoricalProbs
 _FEW_CATEGORIES = 8
+_INTERLEAVED = 4  # columns, beyond which a loop that reads them all is no longer vectorised
 _WRAPPERS = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
 
 
@@ -127,6 +128,8 @@ def _log_total(logits: Array) -> jax.Array:
 
 
 def _largest(logits: Array) -> jax.Array:
+    if logits.shape[-1] > _INTERLEAVED:
+        return jax.lax.stop_gradient(logits).max(axis=-1)
     return jax.lax.stop_gradient(reduce(jnp.maximum, jnp.unstack(logits, axis=-1)))
 
 

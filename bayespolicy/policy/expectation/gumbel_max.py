@@ -101,13 +101,9 @@ def grid(low: Array, high: Array, size: int, contestants: int) -> tuple[Array, A
     return low[:, None] + step * np.arange(size), weights
 
 
-def gumbel(points: Array, utility: Array) -> Gumbel:
-    """``[kind, point, profile]``: ``f(z − u)`` and ``F(z − u)``, for ``[kind, profile]`` utilities."""
-    # As a product, exp(u − z) takes far fewer exponentials.
-    middle = (points[:, :1] + points[:, -1:]) / 2
-    rate = _exp(utility - middle)[:, None] * _exp(middle - points)[..., None]
-    cdf = jnp.exp(-rate)
-    return Gumbel(rate * cdf, cdf)
+def cdf(noise: Array) -> Array:
+    """``F``."""
+    return jnp.exp(-_exp(-noise))
 
 
 def binned(points: Array, utility: Array) -> Binned:
@@ -118,7 +114,10 @@ def binned(points: Array, utility: Array) -> Binned:
 
 
 def binned_gumbel(step: Array, size: int) -> Gumbel:
-    """`gumbel` for any grid with this step, as ``[point, bin, power]`` polynomials in a utility's offset."""
+    """``f(z − u)`` and ``F(z − u)`` on any grid with this step.
+
+    They are ``[point, bin, power]`` polynomials in a utility's offset.
+    """
     rate = _exp(step * (np.arange(1 - size, size)[:, None] + _OFFSETS))
     interpolating = np.linalg.inv(np.vander(_OFFSETS, increasing=True)).T
     apart = size - 1 + jnp.arange(size) - jnp.arange(size)[:, None]
@@ -127,5 +126,5 @@ def binned_gumbel(step: Array, size: int) -> Gumbel:
 
 
 def _exp(values: Array) -> Array:
-    """Capped above any grid's half-width, so that the product of two is finite."""
+    """Capped far above where ``exp(−x)`` is 0, so that derivatives stay finite."""
     return jnp.exp(jnp.minimum(values, 350))

@@ -103,7 +103,7 @@ def logit_shares(
     width = jnp.max(squeeze * (high - low))  # one step serves all kinds
     z, weights = gumbel_max.grid(squeeze * low, squeeze * low + width, size, contestants)
     if none is not None:
-        weights *= gumbel_max.gumbel(z, (squeeze * none)[:, None]).cdf[..., 0]
+        weights *= gumbel_max.cdf(z - (squeeze * none)[:, None])
     gumbel = gumbel_max.binned_gumbel(z[0, 1] - z[0, 0], size)
     weights = kinds[:, None] * weights
     z /= squeeze[:, None]
