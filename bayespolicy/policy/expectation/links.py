@@ -73,5 +73,5 @@ def convolution(
     step = jnp.maximum(jnp.ptp(every, axis=1, keepdims=True), 1e-3 / duel.scale) / (size - 2)
     low = every.min(axis=1, keepdims=True) - step / 2
     wins = kinds[:, None] * duel.win(contest, step * np.arange(1 - size, size))
-    apart = size - 1 + np.arange(size)[:, None] - np.arange(size)
+    apart = size - 1 + jnp.arange(size)[:, None] - jnp.arange(size)  # as a constant, it is slow to compile
     return Convolution((own - low) / step, (other - low) / step, wins[:, apart])
