@@ -127,6 +127,7 @@ ROWS = PRESIDENTIAL | {
     "probit_pieces": Row(partial(presidential, user_programs.probit_from_pieces), "Logit", 2),
     "pairs_pieces": Row(partial(presidential, user_programs.pairs_from_pieces), "Logit", 5),
     "lapse_game_pieces": Row(partial(by_party, user_programs.lapse_from_pieces), "Logit_game", 3),
+    "Transformer_game": Row(partial(by_party, bp.models.Transformer(covariates=[user_programs.PARTY]))),
     "camera": Row(partial(camera, 1)),
     "camera_x10": Row(partial(camera, 10), "camera", 10),
     "xlogit": Row(by_xlogit),
