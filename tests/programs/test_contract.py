@@ -143,6 +143,7 @@ def test_log_loss_follows_the_whole_distribution_and_not_only_its_mean():
         (dist.Normal, stats.norm, lambda tasks: 1.0),
         (dist.Laplace, stats.laplace, lambda tasks: 1.0),
         (dist.Normal, stats.norm, lambda tasks: 1.0 + tasks.covariates["side"]),
+        (dist.Normal, stats.norm, lambda tasks: 1.0 + tasks.respondent_covariates["side"][tasks.respondent]),
     ):
         expected = -exact.logpdf(data.outcome, 0, spread(data.tasks)).mean()
         assert log_loss(family, spread) == pytest.approx(expected)

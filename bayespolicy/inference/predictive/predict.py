@@ -36,7 +36,8 @@ def predictions(
     require_conjoint(data)
     require_choice("respondents", respondents, ("new", "known"))
     program.require_route()
-    tasks = _recoded(data, program, _covariates_used(program, posterior, fitted))
+    used = _covariates_used(program, posterior, fitted)
+    tasks = _recoded(data, program, used)
     asked = {factor: values[tasks._holds(factor)] for factor, values in tasks.numeric.items()}
     warn_all(range_warnings(fitted.tasks, asked, _HELD_OUT_SLACK))
     draws: Params = posterior.flat()
@@ -56,7 +57,7 @@ def predictions(
     def predict_chunk(rows: tuple[Tasks, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         chunk, outcome = rows
         if not known:
-            chunk = _put_to_new_respondents(program, chunk)
+            chunk = _put_to_new_respondents(program, chunk, used)
 
         def predict_batch(points: np.ndarray) -> tuple[Array, Array]:
             params, classes = take((draws, membership), which[points])
@@ -72,20 +73,20 @@ def predictions(
 
 def draw_means(program: Program, draws: Params, fixed: Params, tasks: Tasks) -> np.ndarray:
     """``[draw, task, ...]`` predictions for new respondents, the same few of whom serve every draw."""
-    count = len(next(iter(draws.values())))
     few = _FEW_RESPONDENTS if program.continuous else 1
     noise = normal_points(few, program.n_noise, np.random.default_rng(0))
+    size = max(_BATCH // few, 1)  # draws
 
     def predict_chunk(chunk: Tasks) -> np.ndarray:
-        chunk = _put_to_new_respondents(program, chunk)
+        chunk = _put_to_new_respondents(program, chunk, _covariates_of_mean(program))
 
-        def predict_batch(points: np.ndarray) -> Array:
-            which, point = np.divmod(points, len(noise))
+        def predict_batch(some: Params) -> np.ndarray:
+            which, point = np.divmod(np.arange(size * few), few)
             predict = compiled(_predict, static=(0,))
-            return predict(program, take(draws, which), noise[point], None, fixed, chunk, None)[0]
+            means, _ = predict(program, take(some, which), noise[point], None, fixed, chunk, None)
+            return np.asarray(means).reshape(size, few, *means.shape[1:]).mean(axis=1)
 
-        means = in_batches(predict_batch, np.arange(count * len(noise)), _BATCH, side_by_side)
-        return means.reshape(count, len(noise), *means.shape[1:]).mean(axis=1).swapaxes(0, 1)
+        return np.asarray(in_batches(predict_batch, draws, size, side_by_side)).swapaxes(0, 1)
 
     with jax.enable_x64():
         return np.asarray(in_batches(predict_chunk, tasks, _chunk(program, tasks))).swapaxes(0, 1)
@@ -93,7 +94,7 @@ def draw_means(program: Program, draws: Params, fixed: Params, tasks: Tasks) -> 
 
 def distinct_tasks(program: Program, tasks: Tasks) -> tuple[np.ndarray, np.ndarray]:
     """One of each set of tasks that a new respondent answers alike, and each task's place among those."""
-    used = {name: tasks.covariates[name] for name in (*program.outcome_covariates, *program.class_covariates)}
+    used = {name: tasks.covariates[name] for name in _covariates_of_mean(program)}
     anonymous = replace(tasks, covariates=used, respondent=np.zeros(tasks.size))
     columns = [np.reshape(values, (tasks.size, -1)) for values in jax.tree.leaves(anonymous)]
     _, first, place = np.unique(np.hstack(columns), axis=0, return_index=True, return_inverse=True)
@@ -105,10 +106,9 @@ def _chunk(program: Program, tasks: Tasks) -> int:
     return program.tied or (CHUNK if tasks.size > CHUNK // 4 else CHUNK // 4)
 
 
-def _put_to_new_respondents(program: Program, tasks: Tasks) -> Tasks:
+def _put_to_new_respondents(program: Program, tasks: Tasks, covariates: set[str]) -> Tasks:
     """Each task gets a respondent of its own, unless nothing tells them apart."""
-    alike = not (program.tied or program.outcome_covariates or program.class_covariates)
-    people = 2 if alike else tasks.size
+    people = tasks.size if program.tied or covariates else 2
     return replace(tasks, respondent=np.arange(tasks.size) % people, n_respondents=people)
 
 
@@ -147,9 +147,13 @@ def _known_index(fitted: Conjoint, data: Conjoint) -> np.ndarray:
     return np.array([position[name] for name in data.respondent_ids.tolist()], dtype=np.int32)
 
 
+def _covariates_of_mean(program: Program) -> set[str]:
+    return {*program.outcome_covariates, *program.class_covariates}
+
+
 def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -> set[str]:
-    """Those of the mean and of the latent class, and any that set only the outcome's spread."""
-    used = {*program.outcome_covariates, *program.class_covariates}
+    """Those of the mean, and any that set only the outcome's spread."""
+    used = _covariates_of_mean(program)
     if program.link == "logit" or used == set(program.covariates):
         return used
     params = {name: values[0] for name, values in shared_draws(program, posterior.flat()).items()}
