@@ -121,7 +121,7 @@ def lapse() -> Cell:
         bp.models.observe(tasks, bp.models.part_worths(tasks), outcome, lapse=rate)
 
     wins = LAPSE / 2 + (1 - LAPSE) * expit(differences(PROFILES @ (3 * MAIN)))
-    return Cell(truth, wins, {"model": model, "method": "hmc"}, 300, 5, {"policy": 0.92, "optimum": 0.92})
+    return Cell(truth, wins, {"model": model, "method": "hmc"}, 300, 5, {"policy": 0.92, "optimum": 0.92}, 2)
 
 
 def replication(cell: Cell, best: dict[str, Any], seed: int) -> dict[str, float]:

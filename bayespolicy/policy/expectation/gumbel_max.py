@@ -106,6 +106,15 @@ def cdf(noise: Array) -> Array:
     return jnp.exp(-_exp(-noise))
 
 
+def gumbel(points: Array, utility: Array) -> Gumbel:
+    """``[kind, point, profile]``: ``f(z − u)`` and ``F(z − u)``, for ``[kind, profile]`` utilities."""
+    # As a product, exp(u − z) takes far fewer exponentials.
+    middle = (points[:, :1] + points[:, -1:]) / 2
+    rate = _exp(utility - middle)[:, None] * _exp(middle - points)[..., None]
+    cdf = jnp.exp(-rate)
+    return Gumbel(rate * cdf, cdf)
+
+
 def binned(points: Array, utility: Array) -> Binned:
     """Place ``[kind, profile]`` utilities on ``[kind, point]`` grids."""
     position = (utility - points[:, :1]) / (points[:, 1:2] - points[:, :1])
@@ -114,10 +123,7 @@ def binned(points: Array, utility: Array) -> Binned:
 
 
 def binned_gumbel(step: Array, size: int) -> Gumbel:
-    """``f(z − u)`` and ``F(z − u)`` on any grid with this step.
-
-    They are ``[point, bin, power]`` polynomials in a utility's offset.
-    """
+    """`gumbel` for any grid with this step, as ``[point, bin, power]`` polynomials in a utility's offset."""
     rate = _exp(step * (np.arange(1 - size, size)[:, None] + _OFFSETS))
     interpolating = np.linalg.inv(np.vander(_OFFSETS, increasing=True)).T
     apart = size - 1 + jnp.arange(size) - jnp.arange(size)[:, None]
@@ -126,5 +132,5 @@ def binned_gumbel(step: Array, size: int) -> Gumbel:
 
 
 def _exp(values: Array) -> Array:
-    """Capped far above where ``exp(−x)`` is 0, so that derivatives stay finite."""
+    """Capped above any grid's half-width, so that the product of two is finite."""
     return jnp.exp(jnp.minimum(values, 350))
