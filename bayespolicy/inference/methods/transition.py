@@ -35,8 +35,8 @@ Inputs = tuple[Any, Preconditioner]  # the target's own, and the map from whiten
 Stats = dict[str, np.ndarray]
 
 
-class Integrator(NamedTuple):
-    """One value of ``b``, and how a sampler should use it. A standard normal's orbit has the length 2π."""
+class Scheme(NamedTuple):
+    """The integrator for one ``b``, and how a sampler should use it. A standard normal's orbit has the length 2π."""
 
     b: float
     stages: int  # a trajectory's steps are a multiple of this
@@ -45,8 +45,8 @@ class Integrator(NamedTuple):
     thinned_up_to: float  # costly trajectories that are longer need less thinning
 
 
-LEAPFROG = Integrator(b=0.25, stages=1, acceptance=0.9, longest=math.inf, thinned_up_to=math.pi)
-TWO_STAGE = Integrator(b=0.21178, stages=2, acceptance=0.85, longest=2 * math.pi, thinned_up_to=math.inf)
+LEAPFROG = Scheme(b=0.25, stages=1, acceptance=0.9, longest=math.inf, thinned_up_to=math.pi)
+TWO_STAGE = Scheme(b=0.21178, stages=2, acceptance=0.85, longest=2 * math.pi, thinned_up_to=math.inf)
 
 
 class ChainState(NamedTuple):
