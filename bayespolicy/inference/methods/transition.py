@@ -36,7 +36,7 @@ Stats = dict[str, np.ndarray]
 
 
 class Scheme(NamedTuple):
-    """The integrator for one ``b``, and how a sampler should use it. A standard normal's orbit has the length 2π."""
+    """The integrator for one ``b``, and how to use it. A standard normal's orbit has the length 2π."""
 
     b: float
     stages: int  # a trajectory's steps are a multiple of this
