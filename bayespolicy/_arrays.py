@@ -42,10 +42,10 @@ def in_batches(
 
     count = len(jax.tree.leaves(rows)[0])
     first, *others = _padded(count, size)
-    return concatenated(chain([run(first)], each(run, others)), count)
+    return _concatenated(chain([run(first)], each(run, others)), count)
 
 
-def concatenated(parts: Iterable[Any], count: int) -> Any:
+def _concatenated(parts: Iterable[Any], count: int) -> Any:
     """The first `count` rows of some trees of arrays. Parts that are made one by one are never all held."""
     whole = None
     start = 0

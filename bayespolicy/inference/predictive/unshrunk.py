@@ -173,8 +173,10 @@ def _tangent_regression(
     answers = data.outcome[:, None] if data._kind.is_scalar else data._profile_outcome
     distinct, place = distinct_tasks(program, data.tasks)  # a fixed design has few
     # Respondents' own variables are integrated roughly for each draw, and finely for the residuals.
-    asked = replace(data, weights=None).take(distinct)
-    fine = predictions(program, posterior, data, asked, "new")[0] if program.continuous else None
+    fine = None
+    if program.continuous:
+        asked = replace(data, weights=None).take(distinct)
+        fine, _ = predictions(program, posterior, data, asked, "new")
     information = np.zeros((len(rows), len(rows)))
     scores = np.zeros((min(data.n_respondents, _MOST_CLUSTERS), len(rows)))
     squares = 0.0
