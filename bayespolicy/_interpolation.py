@@ -17,13 +17,20 @@ from bayespolicy._arrays import Array
 
 _POWERS = 6
 _STENCIL = 7
+_HALF = _STENCIL // 2
 _REACH = float(np.arcsinh(16))
 
 
-def pieces(values: Array) -> Any:
-    """``[row, interval, power]`` polynomials in the offset within an interval, from ``[row, point]``."""
-    nearest, weights = _stencils(values.shape[-1])
-    return sum(values[:, nearest[:, [point]]] * weights[..., point] for point in range(_STENCIL + 1))
+def pieces(values: Array, xp: Any = jnp) -> Any:
+    """``[row, interval, power]`` polynomials in the offset within an interval, from ``[row, point]``.
+
+    Each end is first continued by the polynomial through its seven points, so that one stencil serves all.
+    """
+    before = np.vander(np.arange(-2 * _HALF, -_HALF), _STENCIL, increasing=True) @ _taylor()
+    ends = values[:, :_STENCIL] @ before.T, values[:, -_STENCIL:] @ before[::-1, ::-1].T
+    longer = xp.concatenate([ends[0], values, ends[1]], axis=1)
+    intervals = values.shape[1] - 1
+    return xp.stack([longer[:, i : i + intervals] for i in range(_STENCIL + 1)], axis=-1) @ _stencil()
 
 
 def interpolated(polynomials: Array, position: Array, xp: Any = jnp) -> Array:
@@ -39,12 +46,11 @@ def interpolated(polynomials: Array, position: Array, xp: Any = jnp) -> Array:
 
 def looked_up(values: Array, position: Array) -> Array:
     """The same for a few ``[row, position]``, without making every piece. It is level near the ends too."""
-    half = _STENCIL // 2
-    position = jnp.clip(position, half, values.shape[1] - half - 2)
+    position = jnp.clip(position, _HALF, values.shape[1] - _HALF - 2)
     interval = position.astype(np.int32)
-    nearest = interval[..., None] + np.arange(-half, half + 2, dtype=np.int32)
+    nearest = interval[..., None] + np.arange(-_HALF, _HALF + 2, dtype=np.int32)
     around = jnp.take_along_axis(values[:, None], nearest, axis=-1, mode="clip")
-    return _horner(around @ _stencils(_STENCIL + 1)[1][half].T, position - interval)
+    return _horner(around @ _stencil(), position - interval)
 
 
 def stretched_grid(size: int) -> np.ndarray:
@@ -66,15 +72,15 @@ def _horner(terms: Array, offset: Array) -> Array:
 
 
 @cache
-def _stencils(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ``[interval, point]`` nearest points, and their ``[interval, power, point]`` weights."""
-    start = np.arange(size - 1)[:, None]
-    nearest = np.clip(start - _STENCIL // 2, 0, size - _STENCIL - 1) + np.arange(_STENCIL + 1)
-
-    def taylor(point: np.ndarray) -> np.ndarray:
-        used = np.clip(point - _STENCIL // 2, 0, size - _STENCIL) + np.arange(_STENCIL)
-        vandermonde = (used - point)[..., None] ** np.arange(_STENCIL)
-        return np.linalg.inv(vandermonde)[:, :3] @ (used[..., None] == nearest[:, None])
-
+def _stencil() -> np.ndarray:
+    """``[point, power]``: an interval's polynomial, from the four points on each side of its middle."""
+    taylor = _taylor()[:3]
+    at_points = np.vstack([np.pad(taylor, ((0, 0), (0, 1))), np.pad(taylor, ((0, 0), (1, 0)))])
     at_ends = np.vstack([np.eye(3, _POWERS), comb(np.arange(_POWERS), np.arange(3)[:, None])])
-    return nearest, np.linalg.inv(at_ends) @ np.concatenate([taylor(start), taylor(start + 1)], axis=1)
+    return np.linalg.solve(at_ends, at_points).T
+
+
+@cache
+def _taylor() -> np.ndarray:
+    """``[power, point]``: the polynomial through seven points, about the middle one."""
+    return np.linalg.inv(np.vander(np.arange(-_HALF, _HALF + 1), increasing=True))

@@ -9,7 +9,6 @@ References
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,14 +19,17 @@ from scipy.special import rel_entr
 from bayespolicy._arrays import repeated
 from bayespolicy._compile import compiled
 from bayespolicy._errors import WarningRecord
-from bayespolicy.policy.certificates import MeanField, best_profile, mean_field
+from bayespolicy.policy.certificates import MeanField, best_profile, mean_field, pairwise_fit
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE, unrestricted_equilibrium
 from bayespolicy.results.assembly import level_coordinates
 from bayespolicy.solve.integration_check import ProfileView, view_on_profiles
+from bayespolicy.solve.markets.search import Space
+from bayespolicy.solve.nodes import one_hot
 from bayespolicy.solve.pipeline import Solved
 
 _UNRESTRICTED = 512  # profiles
-_CORNER_STEPS = 160  # the search only places nodes, so it need not converge
+_CLIMBS = 64
+_RECENTRINGS = 4
 _CURVES = 4
 _CURVE_POINTS = 11
 
@@ -54,10 +56,7 @@ def certify_game(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]:
     view = _with_best_profiles(solved)
     gains = np.asarray(point.gains)
     players: dict[str, dict[str, Any]] = {}
-    for i, name in enumerate(names):
-        gain, cells = best_profile(
-            view.setup.profile_sum.support(i), view.payoffs[i], solved.answer.reference[i]
-        )
+    for i, (name, (gain, cells)) in enumerate(zip(names, _best_profiles(solved, view), strict=True)):
         profile = zip(design.levels.items(), design._levels_of(cells), strict=True)
         players[name] = {
             "external_exploitability": gain,
@@ -152,17 +151,45 @@ def _mean_fields(solved: Solved) -> list[MeanField]:
 
 
 def _with_best_profiles(solved: Solved) -> ProfileView:
-    """A rule whose profiles include each player's best: all of them, or those around what a search finds."""
-    if solved.profiles.setup.plan.enumerates:
-        return solved.profiles
+    """A rule whose profiles include each player's best: all of them, or those around what a search finds.
+
+    Nodes around a profile hold its neighbours. If one of those pays more, they are drawn again around it.
+    """
+    view = solved.profiles
+    if view.setup.plan.enumerates:
+        return view
     point = solved.point
-    corners = np.zeros_like(point.policies)
-    search = replace(point.search, solver=point.search.solver._with(steps=_CORNER_STEPS))
-    for player, corner in enumerate(corners):
-        # With next to no penalty, a best response is a pure profile.
-        pure = search.peaks(point.predictions, 1e-5, point.policies, player).policies[0, player]
-        corner[(pure[:, None] * point.search.blocks).argmax(axis=0)] = 1
-    return view_on_profiles(point, solved.integrator, [point.policies, corners])
+    design = solved.integrator.question.design
+    best = np.array([_fitted_best(solved, player) for player in range(2)])
+    for _ in range(_RECENTRINGS):
+        centres = best
+        view = view_on_profiles(point, solved.integrator, [point.policies, one_hot(design, centres)])
+        best = np.array([cells for _, cells in _best_profiles(solved, view)])
+        # A few meetings give no single profile's payoff, so then there is only the fit.
+        if np.array_equal(best, centres) or view.setup.profile_sum.partners is not None:
+            break
+    return view
+
+
+def _best_profiles(solved: Solved, view: ProfileView) -> list[tuple[float, np.ndarray]]:
+    """Each player's highest gain among a rule's profiles, and that profile's cells."""
+    rule = view.setup.profile_sum
+    return [best_profile(rule.support(i), view.payoffs[i], solved.answer.reference[i]) for i in range(2)]
+
+
+def _fitted_best(solved: Solved, player: int) -> np.ndarray:
+    """The cells of the profile that a pairwise fit to the nodes' payoffs puts highest."""
+    design = solved.integrator.question.design
+    view = solved.profiles
+    main, pair = pairwise_fit(view.setup.profile_sum.support(player), view.payoffs[player])
+
+    def fitted(_: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+        x = one_hot(design, profiles)
+        return np.asarray(np.sum((main + x @ pair) * x, axis=1))
+
+    space = Space(design, solved.answer.reference[player], None, view.setup.seed)
+    ends, heights = space.climb(fitted, np.zeros(_CLIMBS, dtype=int), space.random(_CLIMBS), double=True)
+    return np.asarray(ends[heights.argmax()])
 
 
 def _unrestricted(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]:

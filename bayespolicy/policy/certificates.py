@@ -48,6 +48,14 @@ def best_profile(support: Support, payoff: np.ndarray, reference: np.ndarray) ->
     return max(float(payoff[row]), 0.0), np.flatnonzero(np.asarray(support.onehot)[row])
 
 
+def pairwise_fit(support: Support, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes' payoffs, regressed on their control variates: ``a`` and ``B`` in ``a'x + x'Bx``."""
+    assert support.control is not None
+    control = Control(*map(np.asarray, support.control))
+    cells, products = np.split(control.coefficients(payoff), [len(control.lift)])
+    return cells, (control.lift[:, control.left] * products) @ control.lift[:, control.right].T
+
+
 def mean_field(
     support: Support, payoff: np.ndarray, policy: np.ndarray, player: int, geometry: Geometry, strength: float
 ) -> MeanField:
@@ -85,17 +93,14 @@ def mean_field(
         pair = interactions(weighted.T @ x)  # and given two
         rest = u - x @ main - np.einsum("nc,nc->n", x @ pair, x) / 2
     else:
-        control = Control(*map(np.asarray, support.control))
-        beta = control.coefficients(payoff)
-        cells, products = np.split(beta, [len(reference)])
-        half = (control.lift[:, control.left] * products) @ control.lift[:, control.right].T
+        cells, half = pairwise_fit(support, payoff)
         joint = np.asarray(geometry.blocks)
         table = (half + half.T) * (1 - joint @ joint.T)
         main = cells + np.diag(half) + table @ reference
         shares = holds * reference[:, None]
         # Two own cells lie in different shared blocks, or interact through the main effects of one.
         pair = interactions(shares.T @ table @ shares + (shares.T * main) @ holds)
-        rest = (payoff - beta @ control.features)[allowed]
+        rest = u - x @ cells - np.einsum("nc,nc->n", x @ half, x)
     known = support.control is None or len(own) == len(reference)
     pairwise = known and bool(np.ptp(rest) <= 1e-5 * max(np.ptp(u), 1e-300))
     bound = _bound(pair, blocks * (own > 0)[:, None], strength)

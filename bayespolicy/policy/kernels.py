@@ -18,6 +18,7 @@ class Solutions(NamedTuple):
     """Solutions with all that is reported of them, one to a row."""
 
     policies: np.ndarray  # [row, player, cell]
+    targets: np.ndarray  # the dual variables that the gradient at those calls for
     nominees: np.ndarray
     values: Values
     residual: np.ndarray
@@ -29,10 +30,20 @@ class Examination(NamedTuple):
     """Given policies as one rule sees them."""
 
     outputs: Outputs  # its policies are the best responses, which equal stationary policies
+    targets: Array  # the dual variables to which they respond
     entrants: Array  # [player]: the chance that the entrant is nominated
     matchups: Array | None  # [part, part] in a game
     payoffs: Array | None  # [player, profile], under a rule that has profiles
     multiplier: Array  # of any budget, in the best responses
+
+
+class Linearisation(NamedTuple):
+    """Partial derivatives of the flattened outputs, with the targets in the place of the best responses."""
+
+    examination: Examination
+    by_policy: Array  # [output, player, cell]
+    by_prediction: Predictions  # [output, ...] for each array of the predictions
+    by_target: Array  # of the best responses: [player and cell, player and cell]
 
 
 def prepare(_: None, problem: Problem, predictions: Predictions) -> Predictions:
@@ -45,12 +56,13 @@ def solve(algorithm: Algorithm, shared: tuple[Problem, Array], row: tuple[Predic
     problem, recommended = shared
     predictions, job = row
     objective = problem.at(predictions, job.strength)
-    policies, residual, steps = algorithm.run(objective, job)
+    policies, targets, residual, steps = algorithm.run(objective, job)
     nominees, _ = problem.nominees(objective.state, policies)
     valued = jnp.stack([policies, recommended, problem.geometry.reference])
     optimum, held, baseline = jax.vmap(objective.value)(valued)
     values = Values(optimum, held, optimum - baseline, objective.penalised(optimum, policies))
-    found: Any = (policies, nominees, values, residual, steps, problem.rule.effective_nodes(policies))
+    effective = problem.rule.effective_nodes(policies)
+    found: Any = (policies, targets, nominees, values, residual, steps, effective)
     return Solutions(*found)
 
 
@@ -63,6 +75,7 @@ def examine(problem: Problem, predictions: Predictions, policies: Array, strengt
     values = Values(optimum, optimum, optimum - baseline, objective.penalised(optimum, policies))
     return Examination(
         outputs=Outputs(geometry.best_response(target), nominees, values),
+        targets=target,
         entrants=entrants,
         matchups=rule.matchups(contest, objective.state, policies) if contest.is_game else None,
         payoffs=rule.payoffs(contest, objective.state, policies),
@@ -72,14 +85,16 @@ def examine(problem: Problem, predictions: Predictions, policies: Array, strengt
 
 def linearise(
     problem: Problem, predictions: Predictions, policies: Array, strength: Array, batch: int
-) -> tuple[Examination, tuple[Array, Predictions]]:
-    """`examine`, with the partial derivatives of its outputs by policy and by prediction."""
+) -> Linearisation:
+    """`examine`, with derivatives."""
 
     def outputs(moved: Array, predictions: Predictions) -> tuple[Array, Examination]:
         examination = examine(problem, predictions, moved, strength)
-        return flattened(examination.outputs, jnp), examination
+        return flattened(examination.outputs._replace(policies=examination.targets), jnp), examination
 
-    return jacobian(outputs, (policies, predictions), batch)
+    examination, partials = jacobian(outputs, (policies, predictions), batch)
+    slope = jax.jacfwd(problem.geometry.best_response)(examination.targets)
+    return Linearisation(examination, *partials, slope.reshape(policies.size, -1))
 
 
 def linearise_unrolled(

@@ -37,6 +37,7 @@ class Sensitivity(NamedTuple):
     partials: Predictions  # [output, ...] for each array of the predictions
     chain: np.ndarray  # [output, output]
     response_slope: np.ndarray  # ∂R/∂π
+    by_target: np.ndarray  # the derivative of R by the dual variable
     output_slope: np.ndarray  # ∂f/∂π, for the nominees and values
     settled: bool = True  # any unrolled steps were enough
 
@@ -50,10 +51,14 @@ class Sensitivity(NamedTuple):
 def implicit(search: Search, predictions: Predictions, policies: np.ndarray, strength: float) -> Sensitivity:
     """Differentiate the fixed point. The chain is NaN where the solution is not isolated."""
     size = policies.size
-    kernel, arguments = _linearising(search, predictions, policies, strength)
-    examination, (by_policy, partials) = jax.device_get(kernel(*arguments))
+    examination, by_policy, partials, by_target = linearisation(search, predictions, policies, strength)
+
+    def through_response(rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.tensordot(by_target, rows[:size], 1), rows[size:]])
+
     # A cell that cannot move has no column worth keeping, and may have a huge one.
     by_policy = np.nan_to_num(by_policy.reshape(len(by_policy), -1)) * (policies.ravel() > 1e-25)
+    by_policy, partials = jax.tree.map(through_response, (by_policy, partials))
     named(by_policy, examination.outputs).values.recommended[:] = 0  # that policy is held fixed
     response_slope, output_slope = np.split(by_policy, [size])
     system = np.eye(size) - response_slope
@@ -61,7 +66,13 @@ def implicit(search: Search, predictions: Predictions, policies: np.ndarray, str
     chain = np.eye(len(by_policy))
     chain[:size, :size] = np.linalg.inv(system) if isolated else np.nan
     chain[size:, :size] = output_slope @ chain[:size, :size]
-    return Sensitivity(examination, partials, chain, response_slope, output_slope)
+    return Sensitivity(examination, partials, chain, response_slope, by_target, output_slope)
+
+
+def linearisation(search: Search, predictions: Predictions, policies: np.ndarray, strength: float) -> Any:
+    """The `kernels.Linearisation` at given policies, in NumPy."""
+    kernel, arguments = _linearising(search, predictions, policies, strength)
+    return jax.device_get(kernel(*arguments))
 
 
 def compile_implicit(search: Search, predictions: Predictions) -> None:

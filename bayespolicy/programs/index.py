@@ -14,9 +14,10 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import Jaxpr
 
 from bayespolicy._arrays import Array
+from bayespolicy.programs.graphs import needed, part
 from bayespolicy.programs.program import Kind, Params, Program
 
 _CONTRAST = np.array([1.0, -1.0])
@@ -30,7 +31,7 @@ def indices(
 
     def one(kind: Kind) -> Array:
         graph = _Graph(program, params, kind, levels, exact)
-        values = graph.run(graph.equations, graph.dominators)
+        values = part(graph.closed, graph.dominators)(*graph.inputs)
         columns = [value.reshape(len(levels), -1) for value in values]
         found = [column @ _CONTRAST[: column.shape[1]] for column in columns]
         return jnp.stack(found, axis=-1) if found else jnp.zeros((len(levels), 0))
@@ -46,11 +47,11 @@ def link_at(program: Program, params: Params, kinds: Kind, dominator: int, index
         kind, points = row
         graph = _Graph(program, params, kind, levels, None)
         cut = graph.dominators[dominator]
-        rest = [equation for equation in graph.equations if cut not in equation.outvars]
+        rest = part(graph.closed, graph.closed.jaxpr.outvars, [cut])
 
-        def link(points: Array) -> Array:
+        def link(points: Array) -> Any:
             value = jnp.zeros(cut.aval.shape, cut.aval.dtype).reshape(len(points), -1).at[:, 0].set(points)
-            return graph.run(rest, graph.closed.jaxpr.outvars, {cut: value.reshape(cut.aval.shape)})[0]
+            return rest(*graph.inputs, value.reshape(cut.aval.shape))[0]
 
         # Far out a program's log odds may overflow, which must not reach the other points' derivatives.
         first = jax.lax.stop_gradient(link(points))
@@ -72,37 +73,14 @@ class _Graph:
 
         self.closed = jax.make_jaxpr(score)(levels, exact)
         self.inputs = jax.tree.leaves((levels, exact))
-        self.equations = _needed(self.closed.jaxpr)
+        equations = needed(self.closed, self.closed.jaxpr.outvars)
         self.dominators = [
             var
-            for var in reversed(_dominators(self.closed.jaxpr, self.equations))
+            for var in reversed(_dominators(self.closed.jaxpr, equations))
             if var.aval.shape[:1] == (len(levels),)
             and var.aval.size <= len(_CONTRAST) * len(levels)
             and jnp.issubdtype(var.aval.dtype, jnp.floating)
         ]
-
-    def run(
-        self, equations: list[Any], outputs: list[Any], given: dict[Any, Array] | None = None
-    ) -> list[Array]:
-        """Some of its variables, with the values of others `given`."""
-        given = given or {}
-        jaxpr = self.closed.jaxpr
-        part = jaxpr.replace(invars=[*jaxpr.invars, *given], outvars=outputs, eqns=equations)
-        values: list[Array] = jaxpr_as_fun(ClosedJaxpr(part, self.closed.consts))(
-            *self.inputs, *given.values()
-        )
-        return values
-
-
-def _needed(jaxpr: Jaxpr) -> list[Any]:
-    """The equations from which the output can be reached."""
-    wanted = set(map(id, jaxpr.outvars))
-    needed = []
-    for equation in reversed(jaxpr.eqns):
-        if wanted.intersection(map(id, equation.outvars)):
-            wanted.update(map(id, equation.invars))
-            needed.append(equation)
-    return needed[::-1]
 
 
 def _dominators(jaxpr: Jaxpr, equations: list[Any]) -> list[Any]:

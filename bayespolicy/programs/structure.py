@@ -287,7 +287,7 @@ def _points_needed(
     mean = expit if program.link == "logit" else np.asarray
 
     def error(tables: np.ndarray, x: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        polynomials = pieces(mean(tables).reshape(-1, tables.shape[-1]))
+        polynomials = pieces(mean(tables).reshape(-1, tables.shape[-1]), np)
         position = stretched_position(x.reshape(-1, _TRIALS) / link.unit, tables.shape[-1], np)
         return np.asarray(interpolated(polynomials, position, np).reshape(x.shape) - mean(scores))
 

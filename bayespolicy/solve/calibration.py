@@ -2,31 +2,34 @@
 
 A latent class's share and its effects trade off along a curved ridge, and their means over draws lie off it.
 So we weigh the draws' predictions ``u`` afresh, as little as gives the value and its gradient at the policy,
-``F``, their posterior mean. With ``G`` the influence of ``F``, a Gauss–Newton step adds to the estimate::
+``F``, their posterior mean. With ``G`` the influence of ``F``, a Levenberg–Marquardt step [1]_ with the
+damping ``λ`` adds to the estimate::
 
-    Σ a_d u_d,    a = G⁺ (mean F(u_d) − F(estimate))
+    Σ a_d u_d,    a = G′(GG′ + λ²I)⁻¹ (mean F(u_d) − F(estimate))
+
+References
+----------
+.. [1] Marquardt, D. W. (1963). An algorithm for least-squares estimation of nonlinear parameters. Journal of
+   the Society for Industrial and Applied Mathematics 11(2), 431–441.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, finite_rows, take
-from bayespolicy._compile import compiled, is_light
+from bayespolicy._arrays import finite_rows, repeated, take
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.policy.kernels import jacobian
-from bayespolicy.policy.outputs import flattened
-from bayespolicy.policy.sensitivity import jacobian_batch
-from bayespolicy.solve.estimate import PointEstimate, by_output, held, held_in_draws, solve_estimate
+from bayespolicy.policy.sensitivity import linearisation
+from bayespolicy.solve.estimate import PointEstimate, held, solve_estimate
 from bayespolicy.solve.predictions import Predictor
 from bayespolicy.solve.settings import Options
 
 CLOSE = 0.1  # in posterior standard deviations: an estimate this near the posterior mean is left alone
 _ROUNDS = 2
-_STEPS = 8
+_LINEARISATIONS = 8
+_STEPS = 8  # under each
+_PROGRESS = 0.8  # a step that leaves more of the shortfall than this calls for a new linearisation
+_DAMPINGS = np.geomspace(1e-4, 1, 9)  # of the largest singular value of G
 
 
 def calibrated(point: PointEstimate, options: Options) -> PointEstimate:
@@ -42,7 +45,7 @@ def calibrated(point: PointEstimate, options: Options) -> PointEstimate:
 
 
 def _matched(point: PointEstimate) -> Predictions:
-    draws = by_output(held_in_draws(point))
+    draws = held(point)
     draws = draws[:, np.isfinite(draws).all(axis=0)]
     if draws.shape[1] < 2:
         return point.predictions
@@ -50,56 +53,61 @@ def _matched(point: PointEstimate) -> Predictions:
     spread = draws.std(axis=1)
     varies = spread > 1e-8 * np.abs(draws).max()
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=varies)
-    shared = (point.search.problem, point.policies, np.float64(point.strength))
-    kernel = compiled(_linearise, is_light(point.setup.footprint * len(draws)), (2,))
 
-    def linearised(predictions: Predictions) -> tuple[np.ndarray, Predictions]:
-        """The shortfall in standard deviations, and the outputs' derivatives."""
-        outputs, (partials,) = jax.device_get(
-            kernel(shared, predictions, jacobian_batch(point.setup.footprint))
-        )
-        return scale * (mean - outputs), partials
+    def shortfalls(rows: Predictions) -> np.ndarray:
+        """``[row, output]``, in standard deviations."""
+        return scale * (mean - held(point, rows).T)
 
-    return _gauss_newton(point.setup.predictor, point.predictions, linearised, scale)
+    def influence(at: Predictions) -> np.ndarray:
+        partials = linearisation(point.search, at, point.policies, point.strength).by_prediction
+        return np.nan_to_num(scale[:, None] * point.setup.predictor.influence(partials, at))
+
+    return _levenberg_marquardt(point.setup.predictor, point.predictions, shortfalls, influence)
 
 
-def _gauss_newton(
+def _levenberg_marquardt(
     predictor: Predictor,
     estimate: Predictions,
-    linearised: Callable[[Predictions], tuple[np.ndarray, Predictions]],
-    scale: np.ndarray,
+    shortfalls: Callable[[Predictions], np.ndarray],
+    influence: Callable[[Predictions], np.ndarray],
 ) -> Predictions:
-    """Steps are halved until they lower the shortfall and leave no share negative."""
-    shortfall, partials = linearised(estimate)
-    for step in range(_STEPS):
-        if not np.abs(shortfall).max() > (CLOSE / 10 if step else CLOSE):
-            break
-        influence = np.nan_to_num(scale[:, None] * predictor.influence(partials, estimate))
-        direction = _weighted_sum(predictor, np.linalg.lstsq(influence, shortfall, rcond=1e-4)[0])
-        for length in (1, 0.5, 0.25, 0.125):
-            trial = {name: values + length * direction[name] for name, values in estimate.items()}
-            left, slopes = linearised(trial)
-            if trial["weights"].min() >= 0 and left @ left < shortfall @ shortfall:
+    """Each step tries several dampings, and takes the best that leaves no share negative.
+
+    The influence is dear, so it is worked out again only when the last one stops making good progress.
+    """
+    (shortfall,) = shortfalls(repeated(estimate, 1))
+    if not np.abs(shortfall).max() > CLOSE:
+        return estimate
+    for _ in range(_LINEARISATIONS):
+        left, singular, right = np.linalg.svd(influence(estimate), full_matrices=False)
+        inverses = singular / np.maximum(singular**2 + (_DAMPINGS[:, None] * singular[0]) ** 2, 1e-300)
+        for step in range(_STEPS):
+            moves = _weighted_sums(predictor, (shortfall @ left * inverses) @ right)
+            trials = {name: values + moves[name] for name, values in estimate.items()}
+            found = shortfalls(trials)
+            possible = trials["weights"].min(axis=(1, 2)) >= 0
+            ratios = np.where(possible, np.linalg.norm(found, axis=1) / np.linalg.norm(shortfall), np.nan)
+            if not (ratios < 1).any():
+                if not step:
+                    return estimate
                 break
-        else:
+            best = np.nanargmin(ratios)
+            estimate, shortfall = take(trials, best), found[best]
+            if np.abs(shortfall).max() <= CLOSE / 10:
+                return estimate
+            if ratios[best] > _PROGRESS:
+                break
+        if np.abs(shortfall).max() <= CLOSE / 2:
             break
-        estimate, shortfall, partials = trial, left, slopes
     return estimate
 
 
-def _weighted_sum(predictor: Predictor, weights: np.ndarray) -> Predictions:
+def _weighted_sums(predictor: Predictor, weights: np.ndarray) -> Predictions:
+    """Of the draws' predictions, for ``[sum, draw]`` weights."""
     totals: Predictions = {}
     for chunk in predictor.chunks():
-        own, weights = np.split(weights, [len(chunk["weights"])])
+        own, weights = np.split(weights, [len(chunk["weights"])], axis=1)
         usable = finite_rows(chunk)
         for name, values in take(chunk, usable).items():
-            totals[name] = totals.get(name, 0) + np.tensordot(own[usable], values, 1)
+            totals[name] = totals.get(name, 0) + np.tensordot(own[:, usable], values, 1)
     return totals
-
-
-def _linearise(shared: Any, predictions: Predictions, batch: int) -> tuple[Array, tuple[Predictions]]:
-    def outputs(predictions: Predictions) -> tuple[Array, Array]:
-        flat = flattened(held(None, shared, predictions), jnp)
-        return flat, flat
-
-    return jacobian(outputs, (predictions,), batch)

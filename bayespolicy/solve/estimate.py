@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayespolicy._arrays import Array, finite_rows, repeated, take
-from bayespolicy._compile import compiled
+from bayespolicy._arrays import finite_rows, repeated, take
 from bayespolicy._errors import InputError
-from bayespolicy.policy.batches import batch_size, joined, map_rows
+from bayespolicy.policy.batches import batch_size
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions
-from bayespolicy.policy.outputs import Outputs, Values, named
-from bayespolicy.policy.problem import Geometry, Problem
+from bayespolicy.policy.outputs import Outputs, named
+from bayespolicy.policy.problem import Problem
 from bayespolicy.policy.sensitivity import Sensitivity, implicit, through_steps
 from bayespolicy.policy.solvers.equilibrium import equilibrium
 from bayespolicy.policy.solvers.search import Search
@@ -168,47 +167,28 @@ def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = Fal
     if rough or not predictor.integrates_first:
         influence = tangent(sensitivity)
     else:
-        influence = local.chain @ _changes_in_draws(point)
+        influence = local.chain @ _changes_in_draws(point, local)
         if unrolled:
             influence += tangent(sensitivity) - tangent(local)
     se = predictor.parameters.standard_errors(influence)
     return DeltaMethod(outputs, named(influence, outputs), named(se, outputs), sensitivity)
 
 
-def held_in_draws(point: PointEstimate, rows: Predictions | None = None) -> Outputs:
-    """`held` for the estimate's policies, in every draw or in some given rows."""
-    search = point.search
-    shared = (search.problem, point.policies, np.float64(point.strength))
+def held(point: PointEstimate, rows: Predictions | None = None) -> np.ndarray:
+    """``[output, row]``: the outputs of the estimate's policies, in every draw or in some given rows.
+
+    In the place of the policies stand the dual variables that their gradient calls for.
+    """
     parts = []
-    for plain, prepared in point.pieces(keep=True) if rows is None else [(rows, search.prepared(rows))]:
-        parts.append(map_rows(held, None, shared, prepared, search.batch, search.light))
-        parts[-1].values.optimum[~finite_rows(plain)] = np.nan
-    return joined(parts)
+    for plain, prepared in point.pieces(keep=True) if rows is None else [(rows, rows)]:
+        found = point.search.run(prepared, point.policies, point.strength, 0, recommended=point.policies)
+        found.values.optimum[~finite_rows(plain)] = np.nan
+        leaves = jax.tree.leaves(Outputs(found.targets, found.nominees, found.values))
+        parts.append(np.concatenate([leaf.reshape(len(leaf), leaf[0].size).T for leaf in leaves]))
+    return np.hstack(parts)
 
 
-def by_output(draws: Outputs) -> np.ndarray:
-    """``[output, draw]``."""
-    return np.concatenate([leaf.reshape(len(leaf), leaf[0].size).T for leaf in jax.tree.leaves(draws)])
-
-
-def _changes_in_draws(point: PointEstimate) -> np.ndarray:
+def _changes_in_draws(point: PointEstimate, local: Sensitivity) -> np.ndarray:
     """``[output, draw]`` at the estimate's policies, linear in each draw's value and its gradient."""
-    draws = held_in_draws(point)
-    target = held_in_draws(point, repeated(point.predictions, 1)).policies[0]
-    responses = compiled(_linear_response, True)(point.search.problem.geometry, target, draws.policies)
-    return centred(by_output(draws._replace(policies=np.asarray(responses))))
-
-
-def held(_: None, shared: tuple[Problem, Array, Array], predictions: Predictions) -> Outputs:
-    """The outputs of given policies, with the dual variables that their gradient calls for in their place."""
-    problem, policies, strength = shared
-    objective = problem.at(predictions, strength)
-    value, target = objective.target(policies)
-    gain = value - objective.value(problem.geometry.reference)
-    nominees = problem.nominees(objective.state, policies)[0]
-    return Outputs(target, nominees, Values(value, value, gain, objective.penalised(value, policies)))
-
-
-def _linear_response(geometry: Geometry, target: Array, targets: Array) -> Array:
-    _, slope = jax.linearize(geometry.best_response, target)
-    return jax.vmap(slope)(targets - target)
+    targets, rest = np.split(centred(held(point)), [point.policies.size])
+    return np.vstack([local.by_target @ targets, rest])

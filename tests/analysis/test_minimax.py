@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp, rel_entr
 
 import bayespolicy as bp
 from tests import literal
-from tests.support import case, case_fit, case_game, observe, solve_case, spread_draws, study
+from tests.support import case, case_fit, case_game, observe, solve_case, spread_draws, study, utility_model
 
 SPEC = case("game_closed")
 DESIGN = bp.Design(SPEC["levels"], SPEC["probabilities"])
@@ -275,3 +275,25 @@ def test_score_means_by_group(closed):
 def test_score_names_an_unknown_level(closed):
     with pytest.raises(bp.InputError, match="level of 'priority': 'Taxes'"):
         bp.score(closed, PEOPLE.assign(priority="Health|Taxes"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_the_search_finds_the_best_profiles_that_enumeration_does(seed):
+    design = bp.Design({f"f{i}": list("abc") for i in range(9)})
+    rng = np.random.default_rng(seed)
+    pair = rng.normal(0, 0.1, (27, 27)) * (1 - np.kron(np.eye(9), np.ones((3, 3))))
+    draws = {"main": rng.normal(0, 0.2, (2, 27)), "pair": pair + pair.T}
+    draws = {name: values * rng.normal(1, 0.01, (1, 4, 1, 1)) for name, values in draws.items()}
+    fit = bp.Fit.from_draws(utility_model, study(design, {"a": 0.5, "b": 0.5}), draws)
+    game = bp.Game(*(bp.Player(name, primary=bp.Primary({name: 1})) for name in "ab"), voters="group")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bp.AnalysisWarning)
+        searched, exact = (
+            bp.minimax(fit, game, bp.KL(0.2), integration=rule).diagnostics for rule in ("moments", "exact")
+        )
+    assert searched["external_exploitability_method"] == "search"
+    for name in "ab":
+        ours, theirs = searched["players"][name], exact["players"][name]
+        assert ours["best_profile"] == theirs["best_profile"]
+        assert ours["external_exploitability"] == pytest.approx(theirs["external_exploitability"], abs=2e-3)

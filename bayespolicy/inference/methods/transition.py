@@ -26,6 +26,7 @@ import numpy as np
 from bayespolicy._arrays import Array, take
 from bayespolicy._compile import jit
 from bayespolicy._threads import cores, side_by_side
+from bayespolicy.inference.methods.linear import with_design_matrices
 from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_precision
 from bayespolicy.inference.methods.target import Preconditioner, Target
 
@@ -61,10 +62,12 @@ class Transition:
     """BlackJAX's integrator with a unit mass matrix, and then the Metropolis step."""
 
     def __init__(self, target: Target) -> None:
+        of_position = with_design_matrices(target.log_density, target.inputs, np.zeros(target.size))
+
         @jax.jit  # noqa: TID251  (only traced inside another, so that the program is traced once)
         def log_density(inputs: Inputs, point: Array) -> Array:
             position, log_jacobian = inputs[1].place_one(point)
-            return target.log_density(inputs[0], position) + log_jacobian
+            return of_position(inputs[0], position) + log_jacobian
 
         sizes = footprint(
             log_density.trace((target.inputs, target.preconditioner), np.zeros(target.size)).jaxpr

@@ -18,6 +18,7 @@ import numpy as np
 from bayespolicy._arrays import Array, take
 from bayespolicy._compile import jit
 from bayespolicy.data.tasks import Tasks
+from bayespolicy.inference.methods.linear import product
 from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood
@@ -180,7 +181,7 @@ def _unwhitened(whitening: _Whitening, position: Array) -> tuple[Array, list[Arr
 def _log_density(inputs: tuple[_Whitening, _Study], position: Array) -> Array:
     whitening, study = inputs
     coefficients, _, noise, log_prior = _unwhitened(whitening, position)
-    change = _product(study.features, study.transposed, (coefficients - study.mode).astype(jnp.float32))
+    change = product(study.features, study.transposed, (coefficients - study.mode).astype(jnp.float32))
     predictor = study.predictor + change.reshape(study.predictor.shape)
     predictor = predictor[:, 0] if study.tasks._kind.is_scalar else predictor
     if noise is None:
@@ -188,15 +189,3 @@ def _log_density(inputs: tuple[_Whitening, _Study], position: Array) -> Array:
     else:
         likelihood = normal_likelihood(study.tasks, predictor, noise, study.outcome)
     return log_prior + study.weights @ likelihood.log_prob(study.outcome)
-
-
-@jax.custom_vjp
-def _product(matrix: Array, transposed: Array, vector: Array) -> Array:
-    """``matrix @ vector``. Under `vmap`, XLA is several times faster with the large matrix on the right."""
-    return vector @ transposed
-
-
-_product.defvjp(
-    lambda matrix, transposed, vector: (vector @ transposed, matrix),
-    lambda matrix, cotangent: (None, None, cotangent @ matrix),
-)
