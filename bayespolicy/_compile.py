@@ -21,13 +21,21 @@ _WRONG_PRECISION = ("jaxpr with verifier errors", "buffer with incompatible size
 _T = TypeVar("_T")
 
 
-def jit(function: Callable[..., Any], light: bool = False, data_free: bool = False, **settings: Any) -> Any:
-    """`jax.jit`, for a function that is not called inside another. `light` skips optimisation.
+def jit(
+    function: Callable[..., Any],
+    light: bool = False,
+    data_free: bool = False,
+    heavy: bool = False,
+    **settings: Any,
+) -> Any:
+    """`jax.jit`, for a function that is not called inside another.
+
+    `light` skips optimisation. `heavy` is for minutes of work: it takes twice as long, for faster code.
 
     Compiled code holds the arrays that a function closes over, which may be a study's answers. So only a
     function that is `data_free`, and takes all data as arguments, may enter a cache on disk.
     """
-    return _Jitted(jax.jit(function, compiler_options=_options(light), **settings), data_free)
+    return _Jitted(jax.jit(function, compiler_options=_options(light, heavy), **settings), data_free)
 
 
 class _Jitted:
@@ -72,14 +80,15 @@ def is_light(work: int) -> bool:
 
 
 @cache
-def _options(light: bool) -> dict[str, Any]:
+def _options(light: bool, heavy: bool = False) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     wanted = {
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_backend_optimization_level": 0 if light else 1,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it splits each sum into two slower kernels
+        "xla_cpu_use_fusion_emitters": heavy,
+        # The first makes two slower kernels of each sum. The second shares out cores that are busy already.
+        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     }
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 

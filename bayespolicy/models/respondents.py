@@ -84,7 +84,26 @@ def own_utility(tasks: Tasks, features: Array, coefficients: Array) -> Array:
             stacked = np.zeros((len(counts), padded, counts.max(), features.shape[1]))
             stacked[tasks.respondent, :width, slot] = features.swapaxes(1, 2)
             coefficients = jnp.pad(coefficients, ((0, 0), (0, padded - width)))
-            utility = jnp.einsum("rw,rwsa->rsa", coefficients, stacked).reshape(-1, features.shape[1])
+            utility = _products(coefficients, stacked.reshape(len(counts), padded, -1))
+            utility = utility.reshape(-1, features.shape[1])
             rows = tasks.respondent * counts.max() + slot
             return utility if np.array_equal(rows, np.arange(len(utility))) else utility[rows]
     return jnp.einsum("taw,tw->ta", features, coefficients[tasks.respondent])
+
+
+def _products(coefficients: Array, features: np.ndarray) -> Array:
+    """Each respondent's coefficients times their ``[coefficient, column]`` matrix.
+
+    In a fixed design, all who got one version of the questionnaire share one product.
+    """
+    versions: dict[bytes, list[int]] = {}
+    for respondent, matrix in enumerate(features):
+        versions.setdefault(matrix.tobytes(), []).append(respondent)
+    groups = list(versions.values())
+    most = max(map(len, groups))
+    if most < _LANES or most * len(groups) > 2 * len(features):
+        return jnp.einsum("rw,rwc->rc", coefficients, features)
+    members = np.array([np.resize(group, most) for group in groups])
+    products = jnp.einsum("vrw,vwc->vrc", coefficients[members], features[members[:, 0]])
+    _, places = np.unique(members, return_index=True)
+    return products.reshape(members.size, -1)[places]

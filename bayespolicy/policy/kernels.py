@@ -92,9 +92,9 @@ def linearise(
         examination = examine(problem, predictions, moved, strength)
         return flattened(examination.outputs._replace(policies=examination.targets), jnp), examination
 
-    examination, partials = jacobian(outputs, (policies, predictions), batch)
+    examination, (by_policy, by_prediction) = jacobian(outputs, (policies, predictions), batch)
     slope = jax.jacfwd(problem.geometry.best_response)(examination.targets)
-    return Linearisation(examination, *partials, slope.reshape(policies.size, -1))
+    return Linearisation(examination, by_policy, by_prediction, slope.reshape(policies.size, -1))
 
 
 def linearise_unrolled(

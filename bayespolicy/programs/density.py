@@ -69,6 +69,7 @@ class Density:
             raise InputError("The program has no parameters to fit. Sample at least one from a prior.")
         self.bounded: set[str] = set()  # the sites whose support is not the whole line
         self.logarithms: set[str] = set()  # those of them that have only a lower bound
+        self._untransformed: set[str] = set()  # respondents' own sites that are their part of the vector
         self.shapes = {n: free.shape for n, free in jax.eval_shape(lambda: self.walk(None).free).items()}
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
         self.shared = sorted((site.name for site in program.sites), key=lambda name: -sizes[name])
@@ -100,7 +101,10 @@ class Density:
         """The sites' values at ``[chain, draw, entry]`` positions."""
         flat = positions.reshape(-1, self.size)
         values = in_batches(self._constrain_all, flat, min(len(flat), _BATCH))
-        return {n: v.reshape(*positions.shape[:2], *v.shape[1:]) for n, v in values.items()}
+        for name in self._untransformed:  # they may be most of the memory, so they are not copied
+            span = self.spans[name]
+            values[name] = flat[:, span[0] : span[-1] + 1].reshape(-1, *self.shapes[name])
+        return {n: v.reshape(*positions.shape[:2], *v.shape[1:]) for n, v in sorted(values.items())}
 
     def positions(self, draws: Params) -> np.ndarray:
         """The inverse of `draws`."""
@@ -188,6 +192,8 @@ class Density:
                 support = support.base_constraint
             if not isinstance(support, type(constraints.real)):
                 self.bounded.add(name)
+            elif name in self.own:
+                self._untransformed.add(name)
             if isinstance(support, constraints.greater_than):
                 self.logarithms.add(name)
             shape = transform.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
@@ -212,7 +218,10 @@ class Density:
 
     @cached_property
     def _constrain_all(self) -> Callable[[Array], dict[str, Array]]:
-        return jit(jax.vmap(self.constrain))
+        def transformed(position: Array) -> dict[str, Array]:
+            return {n: v for n, v in self.constrain(position).items() if n not in self._untransformed}
+
+        return jit(jax.vmap(transformed))
 
 
 def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool = True) -> tuple[Array, Array]:

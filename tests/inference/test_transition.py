@@ -1,4 +1,4 @@
-"""What makes HMC fast leaves its answer alone: single precision, and the map of respondents' variables."""
+"""What makes HMC fast leaves its answer alone: design matrices, single precision, and respondents' map."""
 
 from unittest import mock
 
@@ -11,17 +11,76 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
+import bayespolicy as bp
 from bayespolicy._compile import jit
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.hmc import sample_hmc
+from bayespolicy.inference.methods.linear import with_design_matrices
 from bayespolicy.inference.methods.precision import LARGE, in_single_precision
 from bayespolicy.inference.methods.target import Preconditioner, Target, sampler_target
 from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, Transition
 from bayespolicy.inference.posterior import Sampling
+from bayespolicy.models.respondents import _products
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import log_prob
 from tests.inference.studies import intercepts, quiet_fit, study
+from tests.support import study as pairs_study
+
+X = np.random.default_rng(0).normal(size=(4 * LARGE, 2, 5))
+GROUP = np.arange(len(X)) % 2
+OFFERED = np.random.default_rng(1).random(X.shape[:2]) < [1, 0.8]
+
+
+def by_group(beta):
+    return jnp.einsum("tal,tl->ta", X, beta[:10].reshape(2, 5)[GROUP])
+
+
+def difference(utility):
+    return utility[:, 0] - utility[:, 1]
+
+
+PREDICTORS = {
+    "groups and a constant": (lambda b: difference(by_group(b)) / 2 + b[10] + 0.3, 1),
+    "a curved coefficient": (lambda b: difference(by_group(jnp.exp(b) * b[0])), 1),
+    "a learned scale": (lambda b: difference(by_group(b)) * b[10], 1),
+    "a learned divisor": (lambda b: difference(by_group(b)) / b[10], 1),
+    "two, multiplied": (lambda b: difference(by_group(b)) * difference(by_group(b[::-1])), 2),
+    "one that is read twice": (lambda b: (d := difference(by_group(b))) + jnp.tanh(d), 1),
+    "a curve in a call": (lambda b: jax.jit(lambda d: d * d)(difference(by_group(b))), 1),
+    "a rounded one": (lambda b: difference(by_group(b)).astype(int) * b[0], 1),
+    "an index that varies": (lambda b: difference(X @ b[:5])[(GROUP + b.argmax())], 0),
+    "a mask": (lambda b: jax.nn.softmax(jnp.where(OFFERED, X @ b[:5] + b[5], -jnp.inf))[:, 0], 0),
+}
+
+
+@pytest.mark.parametrize("name", PREDICTORS)
+def test_design_matrices_change_no_value_or_gradient(name):
+    predictor, least = PREDICTORS[name]
+
+    def function(_, beta):
+        return jax.nn.log_sigmoid(predictor(beta)).mean() - beta @ beta
+
+    points = np.random.default_rng(2).normal(size=(3, 11))
+    with jax.enable_x64():
+        faster = with_design_matrices(function, None, np.zeros(11))
+        assert str(jax.make_jaxpr(faster)(None, points[0])).count("custom_vjp_call") >= least
+        ours, theirs = (
+            jit(jax.vmap(jax.value_and_grad(f, 1), (None, 0)), light=True)(None, points)
+            for f in (faster, function)
+        )
+    for one, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("versions", [1, 3, 40])
+def test_respondents_with_one_questionnaire_keep_their_own_utilities(versions):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(versions, 4, 6))[rng.integers(versions, size=40)]
+    coefficients = rng.normal(size=(40, 4))
+    with jax.enable_x64():
+        found = jit(lambda c: _products(c, features), light=True)(coefficients)
+    np.testing.assert_allclose(found, [c @ x for c, x in zip(coefficients, features, strict=True)])
 
 
 def test_single_precision_moves_a_gradient_only_by_rounding():
@@ -82,25 +141,47 @@ def random_intercept(tasks, outcome=None):
     numpyro.sample("outcome", dist.Normal(mean + sd * z[tasks.respondent], 0.5), obs=outcome)
 
 
+def adapted_to(density, positions):
+    """The preconditioner for some positions, and the gradient of the density under any."""
+
+    @jit
+    def gradients(preconditioner, points):
+        def log_density(point):
+            position, log_jacobian = preconditioner.place_one(point)
+            return density(position) + log_jacobian
+
+        return jax.vmap(jax.grad(log_density))(points)
+
+    target = sampler_target(Curvature(density), Sampling(4, 1, None, 0, False))
+    return target.adapted(target.preconditioner, positions, lambda *at: np.asarray(gradients(*at))), gradients
+
+
 @pytest.mark.parametrize("sds", [(1, 1, 1, 1), (1e-6, 0.5, 1, 2.5)])
-def test_the_map_has_a_respondents_exact_information_however_far_apart_the_chains_are(sds):
+def test_the_map_is_exact_for_normal_answers_however_far_apart_the_chains_are(sds):
     data = study(intercepts, 15, 20, 1)
     with jax.enable_x64():
         density = Density(inspect_program(random_intercept, data), data)
-        target = sampler_target(Curvature(density), Sampling(4, 1, None, 0, False))
         positions = np.random.default_rng(0).normal(size=(4, density.size))
         positions[:, density.spans["sd"][0]] = np.log(sds)
+        preconditioner, gradients = adapted_to(density, positions)
+        points = preconditioner.whitened(positions)
+        slopes = np.asarray(gradients(preconditioner, points))
+    assert preconditioner.own.information.item() == pytest.approx(20 * np.mean(sds) ** 2 / 0.25, rel=1e-6)
+    # Whatever the shared parameters, respondents' entries are then standard normal.
+    np.testing.assert_allclose(slopes[:, :15], -points[:, :15], atol=1e-3)
 
-        @jit
-        def gradients(preconditioner, points):
-            def log_density(point):
-                position, log_jacobian = preconditioner.place_one(point)
-                return density(position) + log_jacobian
 
-            return jax.vmap(jax.grad(log_density))(points)
-
-        own = target.adapted(target.preconditioner, positions, lambda *at: np.asarray(gradients(*at))).own
-    assert own.information.item() == pytest.approx(20 * np.mean(sds) ** 2 / 0.25, rel=1e-6)
+def test_the_map_has_an_inverse_and_the_jacobian_that_it_claims():
+    design = bp.Design({"a": list("xyz"), "b": list("xy")})
+    data = pairs_study(design, respondents=6, alternatives=3)
+    with jax.enable_x64():
+        density = Density(inspect_program(bp.models.Hierarchical(), data), data)
+        positions = np.random.default_rng(0).normal(0, 0.5, size=(4, density.size))
+        preconditioner, _ = adapted_to(density, positions)
+        points = preconditioner.whitened(positions)
+        np.testing.assert_allclose(preconditioner.place(points), positions, atol=1e-9)
+        jacobians, claimed = jit(jax.vmap(jax.jacfwd(preconditioner.place_one, has_aux=True)), True)(points)
+    assert np.ptp(np.linalg.slogdet(np.asarray(jacobians))[1] - np.asarray(claimed)) < 1e-8
 
 
 @pytest.mark.slow

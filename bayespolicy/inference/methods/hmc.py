@@ -27,6 +27,7 @@ from bayespolicy.inference.posterior import Posterior, Sampling
 
 _SETTLED_ACCEPTANCE = 0.85  # for a target that is known to be close to normal
 _MANY = 1000  # coordinates, whose errors in the energy add up to more than those of a few stiff ones
+_WIDEST = 0.5  # a spread over its conditional one, times the step that a standard normal would allow
 _THINNING = (2, 3)  # the fewest and the most trajectories to a draw, unless they are long
 _EXTENSIONS = 2
 _LONG = 30  # steps
@@ -43,6 +44,12 @@ _WINDOWS: tuple[tuple[float, list[str]], ...] = (
     (0.15, ["length"]),
     (0.1, []),
 )
+# Thousands of respondents put the posterior far from the chains' start, and its curvature changes on the way.
+_SHORT_WINDOWS = (
+    *((share, ["spread"]) for share in (0.05, 0.05, 0.05, 0.05, 0.07, 0.13)),
+    (0.2, ["spread", "integrator"]),
+    *_WINDOWS[3:],
+)
 
 
 def sample_hmc(
@@ -56,9 +63,10 @@ def sample_hmc(
     with stage("Compiling HMC", sampling.progress):
         chains = _Chains(target, sampling)
     warmup = chains.warmup if sampling.warmup is None else sampling.warmup
-    ends = np.round(warmup * np.cumsum([share for share, _ in _WINDOWS])).astype(int)
+    windows = _SHORT_WINDOWS if chains.own and target.is_large else _WINDOWS
+    ends = np.round(warmup * np.cumsum([share for share, _ in windows])).astype(int)
     with progress_bar("HMC", warmup + sampling.draws, sampling.progress, "steps") as bar:
-        for count, (_, learned) in zip(np.diff(ends, prepend=0), _WINDOWS, strict=True):
+        for count, (_, learned) in zip(np.diff(ends, prepend=0), windows, strict=True):
             visited = chains.tune(count, bar.update)
             if count >= 8 and "spread" in learned:
                 chains.learn_spread(visited[count // 3 :])
@@ -168,6 +176,9 @@ class _Chains:
         trust = len(points) / (len(points) + (100 if self.target.settled else 10))
         spread = np.clip(points.std(axis=0), 0.01, 100) ** (trust * self.target.trust)
         spread[: self.own] = 1  # their curvature is known better than their spread
+        if self.own:  # chains that still drift seem widely spread, and that would make the target stiff
+            dense = spread[-len(preconditioner.axes) :]
+            dense[:] = np.minimum(dense, _WIDEST * self.target.size**0.25)
         preconditioner = preconditioner._replace(scale=preconditioner.scale * spread)
         self._restart(preconditioner, preconditioner.whitened(positions[-1]))
 
@@ -191,7 +202,8 @@ class _Chains:
         costly = self.guided and self._transition.single and self.length / self.step_size > _LONG
         if costly and self.length > self.integrator.thinned_up_to:
             return min(wanted // 3 + 1, 2)
-        return int(np.clip(wanted, *_THINNING))
+        # A map of respondents makes trajectories short, so that one more costs little beside the warm-up.
+        return _THINNING[1] if self.own else int(np.clip(wanted, *_THINNING))
 
     def _gradients(self, preconditioner: Preconditioner, points: np.ndarray) -> np.ndarray:
         """The log density's, at ``[point, entry]`` whitened points. It leaves the chains there."""

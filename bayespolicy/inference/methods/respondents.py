@@ -1,17 +1,25 @@
 """Coordinates in which respondents' own variables hardly depend on the population's parameters.
 
 In the non-centred form, respondent ``i``'s coefficients are ``m(θ) + A(θ) zᵢ``. Where their answers pin those
-down, ``zᵢ`` must move whenever the shared ``θ`` does, and that slows a sampler. So it works on ``wᵢ``, with
+down, ``zᵢ`` must move whenever the shared ``θ`` does, and that slows a sampler. So it works on ``εᵢ``, which
+is ``zᵢ`` standardised by a normal approximation to its posterior given ``θ``, as in Tan (2021).
 
-    zᵢ = argmin |zᵢ − wᵢ|² + |m + A zᵢ − wᵢ|²_H = (I + A′HA)⁻¹ (wᵢ + A′H (wᵢ − m))
+The units are such that ``m = 0`` and ``A = I`` at one typical ``θ``. There, let ``cᵢ`` be the posterior mean,
+``H`` the mean information in one respondent's answers, and ``TT′ = (I + H)⁻¹``. If all had that information,
+``zᵢ`` would have the precision ``CC′ = I + A′HA``, and::
 
-where ``H`` is the mean information in one respondent's answers, and the units are such that ``m = 0`` and
-``A = I`` at one typical ``θ``. This partly non-centred form holds the coefficients still where the answers
-say much, and ``zᵢ`` where they say little. ``m`` and ``A`` are read off the predictions for a few tasks.
+    zᵢ = (CC′)⁻¹ A′ ((I + H) cᵢ − Hm) + C′⁻¹ Q uᵢ
 
-Each ``wᵢ`` is then whitened by that respondent's own Hessian. Given ``θ`` respondents are independent, so one
-product with the whole Hessian gives a column of everybody's at once. The sampler sees the exact density, with
-this map's Jacobian, so the map decides its speed and not its answer.
+with a standard normal ``uᵢ`` and any rotation ``Q``. Ours orthogonalises ``C⁻¹ (I + A′H) T``, which holds the
+coefficients still where the answers say much, and ``zᵢ`` where they say little. This is a partly non-centred
+form (Papaspiliopoulos et al. 2007). ``m`` and ``A`` are read off the predictions for a few tasks.
+
+A respondent's own information gives ``uᵢ`` the covariance ``Rᵢ²``, and to first order shifts its mean::
+
+    uᵢ = Rᵢ εᵢ + 2 (Rᵢ − I) T′ ((A + A′ − 2I) cᵢ + m)
+
+Given ``θ`` respondents are independent, so one product with the whole Hessian gives a column of everybody's
+at once. The sampler sees the exact density, with this map's Jacobian, so the map decides only its speed.
 
 A shared spread ``s`` that may be near 0 is a poor coordinate as a logarithm: the density's curvature in it
 grows as ``s²``. So the sampler moves ``y``, with ``s = c log(1 + eʸ)`` and ``c`` a part of its mean.
@@ -20,6 +28,9 @@ References
 ----------
 Papaspiliopoulos, Roberts and Sköld (2007). A general framework for the parametrization of hierarchical
 models. Statistical Science 22(1), 59–73.
+
+Tan (2021). Use of model reparametrization to improve variational Bayes. Journal of the Royal Statistical
+Society B 83(1), 30–57.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -40,12 +51,21 @@ from bayespolicy.inference.methods.curvature import definite
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.tracing import unshared
 
-_DRAWS = 4  # at which the Hessian is taken; three times as many for each respondent's own
+_DRAWS = 4  # at which the Hessian is taken; more for each respondent's own, and for their mean
 _STEP = 0.005  # of a finite difference, which must stand out from single precision's rounding
 _MOST_VARIABLES = 48  # of one respondent
 _KNEE = 0.25  # c, over the mean of s
 
 _Gradients = Callable[[np.ndarray], np.ndarray]  # of the log density, at [point, entry] points
+
+
+class _Conditional(NamedTuple):
+    """The map at one θ: ``zᵢ = meansᵢ + root Rᵢ (εᵢ + pullsᵢ)``."""
+
+    means: Array
+    pulls: Array
+    root: Array
+    log_determinant: Array  # of the root
 
 
 class OwnMap(NamedTuple):
@@ -55,8 +75,9 @@ class OwnMap(NamedTuple):
     reference: np.ndarray  # what that gives at the typical θ
     inverse: np.ndarray  # the pseudo-inverse of its slopes there
     information: np.ndarray  # H
-    centres: np.ndarray  # of wᵢ: [respondent, variable]
-    roots: np.ndarray  # of its covariance: [respondent, variable, whitened variable]
+    typical_root: np.ndarray  # T
+    centres: np.ndarray  # cᵢ: [respondent, variable]
+    roots: np.ndarray  # Rᵢ: [respondent, variable, variable]
     sites: tuple[np.ndarray, ...]  # the numbers of each site's variables
     spreads: np.ndarray  # [shared entry]: whether it is the logarithm of a positive number
     log_knees: np.ndarray  # [shared entry]: log c
@@ -72,12 +93,10 @@ class OwnMap(NamedTuple):
         log_softplus = xp.log(xp.logaddexp(0, shared * self.spreads))
         log_slopes = self.spreads * (-xp.logaddexp(0, -shared) - log_softplus)
         shared = xp.where(self.spreads, self.log_knees + log_softplus, shared)
-        matrix, shift = self._given(shared, xp)
-        spread = xp.einsum("rab,rb->ra", self.roots, normal.reshape(self.centres.shape))
-        own = (self.centres + spread) @ matrix.T + shift
-        position = self._joined(own, shared, xp)
-        log_determinant = xp.log(xp.diag(xp.linalg.cholesky(matrix @ matrix.T))).sum()
-        return position, len(own) * log_determinant + log_slopes.sum()
+        given = self._given(shared, xp)
+        spread = xp.einsum("rab,rb->ra", self.roots, normal.reshape(self.centres.shape) + given.pulls)
+        position = self._joined(given.means + spread @ given.root.T, shared, xp)
+        return position, len(spread) * given.log_determinant + log_slopes.sum()
 
     def points(self, positions: np.ndarray) -> np.ndarray:
         """The inverse of `place`, for ``[draw, entry]`` positions."""
@@ -85,9 +104,9 @@ class OwnMap(NamedTuple):
         points = positions.copy()
         for point in points:
             own, shared = self._parted(point)
-            matrix, shift = self._given(shared, np)
-            spread = np.linalg.solve(matrix, (own - shift).T).T - self.centres
-            point[: self.size] = np.einsum("rab,rb->ra", inverse, spread).ravel()
+            given = self._given(shared, np)
+            spread = np.linalg.solve(given.root, (own - given.means).T).T
+            point[: self.size] = (np.einsum("rab,rb->ra", inverse, spread) - given.pulls).ravel()
         shared = points[:, self.size :]
         softplus = np.exp(shared[:, self.spreads] - self.log_knees[self.spreads])
         shared[:, self.spreads] = softplus + np.log(-np.expm1(-softplus))
@@ -114,16 +133,22 @@ class OwnMap(NamedTuple):
         change = self.inverse @ (xp.asarray(self.predict[xp.__name__](shared)) - self.reference)
         return xp.eye(len(change)) + change[:, 1:], change[:, 0]
 
-    def _given(self, shared: Array, xp: Any) -> tuple[Array, Array]:
-        """The matrix and the shift that take ``w`` to ``z``."""
-        stretch, mean = self._affine(shared, xp)
-        identity = xp.eye(len(mean))
-        pull = stretch.T @ self.information
-        # Cholesky factors, here and for the determinant, since XLA's pivoting is slow.
-        linalg = scipy.linalg if xp is np else jax.scipy.linalg
-        root = xp.linalg.cholesky(identity + pull @ stretch)
-        solved = linalg.cho_solve((root, True), xp.hstack([-pull @ mean[:, None], identity + pull]))
-        return solved[:, 1:], solved[:, 0]
+    def _given(self, shared: Array, xp: Any) -> _Conditional:
+        A, m = self._affine(shared, xp)
+        H, T = self.information, self.typical_root
+        identity = np.eye(len(m))
+        pull = A.T @ H
+        # Cholesky factors throughout, since XLA's pivoting is slow.
+        C = xp.linalg.cholesky(identity + pull @ A)
+        solve = partial((scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular, lower=True)
+        inverse = solve(C, identity)
+        near = inverse @ (identity + pull) @ T
+        root = inverse.T @ solve(xp.linalg.cholesky(near.T @ near), near.T).T
+        # The last column of each multiplies a constant.
+        pulls = 2 * T.T @ xp.hstack([A + A.T - 2 * identity, m[:, None]])
+        means = inverse.T @ inverse @ xp.hstack([A.T + pull, -pull @ m[:, None]]) - root @ pulls
+        centres = xp.hstack([self.centres, np.ones((len(self.centres), 1))])
+        return _Conditional(centres @ means.T, centres @ pulls.T, root, -xp.log(xp.diag(C)).sum())
 
 
 def is_worth_mapping(density: Density) -> bool:
@@ -150,6 +175,7 @@ def identity_map(density: Density) -> OwnMap:
         reference,
         np.zeros((width, len(reference))),
         np.zeros((width, width)),
+        np.eye(width),
         np.zeros((count, width)),
         np.tile(np.eye(width, dtype=np.float32), (count, 1, 1)),
         tuple(np.split(np.arange(width), np.cumsum(widths)[:-1])),
@@ -192,12 +218,18 @@ def fitted_map(
     # The curvature in z is I + A′HA, so it shows H only where A = I.
     moved = np.array([found.at_typical(position, typical) for position in some(_DRAWS)])
     spectrum, axes = np.linalg.eigh(blocks(found, moved).mean(axis=0))
-    found = found._replace(information=axes * np.maximum(spectrum - 1, 0) @ axes.T)
-    roots = np.linalg.cholesky(np.linalg.inv(blocks(found, some(3 * _DRAWS))))
+    spectrum, axes = np.maximum(spectrum[::-1], 1), axes[:, ::-1]
+    found = found._replace(information=axes * (spectrum - 1) @ axes.T, typical_root=axes / np.sqrt(spectrum))
+    spectra, axes = np.linalg.eigh(blocks(found, some(3 * _DRAWS)))
+    found = found._replace(
+        roots=(axes / np.sqrt(np.maximum(spectra[:, None], 1e-10)) @ axes.mT).astype(np.float32)
+    )
+    # The gradient has the mean 0, and cancels most of a point's distance from the centre.
+    points = found.points(np.array([found.at_typical(position, typical) for position in some(8 * _DRAWS)]))
+    middle = (points + gradients_under(found)(points))[:, : found.size].mean(axis=0).reshape(count, width)
+    found = found._replace(centres=np.einsum("rab,rb->ra", found.roots, middle) @ found.typical_root.T)
     rows = mean_products(found, some(_DRAWS), (entry == k for k in entry[-shared:]))
-    precision = [row[-shared:].copy() for row in rows]
-    centres = found.points(positions)[:, : found.size].mean(axis=0).reshape(count, width)
-    return found._replace(centres=centres, roots=roots.astype(np.float32)), np.array(precision)
+    return found, np.array([row[-shared:].copy() for row in rows])
 
 
 def _predictions(density: Density, widths: list[int], shared: Array) -> Array:

@@ -14,6 +14,7 @@ from bayespolicy.inference.methods.respondents import OwnMap, fitted_map, identi
 from bayespolicy.inference.posterior import Sampling
 
 _DENSE_BESIDE_OWN = 200  # with respondents' own sites every gradient is dear, and the Hessian tells less
+_LARGE = 10_000
 
 
 class Preconditioner(NamedTuple):
@@ -70,6 +71,11 @@ class Target(NamedTuple):
     def size(self) -> int:
         """The length of the vector."""
         return len(self.preconditioner.scale)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether sampling it takes minutes, as with the variables of thousands of respondents."""
+        return self.size >= _LARGE
 
 
 def program_target(curvature: Curvature, sampling: Sampling) -> Target:
