@@ -53,7 +53,7 @@ def pairwise_fit(support: Support, payoff: np.ndarray) -> tuple[np.ndarray, np.n
     assert support.control is not None
     control = Control(*map(np.asarray, support.control))
     cells, products = np.split(control.coefficients(payoff), [len(control.lift)])
-    return cells, np.asarray((control.lift[:, control.left] * products) @ control.lift[:, control.right].T)
+    return cells, np.asarray((control.left * products) @ control.right.T)
 
 
 def mean_field(

@@ -14,6 +14,7 @@ from bayespolicy._errors import InputError, require_choice
 from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.expectation import gumbel_max
+from bayespolicy.policy.expectation.matches import Regressors
 from bayespolicy.policy.expectation.moments import Moments
 from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is_dense
 from bayespolicy.policy.expectation.support import Support
@@ -294,7 +295,8 @@ class Integrator:
         if not self.question.structure.utility:
             tasks, partners = self._meetings(plan, levels, seed)
             scores = Scores(self.program, population, tasks, self._orders(), rivals=self.question.rivals)
-            return scores, ProfileSum(supports, partners, 0)
+            regressors = () if partners is None else tuple(map(Regressors.of, supports))
+            return scores, ProfileSum(supports, partners, 0, regressors=regressors)
         surface: Surface = Utilities(self.program, population, levels, rivals=self.question.rivals)
         # A table may stand for a model that hides no rare interaction, where that is shorter.
         if (

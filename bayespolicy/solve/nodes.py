@@ -79,6 +79,4 @@ def _control(design: Design, onehot: np.ndarray) -> Control:
     # A small ridge stands in for the pseudo-inverse: cells sum to one, and some are never drawn.
     gram = features @ features.T + 1e-5 * np.eye(len(features))
     whitener = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0]
-    spectrum, axes = np.linalg.eigh(contrasts.T @ contrasts / len(onehot))
-    scale = np.where(spectrum > 1e-4, np.maximum(spectrum, 1e-4) ** -0.5, 0)
-    return Control(features, whitener, lift, left, right, contrasts @ (axes * scale))
+    return Control(features, whitener, lift, lift[:, left], lift[:, right])

@@ -62,6 +62,7 @@ class MarginalLikelihood:
         self.information = information[np.ix_(self.rest, self.rest)]
         self.block_shift = self.axes.T @ shift[self.block]
         self.rest_shift = shift[self.rest]
+        self._variance, self._reduced = np.zeros(len(spectrum)), self.information
 
     def learn(self, start: Scales) -> tuple[dict[str, float], dict[str, tuple[np.ndarray, np.ndarray]]]:
         """Each scale's root mean square, and its distribution function on a grid.
@@ -108,8 +109,10 @@ class MarginalLikelihood:
     def _factorise(self, scales: Scales) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         prior = prior_precision(self.terms, self.unit, scales)
         variance = 1 / (self.spectrum + prior[self.block])
-        scaled = self.coupling * np.sqrt(variance)[:, None]
-        root = np.linalg.cholesky(self.information + np.diag(prior[self.rest]) - scaled.T @ scaled)
+        if not np.array_equal(variance, self._variance):  # the other scales leave this product as it is
+            scaled = self.coupling * np.sqrt(variance)[:, None]
+            self._variance, self._reduced = variance, self.information - scaled.T @ scaled
+        root = np.linalg.cholesky(self._reduced + np.diag(prior[self.rest]))
         shift = self.rest_shift - (variance * self.block_shift) @ self.coupling
         whitened = scipy.linalg.solve_triangular(root, shift, lower=True, check_finite=False)
         return prior, variance, root, whitened

@@ -22,11 +22,12 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy.policy.expectation import gumbel_max
 from bayespolicy.policy.expectation.links import Convolution
-from bayespolicy.policy.expectation.support import Control
+from bayespolicy.policy.expectation.support import Support
 
 _SWEEPS = 3  # of backfitting
 _DAMPING = 0.85  # of a step in the bilinear term
@@ -69,12 +70,33 @@ class LogitShares(NamedTuple):
         return jnp.tensordot(beaten, density, 1)
 
 
+class Regressors(NamedTuple):
+    """What `backfitted` regresses on, for one side's nodes. Single precision is several times faster."""
+
+    basis: Array  # [feature, profile]: orthonormal, and spanning the control variates
+    whitened: Array  # [profile, contrast]: uncorrelated over the profiles
+
+    @classmethod
+    def of(cls, support: Support) -> "Regressors":
+        """From nodes that are held in NumPy."""
+        control = support.control
+        assert control is not None
+        contrasts = support.onehot @ control.lift
+        spectrum, axes = np.linalg.eigh(contrasts.T @ contrasts / len(contrasts))
+        whitened = contrasts @ (axes * np.where(spectrum > 1e-4, np.maximum(spectrum, 1e-4) ** -0.5, 0))
+        return cls((control.whitener @ control.features).astype(np.float32), whitened.astype(np.float32))
+
+    def fitted(self, values: Array) -> Array:
+        """The part of some values that the control variates explain."""
+        return (self.basis @ values) @ self.basis
+
+
 class Sparse(NamedTuple):
     """An additive model of the result, and a remainder that is seen in a few meetings."""
 
     own: Array  # f: [profile]
     other: Array  # h: [opponent's profile]
-    bilinear: tuple[Array, Array] | None = None  # x'M and y: [profile, rank] and [opponent's profile, rank]
+    bilinear: tuple[Array, Array, Array] | None = None  # x, M and y
     remainder: Array | None = None  # r: [meeting, profile]
     partners: Array | None = None  # [meeting, opponent, profile]
 
@@ -82,7 +104,8 @@ class Sparse(NamedTuple):
         """See `Dense`."""
         wins = self.own * opponents[0].sum() + sum(self.other @ weights for weights in opponents)
         if self.bilinear is not None:
-            wins += self.bilinear[0] @ (opponents[0] @ self.bilinear[1])
+            x, M, y = self.bilinear
+            wins += x @ (M @ (opponents[0] @ y))
         if self.remainder is None or self.partners is None:
             return wins
         met = math.prod(len(weights) * weights[self.partners[:, i]] for i, weights in enumerate(opponents))
@@ -110,7 +133,7 @@ def logit_shares(
     return LogitShares(gumbel_max.binned(z, own), gumbel_max.binned(z, other), z, gumbel, weights)
 
 
-def backfitted(wins: Array, partners: Array, own: Control, other: Control) -> Sparse:
+def backfitted(wins: Array, partners: Array, own: Regressors, other: Regressors) -> Sparse:
     """From the ``[meeting, profile]`` results of a few meetings, in which `partners` permute the opponents.
 
     Whatever the fit misses stays in the remainder, so it need only be good, not converged.
@@ -118,9 +141,9 @@ def backfitted(wins: Array, partners: Array, own: Control, other: Control) -> Sp
     x, y = own.whitened, other.whitened
     bilinear = partners.shape[1] == 1 and _RESULTS_PER_TERM * x.shape[1] ** 2 <= wins.size
     inverse = jnp.argsort(partners, axis=-1)
-    f, h = jnp.zeros(len(x)), jnp.zeros(len(y))
-    M = jnp.zeros(())
-    r = wins
+    mean = wins.mean()
+    r = (wins - mean).astype(np.float32)
+    f = h = M = jnp.zeros((), np.float32)
     for _ in range(_SWEEPS):
         step = own.fitted(r.mean(axis=0))
         f += step
@@ -134,4 +157,4 @@ def backfitted(wins: Array, partners: Array, own: Control, other: Control) -> Sp
             step = _DAMPING * x.T @ sum(r[i, :, None] * met[i] for i in range(len(r))) / r.size
             M += step
             r -= jnp.sum((x @ step) * met, axis=-1)
-    return Sparse(f, h, (x @ M, y) if bilinear else None, r, partners)
+    return Sparse(mean + f, h, (x, M, y) if bilinear else None, r, partners)

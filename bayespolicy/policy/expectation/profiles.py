@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from bayespolicy._arrays import Array
 from bayespolicy.policy.contest import Contest, State
 from bayespolicy.policy.expectation.links import convolution, duel_of
-from bayespolicy.policy.expectation.matches import Dense, Match, Sparse, backfitted, logit_shares
+from bayespolicy.policy.expectation.matches import Dense, Match, Regressors, Sparse, backfitted, logit_shares
 from bayespolicy.policy.expectation.primaries import repeat
 from bayespolicy.policy.expectation.support import Support
 
@@ -52,6 +52,7 @@ class ProfileSum:
     partners: Array | None  # [match, meeting, opponent, profile] for nodes without a utility, else None
     grid: int = field(metadata={"static": True})  # points of a grid of utilities; 0 without a utility
     linked: bool = field(default=False, metadata={"static": True})  # its predictions hold a link
+    regressors: tuple[Regressors, ...] = ()  # each side's, if there are partners
 
     def support(self, player: int) -> Support:
         """The profiles of a player, or of the opponent."""
@@ -112,7 +113,7 @@ class ProfileSum:
         size = len(self.support(0).onehot)
         matches = 3 if contest.is_game else 1
         if self.partners is not None:
-            return matches * size * (4 * kinds + len(contest.others[0]))
+            return matches * size * (2 * kinds + len(contest.others[0]) // 6)
         if not self.grid:
             return matches * size * kinds * size**contest.opponents
         if contest.all_duels and is_dense(contest, size, kinds, self.grid):
@@ -176,8 +177,7 @@ class ProfileSum:
             wins = jnp.tensordot(kinds, scores.mean(axis=0), 1)
             if self.partners is None:
                 return Dense(wins)
-            controls: Any = [self.support(side).control for side in sides]  # nodes always have them
-            return backfitted(wins, self.partners[held], *controls)
+            return backfitted(wins, self.partners[held], *(self.regressors[side] for side in sides))
         own, other = (predictions["utility"][side % len(self.supports)] for side in sides)
         duel = duel_of(contest, predictions, scale)
         if not contest.opponents and contest.is_duel:

@@ -35,14 +35,12 @@ class Control(NamedTuple):
     features: Array  # H: [feature, profile]
     whitener: Array  # the inverse of the Cholesky factor of HH'
     lift: Array  # [cell, contrast]: a profile's centred contrasts are its one-hot row times this
-    left: Array  # [product]: the contrasts that each multiplies
+    left: Array  # [cell, product]: the two columns of `lift` that each multiplies. Indices would be slower.
     right: Array
-    whitened: Array  # [profile, contrast]: uncorrelated over the profiles
 
     def expected(self, policy: Array) -> Array:
         """``μ``. Blocks are independent, so a product's mean is the product of the means."""
-        contrasts = policy @ self.lift
-        return jnp.concatenate([policy, contrasts[self.left] * contrasts[self.right]])
+        return jnp.concatenate([policy, (policy @ self.left) * (policy @ self.right)])
 
     def coefficients(self, values: Array) -> Array:
         """``β``, by least squares."""
@@ -51,10 +49,6 @@ class Control(NamedTuple):
     def solve(self, moments: Array) -> Array:
         """Multiply by ``(HH')⁻¹``."""
         return (self.whitener @ moments) @ self.whitener
-
-    def fitted(self, values: Array) -> Array:
-        """``H'β``: the part of some values that the features explain."""
-        return self.coefficients(values) @ self.features
 
 
 class Residuals(NamedTuple):
