@@ -241,11 +241,14 @@ class Regression(Builtin):
         mains = main_features(tasks, jnp)
         utility = mains @ (coefficients["main"] * self._loadings("main", 1, tasks)[0, 0])
         if "interaction" in coefficients:
-            utility += self._coding(tasks).interaction_utility(mains, coefficients["interaction"], jnp)
+            utility += self._interaction_utility(tasks, mains, coefficients["interaction"])
         for name, rows in self._modifiers(tasks, jnp).items():
             shifts = rows @ (coefficients[name] * self._loadings(name, rows.shape[1], tasks)).sum(axis=1)
             utility += jnp.sum(mains * shifts[:, None, :], axis=-1)
         return utility
+
+    def _interaction_utility(self, tasks: Tasks, mains: Array, coefficients: Array) -> Array:
+        return self._coding(tasks).interaction_utility(mains, coefficients, jnp)
 
     def _effects(self, tasks: Tasks) -> dict[str, Effect]:
         labels, matrix = main_effects(tasks)

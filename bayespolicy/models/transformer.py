@@ -16,7 +16,7 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.builtin import WEAK, outcome_sd, saveable
 from bayespolicy.models.coding import Labelled, coded_sizes, crossed, main_effects, numeric_columns
-from bayespolicy.models.covariates import WithCovariates
+from bayespolicy.models.covariates import WithCovariates, array_module
 from bayespolicy.models.protocol import Effect, FirstStages, Reduction
 from bayespolicy.models.regression import SCALE, Regression, Term
 from bayespolicy.models.three_way import n_three_way, three_way_features
@@ -193,6 +193,13 @@ class LastLayer(Regression):
             return utility
         last = jnp.concatenate([coefficients[term.name] for term in self.owner._network_terms(tasks)])
         return utility + self.network(tasks) @ last
+
+    def _interaction_utility(self, tasks: Tasks, mains: Array, coefficients: Array) -> Array:
+        if array_module(tasks) is np:
+            return super()._interaction_utility(tasks, mains, coefficients)
+        # Hundreds of draws predict at once, which repays making a column for each product.
+        code = self._coding(tasks)
+        return (mains[..., code.left] * mains[..., code.right]) @ coefficients
 
     def _has_utility(self, tasks: Tasks) -> bool:
         return len(self.owner._network_terms(tasks)) == 1

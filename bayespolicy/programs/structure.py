@@ -233,9 +233,18 @@ def _with_probes(design: Design, profiles: np.ndarray) -> np.ndarray:
 
 def _for_draws(function: Callable[..., Array], program: Program, draws: Sequence[Params], *rest: Any) -> Any:
     """``function(program, draw, *rest)`` for each draw."""
-    predict = compiled(function, False, (0,))
+    fixed = {name: value for name, value in draws[0].items() if all(d[name] is value for d in draws)}
     with jax.enable_x64():
-        return np.stack([predict(program, params, *rest) for params in draws])
+        if fixed and len(fixed) < len(draws[0]):  # the draws share most of the work, such as an encoder's
+            stacked = {name: np.stack([d[name] for d in draws]) for name in draws[0].keys() - fixed}
+            return np.asarray(compiled(_together, False, (0, 1))(function, program, fixed, stacked, *rest))
+        return np.stack([compiled(function, False, (0,))(program, params, *rest) for params in draws])
+
+
+def _together(
+    function: Callable[..., Array], program: Program, fixed: Params, draws: Params, *rest: Any
+) -> Any:
+    return jax.vmap(lambda params: function(program, {**fixed, **params}, *rest))(draws)
 
 
 def _comparison(values: np.ndarray) -> Callable[..., bool]:
