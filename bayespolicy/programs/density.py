@@ -192,7 +192,7 @@ class Density:
                 support = support.base_constraint
             if not isinstance(support, type(constraints.real)):
                 self.bounded.add(name)
-            elif name in self.own:
+            elif name in self.own and math.prod(site["fn"].shape()):
                 self._untransformed.add(name)
             if isinstance(support, constraints.greater_than):
                 self.logarithms.add(name)

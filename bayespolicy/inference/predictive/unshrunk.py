@@ -19,7 +19,7 @@ References
 .. [2] Liang and Zeger (1986), "Longitudinal data analysis using generalized linear models", Biometrika 73.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -168,36 +168,52 @@ def _tangent_regression(
     program: Program, posterior: Posterior, data: Conjoint, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """``H`` and the ``[respondent, draw]`` scores, by estimating equations that take tasks as independent."""
-    draws = take(shared_draws(program, posterior.flat()), rows)
     weights = data._task_weights * likelihood_weights(program, posterior, data)
     answers = data.outcome[:, None] if data._kind.is_scalar else data._profile_outcome
-    distinct, place = distinct_tasks(program, data.tasks)  # a fixed design has few
-    # Respondents' own variables are integrated roughly for each draw, and finely for the residuals.
-    fine = None
-    if program.continuous:
-        asked = replace(data, weights=None).take(distinct)
-        fine, _ = predictions(program, posterior, data, asked, "new")
     information = np.zeros((len(rows), len(rows)))
     scores = np.zeros((min(data.n_respondents, _MOST_CLUSTERS), len(rows)))
     squares = 0.0
-    for first in range(0, len(distinct), CHUNK):
-        some = slice(first, first + CHUNK)
-        means = draw_means(program, draws, posterior.fixed, data.tasks.take(distinct[some]))
-        means = means.reshape(*means.shape[:2], -1)  # [draw, distinct task, alternative]
-        centre = means.mean(axis=0)
-        columns = (means - centre).reshape(len(rows), -1) / np.sqrt(len(rows) - 1)
-        variance = centre * (1 - centre) if data._kind.is_scalar else centre
-        tasks = np.flatnonzero(place // CHUNK == first // CHUNK)
-        own = place[tasks] - first
-        residuals = answers[tasks] - (centre if fine is None else fine[some].reshape(centre.shape))[own]
-        precision = weights[tasks, None] / (np.maximum(variance[own], 1e-9) if program.link == "logit" else 1)
-        entries = np.arange(centre.size).reshape(centre.shape)[own]
+    for tasks, columns, entries, variance, means in _tangents(program, posterior, data, rows):
+        residuals = answers[tasks] - means
+        precision = weights[tasks, None] / (np.maximum(variance, 1e-9) if program.link == "logit" else 1)
         clusters = data.tasks.respondent[tasks, None] % len(scores)
         precision, clusters = np.broadcast_arrays(precision, clusters, entries)[:2]
         weighted = columns * np.sqrt(np.bincount(entries.ravel(), precision.ravel()))
         information += weighted @ weighted.T
         errors = ((precision * residuals).ravel(), (clusters.ravel(), entries.ravel()))
-        scores += scipy.sparse.csr_array(errors, (len(scores), centre.size)) @ columns.T
+        scores += scipy.sparse.csr_array(errors, (len(scores), columns.shape[1])) @ columns.T
         squares += float(np.sum(data._task_weights[tasks, None] * residuals**2))
     noise = 1.0 if program.link == "logit" else squares / data.n_tasks
     return information / noise, scores / noise
+
+
+class _Tangent(NamedTuple):
+    """Some tasks' predictions. Tasks that are alike, as a fixed design's are, share their entries."""
+
+    tasks: np.ndarray
+    columns: np.ndarray  # [draw, entry]: centred
+    entries: np.ndarray  # [task, alternative]
+    variance: np.ndarray  # [task, alternative]: of a choice
+    means: np.ndarray  # [task, alternative]
+
+
+def _tangents(program: Program, posterior: Posterior, data: Conjoint, rows: np.ndarray) -> Iterator[_Tangent]:
+    """Those of some draws for all tasks, a chunk at a time."""
+    draws = take(shared_draws(program, posterior.flat()), rows)
+    distinct, place = distinct_tasks(program, data.tasks)
+    # Respondents' own variables are integrated roughly for each draw, and finely for the residuals.
+    fine = None
+    if program.continuous:
+        asked = replace(data, weights=None).take(distinct)
+        fine, _ = predictions(program, posterior, data, asked, "new")
+    for first in range(0, len(distinct), CHUNK):
+        some = slice(first, first + CHUNK)
+        by_draw = draw_means(program, draws, posterior.fixed, data.tasks.take(distinct[some]))
+        by_draw = by_draw.reshape(*by_draw.shape[:2], -1)  # [draw, distinct task, alternative]
+        centre = by_draw.mean(axis=0)
+        columns = (by_draw - centre).reshape(len(rows), -1) / np.sqrt(len(rows) - 1)
+        entries = np.arange(centre.size).reshape(centre.shape)
+        variance = centre * (1 - centre) if data._kind.is_scalar else centre
+        means = centre if fine is None else fine[some].reshape(centre.shape)
+        tasks = np.flatnonzero(place // CHUNK == first // CHUNK)
+        yield _Tangent(tasks, columns, *take((entries, variance, means), place[tasks] - first))
