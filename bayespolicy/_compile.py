@@ -8,9 +8,9 @@ function, so no global setting changes.
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jax._src.config import persistent_cache_min_compile_time_secs  # JAX's only
 _LIGHT = 2**22  # numbers, below which unoptimised code finishes sooner than optimising it would
 _WRONG_PRECISION = ("jaxpr with verifier errors", "buffer with incompatible size", "to have the same dtypes")
 _T = TypeVar("_T")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def jit(
@@ -46,8 +47,16 @@ class _Jitted:
         self.data_free = data_free
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        with nullcontext() if self.data_free else persistent_cache_min_compile_time_secs(math.inf):
+        with self._caching():
             return in_right_precision(partial(self.function, *arguments, **named))
+
+    def ahead(self, *arguments: Any) -> Any:
+        """Compile for arguments of these shapes, and give the shapes of the outputs."""
+        with self._caching():
+            return self.function.lower(*arguments).compile().out_info
+
+    def _caching(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self.data_free else persistent_cache_min_compile_time_secs(math.inf)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.function, name)
@@ -57,6 +66,14 @@ class _Jitted:
 def compiled(function: Callable[..., Any], light: bool = False, static: tuple[int, ...] = ()) -> Any:
     """`jit` of a module's function, made on first use since it starts JAX's backend."""
     return jit(function, light, data_free=True, static_argnums=static)
+
+
+def traced_once(function: _Function) -> _Function:
+    """For a function that is only called inside compiled code.
+
+    JAX then keeps its trace, and the traces of its derivatives, for every caller with the same shapes.
+    """
+    return cast(_Function, jax.jit(function))
 
 
 def in_right_precision(work: Callable[[], _T]) -> _T:

@@ -56,10 +56,9 @@ def solve(algorithm: Algorithm, shared: tuple[Problem, Array], row: tuple[Predic
     problem, recommended = shared
     predictions, job = row
     objective = problem.at(predictions, job.strength)
-    policies, targets, residual, steps = algorithm.run(objective, job)
+    policies, targets, optimum, residual, steps = algorithm.run(objective, job)
     nominees, _ = problem.nominees(objective.state, policies)
-    valued = jnp.stack([policies, recommended, problem.geometry.reference])
-    optimum, held, baseline = jax.vmap(objective.value)(valued)
+    held, baseline = jax.vmap(objective.value)(jnp.stack([recommended, problem.geometry.reference]))
     values = Values(optimum, held, optimum - baseline, objective.penalised(optimum, policies))
     effective = problem.rule.effective_nodes(policies)
     found: Any = (policies, targets, nominees, values, residual, steps, effective)
@@ -71,8 +70,9 @@ def examine(problem: Problem, predictions: Predictions, policies: Array, strengt
     rule, contest, geometry = problem
     objective = problem.at(predictions, strength)
     nominees, entrants = problem.nominees(objective.state, policies)
-    (optimum, baseline), (target, _) = jax.vmap(objective.target)(jnp.stack([policies, geometry.reference]))
-    values = Values(optimum, optimum, optimum - baseline, objective.penalised(optimum, policies))
+    optimum, target = objective.target(policies)
+    gain = optimum - objective.value(geometry.reference)
+    values = Values(optimum, optimum, gain, objective.penalised(optimum, policies))
     return Examination(
         outputs=Outputs(geometry.best_response(target), nominees, values),
         targets=target,
@@ -86,15 +86,28 @@ def examine(problem: Problem, predictions: Predictions, policies: Array, strengt
 def linearise(
     problem: Problem, predictions: Predictions, policies: Array, strength: Array, batch: int
 ) -> Linearisation:
-    """`examine`, with derivatives."""
+    """`examine`, with derivatives.
 
-    def outputs(moved: Array, predictions: Predictions) -> tuple[Array, Examination]:
+    The nominees are differentiated apart from the other outputs, so that no row passes through both.
+    """
+
+    def contested(moved: Array, predictions: Predictions) -> tuple[Array, Examination]:
         examination = examine(problem, predictions, moved, strength)
-        return flattened(examination.outputs._replace(policies=examination.targets), jnp), examination
+        return flattened([examination.targets, examination.outputs.values], jnp), examination
 
-    examination, (by_policy, by_prediction) = jacobian(outputs, (policies, predictions), batch)
-    slope = jax.jacfwd(problem.geometry.best_response)(examination.targets)
-    return Linearisation(examination, by_policy, by_prediction, slope.reshape(policies.size, -1))
+    def nominated(moved: Array, predictions: Predictions) -> tuple[Array, None]:
+        state = problem.at(predictions, strength).state
+        return problem.nominees(state, moved)[0].ravel(), None
+
+    def inserted(rows: Array, among: Array) -> Array:
+        return jnp.concatenate([among[: policies.size], rows, among[policies.size :]])
+
+    examination, slopes = jacobian(contested, (policies, predictions), batch)
+    if problem.contest.is_game:
+        slopes = jax.tree.map(inserted, jacobian(nominated, (policies, predictions), batch)[1], slopes)
+    by_policy, by_prediction = slopes
+    by_target = jax.jacfwd(problem.geometry.best_response)(examination.targets)
+    return Linearisation(examination, by_policy, by_prediction, by_target.reshape(policies.size, -1))
 
 
 def linearise_unrolled(

@@ -75,10 +75,10 @@ def linearisation(search: Search, predictions: Predictions, policies: np.ndarray
     return jax.device_get(kernel(*arguments))
 
 
-def compile_implicit(search: Search, predictions: Predictions) -> None:
-    """Make `implicit` ready before there is a solution to give it."""
+def compile_implicit(search: Search, predictions: Predictions) -> Predictions:
+    """Make `implicit` ready before there is a solution to give it, and give the shapes of its `partials`."""
     kernel, arguments = _linearising(search, predictions, search.reference, 1.0)
-    kernel.lower(*arguments).compile()
+    return kernel.ahead(*arguments).by_prediction
 
 
 def _linearising(

@@ -75,9 +75,15 @@ def _pilot(rows: Predictions, estimate: Predictions, batch: int) -> np.ndarray:
     count = max(batch, 2)
     if size <= count:
         return np.arange(size)
-    apart = sum(np.abs(rows[name] - estimate[name]).reshape(size, -1).max(axis=1) for name in rows)
+    apart = sum(_squared_distances(rows[name].reshape(size, -1), estimate[name].ravel()) for name in rows)
     farthest = np.argsort(-np.nan_to_num(apart))[: count // 2]
     return np.union1d(farthest, np.linspace(0, size - 1, count - count // 2).astype(int))
+
+
+def _squared_distances(rows: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Expanded, so as to make no array as large as the rows."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(np.vecdot(rows, rows) - 2 * rows @ point + point @ point)
 
 
 def _has_other_optima(point: PointEstimate, pilot: Predictions, policies: np.ndarray) -> bool:

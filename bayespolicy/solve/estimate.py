@@ -13,7 +13,7 @@ from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions
 from bayespolicy.policy.outputs import Outputs, named
 from bayespolicy.policy.problem import Problem
-from bayespolicy.policy.sensitivity import Sensitivity, implicit, through_steps
+from bayespolicy.policy.sensitivity import Sensitivity, compile_implicit, implicit, through_steps
 from bayespolicy.policy.solvers.equilibrium import equilibrium
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.solve.integration import Setup
@@ -172,6 +172,11 @@ def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = Fal
             influence += tangent(sensitivity) - tangent(local)
     se = predictor.parameters.standard_errors(influence)
     return DeltaMethod(outputs, named(influence, outputs), named(se, outputs), sensitivity)
+
+
+def compile_delta_method(setup: Setup, predictions: Predictions, options: Options) -> None:
+    """Make `delta_method` ready before there is a solution to give it."""
+    setup.predictor.compile_influence(compile_implicit(search_under(setup, options), predictions))
 
 
 def held(point: PointEstimate, rows: Predictions | None = None) -> np.ndarray:

@@ -30,28 +30,42 @@ _REPLICATES = (8, 48)  # the least and the most fresh samples to which one is re
 _RECHECKS = 12  # further ones, which check that
 
 
-class Claim(NamedTuple):
-    """Named outputs under one rule, and the means to find them under another. Other arrays are flattened."""
+class Subject(NamedTuple):
+    """Some policies under one rule, and the means to find their named outputs under any."""
 
     setup: Setup
     policies: np.ndarray
-    outputs: Any
     under: Callable[[Setup, Predictions], Any]
+
+    def under_rough(self, setup: Setup) -> np.ndarray:
+        """The flattened outputs at another set-up's rough estimate."""
+        return flattened(self.under(setup, setup.predictor.estimate(rough=True)))
+
+
+class Reruns(NamedTuple):
+    """A subject's flattened outputs under the rules that check it first, which need no standard errors."""
+
+    own: np.ndarray | None  # under its own rule, if the others have fewer respondents than it has
+    others: list[np.ndarray]  # none if its rule is exact
+    independent: Setup | None  # the rule that checks a table
+
+
+class Claim(NamedTuple):
+    """A subject's named outputs, and how far they may err. The other arrays are flattened."""
+
+    subject: Subject
+    outputs: Any
     chains: np.ndarray  # [way, output, output]: what a change in the outputs may lead to
     tolerance: np.ndarray
     margin: np.ndarray  # times the largest error among three replicates, which the rule's own seldom exceeds
     weights: np.ndarray  # [electorate, kind]
     weight_slopes: np.ndarray  # [output, electorate, kind]: the outputs' derivatives by those
 
-    def under_rough(self, setup: Setup) -> np.ndarray:
-        """The outputs at another set-up's rough estimate."""
-        return flattened(self.under(setup, setup.predictor.estimate(rough=True)))
+    def shifts(self, own: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
+        """``[other, way, output]``: how far each set of outputs would move our own."""
+        return np.array([self.chains @ (other - own) for other in others])
 
-    def shifts(self, own: np.ndarray, others: Iterable[Setup]) -> np.ndarray:
-        """``[set-up, way, output]``: how far each would move the outputs."""
-        return np.array([self.chains @ (self.under_rough(other) - own) for other in others])
-
-    def sampling_error(self, own: np.ndarray, replicates: Iterable[Setup]) -> np.ndarray:
+    def sampling_error(self, own: np.ndarray, replicates: Iterable[np.ndarray]) -> np.ndarray:
         """From replicates that are as noisy as the rule."""
         return self.margin * np.abs(self.shifts(own, replicates)).max(axis=(0, 1))
 
@@ -81,11 +95,33 @@ class ProfileView(NamedTuple):
         return np.asarray(self.examination.payoffs)
 
 
-def check_integration(claim: Claim, integrator: Integrator, plans: list[Plan]) -> IntegrationCheck:
+def rerun(subject: Subject, integrator: Integrator) -> Reruns:
+    """Under fresh nodes or, for a table, under a rule over real profiles."""
+    setup = subject.setup
+    plan = setup.plan
+    contest = setup.question.contest
+    # A linear model's value needs only the mean utility, unless a nominee meets fresh rivals.
+    linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
+    if plan.enumerates or (not plan.has_profiles and linear and integrator.program.model._pairwise):
+        return Reruns(None, [], None)
+    few = plan.with_kinds(_FEW_KINDS)
+    own = None
+    if integrator.kinds > _FEW_KINDS:  # both rules then face the same few respondents
+        own = subject.under_rough(integrator.setup(few, setup.near))
+    if plan.nodes:
+        replicates = (integrator.setup(few, setup.near, stream) for stream in (1, 2, 3))
+        return Reruns(own, list(map(subject.under_rough, replicates)), None)
+    other = integrator.setup(independent_plan(integrator, _FEW_KINDS), [subject.policies])
+    return Reruns(own, [subject.under_rough(other)], other)
+
+
+def check_integration(
+    claim: Claim, reruns: Reruns, integrator: Integrator, plans: list[Plan]
+) -> IntegrationCheck:
     """Measure the error of the first plan's sum over profiles, and of any sample of respondents."""
-    errors, trusted, independent = _rule_errors(claim, integrator)
+    errors, trusted, independent = _rule_errors(claim, reruns, integrator)
     remaining = plans[1:] if claim.excess(errors) > 1 and not trusted else []
-    if claim.setup.population.sampled:
+    if claim.subject.setup.population.sampled:
         sampling = _sample_errors(claim, integrator)
         errors = errors + sampling
         excess = claim.excess(sampling)
@@ -104,6 +140,11 @@ def value_tolerance(setup: Setup, se: np.ndarray) -> np.ndarray:
     return np.maximum(_SHARE * np.nan_to_num(se), VALUE_FLOOR * setup.question.unit)
 
 
+def solution_subject(point: PointEstimate) -> Subject:
+    """A point estimate's policies."""
+    return Subject(point.setup, point.policies, lambda *under: examined(point, *under).outputs)
+
+
 def solution_claim(point: PointEstimate, delta: DeltaMethod) -> Claim:
     """A point estimate, ready for checking."""
     outputs = delta.sensitivity.examination.outputs
@@ -114,10 +155,8 @@ def solution_claim(point: PointEstimate, delta: DeltaMethod) -> Claim:
     named(held, outputs).policies[:] = 0
     chain = delta.sensitivity.chain
     return Claim(
-        point.setup,
-        point.policies,
+        solution_subject(point),
         outputs,
-        under=lambda setup, predictions: examined(point, setup, predictions).outputs,
         chains=np.stack([chain if np.isfinite(chain).all() else held, held]),
         tolerance=np.concatenate([levels, values]),
         margin=np.repeat([1, 2], [len(levels), len(values)]),  # the levels get theirs from being many
@@ -194,18 +233,19 @@ def error_in_draws(
     return float(worst) if worst > tolerated else 0.0
 
 
-def _fresh_samples(claim: Claim, integrator: Integrator, first: int, count: int) -> Iterable[Setup]:
-    """The claim's rule on independent samples of respondents. Draws share its compiled predictions."""
-    setup = claim.setup
+def _fresh_samples(claim: Claim, integrator: Integrator, first: int, count: int) -> list[np.ndarray]:
+    """The outputs on independent samples of respondents. Draws share the rule's compiled predictions."""
+    setup = claim.subject.setup
     for_draws = integrator.parameters.gaussian is None
     people = range(first, first + count)
-    return (integrator.setup(setup.plan, setup.near, people=i, for_draws=for_draws) for i in people)
+    samples = (integrator.setup(setup.plan, setup.near, people=i, for_draws=for_draws) for i in people)
+    return list(map(claim.subject.under_rough, samples))
 
 
 def _sample_errors(claim: Claim, integrator: Integrator) -> np.ndarray:
     """Those of a sample of respondents."""
     own = flattened(claim.outputs)
-    replicates = claim.setup.plan.replicates
+    replicates = claim.subject.setup.plan.replicates
     if not replicates:
         return claim.sampling_error(own, _fresh_samples(claim, integrator, 1, 3))
     # It is as noisy as the mean to which it was reweighted, unless further samples show that it missed.
@@ -220,7 +260,7 @@ def _better_sample(claim: Claim, integrator: Integrator, excess: float) -> Plan 
 
     A plain sample is the same for every question, so it is preferred while it is cheap and raises no warning.
     """
-    setup = claim.setup
+    setup = claim.subject.setup
     plan = setup.plan
     reweightable = not plan.replicates and np.isfinite(excess)
     footprint = setup.rule.footprint(setup.question.contest, 4 * integrator.kinds)
@@ -229,38 +269,30 @@ def _better_sample(claim: Claim, integrator: Integrator, excess: float) -> Plan 
     if not reweightable or (plan.kinds > KINDS and excess <= NOTICEABLE):
         return None
     count = int(np.clip(4 * excess**2, *_REPLICATES))
-    mean = np.mean(
-        [claim.under_rough(other) for other in _fresh_samples(claim, integrator, 1, count)], axis=0
-    )
+    mean = np.mean(_fresh_samples(claim, integrator, 1, count), axis=0)
     shortfall = (mean - flattened(claim.outputs)) / claim.tolerance
     slopes = claim.weight_slopes / claim.tolerance[:, None, None]
     found = multipliers(setup.population, claim.weights, slopes, shortfall)
     return plan._replace(multipliers=found, replicates=count)
 
 
-def _rule_errors(claim: Claim, integrator: Integrator) -> tuple[np.ndarray, bool, Setup | None]:
+def _rule_errors(
+    claim: Claim, reruns: Reruns, integrator: Integrator
+) -> tuple[np.ndarray, bool, Setup | None]:
     """The errors, whether no finer rule could be shown to do better, and the rule that checked a table."""
-    plan = claim.setup.plan
-    contest = claim.setup.question.contest
-    # A linear model's value needs only the mean utility, unless a nominee meets fresh rivals.
-    linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
-    if plan.enumerates or (not plan.has_profiles and linear and integrator.program.model._pairwise):
+    if not reruns.others:
         return np.zeros(len(claim.tolerance)), True, None
-    few = plan.with_kinds(_FEW_KINDS)
-    own = flattened(claim.outputs)
-    if integrator.kinds > _FEW_KINDS:  # both rules then face the same few respondents
-        own = claim.under_rough(integrator.setup(few, claim.setup.near))
-    if plan.nodes:
-        replicates = (integrator.setup(few, claim.setup.near, stream) for stream in (1, 2, 3))
-        return claim.sampling_error(own, replicates), False, None
-    other = integrator.setup(independent_plan(integrator, _FEW_KINDS), [claim.policies])
-    errors = np.abs(claim.shifts(own, [other])).max(axis=(0, 1))
+    own = flattened(claim.outputs) if reruns.own is None else reruns.own
+    other = reruns.independent
+    if other is None:
+        return claim.sampling_error(own, reruns.others), False, None
+    errors = np.abs(claim.shifts(own, reruns.others)).max(axis=(0, 1))
     if claim.excess(errors) <= 1 or other.plan.enumerates:
         return errors, False, other
     # The nodes may be the ones at fault, so ask two larger sets.
     larger = other.plan._replace(nodes=4 * NODES.nodes)
-    others = [integrator.setup(larger, [claim.policies], stream) for stream in (1, 2)]
-    first, second = claim.shifts(own, others)
+    others = [integrator.setup(larger, [claim.subject.policies], stream) for stream in (1, 2)]
+    first, second = claim.shifts(own, map(claim.subject.under_rough, others))
     errors = np.abs(first + second).max(axis=0) / 2
     noise = np.abs(first - second).max(axis=0) / 2
     return errors, claim.excess(errors) <= 2 * claim.excess(noise), others[0]

@@ -17,19 +17,26 @@ from bayespolicy._progress import stage
 from bayespolicy._threads import meanwhile, small_matrices
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.predictive.unshrunk import unshrinker
-from bayespolicy.policy.sensitivity import compile_implicit
 from bayespolicy.solve.answer import Answer, FitFacts, Valuation, answer_from, valuation_from
 from bayespolicy.solve.calibration import calibrated
 from bayespolicy.solve.debiasing import Linearised, debias, linearise
 from bayespolicy.solve.draws import SolvedDraws, solve_draws
-from bayespolicy.solve.estimate import DeltaMethod, PointEstimate, delta_method, search_under, solve_estimate
+from bayespolicy.solve.estimate import (
+    DeltaMethod,
+    PointEstimate,
+    compile_delta_method,
+    delta_method,
+    solve_estimate,
+)
 from bayespolicy.solve.integration import KINDS, Integrator, Plan
 from bayespolicy.solve.integration_check import (
     IntegrationCheck,
     ProfileView,
     check_integration,
+    rerun,
     solution_claim,
     solution_error_in_draws,
+    solution_subject,
     view_on_profiles,
 )
 from bayespolicy.solve.population import Electorate, build_population
@@ -130,16 +137,17 @@ def checked_estimate(
 ) -> tuple[PointEstimate, DeltaMethod, IntegrationCheck]:
     """Solve and check at the estimate, under the first plan that proves good enough, or the finest."""
     while plans:
-        for _ in range(_RECENTRINGS):
+        for attempts_left in reversed(range(_RECENTRINGS)):
             setup = integrator.setup(plans[0], near, for_draws=True)
             predictions = setup.predictor.estimate(rough=True)
-            with meanwhile(partial(compile_implicit, search_under(setup, options), predictions)):
+            with meanwhile(partial(compile_delta_method, setup, predictions, options)):
                 point = solve_estimate(setup, predictions, options, near[0] if near else None)
-            near = point.contenders
-            if not point.strayed:
-                break
+                near = point.contenders
+                if not (point.strayed and attempts_left):
+                    reruns = rerun(solution_subject(point), integrator)
+                    break
         delta = delta_method(point, rough=True)
-        check = check_integration(solution_claim(point, delta), integrator, plans)
+        check = check_integration(solution_claim(point, delta), reruns, integrator, plans)
         plans = check.remaining
     rough = integrator.parameters.gaussian is None  # a few draws have stood for all
     if rough:
@@ -173,7 +181,8 @@ def value_policy(
             while plans:
                 setup = integrator.setup(plans[0], near, for_draws=True)
                 point = value_estimate(policy, setup, rough=True)
-                check = check_integration(value_claim(policy, point), integrator, plans)
+                claim = value_claim(policy, point)
+                check = check_integration(claim, rerun(claim.subject, integrator), integrator, plans)
                 plans = check.remaining
             if integrator.parameters.gaussian is None:
                 point = value_estimate(policy, setup)

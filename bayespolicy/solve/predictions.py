@@ -7,13 +7,13 @@ way ``G`` is called their influence.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from bayespolicy._arrays import Array, finite_rows, in_traced_batches, repeated, take
-from bayespolicy._compile import compiled, is_light
+from bayespolicy._compile import compiled, is_light, traced_once
 from bayespolicy._errors import InputError
 from bayespolicy.inference.posterior import Gaussian
 from bayespolicy.policy.batches import batch_size, map_rows
@@ -130,10 +130,8 @@ class Predictor:
         """``[output, ·]``, from the outputs' derivatives by prediction."""
         gaussian = self.parameters.gaussian
         if gaussian is not None:
-            params = {**self.parameters.fixed, **self._mode(gaussian)}
-            batch = batch_size(self.surface.footprint * 2, largest=256)
-            kernel = compiled(_pull_back, is_light(self.surface.work * 32), (3, 4))
-            pulled = jax.device_get(kernel(self.surface, params, partials, gaussian.sites, batch))
+            kernel, arguments = self._pulling_back(gaussian, partials)
+            pulled = jax.device_get(kernel(*arguments))
             return np.concatenate([values.reshape(len(values), -1) for values in pulled], axis=1)
 
         def change(name: str, rows: np.ndarray) -> np.ndarray:
@@ -142,6 +140,19 @@ class Predictor:
 
         changes = [sum(map(change, chunk, chunk.values())) for chunk in self.chunks(rough)]
         return centred(np.concatenate(changes, axis=1))
+
+    def compile_influence(self, partials: Predictions) -> None:
+        """Make `influence` ready for partials of these shapes."""
+        if self.parameters.gaussian is not None:
+            blank = {name: np.empty(each.shape) for name, each in partials.items()}
+            kernel, arguments = self._pulling_back(self.parameters.gaussian, blank)
+            kernel.ahead(*arguments)
+
+    def _pulling_back(self, gaussian: Gaussian, partials: Predictions) -> tuple[Any, tuple[Any, ...]]:
+        params = {**self.parameters.fixed, **self._mode(gaussian)}
+        batch = batch_size(self.surface.footprint * 2, largest=256)
+        kernel = compiled(_pull_back, is_light(self.surface.work * 32), (3, 4))
+        return kernel, (self.surface, params, partials, gaussian.sites, batch)
 
     def _mode(self, gaussian: Gaussian) -> dict[str, np.ndarray]:
         return {
@@ -176,7 +187,7 @@ def require_finite(estimate: Predictions) -> None:
         )
 
 
-@jax.jit  # noqa: TID251  (only ever traced inside another, so that its shapes are worked out once)
+@traced_once
 def _predict_one(shared: tuple[Surface, Params], params: Params) -> Predictions:
     surface, fixed = shared
     return surface({**fixed, **params})

@@ -20,7 +20,13 @@ from bayespolicy.policy.outputs import flattened, named
 from bayespolicy.policy.penalties import block_total
 from bayespolicy.policy.sensitivity import jacobian_batch
 from bayespolicy.solve.integration import Integrator, Setup
-from bayespolicy.solve.integration_check import Claim, error_in_draws, independent_plan, value_tolerance
+from bayespolicy.solve.integration_check import (
+    Claim,
+    Subject,
+    error_in_draws,
+    independent_plan,
+    value_tolerance,
+)
 from bayespolicy.solve.predictions import require_finite
 
 
@@ -75,10 +81,8 @@ def value_claim(policy: FixedPolicy, point: PointValue) -> Claim:
     margin = flattened(Means(2.0, np.ones(len(policy.contrasts))))
     chains = np.eye(len(margin))[None]
     return Claim(
-        point.setup,
-        np.asarray(policy.cells)[None],
+        Subject(point.setup, np.asarray(policy.cells)[None], policy.under),
         point.means,
-        policy.under,
         chains,
         tolerance,
         margin,

@@ -46,7 +46,7 @@ from jax.tree_util import Partial
 from scipy.special import logsumexp
 
 from bayespolicy._arrays import Array
-from bayespolicy._compile import jit
+from bayespolicy._compile import jit, traced_once
 from bayespolicy.inference.methods.curvature import definite
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.tracing import unshared
@@ -166,7 +166,7 @@ def identity_map(density: Density) -> OwnMap:
     count = density.data.n_respondents
     widths = [len(density.spans[name]) // count for name in density.own]
     width = sum(widths)
-    predict = jax.jit(partial(_predictions, density, widths))  # noqa: TID251  (only traced inside others)
+    predict = traced_once(partial(_predictions, density, widths))
     compiled = jit(predict, light=True)
     reference = np.asarray(compiled(np.zeros(density.size - width * count)))
     spreads = np.isin(np.arange(density.size), density.columns(density.logarithms))[width * count :]

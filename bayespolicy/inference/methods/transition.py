@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, take
-from bayespolicy._compile import jit
+from bayespolicy._compile import jit, traced_once
 from bayespolicy._threads import cores, side_by_side
 from bayespolicy.inference.methods.linear import with_design_matrices
 from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_precision
@@ -64,7 +64,7 @@ class Transition:
     def __init__(self, target: Target) -> None:
         of_position = with_design_matrices(target.log_density, target.inputs, np.zeros(target.size))
 
-        @jax.jit  # noqa: TID251  (only traced inside another, so that the program is traced once)
+        @traced_once
         def log_density(inputs: Inputs, point: Array) -> Array:
             position, log_jacobian = inputs[1].place_one(point)
             return of_position(inputs[0], position) + log_jacobian

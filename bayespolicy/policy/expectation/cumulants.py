@@ -43,6 +43,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 
 from bayespolicy._arrays import Array
+from bayespolicy._compile import traced_once
 
 HERMITE_ORDER = 5  # the highest that any series uses
 _FLOOR = 1e-7  # added to a variance, so that a pure profile has a derivative
@@ -75,14 +76,14 @@ class Cumulants(NamedTuple):
         return self.k1[..., None] + sd * s, w * c
 
 
-def cumulants(table: dict[str, Array], blocks: Array, pi: Array) -> tuple[Cumulants, Array]:
+@traced_once
+def cumulants(a: Array, B: Array | None, blocks: Array, pi: Array) -> tuple[Cumulants, Array]:
     """The cumulants under the policy `pi`, and the ``[kind, kind]`` covariance of the kinds' utilities.
 
-    `blocks` is ``[cell, block]``, with a 1 where a cell belongs to a block. The covariance is exact:
+    `a` is ``[kind, cell]``, and `B` is ``[kind, cell, cell]`` or one table for all kinds. `blocks` is
+    ``[cell, block]``, with a 1 where a cell belongs to a block. The covariance is exact:
     ``Σ π g_k g_l + tr(B_k C B_l C) / 2``. Compiling drops it where it is unused.
     """
-    a = table["main"]  # [kind, cell]
-    B = table.get("pair")  # [kind, cell, cell], or one table for all kinds
     B_pi = 0.0 if B is None else B @ pi
     g = a + B_pi
     g -= (g * pi) @ blocks @ blocks.T
@@ -96,12 +97,18 @@ def cumulants(table: dict[str, Array], blocks: Array, pi: Array) -> tuple[Cumula
     if B is not None:
         # C = D − PP', where D = diag(π) and column d of P is π_d. So, without forming C,
         # tr(BCBC) / 2 = tr(BDBD) / 2 − tr(P'BDBP) + tr(P'BP P'BP) / 2: three weighted sums of squares.
-        P = blocks * pi[:, None]
-        BP = B @ P
-        squares = [(B, pi[:, None] * pi / 2), (BP, -pi[:, None]), (P.T @ BP, 0.5)]
-        k2 += sum(jnp.sum(term * term * weight, axis=(1, 2)) for term, weight in squares)
-        covariance += sum(jnp.einsum("kcd,lcd->kl", term * weight, term) for term, weight in squares)
-        B_pi_g = pi_g @ B[0] if len(B) == 1 else jnp.einsum("kc,kcd->kd", pi_g, B)
+        PB = (blocks.T * pi) @ B
+        PBP = (PB * pi) @ blocks
+        # B² is the same at every step of a solver.
+        R_variance = ((B * B) @ pi / 2 - jnp.sum(PB * PB, axis=1)) @ pi + jnp.sum(PBP * PBP, axis=(1, 2)) / 2
+        k2 += R_variance
+        if len(B) == 1:
+            covariance += R_variance
+            B_pi_g = pi_g @ B[0]
+        else:
+            squares = [(B, pi[:, None] * pi / 2), (PB, -pi), (PBP, 0.5)]
+            covariance += sum(jnp.einsum("kcd,lcd->kl", term * weight, term) for term, weight in squares)
+            B_pi_g = jnp.einsum("kc,kcd->kd", pi_g, B)
         k3 += 3 * jnp.sum(B_pi_g * pi_g, axis=-1)
     return Cumulants(k1, k2, k3, k4), covariance
 

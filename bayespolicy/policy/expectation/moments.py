@@ -27,6 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, take
+from bayespolicy._compile import traced_once
 from bayespolicy._interpolation import looked_up
 from bayespolicy.policy.contest import Contest, State
 from bayespolicy.policy.expectation.cumulants import Cumulants, cumulants
@@ -73,6 +74,7 @@ class Moments:
         shares = jnp.stack([by_bin[..., 0], halfway], axis=-1).reshape(len(by_bin), -1)
         return {**state, "points": match.points[:, :2], "shares": shares}
 
+    @traced_once
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
         """See `Rule`."""
         share = partial(self._share, contest, state)
@@ -82,16 +84,20 @@ class Moments:
         mean, covariance = jax.jvp(share, (policy,), (policy * centred,))
         return (policy @ contest.margin) * mean + covariance
 
+    @traced_once
     def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
         """See `Rule`."""
-        sources = [self._candidates(state, policies), state["fields"]]
-        utility, (chance, _) = self._nominated(contest, state, sources)
+        entrants = self._candidates(state, policies)
+        sources = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), entrants, state["fields"])
+        utility = sources.utility
+        chance = self._nominated(contest, state, sources).by_point
         # The axes are the first player's source, the second's, the kind, and the two nominees' points.
         difference = utility[0][:, None, :, :, None] - utility[1][None, :, :, None, :]
         wins = state["duel"].win(contest, difference, axis=2)
         meets = chance[0][:, None, :, :, None] * chance[1][None, :, :, None, :]
         return jnp.sum(wins * meets * state["weights"][0][:, None, None], axis=(2, 3, 4))
 
+    @traced_once
     def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
         """See `Rule`.
 
@@ -99,15 +105,15 @@ class Moments:
         ``π``. So the chance given one cell is ``P + ∂P/∂π``, once that gradient is centred in the block.
         """
         sources = jnp.stack([policies, contest.others])
-        running = [self._candidates(state, policies), state["fields"]]
+        running, pull = jax.vjp(jax.vmap(partial(self._candidates, state)), sources)
 
-        def nominated(scored: Array) -> tuple[Array, Array]:
-            both = jax.vmap(partial(self._candidates, state))(scored)
-            _, outcome = self._nominated(contest, state, [*running, take(both, 0), take(both, 1)])
-            chance = outcome.total.T[len(running) :]
+        def nominated(scored: Candidates) -> tuple[Array, Array]:
+            both = jax.tree.map(lambda *parts: jnp.concatenate(parts).swapaxes(0, 1), running, scored)
+            chance = self._nominated(contest, state, both).total.T[len(sources) :]
             return chance.sum(), chance
 
-        gradient, chance = jax.grad(nominated, has_aux=True)(sources)
+        by_candidates, chance = jax.grad(nominated, has_aux=True)(running)
+        (gradient,) = pull(by_candidates)
         given_cell = chance[..., None] + gradient - (sources * gradient) @ self.blocks @ self.blocks.T
         return jnp.sum(sources * given_cell, axis=0), chance[0]
 
@@ -142,23 +148,24 @@ class Moments:
         return omega @ jnp.sum(chance * state["duel"].win(contest, utility), axis=-1)
 
     def _cumulants(self, table: State, policy: Array) -> Cumulants:
-        return cumulants(table, self.blocks, policy)[0]
+        return cumulants(table["main"], table.get("pair"), self.blocks, policy)[0]
 
     def _candidates(self, table: State, policies: Array) -> Candidates:
         """Those of each player's distribution."""
-        own, covariance = jax.vmap(partial(cumulants, table, self.blocks))(policies)
-        return Candidates(
-            *own.gram_charlier(_CANDIDATE_POINTS), covariance / own.sd[..., None] / own.sd[:, None]
-        )
+        return _candidates(table["main"], table.get("pair"), self.blocks, policies)
 
-    def _nominated(
-        self, contest: Contest, state: State, sources: list[Candidates]
-    ) -> tuple[Array, Nomination]:
-        """For each player, the sources' utilities and the outcome of the primary."""
-        candidates = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *sources)
+    def _nominated(self, contest: Contest, state: State, candidates: Candidates) -> Nomination:
+        """The outcome of each player's primary, among ``[player, source, ...]`` candidates."""
         players = (candidates, state["weights"][1:], state["ballots"])
         first, second = (partial(nomination, contest, self.grid, form) for form in contest.primaries)
         if contest.primaries[0] == contest.primaries[1]:  # then half as much is compiled
-            return candidates.utility, jax.vmap(first)(*players)
+            return jax.vmap(first)(*players)
         each = first(*take(players, 0)), second(*take(players, 1))
-        return candidates.utility, jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+
+
+@traced_once
+def _candidates(main: Array, pair: Array | None, blocks: Array, policies: Array) -> Candidates:
+    own, covariance = jax.vmap(partial(cumulants, main, pair, blocks))(policies)
+    sd = own.sd
+    return Candidates(*own.gram_charlier(_CANDIDATE_POINTS), covariance / sd[..., None] / sd[:, None])

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 
 from bayespolicy._arrays import Array
+from bayespolicy._compile import traced_once
 from bayespolicy.policy.contest import Contest, State
 from bayespolicy.policy.expectation.links import convolution, duel_of
 from bayespolicy.policy.expectation.matches import Dense, Match, Regressors, Sparse, backfitted, logit_shares
@@ -84,10 +85,12 @@ class ProfileSum:
         ]
         return {"general": general, "primaries": primaries}
 
+    @traced_once
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
         """See `Rule`."""
         return self.support(0).mean(policy, state)
 
+    @traced_once
     def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
         """See `Rule`."""
         first, second = (self._nominee(contest, state, i, w) for i, w in enumerate(self._weights(policies)))

@@ -51,6 +51,7 @@ class LastIterate(NamedTuple):
 
     policies: Array
     targets: Array  # T(y)
+    value: Array
     residual: Array
     steps: Array
 
@@ -141,7 +142,7 @@ def ascent_descent(objective: Objective, job: Job) -> LastIterate:
     logits = jax.lax.fori_loop(0, job.steps, lambda _, logits: _logit_step(objective, job, logits), start)
     policies = softmax.best_response(logits)
     value, target = objective.target(policies)
-    return LastIterate(policies, target, objective.residual(policies, target) + 0 * value, job.steps)
+    return LastIterate(policies, target, value, objective.residual(policies, target) + 0 * value, job.steps)
 
 
 def _logit_step(objective: Objective, job: Job, logits: Array) -> Array:
@@ -212,7 +213,7 @@ def _iterate(body: Callable[..., Any], objective: Objective, job: Job, *state: A
     first = _Point(dual, job.start, dual, -infinite, -infinite, infinite)
     carry: Any = (first, -1, *state)
     point, steps, *_ = jax.lax.while_loop(unfinished, advance, carry)
-    return LastIterate(point.policies, point.target, point.residual, steps)
+    return LastIterate(point.policies, point.target, point.value, point.residual, steps)
 
 
 def _choose(condition: Array, first: Any, second: Any) -> Any:
