@@ -187,9 +187,8 @@ def _answer(
     if folder is None:
         console.step("Add --out DIR to keep the tables, the plots and the report.")
         return
-    result._supplement(None, progress=not console.quiet)
     importing.join()
-    _keep(_recorded(result, study, console), tuning, folder)
+    _keep(_recorded(result, study, console), tuning, folder, progress=not console.quiet)
     folder.write({**files, **_market_files(best)})
     _close(folder, console, _OPTIONAL_FILES)
 
@@ -216,25 +215,28 @@ def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result
     """The result with what only the command knows: how to repeat it, and the warnings from reading."""
     warnings = list(dict.fromkeys([*console.about_numbers, *result.warnings]))
     result.tree.attrs |= {"study_file": study.as_toml(), **warning_attributes(warnings)}
-    return bp.Result(result.tree)
+    return bp.Result(result.tree, _fit=result._fit)
 
 
 def _set_aside(result: "bp.Result", folder: Folder) -> None:
     folder.add({"result.nc": result.tree.to_netcdf(engine="h5netcdf")})
 
 
-def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder) -> None:
+def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder, progress: bool) -> None:
     from bayespolicy.display.report import page, pictures
     from bayespolicy.display.style import png
 
-    _set_aside(result, folder)  # first: it took the longest
+    def complete() -> None:
+        result._supplement(None, progress)
+        _set_aside(result, folder)  # first: it took the longest
+
+    drawn = pictures(result, complete)
     tables = {**summaries(result, 0.95), "debiased": result._debiased()}
     if result._is_targeted:
         tables["overall"] = result.summary("overall")
     folder.add({f"{name}.csv": table for name, table in tables.items()})
     if tuning is not None:
         folder.add({"tuning.csv": tuning.summary(), "tuning.png": png(tuning.plot())})
-    drawn = pictures(result)
     folder.add({f"{kind}.png": file for kind, file in drawn.items()} | {"report.html": page(result, drawn)})
 
 

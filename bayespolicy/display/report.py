@@ -4,7 +4,7 @@ import base64
 import json
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,7 @@ import jinja2
 
 from bayespolicy._errors import WarningRecord
 from bayespolicy._text import paragraphs
+from bayespolicy._threads import meanwhile
 from bayespolicy.data.log import notes_from_json, warnings_in
 from bayespolicy.display import sections
 from bayespolicy.inference.methods import METHODS
@@ -45,12 +46,17 @@ _METHODS = {
 }
 
 
-def pictures(result: ResultTables) -> dict[str, bytes]:
-    """Each plot that a result has, as a PNG file."""
+def pictures(result: ResultTables, other_work: Callable[[], object] | None = None) -> dict[str, bytes]:
+    """Each plot that a result has, as a PNG file. They are rendered during any `other_work`."""
     from bayespolicy.display.results import kinds, plot_result
     from bayespolicy.display.style import png
 
-    return {kind: png(plot_result(result, kind, None)) for kind in kinds(result)}
+    figures = {kind: plot_result(result, kind, None) for kind in kinds(result)}
+    rendered = cache(png)
+    if other_work is not None:
+        with meanwhile(lambda: list(map(rendered, figures.values()))):
+            other_work()
+    return {kind: rendered(figure) for kind, figure in figures.items()}
 
 
 def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
