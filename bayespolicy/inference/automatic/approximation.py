@@ -181,7 +181,7 @@ class Approximation(NamedTuple):
             return density.draws(np.asarray(position_of(self, normal, np)[0]))
 
         identity = Preconditioner(np.zeros(density.size), np.ones(density.size), np.zeros((0, 0)))
-        return Target(log_density, jax.device_put(self), identity, draws, None, False)
+        return Target(log_density, jax.device_put(self), identity, draws, None, False, integrated=True)
 
     def _effects(self, hyperparameters: Array, xp: Any) -> Effects:
         widths = (len(self.conditional.centre), len(self.conditional.blocks), len(self.conditional.centre))

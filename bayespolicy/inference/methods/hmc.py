@@ -106,11 +106,11 @@ class _Chains:
         self._transition = Transition(target)
         self.step_size = size**-0.25 * (1.0 if target.settled else 0.3)
         own = target.preconditioner.own
-        self.length = _QUARTER * (1 if target.settled else 2 if own is None else 1.25)
+        self.length = _QUARTER * (1 if target.settled or target.integrated else 2 if own is None else 1.25)
         self.own = 0 if own is None else own.size  # the first entries, which their map has made easy
         self.integrator = LEAPFROG
         self.tuned = False
-        self.guided = own is not None or target.trust < 1
+        self.guided = own is not None or target.trust < 1 or target.integrated
         self.warmup = _SHORTER_WARMUP if self.guided and self._transition.single else _WARMUP[target.settled]
         start = self.rng.standard_normal((sampling.chains, size)) * (1.0 if target.settled else 0.3)
         self.preconditioner = preconditioner = target.preconditioner

@@ -66,6 +66,7 @@ class Target(NamedTuple):
     adapted: Callable[[Preconditioner, np.ndarray, Gradients], Preconditioner] | None
     settled: bool  # whether the preconditioner comes from a mode of all the parameters
     trust: float = 1.0  # in the chains' spread, as against the curvature, when the two disagree
+    integrated: bool = False  # whether its coordinates come from a Laplace fit with the scales integrated out
 
     @property
     def size(self) -> int:
