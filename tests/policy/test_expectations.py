@@ -54,20 +54,21 @@ def test_a_kind_that_outgrows_the_grid_is_squeezed_only_if_it_is_rare(share):
     np.testing.assert_allclose(found, expected if share < 0.01 else np.nan, atol=5e-4)
 
 
-def test_the_cumulants_leave_out_only_what_they_say():
+@pytest.mark.parametrize("tables", [1, 2])
+def test_the_cumulants_leave_out_only_what_they_say(tables):
     design, rng = bp.Design({"a": list("xy"), "b": list("xyz"), "c": list("wxyz")}), np.random.default_rng(0)
     x, blocks = literal.profiles(design), design._cell_blocks
     policy = np.concatenate([rng.dirichlet(np.ones(size)) for size in design.sizes])
-    main, half = rng.normal(size=(2, 9)), rng.normal(size=(9, 9))
+    main, half = rng.normal(size=(2, 9)), rng.normal(size=(tables, 9, 9))
     chance, found = literal.joint(x, policy), jit(cumulants, light=True)
 
     def errors(size):
-        pair = size * (half + half.T) * (1 - blocks @ blocks.T)
-        utility = literal.utility(x, main, pair)
+        pair = size * (half + half.mT) * (1 - blocks @ blocks.T)
+        utility = main @ x.T + np.sum(x @ pair * x, axis=-1) / 2
         centred = utility - (utility @ chance)[:, None]
         m2, m3, m4 = (centred**power @ chance for power in (2, 3, 4))
         with jax.enable_x64():
-            ours, covariance = jax.device_get(found({"main": main, "pair": pair[None]}, blocks, policy))
+            ours, covariance = jax.device_get(found(main, pair, blocks, policy))
         np.testing.assert_allclose(covariance, (centred * chance) @ centred.T)
         return np.abs(np.array(ours) - [utility @ chance, m2, m3, m4 - 3 * m2**2])
 

@@ -84,7 +84,8 @@ class Regressors(NamedTuple):
         contrasts = support.onehot @ control.lift
         spectrum, axes = np.linalg.eigh(contrasts.T @ contrasts / len(contrasts))
         whitened = contrasts @ (axes * np.where(spectrum > 1e-4, np.maximum(spectrum, 1e-4) ** -0.5, 0))
-        return cls((control.whitener @ control.features).astype(np.float32), whitened.astype(np.float32))
+        basis = control.whitener.astype(np.float32) @ control.features.astype(np.float32)
+        return cls(basis, whitened.astype(np.float32))
 
     def fitted(self, values: Array) -> Array:
         """The part of some values that the control variates explain."""
