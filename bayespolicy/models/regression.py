@@ -243,8 +243,8 @@ class Regression(Builtin):
         if "interaction" in coefficients:
             utility += self._interaction_utility(tasks, mains, coefficients["interaction"])
         for name, rows in self._modifiers(tasks, jnp).items():
-            shifts = rows @ (coefficients[name] * self._loadings(name, rows.shape[1], tasks)).sum(axis=1)
-            utility += jnp.sum(mains * shifts[:, None, :], axis=-1)
+            shifts = (coefficients[name] * self._loadings(name, rows.shape[1], tasks)).sum(axis=1)
+            utility += jnp.sum((mains @ shifts.T) * rows[:, None, :], axis=-1)
         return utility
 
     def _interaction_utility(self, tasks: Tasks, mains: Array, coefficients: Array) -> Array:

@@ -95,6 +95,8 @@ class Predictor:
         shapes = jax.eval_shape(_predict_one, (self.surface, dict(self.parameters.fixed)), take(draws, 0))
         width = sum(shape.size for shape in shapes.values())
         length = 50 * max(1, min(20, _CHUNK // width // 50))
+        if self.parameters.fixed:  # a batch that is not full repeats all the shared work for a few draws
+            length = max(length // self._batch, 1) * self._batch
         keep = self.parameters.gaussian is None and size * width <= _KEPT
         kept = []
         for first in range(0, size, length):

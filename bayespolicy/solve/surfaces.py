@@ -58,7 +58,9 @@ class Surface:
                 return indices(self.program, params, kinds, *some)[..., self.link.dominator].T
             return self.program.scores(params, kinds, *some).swapaxes(0, 1)
 
-        return in_traced_batches(by_task, (levels, exact), self.chunk).swapaxes(0, 1)
+        # Derivatives work each chunk out again. Keeping them all could take gigabytes.
+        chunked = jax.checkpoint(by_task, prevent_cse=False) if len(levels) > self.chunk else by_task
+        return in_traced_batches(chunked, (levels, exact), self.chunk).swapaxes(0, 1)
 
     def _predict(self, params: Params) -> Predictions:
         raise NotImplementedError

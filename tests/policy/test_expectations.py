@@ -12,8 +12,9 @@ from bayespolicy._compile import jit
 from bayespolicy.policy.contest import Contest, Format
 from bayespolicy.policy.expectation import gumbel_max
 from bayespolicy.policy.expectation.cumulants import cumulants
-from bayespolicy.policy.expectation.matches import logit_shares
+from bayespolicy.policy.expectation.matches import Regressors, backfitted, logit_shares
 from bayespolicy.policy.expectation.moments import Moments
+from bayespolicy.solve.nodes import draw_nodes
 from tests import literal
 
 
@@ -131,3 +132,32 @@ def test_moments_follow_a_primary(primaries):
     # What is left is the normal approximation, at its roughest in so small a design.
     assert np.sum(np.asarray(matchups)) == pytest.approx(share, abs=1e-3)
     np.testing.assert_allclose(nominees, np.array(held) @ x, atol=1e-3)
+
+
+def test_a_few_meetings_have_the_derivatives_of_a_linear_map():
+    design = bp.Design({name: list("xyz") for name in "abcd"})
+    rng = np.random.default_rng(0)
+    mixture = [(design._cell_probabilities, 1.0)]
+    sides = [Regressors.of(draw_nodes(design, mixture, 256, (side,))[1]) for side in range(2)]
+    partners = rng.permuted(np.broadcast_to(np.arange(256), (2, 1, 256)), axis=-1)
+    results, change = rng.random((2, 2, 256))
+    own, other, moved = rng.dirichlet(np.ones(256), 3)
+
+    def share(results, other):
+        match = backfitted(results, partners, *sides)
+        assert match.bilinear is not None
+        return own @ match.wins([other])
+
+    def both_ways(results, other):
+        by_results, by_other = jax.grad(share, (0, 1))(results, other)
+        # Newton's steps take forward derivatives of the gradient.
+        _, second = jax.jvp(jax.grad(lambda w: share(results, w) ** 2 / 2), (other,), (moved,))
+        claimed = [jax.numpy.vdot(by_results, change), by_other @ moved, second @ other]
+        return claimed, [
+            share(change, other),
+            share(results, moved),
+            share(results, moved) * share(results, other),
+        ]
+
+    with jax.enable_x64():
+        np.testing.assert_allclose(*jit(both_ways, light=True)(results, other), rtol=1e-5)

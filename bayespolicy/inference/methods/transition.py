@@ -17,7 +17,7 @@ Scientific Computing 36(4), A1556–A1580.
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -69,9 +69,8 @@ class Transition:
             position, log_jacobian = inputs[1].place_one(point)
             return of_position(inputs[0], position) + log_jacobian
 
-        sizes = footprint(
-            log_density.trace((target.inputs, target.preconditioner), np.zeros(target.size)).jaxpr
-        )
+        traced = cast(Any, log_density).trace((target.inputs, target.preconditioner), np.zeros(target.size))
+        sizes = footprint(traced.jaxpr)
         self.single = sizes.varying >= LARGE
         # Chains in one `vmap` share each pass over a design matrix. Where that is not most of the work, large
         # arrays are faster one chain at a time.

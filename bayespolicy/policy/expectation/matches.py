@@ -19,8 +19,9 @@ References
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -100,6 +101,7 @@ class Sparse(NamedTuple):
     bilinear: tuple[Array, Array, Array] | None = None  # x, M and y
     remainder: Array | None = None  # r: [meeting, profile]
     partners: Array | None = None  # [meeting, opponent, profile]
+    inverse: Array | None = None  # of each of those permutations
 
     def wins(self, opponents: Sequence[Array]) -> Array:
         """See `Dense`."""
@@ -107,9 +109,12 @@ class Sparse(NamedTuple):
         if self.bilinear is not None:
             x, M, y = self.bilinear
             wins += x @ (M @ (opponents[0] @ y))
-        if self.remainder is None or self.partners is None:
+        if self.remainder is None or self.partners is None or self.inverse is None:
             return wins
-        met = math.prod(len(weights) * weights[self.partners[:, i]] for i, weights in enumerate(opponents))
+        met = math.prod(
+            len(weights) * _permuted(weights, self.partners[:, i], self.inverse[:, i])
+            for i, weights in enumerate(opponents)
+        )
         return wins + jnp.mean(self.remainder * met, axis=0)
 
 
@@ -155,7 +160,43 @@ def backfitted(wins: Array, partners: Array, own: Regressors, other: Regressors)
         r -= step[partners].sum(axis=1)
         if bilinear:  # x and y are white, so a mean of products is nearly least squares
             met = y[partners[:, 0]]
-            step = _DAMPING * x.T @ sum(r[i, :, None] * met[i] for i in range(len(r))) / r.size
+            step = _DAMPING * _products(x, met, r) / r.size
             M += step
-            r -= jnp.sum((x @ step) * met, axis=-1)
-    return Sparse(mean + f, h, (x, M, y) if bilinear else None, r, partners)
+            r -= _bilinear(x, met, step)
+    return Sparse(mean + f, h, (x, M, y) if bilinear else None, r, partners, inverse)
+
+
+@jax.custom_vjp
+def _products(x: Array, met: Array, r: Array) -> Array:
+    """``Σ r x y'`` over all meetings, whose opponents have the ``[meeting, profile, contrast]`` ``y``."""
+    return x.T @ sum(r[i, :, None] * met[i] for i in range(len(r)))
+
+
+@jax.custom_vjp
+def _bilinear(x: Array, met: Array, M: Array) -> Array:
+    """``[meeting, profile]``: ``x'My``."""
+    return jnp.sum((x @ M) * met, axis=-1)
+
+
+def _transposing(function: Any, transpose: Any) -> None:
+    """Each of those is the other's transpose. The ones that JAX derives are six times slower."""
+    function.defvjp(
+        lambda x, met, values: (function(x, met, values), (x, met)),
+        lambda fixed, cotangent: (None, None, transpose(*fixed, cotangent)),
+    )
+
+
+_transposing(_products, _bilinear)
+_transposing(_bilinear, _products)
+
+
+@jax.custom_vjp
+def _permuted(values: Array, orders: Array, inverse: Array) -> Array:
+    """``values[orders]``. Its transpose reads them in the inverse orders, which is faster than a scatter."""
+    return values[orders]
+
+
+_permuted.defvjp(
+    lambda values, orders, inverse: (values[orders], inverse),
+    lambda inverse, cotangent: (sum(map(jnp.take, cotangent, inverse)), None, None),
+)

@@ -58,7 +58,7 @@ class Search:
         if "state" in rows or self.problem.rule.state_size(self.problem.contest) is None:
             return rows
         alike = not any(values.strides[0] for values in rows.values())
-        batch = batch_size(8 * self.problem.footprint(rows), largest=25)
+        batch = batch_size(8 * self.problem.footprint(rows))
         found = map_rows(prepare, None, self.problem, take(rows, [0]) if alike else rows, batch, self.light)
         return repeated(take(found, 0), len(rows["weights"])) if alike else found
 
