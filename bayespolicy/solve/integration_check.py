@@ -13,6 +13,7 @@ import numpy as np
 
 from bayespolicy._arrays import take
 from bayespolicy._compile import compiled, is_light
+from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Examination, Solutions, examine
 from bayespolicy.policy.outputs import Values, flattened, named
@@ -227,7 +228,8 @@ def error_in_draws(
     ends = [(values[:, 0], 0.02), (values[:, 0], 0.98), (moved, 0.98)]
     rows = np.unique([usable[np.argsort(by[usable])[round(at * (len(usable) - 1))]] for by, at in ends])
     tables = setup.predictor.predict(take(setup.predictor.parameters.draws, rows))
-    worst = max(np.abs(error(take(tables, i), row)).max() for i, row in enumerate(rows))
+    errors = side_by_side(lambda i: error(take(tables, i), rows[i]), range(len(rows)))
+    worst = max(np.abs(each).max() for each in errors)
     spread = values[usable].std(axis=0).max()
     tolerated = max(_IN_DRAWS * spread, NOTICEABLE * VALUE_FLOOR * setup.question.unit)
     return float(worst) if worst > tolerated else 0.0

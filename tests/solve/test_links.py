@@ -114,12 +114,13 @@ def valued(fit, question, plan):
 def test_interpolation_is_exact_for_a_quintic_and_level_past_the_ends():
     quintic = np.polynomial.Polynomial([1, -2, 0.5, 0.1, -0.03, 0.002])
     position = np.linspace(-1, 9, 57)
-    found = interpolated(pieces(quintic(np.arange(9.0))[None]), position[None], np)
+    found = interpolated(pieces(quintic(np.arange(9.0))[None], np), position[None], np)
     np.testing.assert_allclose(found[0], quintic(position.clip(0, 8)), atol=1e-10)
 
 
 def test_interpolated_pieces_join_with_two_derivatives():
-    found = [np.polynomial.Polynomial(piece) for piece in pieces(np.random.default_rng(0).random((1, 12)))[0]]
+    values = np.random.default_rng(0).random((1, 12))
+    found = [np.polynomial.Polynomial(piece) for piece in pieces(values, np)[0]]
     for order in range(3):
         ends = [piece.deriv(order)(1) for piece in found[:-1]]
         np.testing.assert_allclose(ends, [piece.deriv(order)(0) for piece in found[1:]], atol=1e-9)
