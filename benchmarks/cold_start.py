@@ -33,7 +33,7 @@ def covered(spans: list[tuple[float, float]]) -> float:
 
 
 def main() -> None:
-    """Take the steps of `bayespolicy optimize` one by one."""
+    """Take the steps of `bayespolicy optimize` one by one. The command overlaps some of them."""
     with stage("importing"):
         for name in ("inference.fitting", "analysis.optimize", "display.results"):
             import_module(f"bayespolicy.{name}")
@@ -53,6 +53,8 @@ def main() -> None:
         result = bp.optimize(fit, bp.KL(0.05), progress=False)
     for event, what in PARTS.items():
         print(f"| Of which {what} | {covered(spans[f'/jax/core/compile/{event}_duration']):.2f} s | |")
+    with stage("the report's tables"):
+        result._supplement(None, progress=False)
     with stage("drawing and saving"):
         pictures(result)
         result.tree.to_netcdf(engine="h5netcdf")

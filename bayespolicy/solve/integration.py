@@ -14,7 +14,7 @@ from bayespolicy._errors import InputError, require_choice
 from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.expectation import gumbel_max
-from bayespolicy.policy.expectation.matches import Regressors
+from bayespolicy.policy.expectation.backfitting import Regressors
 from bayespolicy.policy.expectation.moments import Moments
 from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is_dense
 from bayespolicy.policy.expectation.support import Support

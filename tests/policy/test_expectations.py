@@ -11,8 +11,9 @@ import bayespolicy as bp
 from bayespolicy._compile import jit
 from bayespolicy.policy.contest import Contest, Format
 from bayespolicy.policy.expectation import gumbel_max
+from bayespolicy.policy.expectation.backfitting import Regressors, backfitted
 from bayespolicy.policy.expectation.cumulants import cumulants
-from bayespolicy.policy.expectation.matches import Regressors, backfitted, logit_shares
+from bayespolicy.policy.expectation.matches import logit_shares
 from bayespolicy.policy.expectation.moments import Moments
 from bayespolicy.solve.nodes import draw_nodes
 from tests import literal

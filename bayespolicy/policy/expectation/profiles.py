@@ -21,8 +21,9 @@ import jax.numpy as jnp
 from bayespolicy._arrays import Array
 from bayespolicy._compile import traced_once
 from bayespolicy.policy.contest import Contest, State
+from bayespolicy.policy.expectation.backfitting import Regressors, Sparse, backfitted
 from bayespolicy.policy.expectation.links import convolution, duel_of
-from bayespolicy.policy.expectation.matches import Dense, Match, Regressors, Sparse, backfitted, logit_shares
+from bayespolicy.policy.expectation.matches import Dense, Match, logit_shares
 from bayespolicy.policy.expectation.primaries import repeat
 from bayespolicy.policy.expectation.support import Support
 
