@@ -4,10 +4,12 @@ Every row runs in a new process with no compilation cache, with 1,000 draws and 
 CPU seconds, from the study in memory to the result. Name some rows to run only those, and what they are
 compared with. The default rows use Ono and Burden's presidential tasks. These others run only when named:
 
+*_pieces             the same programs, built from the pieces under `bp.models`
+Transformer_game     the game under a Transformer that has the respondents' party
 camera, camera_x10   `Hierarchical` on the camera study, and on ten copies of each respondent
 mixed_logit          the gallery's mixed logit on the electricity study, against one estimate by xlogit
 
-Those need --data, a folder with camera.csv and electricity.csv, and the last needs the extra "benchmarks".
+The last three need --data, a folder with camera.csv and electricity.csv, and the last needs the extra "benchmarks".
 """
 
 import argparse
