@@ -9,7 +9,8 @@ Transformer_game     the game under a Transformer that has the respondents' part
 camera, camera_x10   `Hierarchical` on the camera study, and on ten copies of each respondent
 mixed_logit          the gallery's mixed logit on the electricity study, against one estimate by xlogit
 
-The last three need --data, a folder with camera.csv and electricity.csv, and the last needs the extra "benchmarks".
+The last three need --data, a folder with camera.csv and electricity.csv. `mixed_logit` also needs the extra
+"benchmarks".
 """
 
 import argparse
