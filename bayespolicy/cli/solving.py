@@ -226,15 +226,15 @@ def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder, progr
     from bayespolicy.display.report import page, pictures
     from bayespolicy.display.style import png
 
-    def complete() -> None:
+    def keep_numbers() -> None:
         result._supplement(None, progress)
         _set_aside(result, folder)  # first: it took the longest
+        tables = {**summaries(result, 0.95), "debiased": result._debiased()}
+        if result._is_targeted:
+            tables["overall"] = result.summary("overall")
+        folder.add({f"{name}.csv": table for name, table in tables.items()})
 
-    drawn = pictures(result, complete)
-    tables = {**summaries(result, 0.95), "debiased": result._debiased()}
-    if result._is_targeted:
-        tables["overall"] = result.summary("overall")
-    folder.add({f"{name}.csv": table for name, table in tables.items()})
+    drawn = pictures(result, keep_numbers)
     if tuning is not None:
         folder.add({"tuning.csv": tuning.summary(), "tuning.png": png(tuning.plot())})
     folder.add({f"{kind}.png": file for kind, file in drawn.items()} | {"report.html": page(result, drawn)})

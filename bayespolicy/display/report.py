@@ -47,15 +47,21 @@ _METHODS = {
 
 
 def pictures(result: ResultTables, other_work: Callable[[], object] | None = None) -> dict[str, bytes]:
-    """Each plot that a result has, as a PNG file. They are rendered during any `other_work`."""
+    """Each plot that a result has, as a PNG file.
+
+    They are rendered during any `other_work`, which is done even if a plot fails.
+    """
     from bayespolicy.display.results import kinds, plot_result
     from bayespolicy.display.style import png
 
-    figures = {kind: plot_result(result, kind, None) for kind in kinds(result)}
+    figures = {}
     rendered = cache(png)
-    if other_work is not None:
-        with meanwhile(lambda: list(map(rendered, figures.values()))):
-            other_work()
+    try:
+        figures = {kind: plot_result(result, kind, None) for kind in kinds(result)}
+    finally:
+        if other_work is not None:
+            with meanwhile(lambda: list(map(rendered, figures.values()))):
+                other_work()
     return {kind: rendered(figure) for kind, figure in figures.items()}
 
 

@@ -185,3 +185,16 @@ def test_a_qualtrics_export(run, shared):
     assert run("effects", shared / "qualtrics_legacy.csv", *flags).status == 0
     means = saved("out/marginal_means.csv", 2)["estimate"]
     assert means.xs("Engineer", level=1).item() == pytest.approx(0.670213, abs=1e-6)
+
+
+@pytest.mark.parametrize("step", ["results.plot_result", "style.png"])
+def test_a_plot_that_fails_loses_no_number(run, monkeypatch, step):
+    def fail(*_):
+        raise OSError("The font cannot be read.")
+
+    monkeypatch.setattr(bp, "minimax", lambda fit, **question: bp.Result(game().tree.copy()))
+    monkeypatch.setattr(f"bayespolicy.display.{step}", fail)
+    assert run("demo", "--game", "--draws", DRAWS, "--out", "out").status == 1
+    (kept,) = Path("out").glob("unfinished-*")
+    same(bp.load(kept / "result.nc").summary("nominee"), game().summary("nominee"))
+    same(saved(kept / "nominee.csv", 3), game().summary("nominee"))
