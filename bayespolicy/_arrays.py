@@ -3,6 +3,7 @@
 Every batch has the same shape, so the function is compiled once: the last batch repeats its last row.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any, TypeAlias
@@ -21,6 +22,11 @@ def take(rows: Any, index: Any) -> Any:
 def repeated(row: Any, count: int) -> Any:
     """One row of a tree of arrays as many, without copying it."""
     return jax.tree.map(lambda values: np.broadcast_to(values, (count, *np.shape(values))), row)
+
+
+def n_numbers(arrays: Any) -> int:
+    """How many a tree of arrays, or of their shapes, holds."""
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(arrays))
 
 
 def finite_rows(rows: Any) -> np.ndarray:

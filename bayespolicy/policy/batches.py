@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bayespolicy._arrays import Array, in_batches, take
+from bayespolicy._arrays import Array, in_batches, n_numbers, take
 from bayespolicy._compile import jit
 from bayespolicy._threads import side_by_side
 
@@ -17,9 +17,12 @@ _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their
 _BUDGET = 2**24  # numbers held by one batch
 
 
-def batch_size(footprint: int, largest: int = _LARGEST) -> int:
-    """How many rows to take at a time, if each holds `footprint` numbers."""
-    return max(1, min(largest, _BUDGET // max(footprint, 1)))
+def batch_size(footprint: int, largest: int = _LARGEST, shared: Any = None) -> int:
+    """How many rows to take at a time, if each holds `footprint` numbers.
+
+    A batch reads any `shared` arrays once for all its rows, so it may grow as large as those are.
+    """
+    return max(1, min(largest, max(_BUDGET, n_numbers(shared)) // max(footprint, 1)))
 
 
 def map_rows(
@@ -41,8 +44,9 @@ def map_rows(
     def run(some: Any) -> Any:
         return kernel(static, shared, jax.tree.map(placed, some))
 
-    # One batch is too small for XLA to spread over a CPU's cores, so several run at once.
-    each: Any = side_by_side if sharding is None and devices[0].platform == "cpu" else map
+    # XLA spreads a batch over a CPU's cores only if it reads huge arrays. Otherwise several run at once.
+    small = sharding is None and devices[0].platform == "cpu" and n_numbers(shared) <= _BUDGET
+    each: Any = side_by_side if small else map
     return in_batches(run, rows, batch * len(devices), each)
 
 

@@ -38,11 +38,11 @@ class Examination(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """Partial derivatives of the flattened outputs, with the targets in the place of the best responses."""
+    """Partial derivatives of some outputs, with the targets in the place of the best responses."""
 
     examination: Examination
-    by_policy: Array  # [output, player, cell]
-    by_prediction: Predictions  # [output, ...] for each array of the predictions
+    by_policy: Array  # [row, player, cell]
+    by_prediction: Predictions  # [row, ...] for each array of the predictions
     by_target: Array  # of the best responses: [player and cell, player and cell]
 
 
@@ -84,11 +84,11 @@ def examine(problem: Problem, predictions: Predictions, policies: Array, strengt
 
 
 def linearise(
-    problem: Problem, predictions: Predictions, policies: Array, strength: Array, batch: int
+    problem: Problem, predictions: Predictions, policies: Array, strength: Array, rows: Array, batch: int
 ) -> Linearisation:
-    """`examine`, with derivatives.
+    """`examine`, with the derivatives of some `rows` of the targets and values.
 
-    The nominees are differentiated apart from the other outputs, so that no row passes through both.
+    In a game the same rows of the nominees follow. Those are taken apart, so that no row passes through both.
     """
 
     def contested(moved: Array, predictions: Predictions) -> tuple[Array, Examination]:
@@ -99,12 +99,10 @@ def linearise(
         state = problem.at(predictions, strength).state
         return problem.nominees(state, moved)[0].ravel(), None
 
-    def inserted(rows: Array, among: Array) -> Array:
-        return jnp.concatenate([among[: policies.size], rows, among[policies.size :]])
-
-    examination, slopes = jacobian(contested, (policies, predictions), batch)
+    examination, slopes = jacobian(contested, (policies, predictions), batch, rows)
     if problem.contest.is_game:
-        slopes = jax.tree.map(inserted, jacobian(nominated, (policies, predictions), batch)[1], slopes)
+        _, of_nominees = jacobian(nominated, (policies, predictions), batch, rows)
+        slopes = jax.tree.map(lambda *parts: jnp.concatenate(parts), slopes, of_nominees)
     by_policy, by_prediction = slopes
     by_target = jax.jacfwd(problem.geometry.best_response)(examination.targets)
     return Linearisation(examination, by_policy, by_prediction, by_target.reshape(policies.size, -1))
@@ -122,7 +120,13 @@ def linearise_unrolled(
     return jacobian(policies, (predictions,), batch)
 
 
-def jacobian(function: Callable[..., Any], inputs: tuple[Any, ...], batch: int) -> tuple[Any, Any]:
-    """A function's second output, and the Jacobian of its first, at most `batch` rows at a time."""
+def jacobian(
+    function: Callable[..., Any], inputs: tuple[Any, ...], batch: int, rows: Array | None = None
+) -> tuple[Any, Any]:
+    """A function's second output, and the Jacobian of its first, at most `batch` rows at a time.
+
+    With `rows` it holds only those. One that is past the end is 0.
+    """
     value, pull, extra = jax.vjp(function, *inputs, has_aux=True)
-    return extra, in_traced_batches(jax.vmap(pull), jnp.eye(len(value)), batch)
+    picked = jnp.eye(len(value)) if rows is None else jax.nn.one_hot(rows, len(value))
+    return extra, in_traced_batches(jax.vmap(pull), picked, batch)

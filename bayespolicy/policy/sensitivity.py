@@ -13,16 +13,18 @@ References
    conjoint data, with uncertainty quantification", ICML. Theorem A.8 and Corollary A.9.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from bayespolicy._arrays import take
 from bayespolicy._compile import compiled, is_light
-from bayespolicy.policy.batches import batch_size
-from bayespolicy.policy.contest import Predictions
+from bayespolicy.policy.batches import batch_size, joined
+from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.kernels import Examination, linearise, linearise_unrolled
-from bayespolicy.policy.outputs import named
+from bayespolicy.policy.outputs import Values, named
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.policy.solvers.steps import Job
 
@@ -30,16 +32,39 @@ _MOST_UNROLLED = 2**15
 _SINGULAR = 1e-9
 
 
+class Pullback(NamedTuple):
+    """From derivatives by prediction, which could take gigabytes in all, to their much shorter influence."""
+
+    influence: Callable[[Predictions], np.ndarray]  # [row, ·], from [row, ...] derivatives
+    most_rows: int  # at a time
+
+
+class Partials(NamedTuple):
+    """Derivatives of the flattened outputs, each with the other inputs held."""
+
+    by_policy: np.ndarray  # [output, player and cell]
+    by_weight: np.ndarray  # [output, electorate, kind]
+    influence: np.ndarray  # [output, ·]: of all the predictions
+
+
 class Sensitivity(NamedTuple):
-    """The derivative of the flattened outputs by the predictions is ``chain @ partials``."""
+    """The influence of the flattened outputs is ``chain @ partials.influence``."""
 
     examination: Examination
-    partials: Predictions  # [output, ...] for each array of the predictions
+    partials: Partials
     chain: np.ndarray  # [output, output]
-    response_slope: np.ndarray  # ∂R/∂π
     by_target: np.ndarray  # the derivative of R by the dual variable
-    output_slope: np.ndarray  # ∂f/∂π, for the nominees and values
     settled: bool = True  # any unrolled steps were enough
+
+    @property
+    def influence(self) -> np.ndarray:
+        """``[output, ·]``."""
+        return np.asarray(self.chain @ self.partials.influence)
+
+    @property
+    def response_slope(self) -> np.ndarray:
+        """``∂R/∂π``."""
+        return self.partials.by_policy[: len(self.by_target)]
 
     def curvature(self, player: int) -> float:
         """Below 1 exactly when the player's policy is a strict local optimum."""
@@ -48,55 +73,89 @@ class Sensitivity(NamedTuple):
         return float(np.linalg.eigvals(self.response_slope[own, own]).real.max())
 
 
-def implicit(search: Search, predictions: Predictions, policies: np.ndarray, strength: float) -> Sensitivity:
+def implicit(
+    search: Search, predictions: Predictions, policies: np.ndarray, strength: float, pullback: Pullback
+) -> Sensitivity:
     """Differentiate the fixed point. The chain is NaN where the solution is not isolated."""
     size = policies.size
-    examination, by_policy, partials, by_target = linearisation(search, predictions, policies, strength)
+    examination, by_target, partials = linearisation(search, predictions, policies, strength, pullback)
 
     def through_response(rows: np.ndarray) -> np.ndarray:
         return np.concatenate([np.tensordot(by_target, rows[:size], 1), rows[size:]])
 
     # A cell that cannot move has no column worth keeping, and may have a huge one.
-    by_policy = np.nan_to_num(by_policy.reshape(len(by_policy), -1)) * (policies.ravel() > 1e-25)
-    by_policy, partials = jax.tree.map(through_response, (by_policy, partials))
-    named(by_policy, examination.outputs).values.recommended[:] = 0  # that policy is held fixed
-    response_slope, output_slope = np.split(by_policy, [size])
+    by_policy = np.nan_to_num(partials.by_policy) * (policies.ravel() > 1e-25)
+    partials = jax.tree.map(through_response, partials._replace(by_policy=by_policy))
+    named(partials.by_policy, examination.outputs).values.recommended[:] = 0  # that policy is held fixed
+    response_slope, output_slope = np.split(partials.by_policy, [size])
     system = np.eye(size) - response_slope
     isolated = np.abs(np.linalg.eigvals(system)).min() > _SINGULAR
     chain = np.eye(len(by_policy))
     chain[:size, :size] = np.linalg.inv(system) if isolated else np.nan
     chain[size:, :size] = output_slope @ chain[:size, :size]
-    return Sensitivity(examination, partials, chain, response_slope, by_target, output_slope)
+    return Sensitivity(examination, partials, chain, by_target)
 
 
-def linearisation(search: Search, predictions: Predictions, policies: np.ndarray, strength: float) -> Any:
-    """The `kernels.Linearisation` at given policies, in NumPy."""
-    kernel, arguments = _linearising(search, predictions, policies, strength)
-    return jax.device_get(kernel(*arguments))
+def linearisation(
+    search: Search, predictions: Predictions, policies: np.ndarray, strength: float, pullback: Pullback
+) -> tuple[Examination, np.ndarray, Partials]:
+    """The whole of `kernels.Linearisation` at given policies: its examination, `by_target`, and the rest."""
+    kernel, batch = _linearising(search, predictions)
+
+    def of(rows: np.ndarray) -> tuple[Examination, np.ndarray, Partials]:
+        found = kernel(search.problem, predictions, policies, np.float64(strength), rows, batch)
+        examination, by_policy, by_prediction, by_target = jax.device_get(found)
+        influence = pullback.influence(by_prediction)
+        partials = Partials(by_policy.reshape(-1, policies.size), by_prediction["weights"], influence)
+        return examination, by_target, partials
+
+    groups = _groups(search, pullback.most_rows)
+    examinations, by_target, parts = zip(*map(of, groups), strict=True)
+    return examinations[0], by_target[0], take(joined(parts), _places(groups, *policies.shape))
 
 
-def compile_implicit(search: Search, predictions: Predictions) -> Predictions:
-    """Make `implicit` ready before there is a solution to give it, and give the shapes of its `partials`."""
-    kernel, arguments = _linearising(search, predictions, search.reference, 1.0)
-    return kernel.ahead(*arguments).by_prediction
+def compile_implicit(search: Search, predictions: Predictions, most_rows: int) -> Predictions:
+    """Make `implicit` ready before there is a solution to give it, and give the shapes that it pulls back."""
+    kernel, batch = _linearising(search, predictions)
+    rows = _groups(search, most_rows)[0]
+    found = kernel.ahead(search.problem, predictions, search.reference, np.float64(1.0), rows, batch)
+    return found.by_prediction
 
 
-def _linearising(
-    search: Search, predictions: Predictions, policies: np.ndarray, strength: float
-) -> tuple[Any, tuple[Any, ...]]:
+def _linearising(search: Search, predictions: Predictions) -> tuple[Any, int]:
     footprint = search.problem.footprint(predictions)
-    kernel = compiled(linearise, is_light(footprint * policies.size), (4,))
-    return kernel, (search.problem, predictions, policies, np.float64(strength), jacobian_batch(footprint))
+    kernel = compiled(linearise, is_light(footprint * search.reference.size), (5,))
+    return kernel, jacobian_batch(search.problem.rule, footprint)
+
+
+def _groups(search: Search, most_rows: int) -> np.ndarray:
+    """``[group, row]`` of the targets and values. In a game, each brings a row of the nominees with it."""
+    rows = search.reference.size + len(Values._fields)
+    count = -(-rows // max(most_rows // len(search.reference), 1))
+    return np.arange(count * -(-rows // count)).reshape(count, -1)
+
+
+def _places(groups: np.ndarray, players: int, cells: int) -> np.ndarray:
+    """Where the targets, any nominees, and the values are among the joined rows of all groups."""
+    by_group = np.arange(players * groups.size).reshape(len(groups), players, -1)
+    places = by_group.swapaxes(0, 1).reshape(players, -1)
+    size = players * cells
+    return np.append(places[:, :size], places[0, size : size + len(Values._fields)])
 
 
 def through_steps(
-    search: Search, predictions: Predictions, policies: np.ndarray, strength: float, local: Sensitivity
+    search: Search,
+    predictions: Predictions,
+    policies: np.ndarray,
+    strength: float,
+    pullback: Pullback,
+    local: Sensitivity,
 ) -> Sensitivity:
     """Differentiate the steps from the reference or, if they lead to another optimum, from the solution."""
     size = policies.size
     rate, needed = search.solver._unrolling(search.algorithm, local.response_slope)
     steps = min(needed, _MOST_UNROLLED) if search.solver._searches else needed
-    batch = jacobian_batch(search.problem.footprint(predictions))
+    _, batch = _linearising(search, predictions)
     kernel = compiled(linearise_unrolled, False, (3, 4, 5))
     for start in (search.reference, policies):
         job = Job(start, np.float64(strength), 0, 0.0, np.ones(len(policies)), np.float64(rate))
@@ -104,12 +163,15 @@ def through_steps(
         reached, (moved,) = jax.device_get(found)
         if np.abs(reached - policies).max() < 1e-6:
             break
-    partials = {name: np.concatenate([moved[name], rest[size:]]) for name, rest in local.partials.items()}
+    partials = local.partials._replace(
+        by_weight=np.concatenate([moved["weights"], local.partials.by_weight[size:]]),
+        influence=np.concatenate([pullback.influence(moved), local.partials.influence[size:]]),
+    )
     chain = np.eye(len(local.chain))
-    chain[size:, :size] = local.output_slope
+    chain[size:, :size] = partials.by_policy[size:]
     return local._replace(partials=partials, chain=chain, settled=steps == needed)
 
 
-def jacobian_batch(footprint: int) -> int:
+def jacobian_batch(rule: Rule, footprint: int) -> int:
     """How many rows of a Jacobian to take at a time."""
-    return batch_size(4 * footprint, largest=256)
+    return batch_size(4 * footprint, largest=256, shared=rule)

@@ -59,8 +59,9 @@ def _matched(point: PointEstimate) -> Predictions:
         return scale * (mean - held(point, rows).T)
 
     def influence(at: Predictions) -> np.ndarray:
-        partials = linearisation(point.search, at, point.policies, point.strength).by_prediction
-        return np.nan_to_num(scale[:, None] * point.setup.predictor.influence(partials, at))
+        pullback = point.setup.predictor.pullback(at)
+        *_, partials = linearisation(point.search, at, point.policies, point.strength, pullback)
+        return np.nan_to_num(scale[:, None] * partials.influence)
 
     return _levenberg_marquardt(point.setup.predictor, point.predictions, shortfalls, influence)
 

@@ -16,6 +16,7 @@ from bayespolicy.solve.estimate import PointEstimate
 
 _MOST_STARTS = 16
 _PEAKS = 4
+_BETWEEN_PILOTS = 10  # batches, at least, in a game: searching a draw's deviations is six times its solve
 
 
 class SolvedDraws(NamedTuple):
@@ -37,7 +38,8 @@ def solve_draws(point: PointEstimate, label: str, progress: bool) -> SolvedDraws
     may_widen = search.solver._searches and not is_game
     suspect = point.gains is not None and point.gains.max() > EXPLOITABLE
     unsettled = False
-    parts = []
+    unchecked = 0
+    parts: list[tuple[Solutions, np.ndarray, np.ndarray]] = []
     with progress_bar(label, predictor.parameters.size, progress) as bar:
         for predictions, rows in point.pieces():
             pilot = _pilot(predictions, point.predictions, search.batch)
@@ -53,7 +55,9 @@ def solve_draws(point: PointEstimate, label: str, progress: bool) -> SolvedDraws
                 may_widen = False
                 found = solve([warm, *starts[1:]])
             gains = np.full(len(valid), np.nan)
-            if is_game and not suspect:
+            unchecked += len(valid)
+            if is_game and not suspect and (not parts or unchecked >= _BETWEEN_PILOTS * search.batch):
+                unchecked = 0
                 gains[pilot] = draw_gains(search, take(rows, pilot), take(found, pilot), point.strength)
                 suspect = bool((gains > EXPLOITABLE).any())
             if suspect:

@@ -148,7 +148,7 @@ def search_under(setup: Setup, options: Options) -> Search:
     geometry = question.geometry(options.penalty._at(1.0))
     problem = jax.device_put(Problem(setup.rule, question.contest, geometry))
     state = setup.rule.state_size(question.contest)
-    batch = batch_size(4 * setup.footprint if state is None else 32 * state)
+    batch = batch_size(4 * setup.footprint if state is None else 32 * state, shared=problem.rule)
     solves = 1 if options.solver._searches else 1 + options.solver.steps // 30
     return Search(problem, options.solver, batch, setup.seed, setup.is_light(solves))
 
@@ -156,27 +156,28 @@ def search_under(setup: Setup, options: Options) -> Search:
 def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = False) -> DeltaMethod:
     """Carry the parameters' uncertainty through the predictions and the solution."""
     predictor = point.setup.predictor
-    solution = (point.search, point.predictions, point.policies, point.strength)
+    linear = rough or not predictor.integrates_first
+    pullback = predictor.pullback(point.predictions, rough)
+    if not (linear or unrolled):  # it would pass over all the draws for nothing
+        pullback = pullback._replace(influence=lambda partials: np.zeros((len(partials["weights"]), 0)))
+    solution = (point.search, point.predictions, point.policies, point.strength, pullback)
     local = implicit(*solution)
     sensitivity = through_steps(*solution, local) if unrolled else local
     outputs = sensitivity.examination.outputs._replace(policies=point.policies)
-
-    def tangent(of: Sensitivity) -> np.ndarray:
-        return of.chain @ predictor.influence(of.partials, point.predictions, rough)
-
-    if rough or not predictor.integrates_first:
-        influence = tangent(sensitivity)
+    if linear:
+        influence = sensitivity.influence
     else:
         influence = local.chain @ _changes_in_draws(point, local)
         if unrolled:
-            influence += tangent(sensitivity) - tangent(local)
+            influence += sensitivity.influence - local.influence
     se = predictor.parameters.standard_errors(influence)
     return DeltaMethod(outputs, named(influence, outputs), named(se, outputs), sensitivity)
 
 
 def compile_delta_method(setup: Setup, predictions: Predictions, options: Options) -> None:
     """Make `delta_method` ready before there is a solution to give it."""
-    setup.predictor.compile_influence(compile_implicit(search_under(setup, options), predictions))
+    most_rows = setup.predictor.pullback(predictions).most_rows
+    setup.predictor.compile_influence(compile_implicit(search_under(setup, options), predictions, most_rows))
 
 
 def held(point: PointEstimate, rows: Predictions | None = None) -> np.ndarray:

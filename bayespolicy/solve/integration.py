@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -31,6 +31,7 @@ _MEETINGS = 2  # of each node, when there is no utility
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
 _MOST_EXACT = 2**21  # see `Integrator.exact_cost`
+_T = TypeVar("_T")
 
 
 class Plan(NamedTuple):
@@ -284,7 +285,8 @@ class Integrator:
         else:
 
             def nodes(side: int) -> tuple[np.ndarray, Support]:
-                return draw_nodes(design, self._mixture(side, near), plan.nodes, (*seed, side))
+                levels, support = draw_nodes(design, self._mixture(side, near), plan.nodes, (*seed, side))
+                return levels, _on_device(support)
 
             sets = list(side_by_side(nodes, range(1 + bool(contest.opponents))))
         levels = np.stack([levels for levels, _ in sets])
@@ -295,7 +297,7 @@ class Integrator:
         if not self.question.structure.utility:
             tasks, partners = self._meetings(plan, levels, seed)
             scores = Scores(self.program, population, tasks, self._orders(), rivals=self.question.rivals)
-            regressors = () if partners is None else tuple(map(Regressors.of, supports))
+            regressors = () if partners is None else tuple(_on_device(Regressors.of(s)) for s in supports)
             return scores, ProfileSum(supports, partners, 0, regressors=regressors)
         surface: Surface = Utilities(self.program, population, levels, rivals=self.question.rivals)
         # A table may stand for a model that hides no rare interaction, where that is shorter.
@@ -343,3 +345,8 @@ class Integrator:
             reference
         ]
         return [(centre, rest / len(centres)) for centre in centres] + fixed
+
+
+def _on_device(arrays: _T) -> _T:
+    """Waiting for the copy lets the original be freed, which may be a hundred megabytes."""
+    return cast(_T, jax.block_until_ready(jax.device_put(arrays)))

@@ -162,7 +162,7 @@ def solution_claim(point: PointEstimate, delta: DeltaMethod) -> Claim:
         tolerance=np.concatenate([levels, values]),
         margin=np.repeat([1, 2], [len(levels), len(values)]),  # the levels get theirs from being many
         weights=point.predictions["weights"],
-        weight_slopes=delta.sensitivity.partials["weights"],
+        weight_slopes=delta.sensitivity.partials.by_weight,
     )
 
 

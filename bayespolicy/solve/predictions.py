@@ -7,17 +7,20 @@ way ``G`` is called their influence.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bayespolicy._arrays import Array, finite_rows, in_traced_batches, repeated, take
+from bayespolicy._arrays import Array, finite_rows, in_traced_batches, n_numbers, repeated, take
 from bayespolicy._compile import compiled, is_light, traced_once
 from bayespolicy._errors import InputError
+from bayespolicy._memory import release_freed_memory
 from bayespolicy.inference.posterior import Gaussian
 from bayespolicy.policy.batches import batch_size, map_rows
 from bayespolicy.policy.contest import Predictions
+from bayespolicy.policy.sensitivity import Pullback
 from bayespolicy.programs.program import Params
 from bayespolicy.solve.spread import Loadings
 from bayespolicy.solve.surfaces import Surface
@@ -25,6 +28,8 @@ from bayespolicy.solve.surfaces import Surface
 ROUGH = 32  # draws that stand for all, while a rule is chosen and checked
 _CHUNK = 2**23  # numbers predicted at a time
 _KEPT = 2**25  # and kept from one pass over the draws to the next
+_PULLED = 2**24  # derivatives by prediction that are held at a time
+_HUGE = 2**26  # the work of a surface whose arrays may fill the memory
 _SHARING = 500  # draws in a batch, when they share work
 
 
@@ -81,6 +86,8 @@ class Predictor:
 
     def predict(self, draws: Params) -> Predictions:
         """The predictions of some draws."""
+        if self.surface.work > _HUGE:
+            release_freed_memory()
         shared = (self.surface, dict(self.parameters.fixed))
         alone = self.parameters.fixed and len(next(iter(draws.values()))) == 1  # padding it would be dear
         return map_rows(_predict, None, shared, dict(draws), 1 if alone else self._batch, self._light)
@@ -93,7 +100,7 @@ class Predictor:
         draws = self.parameters.rough if rough else self.parameters.draws
         size = len(next(iter(draws.values())))
         shapes = jax.eval_shape(_predict_one, (self.surface, dict(self.parameters.fixed)), take(draws, 0))
-        width = sum(shape.size for shape in shapes.values())
+        width = n_numbers(shapes)
         length = 50 * max(1, min(20, _CHUNK // width // 50))
         if self.parameters.fixed:  # a batch that is not full repeats all the shared work for a few draws
             length = max(length // self._batch, 1) * self._batch
@@ -143,6 +150,11 @@ class Predictor:
         changes = [sum(map(change, chunk, chunk.values())) for chunk in self.chunks(rough)]
         return centred(np.concatenate(changes, axis=1))
 
+    def pullback(self, estimate: Predictions, rough: bool = False) -> Pullback:
+        """`influence`, for derivatives that come in groups. Without a Gaussian each passes over all draws."""
+        held = _PULLED if self.parameters.gaussian else 4 * _PULLED
+        return Pullback(partial(self.influence, estimate=estimate, rough=rough), held // n_numbers(estimate))
+
     def compile_influence(self, partials: Predictions) -> None:
         """Make `influence` ready for partials of these shapes."""
         if self.parameters.gaussian is not None:
@@ -152,7 +164,7 @@ class Predictor:
 
     def _pulling_back(self, gaussian: Gaussian, partials: Predictions) -> tuple[Any, tuple[Any, ...]]:
         params = {**self.parameters.fixed, **self._mode(gaussian)}
-        batch = batch_size(self.surface.footprint * 2, largest=256)
+        batch = _SHARING if self.parameters.fixed else batch_size(self.surface.footprint * 2, largest=256)
         kernel = compiled(_pull_back, is_light(self.surface.work * 32), (3, 4))
         return kernel, (self.surface, params, partials, gaussian.sites, batch)
 

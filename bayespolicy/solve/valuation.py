@@ -67,7 +67,8 @@ def value_estimate(policy: FixedPolicy, setup: Setup, rough: bool = False) -> Po
     require_finite(predictions)
     kernel = compiled(_linearise, is_light(setup.footprint * (1 + len(policy.contrasts))), (2,))
     shared = (policy, setup.rule, setup.question.contest)
-    means, (partials,) = jax.device_get(kernel(shared, predictions, jacobian_batch(setup.footprint)))
+    batch = jacobian_batch(setup.rule, setup.footprint)
+    means, (partials,) = jax.device_get(kernel(shared, predictions, batch))
     influence = setup.predictor.influence(partials, predictions, rough)
     se = setup.predictor.parameters.standard_errors(influence)
     return PointValue(

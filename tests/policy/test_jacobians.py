@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.policy.sensitivity import Pullback
 from bayespolicy.policy.solvers.closed_form import closed_form
+from bayespolicy.solve.predictions import Predictor
 from tests.support import case, rating_model, solve_case, spread_draws, study
 
 SPEC = case("average_kl")
@@ -64,6 +66,29 @@ def test_unrolled_matches_implicit(name):
         np.testing.assert_allclose(
             unrolled.summary(quantity), implicit.summary(quantity), rtol=1e-5, atol=1e-10
         )
+
+
+@pytest.mark.parametrize("name", ["average_kl", "game_closed"])
+@pytest.mark.parametrize("most_rows", [0, 11])
+def test_a_jacobian_taken_in_groups_gives_the_exact_standard_errors(monkeypatch, name, most_rows):
+    whole, sizes = Predictor.pullback, []
+
+    def in_groups(*arguments):
+        def influence(partials):
+            sizes.append(len(partials["weights"]))
+            return whole(*arguments).influence(partials)
+
+        return Pullback(influence, most_rows)
+
+    monkeypatch.setattr(Predictor, "pullback", in_groups)
+    expected, result = case(name)["expected"], solve_case(name)
+    assert max(sizes) <= max(most_rows, 2)
+    for quantity in {"policy", "nominee"} & set(expected):
+        np.testing.assert_allclose(
+            result.summary(quantity)["delta_se"], expected[f"{quantity}_se"], rtol=0.01
+        )
+    se = result.summary("value").loc["optimum", "delta_se"]
+    assert se == pytest.approx(expected["optimum_se"], rel=0.01)
 
 
 def test_unrolling_a_few_gradient_steps_differentiates_those_steps():

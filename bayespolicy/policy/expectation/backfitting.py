@@ -39,7 +39,8 @@ class Regressors(NamedTuple):
 
     @classmethod
     def of(cls, support: Support) -> "Regressors":
-        """From nodes that are held in NumPy."""
+        """For some nodes."""
+        support = jax.device_get(support)
         control = support.control
         assert control is not None
         contrasts = support.onehot @ control.lift
