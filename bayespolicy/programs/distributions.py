@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError
-from bayespolicy.models.likelihood import UNAVAILABLE
+from bayespolicy.models.likelihood import UNAVAILABLE, log_probability
 from bayespolicy.programs.tracing import Message
 
 _BERNOULLI = dist.BernoulliLogits | dist.BernoulliProbs
@@ -98,7 +98,7 @@ def log_prob(site: Message, scaled: bool = True) -> jax.Array:
     if plain and value.shape == fn.shape() and n_categories(fn) <= _FEW_CATEGORIES:
         density = _chosen_log_share(logits_of(fn), value)
     else:
-        density = fn.log_prob(value)
+        density = log_probability(fn, value)
     return site["scale"] * density if scaled and site["scale"] is not None else density
 
 

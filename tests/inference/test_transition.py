@@ -112,16 +112,20 @@ def test_a_target_that_overflows_single_precision_is_still_sampled():
     assert posterior.draws["x"].std() == pytest.approx(1, abs=0.07)
 
 
-def test_a_choices_log_probability_and_its_derivatives_are_numpyros():
+@pytest.mark.parametrize("pair", [False, True])
+def test_a_choices_log_probability_and_its_derivatives_are_numpyros(pair):
     logits = np.random.default_rng(0).normal(0, 30, size=(6, 4))
     logits[0, 3] = -1e30
-    chosen = np.arange(6) % 4
+    logits[2:4] /= 30
+    logits[4:, :2] = 0  # where a mode's search starts
+    chosen = np.arange(6) % (2 if pair else 4)
 
     def ours(logits):
-        return log_prob({"fn": dist.Categorical(logits=logits), "value": chosen, "scale": None}).sum()
+        fn = dist.Bernoulli(logits=logits[:, 1] - logits[:, 0]) if pair else dist.Categorical(logits=logits)
+        return log_prob({"fn": fn, "value": chosen, "scale": None}).sum()
 
     def theirs(logits):
-        return dist.Categorical(logits=logits).log_prob(chosen).sum()
+        return dist.Categorical(logits=logits[:, :2] if pair else logits).log_prob(chosen).sum()
 
     def derivatives(function):
         return jit(lambda x: (function(x), jax.grad(function)(x), jax.hessian(function)(x)), light=True)(
