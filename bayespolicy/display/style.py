@@ -15,6 +15,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -74,9 +75,10 @@ def finish(figure: Figure) -> Figure:
 
 
 def png(figure: Figure, dpi: int = 150) -> bytes:
-    """A figure as a PNG file, on white."""
+    """A figure as a PNG file, on white. The figure keeps that colour and resolution."""
     file = io.BytesIO()
-    figure.savefig(file, format="png", dpi=dpi, facecolor="white")
+    figure.set(dpi=dpi, facecolor="white")
+    FigureCanvasAgg(figure).print_png(file)  # `savefig` would draw it all once more, to lay it out
     return file.getvalue()
 
 

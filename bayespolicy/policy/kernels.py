@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, in_traced_batches
-from bayespolicy.policy.contest import Predictions
+from bayespolicy.policy.contest import Predictions, State
 from bayespolicy.policy.outputs import Outputs, Values, flattened
-from bayespolicy.policy.problem import Problem
+from bayespolicy.policy.problem import Objective, Problem
 from bayespolicy.policy.solvers.steps import Algorithm, Job
 
 
@@ -67,18 +67,35 @@ def solve(algorithm: Algorithm, shared: tuple[Problem, Array], row: tuple[Predic
 
 def examine(problem: Problem, predictions: Predictions, policies: Array, strength: Array) -> Examination:
     """Look at given policies."""
-    rule, contest, geometry = problem
     objective = problem.at(predictions, strength)
-    nominees, entrants = problem.nominees(objective.state, policies)
+    nominated = problem.nominees(objective.state, policies)
+    return _examination(problem, objective.state, policies, _contested(objective, policies), nominated)
+
+
+def _contested(objective: Objective, policies: Array) -> tuple[Array, Values]:
+    """The targets and the values."""
     optimum, target = objective.target(policies)
-    gain = optimum - objective.value(geometry.reference)
-    values = Values(optimum, optimum, gain, objective.penalised(optimum, policies))
+    gain = optimum - objective.value(objective.geometry.reference)
+    return target, Values(optimum, optimum, gain, objective.penalised(optimum, policies))
+
+
+def _examination(
+    problem: Problem,
+    state: State,
+    policies: Array,
+    contested: tuple[Array, Values],
+    nominated: tuple[Array, Array],
+) -> Examination:
+    """Those results, with the rest, which is never differentiated."""
+    rule, contest, geometry = problem
+    target, values = contested
+    nominees, entrants = nominated
     return Examination(
         outputs=Outputs(geometry.best_response(target), nominees, values),
         targets=target,
         entrants=entrants,
-        matchups=rule.matchups(contest, objective.state, policies) if contest.is_game else None,
-        payoffs=rule.payoffs(contest, objective.state, policies),
+        matchups=rule.matchups(contest, state, policies) if contest.is_game else None,
+        payoffs=rule.payoffs(contest, state, policies),
         multiplier=geometry.multiplier(target),
     )
 
@@ -91,18 +108,22 @@ def linearise(
     In a game the same rows of the nominees follow. Those are taken apart, so that no row passes through both.
     """
 
-    def contested(moved: Array, predictions: Predictions) -> tuple[Array, Examination]:
-        examination = examine(problem, predictions, moved, strength)
-        return flattened([examination.targets, examination.outputs.values], jnp), examination
+    def contested(moved: Array, predictions: Predictions) -> tuple[Array, Any]:
+        objective = problem.at(predictions, strength)
+        found = _contested(objective, moved)
+        return flattened(found, jnp), (objective.state, found)
 
-    def nominated(moved: Array, predictions: Predictions) -> tuple[Array, None]:
-        state = problem.at(predictions, strength).state
-        return problem.nominees(state, moved)[0].ravel(), None
+    def nominated(moved: Array, predictions: Predictions) -> tuple[Array, Any]:
+        found = problem.nominees(problem.at(predictions, strength).state, moved)
+        return found[0].ravel(), found
 
-    examination, slopes = jacobian(contested, (policies, predictions), batch, rows)
+    (state, results), slopes = jacobian(contested, (policies, predictions), batch, rows)
     if problem.contest.is_game:
-        _, of_nominees = jacobian(nominated, (policies, predictions), batch, rows)
+        nominations, of_nominees = jacobian(nominated, (policies, predictions), batch, rows)
         slopes = jax.tree.map(lambda *parts: jnp.concatenate(parts), slopes, of_nominees)
+    else:
+        nominations = problem.nominees(state, policies)
+    examination = _examination(problem, state, policies, results, nominations)
     by_policy, by_prediction = slopes
     by_target = jax.jacfwd(problem.geometry.best_response)(examination.targets)
     return Linearisation(examination, by_policy, by_prediction, by_target.reshape(policies.size, -1))

@@ -138,6 +138,20 @@ def test_a_cyclic_game_converges_at_small_strengths(strength):
     assert result.diagnostics["equilibrium"]
 
 
+def test_draws_that_come_in_small_chunks_are_still_sampled_for_deviations_throughout(monkeypatch):
+    monkeypatch.setattr("bayespolicy.solve.predictions._CHUNK", 1)  # 50 draws at a time
+    draws = spread_draws(SPEC["main"], SPEC["main_sd"], pair=SPEC["pair"])
+    draws = {name: np.resize(values, (1, 600, *values.shape[2:])) for name, values in draws.items()}
+    fit = bp.Fit.from_draws(utility_model, study(DESIGN, SPEC["groups"]), draws)
+    gains = (
+        bp.minimax(fit, GAME, PENALTY).tree["sample_stats"]["restricted_exploitability"].to_numpy().ravel()
+    )
+    searched = np.flatnonzero(np.isfinite(gains))
+    assert 600 / 20 <= len(searched) <= 600 / 4
+    assert searched[0] < 50 < 500 <= searched[-1]
+    assert gains[searched].max() < 1e-9
+
+
 def matchup_fit(design, stakes, features=lambda x: x):
     def model(tasks, outcome=None):
         x = features(tasks.onehot)
