@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayespolicy._arrays import finite_rows, repeated, take
+from bayespolicy._arrays import finite_rows, n_numbers, repeated, take
 from bayespolicy._errors import InputError, require_choice, require_prob, warn
 from bayespolicy._progress import stage
 from bayespolicy.analysis.arguments import refusing
@@ -153,7 +153,7 @@ def _best_on_average(point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
     search = point.search
     predictor = point.setup.predictor
     state = jax.eval_shape(prepare, None, search.problem, point.predictions)["state"]
-    stride = -(-predictor.parameters.size * sum(leaf.size for leaf in jax.tree.leaves(state)) // _HELD)
+    stride = -(-predictor.parameters.size * n_numbers(state) // _HELD)
     if stride > 1:
         text = f"To bound memory, the policy that is best on average rests on one draw in every {stride}."
         warn("thinned_draws", text)

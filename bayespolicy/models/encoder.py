@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, in_traced_batches
+from bayespolicy._arrays import Array, in_traced_batches, n_numbers
 
 RANK = 6  # of the bilinear term
 _BATCH = 512  # profiles encoded at once, which bounds the memory
@@ -39,7 +39,7 @@ class _Layers(NamedTuple):
 
 def n_weights(shape: Shape) -> int:
     """The length of the vector of weights."""
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(_skeleton(shape)[0]))
+    return n_numbers(_skeleton(shape)[0])
 
 
 def encode(
