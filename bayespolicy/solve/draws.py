@@ -16,7 +16,8 @@ from bayespolicy.solve.estimate import PointEstimate
 
 _MOST_STARTS = 16
 _PEAKS = 4
-_BETWEEN_PILOTS = 10  # batches, at least, in a game: searching a draw's deviations is six times its solve
+_SEARCHED = 20  # one draw in so many of a game is searched for deviations, which takes six times its solve
+_HELD = 50  # of those draws, at a time
 
 
 class SolvedDraws(NamedTuple):
@@ -33,16 +34,14 @@ def solve_draws(point: PointEstimate, label: str, progress: bool) -> SolvedDraws
     """Start each draw from the estimate's optima and, if a pilot shows the need, from other places too."""
     search = point.search
     predictor = point.setup.predictor
-    is_game = search.problem.contest.is_game
     starts = list(point.peaks.policies[:_PEAKS])
-    may_widen = search.solver._searches and not is_game
-    suspect = point.gains is not None and point.gains.max() > EXPLOITABLE
+    may_widen = search.solver._searches and not search.problem.contest.is_game
     unsettled = False
-    unchecked = 0
     parts: list[tuple[Solutions, np.ndarray, np.ndarray]] = []
     with progress_bar(label, predictor.parameters.size, progress) as bar:
         for predictions, rows in point.pieces():
-            pilot = _pilot(predictions, point.predictions, search.batch)
+            apart = _squared_distances(predictions, point.predictions)
+            pilot = _pilot(apart, search.batch)
             policy, valid = search.closed_form(predictions, point.strength)
             warm = np.where(valid[:, None, None], policy, starts[0])
             solve = partial(search.solve, rows, strength=point.strength, recommended=point.policies)
@@ -54,40 +53,62 @@ def solve_draws(point: PointEstimate, label: str, progress: bool) -> SolvedDraws
                 starts, unsettled = _more_starts(point, take(rows, pilot))
                 may_widen = False
                 found = solve([warm, *starts[1:]])
-            gains = np.full(len(valid), np.nan)
-            unchecked += len(valid)
-            if is_game and not suspect and (not parts or unchecked >= _BETWEEN_PILOTS * search.batch):
-                unchecked = 0
-                gains[pilot] = draw_gains(search, take(rows, pilot), take(found, pilot), point.strength)
-                suspect = bool((gains > EXPLOITABLE).any())
-            if suspect:
-                gains = draw_gains(search, rows, found, point.strength)
             usable = (
                 finite_rows(predictions) & ~np.isnan(found.residual) & np.isfinite(found.values).all(axis=0)
             )
             for values in (found.policies, found.nominees, found.residual, *found.values):
                 values[~usable] = np.nan
-            parts.append((found, valid, gains))
+            parts.append((found, valid, apart))
             bar.update(len(valid))
-    solutions, valid, gains = joined(parts)
+    solutions, valid, apart = joined(parts)
+    gains = _exploitability(point, solutions, apart, progress)
     return SolvedDraws(solutions, valid, gains, len(starts), unsettled)
 
 
-def _pilot(rows: Predictions, estimate: Predictions, batch: int) -> np.ndarray:
-    """One batch of draws: those farthest from the estimate, and others spread evenly."""
-    size = len(rows["weights"])
-    count = max(batch, 2)
-    if size <= count:
-        return np.arange(size)
-    apart = sum(_squared_distances(rows[name].reshape(size, -1), estimate[name].ravel()) for name in rows)
+def _exploitability(
+    point: PointEstimate, solutions: Solutions, apart: np.ndarray, progress: bool
+) -> np.ndarray:
+    """``[draw]``, in a game: for a pilot or, if that or the estimate is no equilibrium, for every draw."""
+    gains = np.full(len(apart), np.nan)
+    if point.gains is None:
+        return gains
+    predictor = point.setup.predictor
+    searched = partial(draw_gains, point.search, strength=point.strength)
+    if not point.gains.max() > EXPLOITABLE:
+        pilot = _pilot(apart, max(point.search.batch, len(apart) // _SEARCHED))
+        for some in np.array_split(pilot, -(-len(pilot) // _HELD)):
+            rows = predictor.predict(take(predictor.parameters.draws, some))
+            gains[some] = searched(rows, take(solutions, some))
+        if not (gains > EXPLOITABLE).any():
+            return gains
+    done = 0
+    with progress_bar("Searching for deviations", len(gains), progress) as bar:
+        for _, rows in point.pieces():
+            some = done + np.arange(len(rows["weights"]))
+            gains[some] = searched(rows, take(solutions, some))
+            done += len(some)
+            bar.update(len(some))
+    return gains
+
+
+def _pilot(apart: np.ndarray, count: int) -> np.ndarray:
+    """Some draws: those farthest from the estimate, and as many that are spread evenly."""
+    count = max(count, 2)
+    if len(apart) <= count:
+        return np.arange(len(apart))
     farthest = np.argsort(-np.nan_to_num(apart))[: count // 2]
-    return np.union1d(farthest, np.linspace(0, size - 1, count - count // 2).astype(int))
+    return np.union1d(farthest, np.linspace(0, len(apart) - 1, count - count // 2).astype(int))
 
 
-def _squared_distances(rows: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """Expanded, so as to make no array as large as the rows."""
+def _squared_distances(rows: Predictions, estimate: Predictions) -> np.ndarray:
+    """``[row]``. The square is expanded, so as to make no array as large as the rows."""
+    total = np.zeros(len(rows["weights"]))
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.asarray(np.vecdot(rows, rows) - 2 * rows @ point + point @ point)
+        for name, values in rows.items():
+            flat = values.reshape(len(total), -1)
+            centre = estimate[name].ravel()
+            total += np.vecdot(flat, flat) - 2 * (flat @ centre) + centre @ centre
+    return total
 
 
 def _has_other_optima(point: PointEstimate, pilot: Predictions, policies: np.ndarray) -> bool:

@@ -161,12 +161,37 @@ def matchup_fit(design, stakes, features=lambda x: x):
     return bp.Fit.from_draws(model, study(design), spread_draws(np.zeros(len(stakes)), 0.01))
 
 
+# The same cycle over whole profiles: it needs a mixture that independent factors cannot make.
+TWO_BY_TWO = bp.Design({"a": ["0", "1"], "b": ["0", "1"]})
+CYCLE = 3.0 * np.array([[0, 1, -1, 1], [-1, 0, 1, 1], [1, -1, 0, 1], [-1, -1, -1, 0]])
+
+
+def whole_profiles(onehot):
+    return onehot[..., [0, 0, 1, 1]] * onehot[..., [2, 3, 2, 3]]
+
+
+@pytest.mark.slow
+def test_one_late_draw_with_no_equilibrium_has_every_draw_searched(monkeypatch):
+    def model(tasks, outcome=None):
+        x = whole_profiles(tasks.onehot)
+        scale = numpyro.sample("scale", dist.HalfNormal(1))
+        observe(tasks, scale * jnp.sum((x[:, 0] @ CYCLE) * x[:, 1], axis=-1), outcome)
+
+    monkeypatch.setattr("bayespolicy.solve.predictions._CHUNK", 1)  # 50 draws at a time
+    scales = np.linspace(1e-4, 2e-4, 300)
+    scales[268] = 1
+    fit = bp.Fit.from_draws(model, study(TWO_BY_TWO), {"scale": scales[None]})
+    with warnings.catch_warnings(action="ignore"):
+        result = bp.minimax(fit, bp.Game(bp.Player("A"), bp.Player("B")), bp.KL(0.005))
+    gains = result.tree["sample_stats"]["restricted_exploitability"].to_numpy().ravel()
+    assert result.diagnostics["equilibrium"]
+    assert np.flatnonzero(~(gains < 1e-6)).tolist() == [268]
+    assert "no_equilibrium_in_draws" in [warning.code for warning in result.warnings]
+
+
 @pytest.mark.slow
 def test_a_game_with_no_factored_equilibrium_says_so():
-    """The same cycle over whole profiles: it needs a mixture that independent factors cannot make."""
-    design = bp.Design({"a": ["0", "1"], "b": ["0", "1"]})
-    stakes = 3.0 * np.array([[0, 1, -1, 1], [-1, 0, 1, 1], [1, -1, 0, 1], [-1, -1, -1, 0]])
-    fit = matchup_fit(design, stakes, lambda x: x[..., [0, 0, 1, 1]] * x[..., [2, 3, 2, 3]])
+    fit = matchup_fit(TWO_BY_TWO, CYCLE, whole_profiles)
     with warnings.catch_warnings(action="ignore"):
         result = bp.minimax(fit, bp.Game(bp.Player("A"), bp.Player("B")), bp.KL(0.005))
     assert not result.diagnostics["equilibrium"]
