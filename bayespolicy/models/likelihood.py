@@ -70,26 +70,6 @@ def outcome_site(tasks: Tasks, likelihood: dist.Distribution, outcome: Array | N
         numpyro.sample("outcome", likelihood, obs=outcome)
 
 
-def log_probability(fn: Any, value: Array) -> jax.Array:
-    """``fn.log_prob(value)``. For plain Bernoulli logits, its gradient is faster than NumPyro's."""
-    if type(fn) is not dist.BernoulliLogits or not jnp.issubdtype(value.dtype, jnp.integer):
-        return fn.log_prob(value)
-    return _log_sigmoid(fn.logits * (2.0 * value - 1)) + jnp.where((value == 0) | (value == 1), 0, -jnp.inf)
-
-
-@jax.custom_jvp
-def _log_sigmoid(x: Array) -> jax.Array:
-    return jnp.minimum(x, 0) - jnp.log1p(jnp.exp(-jnp.abs(x)))
-
-
-@_log_sigmoid.defjvp
-def _log_sigmoid_along(at: Any, along: Any) -> tuple[jax.Array, jax.Array]:
-    """The value and the slope share one exponential."""
-    (x,) = at
-    odds = jnp.exp(-jnp.abs(x))
-    return _log_sigmoid(x), along[0] * (jnp.where(x >= 0, odds, 1) / (1 + odds))
-
-
 def _has_ties(tasks: Tasks, outcome: Array | None) -> bool:
     """A pair's outcomes are floats only then."""
     return tasks._kind.is_pair and outcome is not None and jnp.issubdtype(outcome.dtype, jnp.floating)

@@ -18,7 +18,7 @@ from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.builtin import WEAK, saveable
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
-from bayespolicy.models.likelihood import log_probability
+from bayespolicy.models.log_probability import log_probability
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE
 
@@ -112,7 +112,7 @@ class Mixture(Standardised):
         utility = (mains.reshape(-1, mains.shape[-1]) @ params["main_raw"]).reshape(*mains.shape[:2], -1)
         utility = jnp.swapaxes(utility + interacting, 1, 2)  # [task, cluster, alternative]
         likelihood = self._likelihood(tasks, utility, params.get("noise_raw"), outcome)
-        return likelihood.log_prob(outcome[:, None]).T, self._log_shares(tasks, params).T
+        return log_probability(likelihood, outcome[:, None]).T, self._log_shares(tasks, params).T
 
     @property
     def _shrinks_pairs(self) -> bool:

@@ -1,6 +1,5 @@
 """What the package reads from NumPyro's distributions, whichever way a program wrote them."""
 
-from functools import reduce
 from typing import Any
 
 import jax
@@ -9,13 +8,12 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError
-from bayespolicy.models.likelihood import UNAVAILABLE, log_probability
+from bayespolicy.models.likelihood import UNAVAILABLE
+from bayespolicy.models.log_probability import log_probability
 from bayespolicy.programs.tracing import Message
 
 _BERNOULLI = dist.BernoulliLogits | dist.BernoulliProbs
 _CATEGORICAL = dist.CategoricalLogits | dist.CategoricalProbs
-_FEW_CATEGORIES = 8
-_INTERLEAVED = 4  # columns, beyond which a loop that reads them all is no longer vectorised
 _WRAPPERS = dist.ExpandedDistribution | dist.Independent | dist.MaskedDistribution
 
 
@@ -94,43 +92,10 @@ def log_prob(site: Message, scaled: bool = True) -> jax.Array:
     """A sample site's log density, by default with any scale that the program put on it."""
     value = jnp.asarray(site["value"], dtype=int if n_categories(site["fn"]) else None)  # ratings are floats
     fn = site["fn"]
-    plain = type(unwrap(fn)) is dist.CategoricalLogits and mask_of(fn) is True and not fn.event_shape
-    if plain and value.shape == fn.shape() and n_categories(fn) <= _FEW_CATEGORIES:
-        density = _chosen_log_share(logits_of(fn), value)
-    else:
-        density = log_probability(fn, value)
+    if type(unwrap(fn)) is dist.CategoricalLogits and mask_of(fn) is True and not fn.event_shape:
+        fn = dist.CategoricalLogits(logits_of(fn), validate_args=False)
+    density = log_probability(fn, value)
     return site["scale"] * density if scaled and site["scale"] is not None else density
-
-
-@jax.custom_jvp
-def _chosen_log_share(logits: Array, chosen: Array) -> jax.Array:
-    """The log softmax at the chosen entries, in a form that is several times faster to differentiate.
-
-    XLA is slow to reduce a short last axis, and takes seconds to compile the gradient of a constant gather.
-    """
-    own = jnp.take_along_axis(logits, chosen[..., None], axis=-1)[..., 0]
-    return jnp.where((chosen >= 0) & (chosen < logits.shape[-1]), own - _log_total(logits), -jnp.inf)
-
-
-@_chosen_log_share.defjvp
-def _chosen_log_share_along(at: Any, along: Any) -> tuple[jax.Array, jax.Array]:
-    logits, chosen = at
-    # With the alternatives first, XLA takes the exponentials in one vectorised loop of their own.
-    weights = jnp.exp(jnp.moveaxis(logits, -1, 0) - _largest(logits))
-    shares = jnp.moveaxis(weights, 0, -1) * (1 / weights.sum(axis=0))[..., None]
-    slopes = (chosen[..., None] == jnp.arange(logits.shape[-1])) - shares
-    return _chosen_log_share(logits, chosen), jnp.sum(slopes * along[0], axis=-1)
-
-
-def _log_total(logits: Array) -> jax.Array:
-    top = _largest(logits)
-    return top + jnp.log(sum(jnp.exp(column - top) for column in jnp.unstack(logits, axis=-1)))
-
-
-def _largest(logits: Array) -> jax.Array:
-    if logits.shape[-1] > _INTERLEAVED:
-        return jax.lax.stop_gradient(logits).max(axis=-1)
-    return jax.lax.stop_gradient(reduce(jnp.maximum, jnp.unstack(logits, axis=-1)))
 
 
 def respondent_log_prob(site: Message, scaled: bool = True) -> jax.Array:
