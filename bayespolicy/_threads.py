@@ -4,8 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from contextvars import ContextVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
 import jax
@@ -17,7 +16,6 @@ SMALL = 2000  # rows of a matrix that one thread handles best
 # Made on import, before the command line starts a thread that imports more. Looking for BLAS holds the
 # loader's lock and needs the GIL, while loading an extension does the reverse, so the two can deadlock.
 _CONTROLLER = ThreadpoolController()
-_WAITING: ContextVar[list[Callable[[], object]]] = ContextVar("waiting")  # see `once_traced`
 _T = TypeVar("_T")
 
 
@@ -81,26 +79,6 @@ def meanwhile(preparation: Callable[[], object]) -> Iterator[None]:
     thread.start()
     yield
     thread.join()
-
-
-@contextmanager
-def once_traced(preparation: Callable[[], object]) -> Iterator[None]:
-    """`meanwhile`, from the block's first call of `has_traced`. Without such a call the work is not done.
-
-    Tracing holds the GIL and compiling does not. So a thread that began sooner would hold up the compiler.
-    """
-    with ExitStack() as running:
-        token = _WAITING.set([lambda: running.enter_context(meanwhile(preparation))])
-        try:
-            yield
-        finally:
-            _WAITING.reset(token)
-
-
-def has_traced() -> None:
-    """Say that this thread has traced a kernel, and is about to compile it."""
-    if waiting := _WAITING.get(None):
-        waiting.pop()()
 
 
 def cores() -> int:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bayespolicy._arrays import Array, in_batches, n_numbers, take
 from bayespolicy._compile import jit
-from bayespolicy._threads import has_traced, side_by_side
+from bayespolicy._threads import side_by_side
 
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
 _BUDGET = 2**24  # numbers held by one batch
@@ -61,11 +61,8 @@ def _compiled(
 ) -> tuple[Any, NamedSharding | None]:
     def batched(static: Hashable, shared: Any, rows: Any) -> Any:
         if len(jax.tree.leaves(rows)[0]) == 1:  # `vmap` would only slow its look-ups and loops
-            found = jax.tree.map(lambda x: jnp.asarray(x)[None], function(static, shared, take(rows, 0)))
-        else:
-            found = jax.vmap(partial(function, static, shared))(rows)
-        has_traced()
-        return found
+            return jax.tree.map(lambda x: jnp.asarray(x)[None], function(static, shared, take(rows, 0)))
+        return jax.vmap(partial(function, static, shared))(rows)
 
     batched.__name__ = function.__name__  # the name in JAX's logs and compilation cache
     if len(devices) == 1:

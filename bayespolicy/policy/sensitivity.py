@@ -38,6 +38,10 @@ class Pullback(NamedTuple):
     influence: Callable[[Predictions], np.ndarray]  # [row, ·], from [row, ...] derivatives
     most_rows: int  # at a time
 
+    def skipped(self) -> "Pullback":
+        """One that gives an influence of no columns, at no cost."""
+        return self._replace(influence=lambda partials: np.zeros((len(partials["weights"]), 0)))
+
 
 class Partials(NamedTuple):
     """Derivatives of the flattened outputs, each with the other inputs held."""
@@ -100,11 +104,10 @@ def linearisation(
     search: Search, predictions: Predictions, policies: np.ndarray, strength: float, pullback: Pullback
 ) -> tuple[Examination, np.ndarray, Partials]:
     """The whole of `kernels.Linearisation` at given policies: its examination, `by_target`, and the rest."""
-    kernel, batch = _linearising(search, predictions)
 
     def of(rows: np.ndarray) -> tuple[Examination, np.ndarray, Partials]:
-        found = kernel(search.problem, predictions, policies, np.float64(strength), rows, batch)
-        examination, by_policy, by_prediction, by_target = jax.device_get(found)
+        kernel, arguments = _linearising(search, predictions, policies, strength, rows)
+        examination, by_policy, by_prediction, by_target = jax.device_get(kernel(*arguments))
         influence = pullback.influence(by_prediction)
         partials = Partials(by_policy.reshape(-1, policies.size), by_prediction["weights"], influence)
         return examination, by_target, partials
@@ -116,16 +119,18 @@ def linearisation(
 
 def compile_implicit(search: Search, predictions: Predictions, most_rows: int) -> Predictions:
     """Make `implicit` ready before there is a solution to give it, and give the shapes that it pulls back."""
-    kernel, batch = _linearising(search, predictions)
-    rows = _groups(search, most_rows)[0]
-    found = kernel.ahead(search.problem, predictions, search.reference, np.float64(1.0), rows, batch)
-    return found.by_prediction
+    kernel, arguments = _linearising(search, predictions, search.reference, 1, _groups(search, most_rows)[0])
+    return kernel.ahead(*arguments).by_prediction
 
 
-def _linearising(search: Search, predictions: Predictions) -> tuple[Any, int]:
+def _linearising(
+    search: Search, predictions: Predictions, policies: np.ndarray, strength: float, rows: np.ndarray
+) -> tuple[Any, tuple[Any, ...]]:
+    """The kernel, and its arguments."""
     footprint = search.problem.footprint(predictions)
-    kernel = compiled(linearise, is_light(footprint * search.reference.size), (5,))
-    return kernel, jacobian_batch(search.problem.rule, footprint)
+    kernel = compiled(linearise, is_light(footprint * policies.size), (5,))
+    batch = jacobian_batch(search.problem.rule, footprint)
+    return kernel, (search.problem, predictions, policies, np.float64(strength), rows, batch)
 
 
 def _groups(search: Search, most_rows: int) -> np.ndarray:
@@ -155,7 +160,7 @@ def through_steps(
     size = policies.size
     rate, needed = search.solver._unrolling(search.algorithm, local.response_slope)
     steps = min(needed, _MOST_UNROLLED) if search.solver._searches else needed
-    _, batch = _linearising(search, predictions)
+    batch = jacobian_batch(search.problem.rule, search.problem.footprint(predictions))
     kernel = compiled(linearise_unrolled, False, (3, 4, 5))
     for start in (search.reference, policies):
         job = Job(start, np.float64(strength), 0, 0.0, np.ones(len(policies)), np.float64(rate))

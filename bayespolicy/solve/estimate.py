@@ -159,7 +159,7 @@ def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = Fal
     linear = rough or not predictor.integrates_first
     pullback = predictor.pullback(point.predictions, rough)
     if not (linear or unrolled):  # it would pass over all the draws for nothing
-        pullback = pullback._replace(influence=lambda partials: np.zeros((len(partials["weights"]), 0)))
+        pullback = pullback.skipped()
     solution = (point.search, point.predictions, point.policies, point.strength, pullback)
     local = implicit(*solution)
     sensitivity = through_steps(*solution, local) if unrolled else local

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from bayespolicy._progress import stage
-from bayespolicy._threads import once_traced, small_matrices
+from bayespolicy._threads import meanwhile, small_matrices
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.predictive.unshrunk import unshrinker
 from bayespolicy.solve.answer import Answer, FitFacts, Valuation, answer_from, valuation_from
@@ -140,7 +140,7 @@ def checked_estimate(
         for attempts_left in reversed(range(_RECENTRINGS)):
             setup = integrator.setup(plans[0], near, for_draws=True)
             predictions = setup.predictor.estimate(rough=True)
-            with once_traced(partial(compile_delta_method, setup, predictions, options)):
+            with meanwhile(partial(compile_delta_method, setup, predictions, options)):
                 point = solve_estimate(setup, predictions, options, near[0] if near else None)
                 near = point.contenders
                 if not (point.strayed and attempts_left):
