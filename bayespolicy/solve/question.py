@@ -16,7 +16,7 @@ from bayespolicy.inference.fit import Fit
 from bayespolicy.policy.contest import Contest
 from bayespolicy.policy.factoring import ProductGeometry
 from bayespolicy.policy.penalties import Penalty
-from bayespolicy.policy.problem import Geometry, OwnBlocks
+from bayespolicy.policy.problem import Geometry, OwnBlocks, members_of
 from bayespolicy.policy.spending import SpendingLimit
 from bayespolicy.programs.program import Program
 from bayespolicy.programs.structure import Structure
@@ -55,10 +55,14 @@ class Question:
 
     def geometry(self, penalty: Penalty) -> Geometry:
         """The policies that may be chosen, with a penalty on them."""
-        given = (self.reference, self.design._cell_blocks, penalty, self.budget)
+        blocks = self.design._cell_blocks
+        given = (self.reference, blocks, members_of(blocks), penalty, self.budget)
         if all(len(own._blocks) == len(self.design._blocks) for own in self.own_designs):
             return Geometry(*given)
-        players = (OwnBlocks(holds(self.design, own), own._cell_blocks) for own in self.own_designs)
+        players = (
+            OwnBlocks(holds(self.design, own), own._cell_blocks, members_of(own._cell_blocks))
+            for own in self.own_designs
+        )
         return ProductGeometry(*given, players=tuple(players))
 
 

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import bayespolicy as bp
 from bayespolicy.policy.penalties import Penalty, block_total
-from bayespolicy.policy.problem import Geometry
+from bayespolicy.policy.problem import Geometry, members_of
 from bayespolicy.policy.solvers.settings import BaseSolver
 from tests import support
 from tests.validation import known
@@ -109,7 +109,8 @@ def test_a_subclass_gives_the_same_answer():
 @given(seed=st.integers(0, 10**6))
 def test_the_best_response_is_best_and_inverts_the_dual(penalty, seed):
     rng = np.random.default_rng(seed)
-    geometry = Geometry(np.array([[0.3, 0.7, 0.6, 0.0, 0.4]]), DESIGN._cell_blocks, penalty)
+    blocks = DESIGN._cell_blocks
+    geometry = Geometry(np.array([[0.3, 0.7, 0.6, 0.0, 0.4]]), blocks, members_of(blocks), penalty)
     dual = rng.normal(0, 2, (1, 5))
     other = np.insert(rng.dirichlet([1, 1], 2).ravel(), 3, 0)[None]
     with jax.enable_x64():
