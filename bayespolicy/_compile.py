@@ -107,6 +107,8 @@ def _options(light: bool, heavy: bool = False) -> dict[str, Any]:
         # The first makes two slower kernels of each sum. The second shares out cores that are busy already.
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     }
+    if light:  # dividing the code among threads would take longer than they save
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 

@@ -49,18 +49,26 @@ _METHODS = {
 def pictures(result: ResultTables, other_work: Callable[[], object] | None = None) -> dict[str, bytes]:
     """Each plot that a result has, as a PNG file.
 
-    They are rendered during any `other_work`, which is done even if a plot fails.
+    They are rendered, and the report's templates are compiled, during any `other_work`. That is done even if
+    a plot fails.
     """
     from bayespolicy.display.results import kinds, plot_result
     from bayespolicy.display.style import png
 
-    figures = {}
+    figures: dict[str, Any] = {}
     rendered = cache(png)
+
+    def prepare() -> None:
+        for figure in figures.values():
+            rendered(figure)
+        for name in _environment().list_templates():
+            _environment().get_template(name)
+
     try:
         figures = {kind: plot_result(result, kind, None) for kind in kinds(result)}
     finally:
         if other_work is not None:
-            with meanwhile(lambda: list(map(rendered, figures.values()))):
+            with meanwhile(prepare):
                 other_work()
     return {kind: rendered(figure) for kind, figure in figures.items()}
 

@@ -77,6 +77,7 @@ def _control(design: Design, onehot: np.ndarray) -> Control:
     for product, (i, j) in enumerate(zip(left, right, strict=True), start=onehot.shape[1]):
         np.multiply(rows[i], rows[j], out=features[product])
     # A small ridge stands in for the pseudo-inverse: cells sum to one, and some are never drawn.
-    gram = features @ features.T + 1e-5 * np.eye(len(features))
+    gram = features @ features.T
+    gram[np.diag_indices_from(gram)] += 1e-5
     whitener = scipy.linalg.lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0]
     return Control(features, whitener, lift, lift[:, left], lift[:, right])

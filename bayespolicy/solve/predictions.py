@@ -165,7 +165,7 @@ class Predictor:
     def _pulling_back(self, gaussian: Gaussian, partials: Predictions) -> tuple[Any, tuple[Any, ...]]:
         params = {**self.parameters.fixed, **self._mode(gaussian)}
         batch = _SHARING if self.parameters.fixed else batch_size(self.surface.footprint * 2, largest=256)
-        kernel = compiled(_pull_back, is_light(self.surface.work * 32), (3, 4))
+        kernel = compiled(_pull_back, is_light(self.surface.work * len(partials["weights"])), (3, 4))
         return kernel, (self.surface, params, partials, gaussian.sites, batch)
 
     def _mode(self, gaussian: Gaussian) -> dict[str, np.ndarray]:

@@ -108,11 +108,17 @@ class PairwiseTable(Surface):
         design = self.design
         plan = probes(design)
         lift = design._cell_levels
-        singles, base = self._utilities(params, plan.singles)
+        at_once = self.pairs == "own" or (self.pairs == "shared" and self.population.size == 1)
+        profiles = np.vstack([plan.singles, plan.doubles]) if at_once else plan.singles
+        utilities, base = self._utilities(params, profiles)
+        singles = utilities[:, : len(plan.singles)]
         fixed = self._beside_utilities(params, base)
         if self.pairs == "none":
             return {"main": pairwise_table(design, singles, None)[0] @ lift.T, **fixed}
-        doubles, _ = self._utilities(params, plan.doubles, slice(1 if self.pairs == "shared" else None))
+        if at_once:
+            doubles = utilities[:, len(plan.singles) :]
+        else:  # the first kind's interactions stand for all
+            doubles, _ = self._utilities(params, plan.doubles, slice(1))
         main, pair = pairwise_table(design, singles, doubles)
         if len(design._blocks) < len(design.factors):  # an interaction inside a block is a cell's main effect
             pair = lift @ pair @ lift.T
