@@ -202,6 +202,13 @@ class Tasks:
         """Some of the tasks. Respondents keep their numbers."""
         return jax.tree.map(lambda values: values[rows], self)
 
+    def _by_respondent(self) -> tuple[np.ndarray, np.ndarray]:
+        """``[respondent, slot]`` rows, padded with repeats to the busiest one's, and which are no repeats."""
+        counts = np.bincount(self.respondent, minlength=self.n_respondents)[:, None]
+        slots = np.arange(counts.max())
+        places = np.cumsum(counts, axis=0) - counts + np.minimum(slots, counts - 1)
+        return np.argsort(self.respondent, kind="stable")[places], slots < counts
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Split into arrays and the structure on which compiled code depends."""
         arrays = {name: getattr(self, name) for name in _ARRAYS} | {"covariates": dict(self.covariates)}

@@ -13,7 +13,7 @@ from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Gaussian, Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws
-from bayespolicy.programs.density import class_log_joint
+from bayespolicy.programs.classes import class_log_joint
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.tracing import Trace, trace_model
 

@@ -1,5 +1,6 @@
 """The log probability of a choice, in forms that are faster to differentiate than NumPyro's."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -25,6 +26,13 @@ def log_probability(fn: Any, value: Array) -> jax.Array:
         logits = jnp.broadcast_to(fn.logits, (*shape, fn.logits.shape[-1]))
         return _chosen_log_share(logits, jnp.broadcast_to(value, shape))
     return fn.log_prob(value)
+
+
+def log_share(logits: Sequence[Array], chosen: Array) -> jax.Array:
+    """The log softmax of the chosen alternatives, from an array of logits for each alternative."""
+    top = jax.lax.stop_gradient(reduce(jnp.maximum, logits))
+    own = sum(jnp.where(chosen == j, each, 0) for j, each in enumerate(logits))
+    return own - top - jnp.log(sum(jnp.exp(each - top) for each in logits))
 
 
 @jax.custom_jvp

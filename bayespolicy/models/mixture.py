@@ -18,12 +18,14 @@ from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.builtin import WEAK, saveable
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
-from bayespolicy.models.log_probability import log_probability
+from bayespolicy.models.likelihood import UNAVAILABLE
+from bayespolicy.models.log_probability import log_probability, log_share
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE
 
 _DEPARTURE = 0.5
 _MEMBERSHIP = 1.5
+_FEW_ALTERNATIVES = 16  # for which writing each one out repays the longer compiling
 
 
 @saveable
@@ -105,14 +107,19 @@ class Mixture(Standardised):
         if tasks._kind.is_pair:  # then only the difference matters, at half the cost
             mains = mains[:, :1] - mains[:, 1:]
             interacting = interacting[:, :1] - interacting[:, 1:]
-        if tasks._kind.is_scalar:  # with tasks on the last axis, XLA need not transpose any large array
-            predictor = params["main_raw"].T @ mains[:, 0].T + interacting[:, 0].T
-            likelihood = self._likelihood(tasks, predictor, params.get("noise_raw"), outcome)
-            return log_probability(likelihood, outcome), self._log_shares(tasks, params).T
-        utility = (mains.reshape(-1, mains.shape[-1]) @ params["main_raw"]).reshape(*mains.shape[:2], -1)
-        utility = jnp.swapaxes(utility + interacting, 1, 2)  # [task, cluster, alternative]
-        likelihood = self._likelihood(tasks, utility, params.get("noise_raw"), outcome)
-        return log_probability(likelihood, outcome[:, None]).T, self._log_shares(tasks, params).T
+        shares = self._log_shares(tasks, params).T
+        if mains.shape[1] > _FEW_ALTERNATIVES:
+            utility = (mains.reshape(-1, mains.shape[-1]) @ params["main_raw"]).reshape(*mains.shape[:2], -1)
+            utility = jnp.swapaxes(utility + interacting, 1, 2)  # [task, cluster, alternative]
+            return self._likelihood(tasks, utility, None, outcome).log_prob(outcome[:, None]).T, shares
+        # Each alternative's is [cluster, task]. With tasks last, XLA need not transpose any large array.
+        worths = params["main_raw"].T
+        utilities = [worths @ mains[:, j].T + interacting[:, j].T for j in range(mains.shape[1])]
+        if tasks._kind.is_scalar:
+            likelihood = self._likelihood(tasks, utilities[0], params.get("noise_raw"), outcome)
+            return log_probability(likelihood, outcome), shares
+        logits = [jnp.where(tasks.available[:, j], own, UNAVAILABLE) for j, own in enumerate(utilities)]
+        return log_share(logits, outcome), shares
 
     @property
     def _shrinks_pairs(self) -> bool:

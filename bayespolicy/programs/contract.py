@@ -73,12 +73,15 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
         )
         _check_covariates(program, tasks)
         if pinned is None:
-            return program
+            return replace(program, reorderable=True)
         _check_classes(found, sites)
         # A loop such as `scan` passes the seed on, and may not use it.
         if predicts and ("seed",) in found.mean:
             _check_determined(sites, *(trial_predictions(program, tasks, params, seed) for seed in (0, 1)))
-        program = with_route(program, data) if predicts else program
+        if predicts:
+            program = with_route(program, data)
+            # The route's check leaves out the answers' weights, which may come from the user's own table.
+            program = replace(program, reorderable=not (program.obstacle or sites["outcome"].weighted))
         program = replace(program, warnings=_reshaped_population(found, sites))
         return _recognisable(program, pinned, found, few_tasks(tasks), params)
 

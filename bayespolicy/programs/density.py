@@ -24,20 +24,19 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from bayespolicy._arrays import Array, in_batches, take
+from bayespolicy._arrays import Array, in_batches
 from bayespolicy._compile import jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.models.protocol import UserProgram
+from bayespolicy.programs.classes import class_log_joint, class_terms
 from bayespolicy.programs.distributions import (
     by_respondent,
     is_zero_sum_over_respondents,
     log_prob,
-    respondent_log_prob,
     zero_sum,
 )
-from bayespolicy.programs.program import ORDER, Params, Program
-from bayespolicy.programs.tracing import unshared
+from bayespolicy.programs.program import Params, Program
 
 _BATCH = 50  # draws that are transformed at a time
 _ATTEMPTS = 20  # at a starting point with a finite density
@@ -222,35 +221,3 @@ class Density:
             return {n: v for n, v in self.constrain(position).items() if n not in self._untransformed}
 
         return jit(jax.vmap(transformed))
-
-
-def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool = True) -> tuple[Array, Array]:
-    """For each latent class: every task's log likelihood, and the log density of respondents' own sites."""
-    terms = program.model._class_terms(unshared(data.tasks), unshared(data.outcome), params)
-    if terms is not None:
-        return take(terms, params[ORDER]) if ORDER in params else terms
-
-    def one(latent_class: Array | int) -> tuple[Array, Array]:
-        outcome = None if program.discrete else data.outcome
-        trace = program.run(params, data.tasks, latent_class=latent_class, outcome=outcome)
-        own = [respondent_log_prob(trace[s.name], scaled) for s in (*program.continuous, *program.discrete)]
-        return program.log_likelihood(trace, data.outcome, scaled), sum(own, jnp.zeros(data.n_respondents))
-
-    if not program.discrete:
-        pointwise, own = one(0)
-        return pointwise[None], own[None]
-    return jax.vmap(one)(jnp.arange(program.n_classes))
-
-
-def class_log_joint(
-    program: Program, data: Conjoint, params: Params, weights: Array | float = 1.0, scaled: bool = True
-) -> Array:
-    """``[class, respondent]``: the log density of a respondent's own sites and answers together."""
-    pointwise, own = class_terms(program, data, params, scaled)
-    respondent = data.tasks.respondent
-    count = data.n_respondents
-    if isinstance(respondent, np.ndarray):
-        each = len(respondent) // count
-        if np.array_equal(respondent, np.repeat(np.arange(count), each)):  # the usual order needs no scatter
-            return own + (weights * pointwise).reshape(-1, count, each).sum(axis=-1)
-    return own + jax.ops.segment_sum((weights * pointwise).T, respondent, count).T

@@ -66,6 +66,7 @@ class Program:
     class_covariates: tuple[str, ...] = ()  # those on which the latent class depends
     tied: int = 0  # if respondents' own variables depend on one another, how many are run together
     obstacle: str | None = None  # why it cannot predict for new tasks
+    reorderable: bool = False  # each task is known to keep its likelihood among the tasks in any order
     warnings: tuple[WarningRecord, ...] = field(default=(), compare=False)
     same_numbers: Callable[[], bool] | None = field(default=None, compare=False)  # if it has a callback
     withheld: tuple[int, ...] = ()  # places of the layout that are unavailable in the tasks that it is run on

@@ -19,7 +19,7 @@ from bayespolicy.inference.covariance.sandwich import FEW_RESPONDENTS
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
-from bayespolicy.programs.density import class_terms
+from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.program import Params, Program
 
 TASKS = 20_000  # about as many are looked at

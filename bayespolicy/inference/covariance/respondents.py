@@ -9,7 +9,8 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._compile import jit
-from bayespolicy.programs.density import Density, class_log_joint
+from bayespolicy.programs.classes import class_log_joint
+from bayespolicy.programs.density import Density
 
 _ENTRIES = 2**20  # tasks times parameters in one batch of respondents
 
@@ -17,14 +18,9 @@ _ENTRIES = 2**20  # tasks times parameters in one batch of respondents
 def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The map from ``[respondent, entry]`` vectors to their products with each one's negative Hessian."""
     data = density.data
-    respondent = density.data.tasks.respondent
-    counts = np.bincount(respondent)
-    slots = np.arange(counts.max())
-    # Everybody is given as many tasks as the busiest; the repeats weigh nothing.
-    firsts = np.cumsum(counts) - counts
-    rows = np.argsort(respondent, kind="stable")[firsts[:, None] + np.minimum(slots, counts[:, None] - 1)]
-    weights = data._task_weights[rows] * (slots < counts[:, None])
-    own = weights.sum(axis=1) / counts
+    rows, real = data.tasks._by_respondent()
+    weights = data._task_weights[rows] * real
+    own = weights.sum(axis=1) / real.sum(axis=1)
     tasks = replace(data.tasks.take(rows), respondent=np.zeros_like(rows), n_respondents=2)
     each = (tasks, data.outcome[rows], weights / np.where(own > 0, own, 1)[:, None], own)
 
@@ -38,6 +34,6 @@ def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.nda
 
         return jax.jvp(jax.grad(share), (position,), (direction,))[1]
 
-    batch = max(_ENTRIES // (len(slots) * density.size), 1)
+    batch = max(_ENTRIES // (rows.shape[1] * density.size), 1)
     products = jit(lambda *inputs: jax.lax.map(one, inputs, batch_size=batch))
     return lambda directions: np.asarray(products(each, directions))

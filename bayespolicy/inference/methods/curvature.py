@@ -12,7 +12,8 @@ from bayespolicy._arrays import Array, in_batches
 from bayespolicy._compile import jit
 from bayespolicy._progress import progress_bar
 from bayespolicy.inference.posterior import Sampling
-from bayespolicy.programs.density import Density, class_terms
+from bayespolicy.programs.classes import class_terms, in_slots
+from bayespolicy.programs.density import Density
 
 DENSE = 2000  # the most parameters of a program whose Hessian is formed
 _BATCH = 8  # directions at a time
@@ -154,7 +155,8 @@ class Curvature:
 
     def _sketch(self, position: Array) -> Array:
         density = self.density
-        terms = class_terms(density.program, density.data, density.constrain(position))
+        slots = in_slots(density.program, density.data)  # as in the density, so that the two share their work
+        terms = class_terms(density.program, (slots or density).data, density.constrain(position))
         flat = jnp.concatenate([part.ravel() for part in terms])
         count = 2 * min(len(self._shared), DENSE) + 50
         return jnp.pad(flat, (0, -len(flat) % count)).reshape(-1, count).sum(axis=0)

@@ -13,7 +13,7 @@ from bayespolicy._errors import InputError, listing, quoted, require_choice, unk
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.labels import as_labels
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
-from bayespolicy.programs.density import class_log_joint
+from bayespolicy.programs.classes import class_log_joint
 from bayespolicy.programs.program import ORDER, Kind, Params, Program
 from bayespolicy.programs.quasirandom import normal_points
 

@@ -14,7 +14,8 @@ from bayespolicy._errors import InputError, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.inference.posterior import Posterior
-from bayespolicy.programs.density import Density, class_log_joint, class_terms
+from bayespolicy.programs.classes import class_log_joint, class_terms
+from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import mask_of, restricted
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import Params, Program

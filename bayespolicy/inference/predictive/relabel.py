@@ -18,7 +18,7 @@ from bayespolicy._compile import compiled
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
-from bayespolicy.programs.density import class_terms
+from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.program import Kind, Params, Program
 
 

@@ -1,0 +1,75 @@
+"""A study's log likelihood in each latent class, by task and by respondent. A plain program has one class."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayespolicy._arrays import Array, take
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.programs.distributions import respondent_log_prob
+from bayespolicy.programs.program import ORDER, Params, Program
+from bayespolicy.programs.tracing import unshared
+
+_MOST_SLOTS = 32  # tasks of one respondent whose sum is written out
+
+
+class Slots(NamedTuple):
+    """A study with everybody's first task, then everybody's second, and so on.
+
+    A respondent's total is then a sum of whole rows. XLA vectorises that, but no scatter or short last axis.
+    """
+
+    data: Conjoint
+    rows: np.ndarray  # [task]: where each was in the study
+    real: np.ndarray  # [task]: false for a repeat, which pads a respondent who had fewer tasks
+
+
+def in_slots(program: Program, data: Conjoint) -> Slots | None:
+    """The study in that order, if the program allows it and it pays."""
+    respondent = data.tasks.respondent
+    if not (program.discrete and program.reorderable and isinstance(respondent, np.ndarray)):
+        return None
+    if np.bincount(respondent).max() > min(_MOST_SLOTS, 2 * data.n_tasks / data.n_respondents):
+        return None
+    rows, real = (values.T.ravel() for values in data.tasks._by_respondent())
+    return Slots(replace(data, tasks=data.tasks.take(rows), outcome=data.outcome[rows]), rows, real)
+
+
+def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool = True) -> tuple[Array, Array]:
+    """For each latent class: every task's log likelihood, and the log density of respondents' own sites."""
+    terms = program.model._class_terms(unshared(data.tasks), unshared(data.outcome), params)
+    if terms is not None:
+        return take(terms, params[ORDER]) if ORDER in params else terms
+
+    def one(latent_class: Array | int) -> tuple[Array, Array]:
+        outcome = None if program.discrete else data.outcome
+        trace = program.run(params, data.tasks, latent_class=latent_class, outcome=outcome)
+        own = [respondent_log_prob(trace[s.name], scaled) for s in (*program.continuous, *program.discrete)]
+        return program.log_likelihood(trace, data.outcome, scaled), sum(own, jnp.zeros(data.n_respondents))
+
+    if not program.discrete:
+        pointwise, own = one(0)
+        return pointwise[None], own[None]
+    return jax.vmap(one)(jnp.arange(program.n_classes))
+
+
+def class_log_joint(
+    program: Program, data: Conjoint, params: Params, weights: Array | float = 1.0, scaled: bool = True
+) -> Array:
+    """``[class, respondent]``: the log density of a respondent's own sites and answers together."""
+    count = data.n_respondents
+    if slots := in_slots(program, data):
+        pointwise, own = class_terms(program, slots.data, params, scaled)
+        weights = take(weights, slots.rows) if np.ndim(weights) else weights
+        pointwise = jnp.where(slots.real, weights * pointwise, 0)
+        return own + sum(jnp.split(pointwise, len(slots.rows) // count, axis=1))
+    pointwise, own = class_terms(program, data, params, scaled)
+    respondent = data.tasks.respondent
+    if isinstance(respondent, np.ndarray):
+        each = len(respondent) // count
+        if np.array_equal(respondent, np.repeat(np.arange(count), each)):  # the usual order needs no scatter
+            return own + (weights * pointwise).reshape(-1, count, each).sum(axis=-1)
+    return own + jax.ops.segment_sum((weights * pointwise).T, respondent, count).T
