@@ -109,13 +109,24 @@ def backfitted(wins: Array, partners: Array, own: Regressors, other: Regressors)
 @jax.custom_vjp
 def _products(x: Array, met: Array, r: Array) -> Array:
     """``Σ r x y'`` over all meetings, whose opponents have the ``[meeting, profile, contrast]`` ``y``."""
-    return x.T @ sum(r[i, :, None] * met[i] for i in range(len(r)))
+
+    def column(y: Array) -> Array:
+        return sum(r[i] * y[i] for i in range(len(r))) @ x
+
+    # Here and below, a batch's arrays for all columns at once would not fit in the cache.
+    return jax.lax.map(column, jnp.moveaxis(met, -1, 0)).T
 
 
 @jax.custom_vjp
 def _bilinear(x: Array, met: Array, M: Array) -> Array:
     """``[meeting, profile]``: ``x'My``."""
-    return jnp.sum((x @ M) * met, axis=-1)
+    transposed = x.T
+
+    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        y, coefficients = columns
+        return total + y * (coefficients @ transposed), None
+
+    return jax.lax.scan(add, jnp.zeros(met.shape[:2], x.dtype), (jnp.moveaxis(met, -1, 0), M.T))[0]
 
 
 def _transposing(function: Any, transpose: Any) -> None:
