@@ -9,16 +9,20 @@ independent, each ``cᵢ`` has mean 0 and ``z`` is about standard normal. Both a
 since people may differ on one factor only, and for all together.
 """
 
+from functools import partial
+
+import jax
 import numpy as np
 from scipy.special import ndtri
 
 from bayespolicy._arrays import Array, repeated, take
+from bayespolicy._compile import jit
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.covariance.sandwich import FEW_RESPONDENTS
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
-from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
+from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.program import Params, Program
 
@@ -81,7 +85,9 @@ def alike_warnings(program: Program, posterior: Posterior, data: Conjoint) -> tu
     sites = sorted((values.reshape(len(values), -1) for values in draws.values()), key=np.size)
     values = np.hstack(sites)[:, :_PARAMETERS]
     standard = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-100)
-    scores = np.nan_to_num(over_draws(pointwise, draws, data), posinf=0, neginf=0).T @ standard
+    with jax.enable_x64():  # a draw at a time, since a program's arrays for many would not fit in the cache
+        log_likelihoods = jit(partial(jax.lax.map, pointwise))(draws)
+    scores = np.nan_to_num(np.asarray(log_likelihoods), posinf=0, neginf=0).T @ standard
     effect = design_effect(scores, data.tasks.respondent[rows], _TO_WARN)
     if effect is None:
         return ()
