@@ -122,7 +122,7 @@ def _bilinear(x: Array, met: Array, M: Array) -> Array:
     """``[meeting, profile]``: ``x'My``."""
     transposed = x.T
 
-    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Any, columns: tuple[Array, Array]) -> tuple[Any, None]:
         y, coefficients = columns
         return total + y * (coefficients @ transposed), None
 
