@@ -24,6 +24,7 @@ from bayespolicy.programs.quasirandom import normal_points
 
 CHUNK = 1024  # tasks
 _BATCH = 50  # draws
+_SMALL_BATCH = 25  # where every draw meets every task: a program with interactions then takes half as long
 _FEW_RESPONDENTS = 64  # with 16, which ones are drawn can move the debiased value by a standard error
 _HELD_OUT_SLACK = 0.05  # of a numeric factor's range, which held-out tasks often exceed by a little
 _NEW_RESPONDENTS = 2000  # at least so many stand for a new respondent, over all draws
@@ -75,7 +76,7 @@ def draw_means(program: Program, draws: Params, fixed: Params, tasks: Tasks) -> 
     """``[draw, task, ...]`` predictions for new respondents, the same few of whom serve every draw."""
     few = _FEW_RESPONDENTS if program.continuous else 1
     noise = normal_points(few, program.n_noise, np.random.default_rng(0))
-    size = max(_BATCH // few, 1)  # draws
+    size = max(_SMALL_BATCH // few, 1)  # draws
 
     def predict_chunk(chunk: Tasks) -> np.ndarray:
         chunk = _put_to_new_respondents(program, chunk, _covariates_of_mean(program))
