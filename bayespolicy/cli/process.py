@@ -19,7 +19,7 @@ def whole_process() -> Iterator[None]:
     """Make Ctrl-C end the process at once, and keep the collector from rescanning the libraries."""
     thresholds = gc.get_threshold()
     interval = sys.getswitchinterval()
-    gc.freeze()  # which also restarts the counts that bring on the longer passes
+    gc.freeze()  # it resets the collector's counts, which puts off the first pass over older objects
     gc.set_threshold(100_000)
     # A thread that returns from BLAS or XLA waits this long for one that is importing or drawing.
     sys.setswitchinterval(5e-4)
