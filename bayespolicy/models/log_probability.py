@@ -21,10 +21,9 @@ def log_probability(fn: Any, value: Array) -> jax.Array:
     if type(fn) is dist.BernoulliLogits:
         possible = (value == 0) | (value == 1)
         return _log_sigmoid(fn.logits * (2.0 * value - 1)) + jnp.where(possible, 0, -jnp.inf)
-    if type(fn) is dist.CategoricalLogits and fn.logits.shape[-1] <= _FEW_CATEGORIES:
-        shape = jnp.broadcast_shapes(fn.batch_shape, value.shape)
-        logits = jnp.broadcast_to(fn.logits, (*shape, fn.logits.shape[-1]))
-        return _chosen_log_share(logits, jnp.broadcast_to(value, shape))
+    plain = type(fn) is dist.CategoricalLogits and value.shape == fn.batch_shape
+    if plain and fn.logits.shape[-1] <= _FEW_CATEGORIES:
+        return _chosen_log_share(fn.logits, value)
     return fn.log_prob(value)
 
 

@@ -156,7 +156,8 @@ class Curvature:
     def _sketch(self, position: Array) -> Array:
         density = self.density
         slots = in_slots(density.program, density.data)  # as in the density, so that the two share their work
-        terms = class_terms(density.program, (slots or density).data, density.constrain(position))
+        data = density.data if slots is None else slots.data
+        terms = class_terms(density.program, data, density.constrain(position))
         flat = jnp.concatenate([part.ravel() for part in terms])
         count = 2 * min(len(self._shared), DENSE) + 50
         return jnp.pad(flat, (0, -len(flat) % count)).reshape(-1, count).sum(axis=0)
