@@ -26,6 +26,7 @@ from measure import HEADER, Run, median_seconds, report, run_python
 from yardstick import yardstick
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.solve.estimate import search_under
 from bayespolicy.solve.integration import MOMENTS
 from bayespolicy.solve.pipeline import computing, integrator_for
@@ -115,7 +116,7 @@ def inner_loop(fit: bp.Fit) -> tuple[float, float]:
     """GFLOP/s of the solver's steps, and of a large float64 matrix product."""
     design = fit.data.design
     with computing(fit):
-        question = against_opponent(fit, design._reference(None), None, None)
+        question = against_opponent(fit, space_of(design).reference(None), None, None)
         setup = integrator_for(fit, question).setup(MOMENTS, for_draws=True)
         endless = bp.Solver()._with(tolerance=-1.0)
         search = search_under(setup, Options(bp.KL(0.05), endless))
@@ -125,7 +126,7 @@ def inner_loop(fit: bp.Fit) -> tuple[float, float]:
         product = median_seconds(lambda: (matrix @ matrix).block_until_ready())
     # A step multiplies the pair table by a [cell, block] matrix, forward and back, and passes over it about 8
     # times.
-    cells, blocks = design._cell_blocks.shape
+    cells, blocks = space_of(design).cell_blocks.shape
     flops = 4 * cells**2 * blocks + 4 * cells * blocks**2 + 16 * cells**2
     return 20 * len(rows["weights"]) * flops / (many - few) / 1e9, 2 * 2000**3 / product / 1e9
 

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, rel_entr, softmax
 
+from bayespolicy.data.design import space_of
+
 
 def profiles(design):
     """Every profile of an unrestricted design, one-hot."""
@@ -28,9 +30,9 @@ def utility(x, main, pair):
 
 def best_policy(design, payoff, strength, starts=8):
     """Maximise the mean of one payoff for each profile, less KL from the design, with SciPy."""
-    x, reference, rng = profiles(design), design._cell_probabilities, np.random.default_rng(0)
+    x, reference, rng = profiles(design), space_of(design).cell_probabilities, np.random.default_rng(0)
 
-    same = design._cell_blocks @ design._cell_blocks.T
+    same = space_of(design).cell_blocks @ space_of(design).cell_blocks.T
 
     def policy(logits):
         weights = np.exp(np.clip(logits, -200, 200))

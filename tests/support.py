@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 
 CASES = Path(__file__).parent / "cases"
 
@@ -28,7 +29,7 @@ def study(design, groups=None, alternatives=2, respondents=20, none=False, seed=
     rng = np.random.default_rng(seed)
     groups = groups or {"all": 1.0}
     member = np.repeat(list(groups), [round(share * respondents) for share in groups.values()])
-    levels = design._sample(rng, (respondents * alternatives,))
+    levels = space_of(design).sample(rng, (respondents * alternatives,))
     frame = pd.DataFrame({f: np.array(design.levels[f])[levels[:, i]] for i, f in enumerate(design.factors)})
     frame["id"] = np.repeat(np.arange(respondents), alternatives)
     frame["group"] = pd.Categorical(np.repeat(member, alternatives), list(groups))

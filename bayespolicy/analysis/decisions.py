@@ -14,6 +14,7 @@ from bayespolicy._progress import stage
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.rebuilding import solved_again
 from bayespolicy.analysis.result import Result
+from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit, require_fit
 from bayespolicy.policy.batches import joined, map_rows
 from bayespolicy.policy.expectation.averaged import Averaged
@@ -76,7 +77,7 @@ class Decision:
         above = pd.DataFrame(np.where(np.isnan(draws), np.nan, draws > reference + 1e-12)).mean().to_numpy()
         table["favoured"] = np.where(np.abs(reference - 0.5) < 0.5 - 1e-12, above, np.nan)
         if self._bayes is not None:
-            table["bayes"] = (self._bayes @ self._result._cell_design._cell_levels).ravel()
+            table["bayes"] = (self._bayes @ space_of(self._result._cell_design).cell_levels).ravel()
         return table
 
     def _regret(self, tail: float) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Distribution
+from bayespolicy.data.space import Distribution
 from bayespolicy.effects.marginal import amce_table, means_table
 from bayespolicy.effects.tables import EffectsRequest
 

@@ -19,6 +19,7 @@ from scipy.special import rel_entr
 from bayespolicy._arrays import repeated
 from bayespolicy._compile import compiled
 from bayespolicy._errors import WarningRecord
+from bayespolicy.data.design import space_of
 from bayespolicy.policy.certificates import MeanField, best_profile, mean_field, pairwise_fit
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE, unrestricted_equilibrium
 from bayespolicy.results.assembly import level_coordinates
@@ -57,7 +58,7 @@ def certify_game(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]:
     gains = np.asarray(point.gains)
     players: dict[str, dict[str, Any]] = {}
     for i, (name, (gain, cells)) in enumerate(zip(names, _best_profiles(solved, view), strict=True)):
-        profile = zip(design.levels.items(), design._levels_of(cells), strict=True)
+        profile = zip(design.levels.items(), space_of(design).levels_of(cells), strict=True)
         players[name] = {
             "external_exploitability": gain,
             "best_profile": {factor: labels[level] for (factor, labels), level in profile},
@@ -204,7 +205,7 @@ def _unrestricted(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]
         unrestricted_objective=float(found.objective),
         unrestricted_gap=float(found.gap),
     )
-    holds = np.asarray(point.setup.profile_sum.support(0).onehot) @ design._cell_levels > 0
+    holds = np.asarray(point.setup.profile_sum.support(0).onehot) @ space_of(design).cell_levels > 0
     variables = {"mixture": (("player", "profile"), found.mixtures), "holds": (("profile", "level"), holds)}
     return {"unrestricted": xr.Dataset(variables, {"player": list(names), **level_coordinates(design)})}
 
@@ -214,9 +215,9 @@ def _responses(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]:
     point = solved.point
     design = solved.integrator.question.design
     reference = solved.answer.reference
-    free = ((reference > 0) & (reference < 1)).all(axis=0) & (design._cell_levels.sum(axis=1) == 1)
+    free = ((reference > 0) & (reference < 1)).all(axis=0) & (space_of(design).cell_levels.sum(axis=1) == 1)
     moved = np.where(free, (point.policies - reference).max(axis=0), -np.inf)
-    spans = [block.span for block in design._blocks if free[block.span].any()]
+    spans = [block.span for block in space_of(design).blocks if free[block.span].any()]
     leaders = [span.start + int(moved[span].argmax()) for span in spans]
     cells = sorted(sorted(leaders, key=lambda cell: -moved[cell])[:_CURVES])
     if not cells:
@@ -224,7 +225,7 @@ def _responses(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]:
     grid = np.linspace(0, 1, _CURVE_POINTS)
     starts = np.tile(point.policies, (len(cells), len(grid), 1, 1))
     for start, cell in zip(starts, cells, strict=True):
-        block = design._cell_blocks @ design._cell_blocks[cell] > 0
+        block = space_of(design).cell_blocks @ space_of(design).cell_blocks[cell] > 0
         rest = (point.policies + 1e-9 * reference) * block * (np.arange(len(block)) != cell)
         start[..., block] = ((1 - grid)[:, None, None] * rest / rest.sum(axis=1, keepdims=True))[..., block]
         start[..., cell] = grid[:, None]
@@ -236,7 +237,7 @@ def _responses(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]:
         found = point.search.solve(rows, [start], point.strength, player)
         responses = np.where((found.residual <= 1e-4)[:, None], found.policies[:, player], np.nan)
         curves.append(responses.reshape(len(cells), len(grid), -1)[np.arange(len(cells)), :, cells])
-    shown = design._cell_levels[cells].argmax(axis=1)
+    shown = space_of(design).cell_levels[cells].argmax(axis=1)
     levels = xr.Dataset(coords=level_coordinates(design)).isel(level=shown)
     response = (("player", "level", "other"), np.array(curves))
     return {"responses": levels.assign(response=response).assign_coords(player=list(names), other=grid)}

@@ -16,8 +16,9 @@ from bayespolicy._errors import (
     require_positive,
     unknown,
 )
+from bayespolicy.data.conjoint import population_weights
 from bayespolicy.data.declared import listed_rules
-from bayespolicy.data.design import Design, Distribution
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.restrictions import (
     Forbidden,
     joint_factors,
@@ -25,6 +26,7 @@ from bayespolicy.data.restrictions import (
     policy_rules,
     regrouped,
 )
+from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fit import Fit
 from bayespolicy.policy.contest import Contest, Format
 from bayespolicy.programs.structure import Structure, find_structure
@@ -235,7 +237,7 @@ def _reference_and_field(design: Design, player: Player) -> tuple[np.ndarray, np
         rules = policy_rules(design, player.forbid)
         reference = policy_reference(design, player.allow, rules)
         unnamed = policy_reference(design, player.allow, [rule for rule in rules if rule.keys() - named])
-        return reference, design._distribution(given, unnamed, "field")
+        return reference, space_of(design).distribution(given, unnamed, "field")
 
 
 def _check_weights(name: str, weights: object) -> None:
@@ -264,7 +266,7 @@ def _check_model(fit: Fit, structure: Structure, primaries: list[Primary]) -> No
 
 
 def _electorate(fit: Fit, game: Game, turnout: Mapping[str, float] | None, where: str) -> Electorate:
-    everybody = Electorate(fit.data._population_weights, np.ones(fit._program.n_classes))
+    everybody = Electorate(population_weights(fit.data), np.ones(fit._program.n_classes))
     if game.voters is None:
         return everybody
     labels = group_labels(fit, game.voters)

@@ -23,7 +23,8 @@ import pandas as pd
 from bayespolicy._errors import InputError, warn, warn_all
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design, Distribution
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.space import Distribution
 from bayespolicy.effects.marginal import baseline_levels, effect_rows, mean_rows, on_common_support, row_index
 from bayespolicy.effects.tables import EffectsRequest, missing_rows
 from bayespolicy.inference.fit import Fit
@@ -58,7 +59,7 @@ def model_effects(
     _refuse_options_for_data(request.weighted, request.reliability)
     by = request.by
     design = fit.data.design
-    cells = design._distribution(distribution, what="distribution")
+    cells = space_of(design).distribution(distribution, what="distribution")
     if quantity == "amce":
         contrasts = effect_rows(design, baseline_levels(design, baseline), cells)
     else:
@@ -68,8 +69,8 @@ def model_effects(
     base = request.base(names)
 
     # The integration must reach every cell that is compared, those that the distribution lacks included.
-    reaches = (cells[design._cell_probabilities > 0] > 0).all()
-    reference = cells if reaches else (cells + design._cell_probabilities) / 2
+    reaches = (cells[space_of(design).cell_probabilities > 0] > 0).all()
+    reference = cells if reaches else (cells + space_of(design).cell_probabilities) / 2
     opponent = distribution if fit._program.layout.count(False) > 1 else None
     computed = np.isfinite(contrasts).all(axis=1) & contrasts.any(axis=1)
     found = {}

@@ -12,8 +12,9 @@ from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.evidence import certify_policy
 from bayespolicy.analysis.result import Result
 from bayespolicy.data.amounts import Budget, Margin
-from bayespolicy.data.design import Distribution
+from bayespolicy.data.design import space_of
 from bayespolicy.data.restrictions import Forbidden, joint_factors, regrouped
+from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fit import Fit, require_fit
 from bayespolicy.inference.intervals import interval_table
 from bayespolicy.policy.penalties import Penalty
@@ -195,7 +196,7 @@ def evaluate(
     require_fit(fit)
     require_prob(prob)
     design = regrouped(fit.data.design, joint_factors(policy, opponent))
-    cells = design._distribution(policy, what="policy")
+    cells = space_of(design).distribution(policy, what="policy")
     with stage("Examining the model", progress):
         question = against_opponent(
             fit, cells, opponent, among, with_none=with_none, margin=margin, design=design

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing, require_positive, unknown
 from bayespolicy.analysis.result import Result
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import find, natural_order
 from bayespolicy.data.log import Log
 from bayespolicy.inference.intervals import interval_table
@@ -174,7 +174,7 @@ def _log_probabilities(
     count = len(listed[0])
     values = np.zeros((*policies.shape[:2], count))
     gradient = np.zeros((count, *policies.shape[1:]))
-    for block in design._blocks:
+    for block in space_of(design).blocks:
         kept = [i for i, f in enumerate(block.factors) if design.factors[f] not in left_out]
         if not kept:
             continue
@@ -209,8 +209,11 @@ def _divergence(first: _Score, second: _Score, epsilon: float) -> _Score:
 
 
 def _n_profiles(design: Design, left_out: Sequence[str]) -> float:
-    kept = [[design.factors[f] not in left_out for f in block.factors] for block in design._blocks]
-    sizes = [len({tuple(cell) for cell in b.cells[:, k]}) for b, k in zip(design._blocks, kept, strict=True)]
+    kept = [[design.factors[f] not in left_out for f in block.factors] for block in space_of(design).blocks]
+    sizes = [
+        len({tuple(cell) for cell in b.cells[:, k]})
+        for b, k in zip(space_of(design).blocks, kept, strict=True)
+    ]
     return float(np.prod(sizes, dtype=float))
 
 

@@ -13,6 +13,8 @@ from bayespolicy.analysis.effects import amce
 from bayespolicy.analysis.markets.best import profile_table
 from bayespolicy.analysis.markets.shares import price_curve, shares
 from bayespolicy.analysis.rebuilding import saved_question, solutions, strengths_of
+from bayespolicy.data.amounts import meets_budget
+from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.intervals import interval_table
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
@@ -133,9 +135,9 @@ def _allowed_prices(fit: Fit, goal: Goal, profile: pd.Series, price: str) -> lis
     values = np.array(design.numeric[price])
     levels = np.tile([design.levels[f].index(profile[f]) for f in design.factors], (len(values), 1))
     levels[:, design.factor_index(price)] = np.arange(len(values))
-    cells = design._cells_of(levels)
+    cells = space_of(design).cells_of(levels)
     allowed = ((cells >= 0) & (question.reference[0][cells] > 0)).all(axis=1)
-    affordable = goal.budget is None or goal.budget._is_met(design, levels)
+    affordable = goal.budget is None or meets_budget(goal.budget, design, levels)
     return values[allowed & affordable].tolist()
 
 
@@ -147,7 +149,7 @@ def _strengths(result: ResultTables, fit: Fit) -> Tables:
             rows = []
             for point, delta, check in solutions(result, fit, group, _MULTIPLES):
                 stable = point.gains is None or point.gains.max() <= EXPLOITABLE
-                levels = (point.policies @ result._cell_design._cell_levels).ravel()
+                levels = (point.policies @ space_of(result._cell_design).cell_levels).ravel()
                 row = np.array([delta.outputs.values.optimum, delta.se.values.optimum, *levels])
                 trusted = point.converged and stable and check.excess <= NOTICEABLE
                 rows.append(row if trusted else np.full_like(row, np.nan))

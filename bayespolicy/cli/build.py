@@ -14,10 +14,14 @@ import bayespolicy as bp
 from bayespolicy._errors import InputError, listing, unknown, warn_all
 from bayespolicy.cli.options import MODELS, SECTIONS
 from bayespolicy.cli.study import Study, path_of
+from bayespolicy.data.amounts import least_cost, level_amounts
+from bayespolicy.data.conjoint import tasks_among
+from bayespolicy.data.design import space_of
 from bayespolicy.data.labels import label_of
 from bayespolicy.data.log import Log
 from bayespolicy.data.products import checked_products, includes_none
 from bayespolicy.data.restrictions import joint_factors, policy_reference, policy_rules, regrouped
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.readers.formats.files import open_file
 from bayespolicy.readers.formats.opened import FileRequest
 
@@ -90,7 +94,7 @@ def load_program(study: Study) -> Any:
 
 def builtin_model(study: Study, data: "bp.Conjoint", warn: Callable[[str], None]) -> Any:
     """A built-in model. One that takes covariates gets all that were read."""
-    name = study.get("model", "logit" if data._kind.is_choice else "linear").lower()
+    name = study.get("model", "logit" if outcome_kind(data.tasks).is_choice else "linear").lower()
     kind = getattr(bp.models, name.capitalize())
     arguments = study.given(_MODEL_OPTIONS)
     _require_taken(kind, arguments, f"the {name} model")
@@ -159,21 +163,23 @@ def question_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
     if "opponent" in question and "opponent" not in tables:
         question["opponent"] = products_of(study, "opponent", data)
     design, cells = _restricted(data.design, question, tables.get("reference"), tables.get("opponent"))
-    design._distribution(tables.get("opponent"), what="opponent")
+    space_of(design).distribution(tables.get("opponent"), what="opponent")
     if "budget" in study.settings:
         question["budget"] = _budget(study.get("budget"))
-        question["budget"]._least(design, cells)
+        least_cost(question["budget"], design, cells)
     return question | tables
 
 
 def market_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
     """Who chooses, whether "none" competes, and any margin: what `optimize` and `shares` both take."""
     settings = study.given(["among", "with_none"])
-    data._select({name: v for name, v in settings.get("among", {}).items() if name in data.tasks.covariates})
+    tasks_among(
+        data, {name: v for name, v in settings.get("among", {}).items() if name in data.tasks.covariates}
+    )
     includes_none(bool(data.tasks.offers_none), settings.get("with_none"))
     if "margin" in study.settings:
         settings["margin"] = bp.Margin(**{"amounts": {}} | study.get("margin"))
-        settings["margin"]._by_level(data.design)
+        level_amounts(settings["margin"], data.design)
     return settings
 
 
@@ -223,7 +229,7 @@ def distribution_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
     if study.get("distribution") is None:
         return {}
     distribution = _joint(study.get("distribution"), data.design.factors)
-    data.design._distribution(distribution, what="distribution")
+    space_of(data.design).distribution(distribution, what="distribution")
     return {"distribution": distribution}
 
 
@@ -238,13 +244,13 @@ def _game(table: Mapping[str, Any], data: "bp.Conjoint") -> "bp.Game":
             primary: dict[str, Any] = {"turnout": None, **player["primary"]}
             if "field" in primary:
                 primary["field"] = field
-                design._distribution(field, reference, "field")
+                space_of(design).distribution(field, reference, "field")
             player["primary"] = bp.Primary(**primary)
             turnouts.append(primary["turnout"])
         players[side] = bp.Player(**player)
     if table.get("voters") in data.tasks.covariates:
         named = [group for turnout in turnouts for group in turnout or ()]
-        data._select({table["voters"]: named} if named else None)
+        tasks_among(data, {table["voters"]: named} if named else None)
     return bp.Game(**{**table, **players})
 
 

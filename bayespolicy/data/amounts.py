@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayespolicy._errors import InputError, listing, quoted
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 
 AmountTable = Mapping[str, Any]
 """``{factor: {label: number}}``, or ``{numeric factor: number per unit}``."""
@@ -47,37 +47,6 @@ class Amounts:
         """What every profile's amount starts from."""
         return 0.0
 
-    def _by_level(self, design: Design) -> np.ndarray:
-        """``[level]``, in the order of `Design.labels`, without the constant."""
-        amounts = np.zeros(len(design.labels))
-        try:
-            for factor, given in self.amounts.items():
-                f = design.factor_index(factor)
-                own = amounts[design.offsets[f] : design.offsets[f + 1]]
-                if isinstance(given, Mapping):
-                    levels = [design._level_index(factor, label) for label in given]
-                    if twice := [x for x, i in zip(given, levels, strict=True) if levels.count(i) > 1]:
-                        raise InputError(f"{listing(twice)} name one level of {factor!r} twice. Keep one.")
-                    own[levels] = list(given.values())
-                elif factor in design.numeric:
-                    own[:] = given * np.array(design.numeric[factor])
-                else:
-                    raise InputError(
-                        f"{factor!r} is not numeric, so it has no amount per unit. Give {{label: number}} "
-                        f"for it, or read the study with numeric=[{factor!r}]."
-                    )
-        except InputError as error:
-            raise InputError(f"In `{self._argument}`: {error}") from None
-        return amounts
-
-    def _by_cell(self, design: Design) -> np.ndarray:
-        """``[cell]``: a profile's amount is the sum over its cells. The first block holds the constant."""
-        return design._cell_levels @ self._by_level(design) + self._constant * design._cell_blocks[:, 0]
-
-    def _by_profile(self, design: Design, levels: np.ndarray) -> np.ndarray:
-        """``[...]``: the amounts of profiles given as ``[..., factor]`` level indices."""
-        return self._by_level(design)[levels + np.array(design.offsets[:-1])].sum(axis=-1) + self._constant
-
 
 @dataclass(frozen=True)
 class Margin(Amounts):
@@ -108,13 +77,6 @@ class Margin(Amounts):
     def _constant(self) -> float:
         return self.base
 
-    def _root_mean_square(self, design: Design, cells: np.ndarray) -> float:
-        """Over the profiles of a policy. Its blocks are independent, so their variances add."""
-        amounts = self._by_cell(design)
-        blocks = design._cell_blocks
-        means = (cells * amounts) @ blocks
-        return math.sqrt(means.sum() ** 2 + cells @ (amounts - blocks @ means) ** 2)
-
 
 @dataclass(frozen=True)
 class Budget(Amounts):
@@ -141,24 +103,72 @@ class Budget(Amounts):
         super().__post_init__()
         object.__setattr__(self, "at_most", _number("at_most", self.at_most))
 
-    def _rounding(self, design: Design) -> float:
-        """An excess over the limit that only rounding has made."""
-        return _ROUNDING * float(np.abs(self._by_level(design)).sum())
 
-    def _is_met(self, design: Design, levels: np.ndarray) -> np.ndarray:
-        """``[...]``: whether each of some ``[..., factor]`` profiles keeps to it."""
-        return self._by_profile(design, levels) <= self.at_most + self._rounding(design)
+def level_amounts(given: Amounts, design: Design) -> np.ndarray:
+    """``[level]``, in the order of `Design.labels`, without the constant."""
+    amounts = np.zeros(len(design.labels))
+    try:
+        for factor, amount in given.amounts.items():
+            f = design.factor_index(factor)
+            own = amounts[design.offsets[f] : design.offsets[f + 1]]
+            if isinstance(amount, Mapping):
+                levels = [space_of(design).level_index(factor, label) for label in amount]
+                if twice := [x for x, i in zip(amount, levels, strict=True) if levels.count(i) > 1]:
+                    raise InputError(f"{listing(twice)} name one level of {factor!r} twice. Keep one.")
+                own[levels] = list(amount.values())
+            elif factor in design.numeric:
+                own[:] = amount * np.array(design.numeric[factor])
+            else:
+                raise InputError(
+                    f"{factor!r} is not numeric, so it has no amount per unit. Give {{label: number}} "
+                    f"for it, or read the study with numeric=[{factor!r}]."
+                )
+    except InputError as error:
+        raise InputError(f"In `{given._argument}`: {error}") from None
+    return amounts
 
-    def _least(self, design: Design, reference: np.ndarray) -> float:
-        """The cost of the cheapest profile that a reference allows. Refuses a limit below that."""
-        amounts = np.where(reference > 0, self._by_cell(design), np.inf)
-        least = float(sum(amounts[block.span].min() for block in design._blocks))
-        if least > self.at_most + self._rounding(design):
-            raise InputError(
-                f"Nothing meets the budget: the cheapest profile that is allowed costs {least:.10g}, and "
-                f"`at_most` is {self.at_most:.10g}. Raise it, or allow cheaper levels."
-            )
-        return least
+
+def cell_amounts(given: Amounts, design: Design) -> np.ndarray:
+    """``[cell]``: a profile's amount is the sum over its cells. The first block holds the constant."""
+    return (
+        space_of(design).cell_levels @ level_amounts(given, design)
+        + given._constant * space_of(design).cell_blocks[:, 0]
+    )
+
+
+def profile_amounts(given: Amounts, design: Design, levels: np.ndarray) -> np.ndarray:
+    """``[...]``: the amounts of profiles given as ``[..., factor]`` level indices."""
+    return level_amounts(given, design)[levels + np.array(design.offsets[:-1])].sum(axis=-1) + given._constant
+
+
+def root_mean_square(margin: Margin, design: Design, cells: np.ndarray) -> float:
+    """Over the profiles of a policy. Its blocks are independent, so their variances add."""
+    amounts = cell_amounts(margin, design)
+    blocks = space_of(design).cell_blocks
+    means = (cells * amounts) @ blocks
+    return math.sqrt(means.sum() ** 2 + cells @ (amounts - blocks @ means) ** 2)
+
+
+def meets_budget(budget: Budget, design: Design, levels: np.ndarray) -> np.ndarray:
+    """``[...]``: whether each of some ``[..., factor]`` profiles keeps to it."""
+    return profile_amounts(budget, design, levels) <= budget.at_most + _rounding(budget, design)
+
+
+def least_cost(budget: Budget, design: Design, reference: np.ndarray) -> float:
+    """The cost of the cheapest profile that a reference allows. Refuses a limit below that."""
+    amounts = np.where(reference > 0, cell_amounts(budget, design), np.inf)
+    least = float(sum(amounts[block.span].min() for block in space_of(design).blocks))
+    if least > budget.at_most + _rounding(budget, design):
+        raise InputError(
+            f"Nothing meets the budget: the cheapest profile that is allowed costs {least:.10g}, and "
+            f"`at_most` is {budget.at_most:.10g}. Raise it, or allow cheaper levels."
+        )
+    return least
+
+
+def _rounding(budget: Budget, design: Design) -> float:
+    """An excess over the limit that only rounding has made."""
+    return _ROUNDING * float(np.abs(level_amounts(budget, design)).sum())
 
 
 def require_amounts(margin: object, budget: object = None) -> None:

@@ -11,9 +11,9 @@ from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import MISSING, as_labels
 from bayespolicy.data.log import counted
-from bayespolicy.data.outcomes import OutcomeKind, kind_of
+from bayespolicy.data.outcomes import kind_of
 from bayespolicy.data.rankings import gather, with_unranked_last
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, is_between_levels, outcome_kind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +56,7 @@ class Conjoint:
     columns: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     counts: Mapping[str, float] = field(default_factory=dict)
-    # [task, 2]: how often a task was asked again outside the study, and how often the answer was the same
-    _repeats: np.ndarray | None = None
+    _repeats: np.ndarray | None = None  # see `repeats_of`
 
     def __post_init__(self) -> None:
         kind = self.tasks._declared_kind
@@ -67,11 +66,6 @@ class Conjoint:
         ):
             kind = kind_of(self.n_alternatives, self.outcome)
             object.__setattr__(self, "tasks", replace(self.tasks, _declared_kind=kind))
-
-    @property
-    def _kind(self) -> OutcomeKind:
-        """The kind of outcome."""
-        return self.tasks._kind
 
     @property
     def design(self) -> Design:
@@ -92,31 +86,6 @@ class Conjoint:
     def n_alternatives(self) -> int:
         """The alternatives in the largest task, "none" included; 1 for ratings."""
         return int(self.tasks.levels.shape[1])
-
-    @property
-    def _task_weights(self) -> np.ndarray:
-        """Each task's survey weight: 1 when there are none."""
-        return np.ones(self.n_tasks) if self.weights is None else self.weights
-
-    @property
-    def _population_weights(self) -> np.ndarray:
-        """Task weights that sum to 1 and count each respondent once, however many tasks they did."""
-        respondent = self.tasks.respondent
-        weights = self._task_weights / np.bincount(respondent)[respondent]
-        return weights / weights.sum()
-
-    @property
-    def _profile_outcome(self) -> np.ndarray:
-        """``[task, alternative]``: 1 for the winner and 0 for the others, 0.5 in a tie, or the rating."""
-        return self._kind.per_profile(self.outcome)
-
-    def _as_shown(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a study of rankings: each one's first task, and its ranks from 1, with 0 for the padding.
-
-        Profiles that were left unranked share the mean of the last places.
-        """
-        first, ranks = gather(self.tasks, self.outcome)
-        return first, with_unranked_last(ranks, np.asarray(self.tasks.available)[first])
 
     def take(self, rows: Any) -> "Conjoint":
         """The study cut down to some tasks (a mask or indices), under the same design and categories."""
@@ -158,32 +127,6 @@ class Conjoint:
         distinct, index = np.unique(values, return_inverse=True)
         return tuple(_number_label(value) for value in distinct), index.astype(np.int32)
 
-    def _select(self, among: Mapping[str, Any] | None) -> np.ndarray:
-        """The mask of tasks whose covariates have the given values, ``{covariate: label or labels}``."""
-        if among is not None and not isinstance(among, Mapping):
-            raise InputError(f"`among` must be {{covariate: label}}, not {quoted(among)}.")
-        mask = np.ones(self.n_tasks, dtype=bool)
-        for covariate, wanted in (among or {}).items():
-            labels, index = self.groups(covariate)
-            names = [x if x in labels else x.removesuffix(".0") for x in as_labels(wanted)]
-            for name in names:
-                if name not in labels:
-                    raise unknown(f"value of {covariate!r}", name, labels)
-            mask &= np.isin(index, [labels.index(name) for name in names])
-        if not (mask * self._task_weights).any():
-            raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
-        return mask
-
-    def _with_categories(self, covariate: str) -> "Conjoint":
-        """The study with a numeric covariate, such as a region's code, taken as categories."""
-        labels, index = self.groups(covariate)
-        tasks = replace(
-            self.tasks,
-            covariates={**self.tasks.covariates, covariate: index},
-            categories={**self.tasks.categories, covariate: labels},
-        )
-        return replace(self, tasks=tasks)
-
     def to_frame(self) -> pd.DataFrame:
         """The study with one row per profile, which `read` takes back.
 
@@ -193,13 +136,13 @@ class Conjoint:
         """
         tasks = self.tasks
         first = np.arange(self.n_tasks)
-        answers = self._profile_outcome
-        if self._kind.is_ranking:
+        answers = profile_outcomes(self)
+        if outcome_kind(self.tasks).is_ranking:
             first, answers = gather(tasks, self.outcome)
         index, side = np.nonzero(np.asarray(tasks.available)[first])
         rows = first[index]
         outcome = answers[index, side]
-        if self._kind.compares and (outcome == outcome.round()).all():
+        if outcome_kind(self.tasks).compares and (outcome == outcome.round()).all():
             outcome = outcome.astype(int)
         is_none = np.asarray(tasks.is_none)[rows, side]
         shown = np.asarray(tasks.shown)
@@ -207,7 +150,7 @@ class Conjoint:
         for f, (factor, labels) in enumerate(self.design.levels.items()):
             codes = np.where(is_none | ~shown[rows, f], -1, np.asarray(tasks.levels)[rows, side, f])
             described[factor] = pd.Categorical.from_codes(codes, pd.Index(labels))
-            if tasks._between_levels(factor):
+            if is_between_levels(tasks, factor):
                 described[factor] = np.where(codes < 0, np.nan, tasks.numeric[factor][rows, side])
         for name, values in tasks.covariates.items():
             known = tasks.categories.get(name)
@@ -237,19 +180,8 @@ class Conjoint:
             frame[column("weights")] = self.weights[rows]
         return pd.DataFrame(frame)
 
-    def _description(self) -> str:
-        """The number of tasks, and what they are."""
-        sizes = np.asarray(self.tasks.available).sum(axis=1)
-        if self._kind.is_ranking:
-            sizes = sizes[self._as_shown()[0]]
-        span = " to ".join(str(size) for size in dict.fromkeys((sizes.min(), sizes.max())))
-        if self._kind.is_ranking:
-            return f"{counted(len(sizes), 'ranking')} of {span} alternatives, as {self.n_tasks:,} choices"
-        what = f"choices among {span} alternatives" if self._kind.compares else self._kind.description
-        return f"{self.n_tasks:,} {what}"
-
     def __repr__(self) -> str:
-        kind = self._description() + ' ("none" is one)' * bool(self.tasks.offers_none)
+        kind = describe_tasks(self) + ' ("none" is one)' * bool(self.tasks.offers_none)
         weighted = "" if self.weights is None else ", weighted"
         lines = [f"Conjoint: {kind} from {self.n_respondents:,} respondents{weighted}"]
         lines.append(repr(self.design))
@@ -258,6 +190,81 @@ class Conjoint:
             described = (f"{name} ({kinds.get(name, 'numeric')})" for name in self.tasks.covariates)
             lines.append(f"Covariates: {', '.join(described)}")
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
+
+
+def task_weights(data: Conjoint) -> np.ndarray:
+    """Each task's survey weight: 1 when there are none."""
+    return np.ones(data.n_tasks) if data.weights is None else data.weights
+
+
+def population_weights(data: Conjoint) -> np.ndarray:
+    """Task weights that sum to 1 and count each respondent once, however many tasks they did."""
+    respondent = data.tasks.respondent
+    weights = task_weights(data) / np.bincount(respondent)[respondent]
+    return weights / weights.sum()
+
+
+def profile_outcomes(data: Conjoint) -> np.ndarray:
+    """``[task, alternative]``: 1 for the winner and 0 for the others, 0.5 in a tie, or the rating."""
+    return outcome_kind(data.tasks).per_profile(data.outcome)
+
+
+def rankings_as_shown(data: Conjoint) -> tuple[np.ndarray, np.ndarray]:
+    """Of a study of rankings: each one's first task, and its ranks from 1, with 0 for the padding.
+
+    Profiles that were left unranked share the mean of the last places.
+    """
+    first, ranks = gather(data.tasks, data.outcome)
+    return first, with_unranked_last(ranks, np.asarray(data.tasks.available)[first])
+
+
+def tasks_among(data: Conjoint, among: Mapping[str, Any] | None) -> np.ndarray:
+    """The mask of tasks whose covariates have the given values, ``{covariate: label or labels}``."""
+    if among is not None and not isinstance(among, Mapping):
+        raise InputError(f"`among` must be {{covariate: label}}, not {quoted(among)}.")
+    mask = np.ones(data.n_tasks, dtype=bool)
+    for covariate, wanted in (among or {}).items():
+        labels, index = data.groups(covariate)
+        names = [x if x in labels else x.removesuffix(".0") for x in as_labels(wanted)]
+        for name in names:
+            if name not in labels:
+                raise unknown(f"value of {covariate!r}", name, labels)
+        mask &= np.isin(index, [labels.index(name) for name in names])
+    if not (mask * task_weights(data)).any():
+        raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
+    return mask
+
+
+def with_categories(data: Conjoint, covariate: str) -> Conjoint:
+    """The study with a numeric covariate, such as a region's code, taken as categories."""
+    labels, index = data.groups(covariate)
+    tasks = replace(
+        data.tasks,
+        covariates={**data.tasks.covariates, covariate: index},
+        categories={**data.tasks.categories, covariate: labels},
+    )
+    return replace(data, tasks=tasks)
+
+
+def describe_tasks(data: Conjoint) -> str:
+    """The number of tasks, and what they are."""
+    sizes = np.asarray(data.tasks.available).sum(axis=1)
+    if outcome_kind(data.tasks).is_ranking:
+        sizes = sizes[rankings_as_shown(data)[0]]
+    span = " to ".join(str(size) for size in dict.fromkeys((sizes.min(), sizes.max())))
+    if outcome_kind(data.tasks).is_ranking:
+        return f"{counted(len(sizes), 'ranking')} of {span} alternatives, as {data.n_tasks:,} choices"
+    what = (
+        f"choices among {span} alternatives"
+        if outcome_kind(data.tasks).compares
+        else outcome_kind(data.tasks).description
+    )
+    return f"{data.n_tasks:,} {what}"
+
+
+def repeats_of(data: Conjoint) -> np.ndarray | None:
+    """``[task, 2]``: how often a task was asked again outside the study, and how often answered alike."""
+    return data._repeats
 
 
 def require_conjoint(data: object) -> None:

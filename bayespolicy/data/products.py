@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown, warn_all
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import find, label_of
 from bayespolicy.data.numeric import nearest
 from bayespolicy.data.profiles import exact_values, range_warnings
@@ -22,7 +22,7 @@ class Products(NamedTuple):
     @classmethod
     def at(cls, design: Design, levels: np.ndarray) -> "Products":
         """The profiles that have exactly these levels."""
-        return cls(levels, np.asarray(design._values_of(levels)))
+        return cls(levels, np.asarray(space_of(design).values_of(levels)))
 
     def with_values(self, design: Design, factor: str, values: np.ndarray | float) -> "Products":
         """The same, with other values of one numeric factor."""
@@ -123,18 +123,19 @@ def _level(design: Design, factor: str, cell: object, what: str) -> int:
 
 def _unseen(design: Design, products: Products, names: pd.Index, what: str) -> list[WarningRecord]:
     """Refuse a product that the design forbids, and warn of one that it allows but never draws."""
-    cells = design._cells_of(products.levels)
+    space = space_of(design)
+    cells = space.cells_of(products.levels)
     records = []
-    for block, own in zip(design._blocks, cells.T, strict=True):
+    for block, own in zip(space.blocks, cells.T, strict=True):
         if (own < 0).any():
             raise InputError(
                 f"In `{what}`, the rows {listing(names[own < 0])} have a combination of "
-                f"{design._names(block)} that the design forbids, so the study says nothing of them. Change "
+                f"{space.names(block)} that the design forbids, so the study says nothing of them. Change "
                 "one of these levels."
             )
-        if (never := design._cell_probabilities[own] == 0).any():
+        if (never := space.cell_probabilities[own] == 0).any():
             text = (
-                f"In `{what}`, the rows {listing(names[never])} have a level of {design._names(block)} that "
+                f"In `{what}`, the rows {listing(names[never])} have a level of {space.names(block)} that "
                 "the design never shows. What the model predicts for them is an extrapolation."
             )
             records.append(WarningRecord("level_not_shown", text))

@@ -9,7 +9,7 @@ from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import label_of
 from bayespolicy.data.numeric import is_number, values_of
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, shows_factor
 
 
 def exact_values(design: Design, factor: str, cells: Sequence[Any]) -> np.ndarray:
@@ -35,7 +35,7 @@ def range_warnings(tasks: Tasks, values: Mapping[str, Any], slack: float = 1e-9)
     """
     records = []
     for factor, asked in values.items():
-        shown = tasks.numeric[factor][tasks._holds(factor)]
+        shown = tasks.numeric[factor][shows_factor(tasks, factor)]
         if not shown.size:
             continue
         low, high = shown.min(), shown.max()

@@ -14,7 +14,7 @@ of Econometrics.
 
 import numpy as np
 
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, numeric_values
 
 
 def with_unranked_last(ranks: np.ndarray, available: np.ndarray) -> np.ndarray:
@@ -43,7 +43,7 @@ def gather(tasks: Tasks, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     continues = (
         (available[1:] == left[:-1]).all(axis=1)
         & (levels[1:] == levels[:-1]).all(axis=(1, 2))
-        & (np.diff(tasks._values, axis=0) == 0).all(axis=(1, 2))
+        & (np.diff(numeric_values(tasks), axis=0) == 0).all(axis=(1, 2))
         & (np.diff(tasks.respondent) == 0)
     )
     begins = np.r_[True, ~continues]

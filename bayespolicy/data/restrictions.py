@@ -9,8 +9,9 @@ from bayespolicy._errors import InputError, listing
 from bayespolicy.data import declared
 from bayespolicy.data.blocks import components
 from bayespolicy.data.declared import Levels
-from bayespolicy.data.design import Design, Distribution
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_labels
+from bayespolicy.data.space import Distribution
 
 Forbidden = Sequence[Mapping[str, Any]]
 """Combinations, each ``{factor: [labels], other: [labels]}``."""
@@ -24,7 +25,7 @@ def policy_rules(design: Design, forbid: Forbidden | None) -> tuple[Levels, ...]
 
 
 def joint_factors(*distributions: object) -> list[list[str]]:
-    """The factors of each table in some users' distributions. `Design._distribution` checks the rest."""
+    """The factors of each table in some users' distributions. `ProfileSpace.distribution` checks the rest."""
     return [as_labels(key) for tables in distributions if isinstance(tables, Mapping) for key in tables]
 
 
@@ -32,9 +33,9 @@ def regrouped(design: Design, ties: Iterable[Iterable[str]]) -> Design:
     """The same distribution of the same profiles, with the factors of each tie in one block."""
     joined = [[design.factor_index(factor) for factor in tie] for tie in ties]
     groups = components(
-        len(design.factors), [*(block.factors for block in design._blocks), *filter(None, joined)]
+        len(design.factors), [*(block.factors for block in space_of(design).blocks), *filter(None, joined)]
     )
-    if len(groups) == len(design._blocks):
+    if len(groups) == len(space_of(design).blocks):
         return design
     tables = {}
     for group in groups:
@@ -43,16 +44,20 @@ def regrouped(design: Design, ties: Iterable[Iterable[str]]) -> Design:
         combinations = np.indices([design.sizes[f] for f in group]).reshape(len(group), -1).T
         levels = np.zeros((len(combinations), len(design.factors)), dtype=int)
         levels[:, group] = combinations
-        cells = design._cells_of(levels)[:, [block.factors[0] in group for block in design._blocks]]
-        chances = np.where(cells < 0, 0, design._cell_probabilities[cells]).prod(axis=1)
+        cells = space_of(design).cells_of(levels)[
+            :, [block.factors[0] in group for block in space_of(design).blocks]
+        ]
+        chances = np.where(cells < 0, 0, space_of(design).cell_probabilities[cells]).prod(axis=1)
         labels = [tuple(design.levels[n][i] for n, i in zip(names, row, strict=True)) for row in combinations]
         tables[names] = dict(zip(labels, chances.tolist(), strict=True))
-    return Design(design.levels, tables, design.forbid, design._labelled_values)
+    return Design(design.levels, tables, design.forbid, space_of(design).labelled_values)
 
 
 def holds(joint: Design, own: Design) -> np.ndarray:
     """``[joint cell, own cell]``: 1 where a cell of a `regrouped` design holds one of a finer design's."""
-    return (joint._cell_levels @ own._cell_levels.T == own._cell_levels.sum(axis=1)).astype(float)
+    return (
+        space_of(joint).cell_levels @ space_of(own).cell_levels.T == space_of(own).cell_levels.sum(axis=1)
+    ).astype(float)
 
 
 def policy_reference(
@@ -65,21 +70,21 @@ def policy_reference(
 
     The design must be `regrouped` by the rules, and by any joint table in `reference`.
     """
-    cells = design._reference(allow)
+    cells = space_of(design).reference(allow)
     if not rules and reference is None:
         return cells
     for rule in rules:
         named = [factor in rule and label in rule[factor] for factor, label in design.labels]
-        cells[design._cell_levels @ named == len(rule)] = 0
-    for block in design._blocks:
+        cells[space_of(design).cell_levels @ named == len(rule)] = 0
+    for block in space_of(design).blocks:
         if not cells[block.span].any():
             within = " that `allow` and the design leave" if allow else " that the design can assign"
             raise InputError(
-                f"`forbid` rules out every combination of {design._names(block)}{within}. Allow one."
+                f"`forbid` rules out every combination of {space_of(design).names(block)}{within}. Allow one."
             )
     if reference is not None:
-        cells = _on_support(design, design._distribution(reference, what="reference"), cells > 0)
-    return cells / (cells @ design._cell_blocks @ design._cell_blocks.T)
+        cells = _on_support(design, space_of(design).distribution(reference, what="reference"), cells > 0)
+    return cells / (cells @ space_of(design).cell_blocks @ space_of(design).cell_blocks.T)
 
 
 def _on_support(design: Design, reference: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -89,7 +94,7 @@ def _on_support(design: Design, reference: np.ndarray, usable: np.ndarray) -> np
             f"`reference` leaves out {_named(design, missing, usable)}. Give every level a probability "
             "above 0, or keep the policy from it with `allow` or `forbid`."
         )
-    assigned = design._cell_probabilities > 0
+    assigned = space_of(design).cell_probabilities > 0
     if (unseen := ~assigned & (reference > 1e-9)).any():
         raise InputError(
             f"`reference` uses {_named(design, unseen, reference > 1e-9)}, which the design never shows. "
@@ -100,6 +105,8 @@ def _on_support(design: Design, reference: np.ndarray, usable: np.ndarray) -> np
 
 def _named(design: Design, cells: np.ndarray, among: np.ndarray) -> str:
     """Some cells by name: the levels that occur in none of the others, or else the combinations."""
-    whole = (cells @ design._cell_levels > 0) & ((among & ~cells) @ design._cell_levels == 0)
-    rows = np.eye(len(whole))[whole] if whole.any() else design._cell_levels[cells]
+    whole = (cells @ space_of(design).cell_levels > 0) & (
+        (among & ~cells) @ space_of(design).cell_levels == 0
+    )
+    rows = np.eye(len(whole))[whole] if whole.any() else space_of(design).cell_levels[cells]
     return listing(" & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row)) for row in rows)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,19 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.outcomes import OutcomeKind, kind_of
 
 _ARRAYS = ("levels", "is_none", "respondent", "_available", "_shown", "_exact")  # all by task
 _STRUCTURE = ("design", "n_respondents", "offers_none", "_declared_kind", "_varying")
+
+
+class OptionalArrays(NamedTuple):
+    """Each is None in a study that has no use for it."""
+
+    available: Array | None  # `Tasks.available`; None if all alternatives are
+    shown: Array | None  # `Tasks.shown`; None if no factor is hidden
+    exact: Array | None  # [task, alternative, numeric factor]; None if all values are those of their levels
 
 
 class _Covariates(dict[str, Any]):
@@ -98,10 +106,10 @@ class Tasks:
     n_respondents: int
     offers_none: bool | None = None
     _declared_kind: OutcomeKind | None = None  # a study sets it
-    _available: Array | None = None  # None if all are
+    _available: Array | None = None  # see `OptionalArrays`
     _shown: Array | None = None
     _varying: frozenset[str] = frozenset()  # covariates that differ within a respondent, kept for tracing
-    _exact: Array | None = None  # [task, alternative, numeric factor]; None if all are their levels' values
+    _exact: Array | None = None
 
     def __post_init__(self) -> None:
         if self.offers_none is None:
@@ -113,22 +121,6 @@ class Tasks:
     def size(self) -> int:
         """The number of tasks."""
         return int(self.levels.shape[0])
-
-    @property
-    def _kind(self) -> OutcomeKind:
-        """The kind of outcome."""
-        return self._declared_kind or kind_of(self.levels.shape[1])
-
-    @property
-    def _layout(self) -> tuple[bool, ...]:
-        """Which alternatives of the most usual task are "none"."""
-        codes = np.where(self.available, self.is_none, -1)[:100_000]
-        if self._kind.is_ranking:  # only a ranking's first choice has all its alternatives
-            ranked = (codes >= 0).sum(axis=1)
-            codes = codes[np.diff(ranked, prepend=0) >= 0]
-        sizes = (codes >= 0).sum(axis=1)
-        patterns, counts = np.unique(codes[sizes == np.bincount(sizes).argmax()], axis=0, return_counts=True)
-        return tuple(bool(code) for code in patterns[counts.argmax()] if code >= 0)
 
     @property
     def available(self) -> Array:
@@ -174,40 +166,17 @@ class Tasks:
     @property
     def numeric(self) -> Mapping[str, Array]:
         """``[task, alternative]`` exact values of the numeric factors."""
-        values = self._values
+        values = numeric_values(self)
         found = {}
         for n, factor in enumerate(self.design.numeric):
-            holds = self._holds(factor)
+            holds = shows_factor(self, factor)
             xp = np if isinstance(values, np.ndarray) and isinstance(holds, np.ndarray) else jnp
             found[factor] = xp.where(holds, values[..., n], 0.0)
         return _Numeric(found)
 
-    @property
-    def _values(self) -> Array:
-        """``[task, alternative, numeric factor]``, with no meaning where a profile has no such value."""
-        return self.design._values_of(self.levels) if self._exact is None else self._exact
-
-    def _holds(self, factor: str) -> Array:
-        """``[task, alternative]``: whether an alternative is an available profile that shows a factor."""
-        return ~self.is_none & self.available & self.shown[:, self.design.factor_index(factor), None]
-
-    def _between_levels(self, factor: str) -> bool:
-        """Whether a factor is numeric, and some profile's value is not that of its level."""
-        if self._exact is None or factor not in self.design.numeric:
-            return False
-        at_level = np.take(self.design.numeric[factor], self.levels[..., self.design.factor_index(factor)])
-        return bool((self.numeric[factor] != at_level)[self._holds(factor)].any())
-
     def take(self, rows: Any) -> "Tasks":
         """Some of the tasks. Respondents keep their numbers."""
         return jax.tree.map(lambda values: values[rows], self)
-
-    def _by_respondent(self) -> tuple[np.ndarray, np.ndarray]:
-        """``[respondent, slot]`` rows, padded with repeats to the busiest one's, and which are no repeats."""
-        counts = np.bincount(self.respondent, minlength=self.n_respondents)[:, None]
-        slots = np.arange(counts.max())
-        places = np.cumsum(counts, axis=0) - counts + np.minimum(slots, counts - 1)
-        return np.argsort(self.respondent, kind="stable")[places], slots < counts
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Split into arrays and the structure on which compiled code depends."""
@@ -229,3 +198,50 @@ class Tasks:
         return (
             f"Tasks({self.size:,} of {self.levels.shape[1]} alternatives, {self.n_respondents:,} respondents)"
         )
+
+
+def outcome_kind(tasks: Tasks) -> OutcomeKind:
+    """What sort of answer the tasks ask for."""
+    return tasks._declared_kind or kind_of(tasks.levels.shape[1])
+
+
+def optional_arrays(tasks: Tasks) -> OptionalArrays:
+    """The arrays that only some studies need. Unlike their values, which are None is known when tracing."""
+    return OptionalArrays(tasks._available, tasks._shown, tasks._exact)
+
+
+def usual_layout(tasks: Tasks) -> tuple[bool, ...]:
+    """Which alternatives of the most usual task are "none"."""
+    codes = np.where(tasks.available, tasks.is_none, -1)[:100_000]
+    if outcome_kind(tasks).is_ranking:  # only a ranking's first choice has all its alternatives
+        ranked = (codes >= 0).sum(axis=1)
+        codes = codes[np.diff(ranked, prepend=0) >= 0]
+    sizes = (codes >= 0).sum(axis=1)
+    patterns, counts = np.unique(codes[sizes == np.bincount(sizes).argmax()], axis=0, return_counts=True)
+    return tuple(bool(code) for code in patterns[counts.argmax()] if code >= 0)
+
+
+def numeric_values(tasks: Tasks) -> Array:
+    """``[task, alternative, numeric factor]``, with no meaning where a profile has no such value."""
+    return space_of(tasks.design).values_of(tasks.levels) if tasks._exact is None else tasks._exact
+
+
+def shows_factor(tasks: Tasks, factor: str) -> Array:
+    """``[task, alternative]``: whether an alternative is an available profile that shows a factor."""
+    return ~tasks.is_none & tasks.available & tasks.shown[:, tasks.design.factor_index(factor), None]
+
+
+def is_between_levels(tasks: Tasks, factor: str) -> bool:
+    """Whether a factor is numeric, and some profile's value is not that of its level."""
+    if tasks._exact is None or factor not in tasks.design.numeric:
+        return False
+    at_level = np.take(tasks.design.numeric[factor], tasks.levels[..., tasks.design.factor_index(factor)])
+    return bool((tasks.numeric[factor] != at_level)[shows_factor(tasks, factor)].any())
+
+
+def rows_by_respondent(tasks: Tasks) -> tuple[np.ndarray, np.ndarray]:
+    """``[respondent, slot]`` rows, padded with repeats to the busiest one's, and which are no repeats."""
+    counts = np.bincount(tasks.respondent, minlength=tasks.n_respondents)[:, None]
+    slots = np.arange(counts.max())
+    places = np.cumsum(counts, axis=0) - counts + np.minimum(slots, counts - 1)
+    return np.argsort(tasks.respondent, kind="stable")[places], slots < counts

@@ -5,7 +5,7 @@ import numpy as np
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_count
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.tasks import Tasks
 
 # Utilities, on the logit scale, that all voters share.
@@ -63,7 +63,7 @@ def candidates(respondents: int = 600, tasks: int = 8, seed: int = 0) -> Conjoin
     age = rng.integers(18, 86, respondents).astype(float)
     shown = Tasks(
         design,
-        design._sample(rng, (len(respondent), 2)),
+        space_of(design).sample(rng, (len(respondent), 2)),
         np.zeros((len(respondent), 2), dtype=bool),
         {"voter": voter[respondent], "age": age[respondent]},
         {"voter": tuple(_VOTERS)},

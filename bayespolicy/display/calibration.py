@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespolicy._errors import require_count
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, task_weights
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, new_axes
 
 
@@ -14,13 +15,13 @@ def calibration_table(predicted: np.ndarray, data: Conjoint, bins: int) -> pd.Da
     """Weighted means in bins of equal size, with the standard error of their gap, clustered by respondent."""
     observed = data.outcome
     task = np.arange(data.n_tasks)
-    if not data._kind.is_scalar:  # one point for each alternative that could be chosen
+    if not outcome_kind(data.tasks).is_scalar:  # one point for each alternative that could be chosen
         available = np.asarray(data.tasks.available)
         task, _ = np.nonzero(available)
-        observed = data._profile_outcome[available]
+        observed = profile_outcomes(data)[available]
         predicted = predicted[available]
     gap = observed - predicted
-    weights = data._task_weights[task]
+    weights = task_weights(data)[task]
     respondent = np.asarray(data.tasks.respondent)[task]
     edges = np.quantile(predicted, np.linspace(0, 1, require_count("bins", bins) + 1)[1:-1])
     which = np.searchsorted(edges, predicted)
@@ -45,10 +46,12 @@ def plot_calibration(
     span = (min(ends), max(ends))
     ax.plot(span, span, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlim=span, ylim=span, aspect="equal")
-    chance = "chance that the first profile wins" if data._kind.is_pair else "chance of being chosen"
-    x, y = (chance, "share") if data._kind.compares else ("mean outcome", "mean outcome")
+    chance = (
+        "chance that the first profile wins" if outcome_kind(data.tasks).is_pair else "chance of being chosen"
+    )
+    x, y = (chance, "share") if outcome_kind(data.tasks).compares else ("mean outcome", "mean outcome")
     dress(ax, f"Predicted {x}", f"Observed {y}, with 95% interval")
-    tasks = "choices within rankings" if data._kind.is_ranking else "tasks"
+    tasks = "choices within rankings" if outcome_kind(data.tasks).is_ranking else "tasks"
     fitted = "" if held_out else "fitted "
     ax.set_title(f"Calibration on {data.n_tasks:,} {fitted}{tasks}", fontsize=FONT_SIZE + 1)
     return finish(figure)

@@ -13,6 +13,7 @@ import jinja2
 from bayespolicy._errors import WarningRecord
 from bayespolicy._text import paragraphs
 from bayespolicy._threads import meanwhile
+from bayespolicy.data.design import space_of
 from bayespolicy.data.log import notes_from_json, warnings_in
 from bayespolicy.display import sections
 from bayespolicy.inference.methods import METHODS
@@ -78,7 +79,7 @@ def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
     attrs = result.tree.attrs
     design = result.design
     study = result._study
-    shares = iter(design._cell_probabilities @ design._cell_levels)
+    shares = iter(space_of(design).cell_probabilities @ space_of(design).cell_levels)
     images = {
         kind: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
         for kind, file in drawn.items()
@@ -112,7 +113,9 @@ def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
         },
         regrouped=result._cell_design != design,
         tied=[
-            [design.factors[f] for f in block.factors] for block in design._blocks if len(block.factors) > 1
+            [design.factors[f] for f in block.factors]
+            for block in space_of(design).blocks
+            if len(block.factors) > 1
         ],
         settings={
             name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=int)

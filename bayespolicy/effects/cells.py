@@ -16,7 +16,7 @@ from scipy import sparse
 
 from bayespolicy.data import limits
 from bayespolicy.data.blocks import Block
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.effects.clustered import Estimates, LeastSquares
 from bayespolicy.effects.profiles import ProfileRows, indicators
 from bayespolicy.effects.rivals import independent_profiles, standardised
@@ -29,12 +29,12 @@ Term = tuple[int, int]  # two factors whose levels interact
 
 def cell_indicators(design: Design, profiles: ProfileRows) -> sparse.csr_array:
     """``[profile, cell]``. A block of which some factor is hidden has zeros."""
-    cells = design._cells_of(profiles.levels.clip(0))
+    cells = space_of(design).cells_of(profiles.levels.clip(0))
     codes = [
         np.where((profiles.levels[:, block.factors] >= 0).all(axis=1), cells[:, b] - block.span.start, -1)
-        for b, block in enumerate(design._blocks)
+        for b, block in enumerate(space_of(design).blocks)
     ]
-    return indicators(codes, [len(block.cells) for block in design._blocks])
+    return indicators(codes, [len(block.cells) for block in space_of(design).blocks])
 
 
 def regress_on_cells(
@@ -51,7 +51,7 @@ def regress_on_cells(
     """
     cells = cell_indicators(design, profiles)
     counts = cells.sum(axis=0)
-    thin = [block for block in design._blocks if _is_thin(design, block, counts[block.span])]
+    thin = [block for block in space_of(design).blocks if _is_thin(design, block, counts[block.span])]
     if not profiles.kind.independent:
         thin = [block for block in thin if block is not interacting]
     x = _columns(design, profiles, cells, terms)
@@ -88,12 +88,12 @@ def _columns(
 def _merging(design: Design, thin: Sequence[Block], columns: int) -> sparse.csr_array:
     """``[column, coefficient]``: it turns the cells of `thin` blocks into their levels."""
     parts = []
-    for block in design._blocks:
+    for block in space_of(design).blocks:
         if any(block is one for one in thin):
             parts.append(indicators(list(block.cells.T), [design.sizes[f] for f in block.factors]))
         else:
             parts.append(sparse.eye_array(len(block.cells)))
-    rest = sparse.eye_array(columns - len(design._cell_probabilities))
+    rest = sparse.eye_array(columns - len(space_of(design).cell_probabilities))
     return sparse.csr_array(sparse.block_diag([*parts, rest]))
 
 
@@ -103,10 +103,10 @@ def _rounded(contrasts: np.ndarray) -> np.ndarray:
 
 def _relative(design: Design, contrasts: np.ndarray) -> np.ndarray:
     """Contrasts against the design's mean profile: choices identify only differences of utility."""
-    assigned = design._cell_probabilities
+    assigned = space_of(design).cell_probabilities
     relative = contrasts.copy()
     cells = relative[:, : len(assigned)]
-    cells -= cells @ design._cell_blocks @ design._cell_blocks.T * assigned
+    cells -= cells @ space_of(design).cell_blocks @ space_of(design).cell_blocks.T * assigned
     relative[:, -1] = 0
     return relative
 
@@ -122,7 +122,7 @@ def _with_residuals(
     inverse = np.zeros(cells.shape[1])
     totals = cells.T @ fitted.profiles.weight
     for block in thin:
-        expected = design._cell_probabilities[block.span] * totals[block.span].sum()
+        expected = space_of(design).cell_probabilities[block.span] * totals[block.span].sum()
         np.divide(1, expected, out=inverse[block.span], where=expected > 0)
     weights = contrasts[:, : len(inverse)] * inverse
     estimates = estimates.plus(fitted.residual_sums(cells).combined(weights))
@@ -136,7 +136,7 @@ def _with_residuals(
 
 
 def _is_thin(design: Design, block: Block, counts: np.ndarray) -> bool:
-    counts = counts[design._cell_probabilities[block.span] > 0]
+    counts = counts[space_of(design).cell_probabilities[block.span] > 0]
     few = len(counts) > _MANY_CELLS and counts.mean() < _LEAST_PER_CELL
     return len(block.factors) > 1 and bool(few or not counts.all())
 

@@ -23,6 +23,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
+from bayespolicy.data.design import space_of
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.effects.marginal import row_index
 from bayespolicy.effects.profiles import Answers, ProfileRows, indicators
 from bayespolicy.effects.reliability import Repeats
@@ -128,7 +130,7 @@ def check(data: Conjoint) -> Check:
         {
             "count": counts,
             "share": counts / np.where(shown > 0, shown, np.nan),
-            "expected": design._cell_probabilities @ design._cell_levels,
+            "expected": space_of(design).cell_probabilities @ space_of(design).cell_levels,
         },
         row_index(design.labels),
     )
@@ -151,7 +153,7 @@ def _consequences(kind: DesignKind) -> list[str]:
 
 
 def _agreement(data: Conjoint) -> list[str]:
-    if not data._kind.is_pair:
+    if not outcome_kind(data.tasks).is_pair:
         return []
     compared, agreed = (counts.sum() for counts in Repeats.of(data))
     if not compared:
@@ -251,7 +253,7 @@ def _effects_differ(data: Conjoint, profiles: ProfileRows, against: str, group: 
 
 
 def _position(data: Conjoint, profiles: ProfileRows) -> Tests:
-    if data._kind.compares:
+    if outcome_kind(data.tasks).compares:
         yield (
             ("side", _ANY),
             _score_test(profiles, _residuals(profiles, np.zeros_like(profiles.side)), profiles.side),
@@ -282,7 +284,7 @@ def _carryover(data: Conjoint, profiles: ProfileRows) -> Tests:
 
 def _sides(data: Conjoint) -> pd.DataFrame:
     answers = Answers.of(data)
-    sides = np.flatnonzero(answers.available.any(axis=0) & data._kind.compares)
+    sides = np.flatnonzero(answers.available.any(axis=0) & outcome_kind(data.tasks).compares)
     offered = answers.available[:, sides]
     won = answers.outcome[:, sides]
     share = (won * offered).sum(axis=0) / offered.sum(axis=0)

@@ -23,7 +23,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, quoted
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_labels
 from bayespolicy.effects.cells import Term, regress_on_cells
 from bayespolicy.effects.clustered import Estimates
@@ -107,9 +107,9 @@ def _checked_pairs(design: Design, pairs: Any) -> list[tuple[int, ...]]:
 
 def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple[int, int]], np.ndarray]:
     """The terms to add to the regression, the pair's allowed combinations, and a contrast for each."""
-    one, other = (next(block for block in design._blocks if h in block.factors) for h in (f, g))
+    one, other = (next(block for block in space_of(design).blocks if h in block.factors) for h in (f, g))
     sizes = design.sizes
-    cells = design._cell_probabilities
+    cells = space_of(design).cell_probabilities
     limits.enforce(
         f"Combinations of {design.factors[f]!r} and {design.factors[g]!r}",
         sizes[f] * sizes[g],
@@ -119,7 +119,7 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
     if one is other:
         # What is left of the block's cells once each factor's own effect is taken out.
         p = cells[one.span]
-        levels = design._cell_levels[one.span]
+        levels = space_of(design).cell_levels[one.span]
         residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * np.sqrt(p)[:, None], 1e-10) * np.sqrt(p)
         key = one.cells[:, one.factors.index(f)] * sizes[g] + one.cells[:, one.factors.index(g)]
         keys = np.unique(key[p > 0])
@@ -131,7 +131,7 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
 
     # A factor that is tied to `f` would pass its own interactions off as those of `f`, so it gets terms too.
     terms = [(f, g), *(pair for pair in itertools.product(one.factors, other.factors) if pair != (f, g))]
-    marginals = np.split(cells @ design._cell_levels, design.offsets[1:-1])
+    marginals = np.split(cells @ space_of(design).cell_levels, design.offsets[1:-1])
     centred = np.kron(*(np.eye(sizes[h]) - marginals[h] for h in (f, g)))
     keys = np.flatnonzero(np.outer(marginals[f], marginals[g]))
     contrasts = np.pad(centred[keys], ((0, 0), (len(cells), 0)))
@@ -146,7 +146,7 @@ def _estimate(
     contrasts: np.ndarray,
     profiles: ProfileRows,
 ) -> Estimates:
-    inside = next((block for block in design._blocks if set(pair) <= set(block.factors)), None)
+    inside = next((block for block in space_of(design).blocks if set(pair) <= set(block.factors)), None)
     estimates = regress_on_cells(design, contrasts, profiles, terms, inside)
     shown = np.zeros([design.sizes[f] + 1 for f in pair], dtype=bool)  # the last place takes a hidden factor
     shown[tuple(profiles.levels[:, pair].T)] = True

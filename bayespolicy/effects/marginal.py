@@ -28,8 +28,8 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, quoted, require_choice
-from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.conjoint import Conjoint, require_conjoint, tasks_among
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.effects.cells import cell_indicators, regress_on_cells
 from bayespolicy.effects.clustered import Estimates
 from bayespolicy.effects.profiles import ProfileRows, indicators
@@ -141,20 +141,20 @@ def max_amce(
     require_conjoint(data)
     design = data.design
     profiles = ProfileRows.of(data, weighted)
-    profiles = profiles.take(data._select(among)[profiles.task])
+    profiles = profiles.take(tasks_among(data, among)[profiles.task])
     counts = cell_indicators(design, profiles).sum(axis=0)
-    shown = counts @ design._cell_levels > 0
-    open_cells = (design._reference(allow) > 0) & (design._cell_levels @ ~shown == 0)
+    shown = counts @ space_of(design).cell_levels > 0
+    open_cells = (space_of(design).reference(allow) > 0) & (space_of(design).cell_levels @ ~shown == 0)
     first = [int(part.argmax()) for part in np.split(shown, design.offsets[1:-1])]
     # Where levels share no support, the block's own coefficients still rank its combinations.
     commonest = np.concatenate(
-        [np.full(len(b.cells), b.span.start + counts[b.span].argmax()) for b in design._blocks]
+        [np.full(len(b.cells), b.span.start + counts[b.span].argmax()) for b in space_of(design).blocks]
     )
     cells = np.eye(len(counts))
     effects = regress_on_cells(design, effect_rows(design, first), profiles).values
     coefficients = regress_on_cells(design, cells - cells[commonest], profiles, add_residuals=False).values
     best = []
-    for block in design._blocks:
+    for block in space_of(design).blocks:
         scores = effects[block.cells + np.take(design.offsets, block.factors)].sum(axis=1)
         candidates = open_cells[block.span]
         if np.isnan(scores[candidates]).any():
@@ -166,7 +166,7 @@ def max_amce(
                 "factors."
             )
         best.append(block.span.start + np.where(candidates, scores, -np.inf).argmax())
-    profile = design._levels_of(np.array(best))
+    profile = space_of(design).levels_of(np.array(best))
     return {
         factor: {labels[i]: 1.0} for (factor, labels), i in zip(design.levels.items(), profile, strict=True)
     }
@@ -176,10 +176,12 @@ def baseline_levels(design: Design, baseline: Mapping[str, Any] | None) -> list[
     """Each factor's baseline: the one named, or else the first level that the design can assign."""
     if baseline is not None and not isinstance(baseline, Mapping):
         raise InputError(f"`baseline` must be {{factor: label}}, not {quoted(baseline)}.")
-    possible = np.split(design._cell_probabilities @ design._cell_levels > 0, design.offsets[1:-1])
+    possible = np.split(
+        space_of(design).cell_probabilities @ space_of(design).cell_levels > 0, design.offsets[1:-1]
+    )
     levels = [int(part.argmax()) for part in possible]
     for factor, label in (baseline or {}).items():
-        levels[design.factor_index(factor)] = design._level_index(factor, label)
+        levels[design.factor_index(factor)] = space_of(design).level_index(factor, label)
     return levels
 
 
@@ -207,15 +209,15 @@ def on_common_support(
 
     The average is uniform, or follows the rest's own chance under a `distribution` over cells.
     """
-    row = np.zeros(len(design._cell_probabilities))
+    row = np.zeros(len(space_of(design).cell_probabilities))
     if not coefficients.any():
         return row
-    block = next(block for block in design._blocks if factor in block.factors)
+    block = next(block for block in space_of(design).blocks if factor in block.factors)
     axis = block.factors.index(factor)
     others = block.cells.copy()
     others[:, axis] = 0
     rest = np.ravel_multi_index(tuple(others.T), [design.sizes[f] for f in block.factors])
-    own = coefficients[block.cells[:, axis]] * (design._cell_probabilities[block.span] > 0)
+    own = coefficients[block.cells[:, axis]] * (space_of(design).cell_probabilities[block.span] > 0)
     common = np.bincount(rest, own != 0) == np.count_nonzero(coefficients)
     weights = common if distribution is None else common * np.bincount(rest, distribution[block.span])
     row[block.span] = own * weights[rest] / weights.sum() if weights.any() else np.nan
@@ -224,7 +226,7 @@ def on_common_support(
 
 def mean_rows(design: Design, distribution: np.ndarray) -> np.ndarray:
     """``[level, cell]``: the chances of a level's own block's cells, given the level; NaN if it has none."""
-    joint = design._cell_levels.T * distribution
+    joint = space_of(design).cell_levels.T * distribution
     totals = joint.sum(axis=1, keepdims=True)
     return joint / np.where(totals > 0, totals, np.nan)
 
@@ -244,14 +246,14 @@ def _means(design: Design, profiles: ProfileRows) -> Estimates:
 
 def _predictions(design: Design, profiles: ProfileRows) -> np.ndarray:
     """``[level, cell and intercept]``: the regression's mean row, if all but one level follow the design."""
-    assigned = design._cell_probabilities
-    shown = cell_indicators(design, profiles) @ design._cell_blocks  # [profile, block]
+    assigned = space_of(design).cell_probabilities
+    shown = cell_indicators(design, profiles) @ space_of(design).cell_blocks  # [profile, block]
     weights = shown * profiles.weight[:, None]
     weights /= np.maximum(weights.sum(axis=0), 1e-300)
     # [own block, cell]: how often the cell's block is shown
-    others = weights.T @ shown @ design._cell_blocks.T
-    by_block = np.column_stack([(others - design._cell_blocks.T) * assigned, np.ones(len(others))])
-    rows = by_block[(design._cell_levels.T @ design._cell_blocks).argmax(axis=1)]
+    others = weights.T @ shown @ space_of(design).cell_blocks.T
+    by_block = np.column_stack([(others - space_of(design).cell_blocks.T) * assigned, np.ones(len(others))])
+    rows = by_block[(space_of(design).cell_levels.T @ space_of(design).cell_blocks).argmax(axis=1)]
     rows[:, : len(assigned)] += mean_rows(design, assigned)
     return rows
 
@@ -268,7 +270,9 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
         for label, value in part.items():
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise InputError(f"Contrast {name!r} gives {value!r} to {label!r}. Give a finite number.")
-            row[design.offsets[design.factor_index(factor)] + design._level_index(factor, label)] += value
+            row[
+                design.offsets[design.factor_index(factor)] + space_of(design).level_index(factor, label)
+            ] += value
         if balanced and abs(sum(part.values())) > 1e-9 * sum(map(abs, part.values())):
             raise InputError(
                 f"In contrast {name!r}, the coefficients of {factor!r} sum to {sum(part.values()):g}. "

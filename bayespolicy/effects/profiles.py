@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from bayespolicy._errors import InputError, quoted
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, rankings_as_shown, task_weights
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.readers.inferring.kinds import DesignKind, design_kind, shown_levels
 
 
@@ -22,9 +23,9 @@ class Answers(NamedTuple):
     @classmethod
     def of(cls, data: Conjoint) -> "Answers":
         """A ranked profile's outcome is the share of the others that it beats."""
-        if not data._kind.is_ranking:
-            return cls(np.arange(data.n_tasks), data._profile_outcome, np.asarray(data.tasks.available))
-        rows, rank = data._as_shown()
+        if not outcome_kind(data.tasks).is_ranking:
+            return cls(np.arange(data.n_tasks), profile_outcomes(data), np.asarray(data.tasks.available))
+        rows, rank = rankings_as_shown(data)
         available = rank > 0
         size = available.sum(axis=1, keepdims=True)
         return cls(rows, available * (size - rank) / (size - 1), available)
@@ -53,7 +54,7 @@ class ProfileRows:
             raise InputError(
                 f"`weighted` must be True or False, not {quoted(weighted)}. Give weights to the reader."
             )
-        weights = data._task_weights if weighted else np.ones(data.n_tasks)
+        weights = task_weights(data) if weighted else np.ones(data.n_tasks)
         answers = Answers.of(data)
         is_none = np.asarray(data.tasks.is_none)[answers.rows] & answers.available
         real = answers.available & ~is_none & (weights[answers.rows, None] > 0)
@@ -70,7 +71,7 @@ class ProfileRows:
             with_none=is_none.any(axis=1)[answer],
             n_respondents=data.n_respondents,
             kind=design_kind(data),
-            ranked=data._kind.is_ranking,
+            ranked=outcome_kind(data.tasks).is_ranking,
         )
 
     def take(self, rows: np.ndarray) -> "ProfileRows":

@@ -21,7 +21,8 @@ import numpy as np
 from scipy import sparse
 
 from bayespolicy._errors import InputError, quoted, warn
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, repeats_of
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.effects.clustered import Estimates
 from bayespolicy.effects.profiles import ProfileRows
 from bayespolicy.readers.inferring.kinds import shown_levels
@@ -39,14 +40,14 @@ class Repeats(NamedTuple):
     @classmethod
     def of(cls, data: Conjoint) -> "Repeats":
         """Those that the reader set aside; or else the study's own, which go to a task's first showing."""
-        if data._repeats is not None:
-            return cls(*data._repeats.T)
+        if (repeats := repeats_of(data)) is not None:
+            return cls(*repeats.T)
         levels = list(np.moveaxis(shown_levels(data), -1, 0))
         # Different numbers may share their nearest level.
         numbers = [np.unique(x, return_inverse=True)[1].reshape(x.shape) for x in data.tasks.numeric.values()]
         profiles = profile_keys([*levels, *numbers])
         keys = row_keys([np.asarray(data.tasks.respondent), task_keys(profiles)])
-        won = data._profile_outcome == 1
+        won = profile_outcomes(data) == 1
         decided = won.any(axis=1) & (profiles[:, 0] != profiles[:, 1])
         lower_won = won[np.arange(len(won)), profiles.argmin(axis=1)]
         answers = np.bincount(keys, decided)
@@ -85,14 +86,14 @@ def agreements(data: Conjoint, reliability: object, groups: dict[str, ProfileRow
             "`reliability` must be True, False, or the share of repeated tasks in which the same profile is "
             f"chosen, above 0.5 and at most 1, not {quoted(reliability)}."
         )
-    if not data._kind.is_pair:
+    if not outcome_kind(data.tasks).is_pair:
         raise InputError(
             f"`reliability` corrects choices between two profiles, and the study has "
-            f"{data._kind.description}. Leave it out."
+            f"{outcome_kind(data.tasks).description}. Leave it out."
         )
     if not isinstance(reliability, bool | np.bool_):
         return dict.fromkeys(groups, Agreement(float(reliability), np.zeros(data.n_respondents)))
-    if data._repeats is None and data.counts.get("repeated_tasks"):
+    if repeats_of(data) is None and data.counts.get("repeated_tasks"):
         raise InputError(
             "This study has kept only the overall agreement on its repeated tasks. Read it again, or give "
             f"`reliability={data.counts['reliability']:.3f}` to take that as known."

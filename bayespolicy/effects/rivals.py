@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from bayespolicy._errors import warn
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.effects.clustered import Estimates, Inverse
 from bayespolicy.effects.profiles import ProfileRows, indicators
 
@@ -40,8 +40,10 @@ def independent_profiles(design: Design, profiles: ProfileRows) -> ProfileRows:
     like = np.searchsorted(edges / edges[-1], (np.arange(count) + 0.5) / count)
     task, place = np.nonzero(np.arange(sizes.max()) < sizes[like, None])
     copies = profiles.take(first[like][task] + place)
-    uniforms = Sobol(sizes.max() * len(design._blocks), rng=0).random(count).reshape(count, sizes.max(), -1)
-    levels = design._levels_of(design._draw_cells(uniforms[task, place]))
+    uniforms = (
+        Sobol(sizes.max() * len(space_of(design).blocks), rng=0).random(count).reshape(count, sizes.max(), -1)
+    )
+    levels = space_of(design).levels_of(space_of(design).draw_cells(uniforms[task, place]))
     return replace(
         copies, levels=np.where(copies.levels >= 0, levels, -1), task=task, weight=np.ones(len(task))
     )

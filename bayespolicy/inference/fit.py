@@ -11,7 +11,8 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, require_choice, unknown, warn, warn_all
 from bayespolicy._progress import stage
-from bayespolicy.data.conjoint import Conjoint, require_conjoint
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, require_conjoint, task_weights
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.derived import deterministic_draws, prior_draws
 from bayespolicy.inference.external import read_draws
@@ -172,8 +173,8 @@ class Fit:
                 )
             chances = np.column_stack([mean, 1 - mean])
             chances = np.where(chances <= 0, 0.001, np.where(chances >= 1, 0.999, chances))
-            log_density = (data._profile_outcome * np.log(chances)).sum(axis=1)
-        elif data._kind.is_pair and (tie := data.outcome == 0.5).any():
+            log_density = (profile_outcomes(data) * np.log(chances)).sum(axis=1)
+        elif outcome_kind(data.tasks).is_pair and (tie := data.outcome == 0.5).any():
             with np.errstate(divide="ignore"):
                 log_density = np.where(tie, np.log(mean * (1 - mean)) / 2, log_density)
         impossible = np.unique(data.outcome[np.isneginf(log_density)])
@@ -182,7 +183,7 @@ class Fit:
                 "impossible_outcome",
                 f"The model rules out the outcomes {listing(impossible, 5)}, so the log loss is infinite.",
             )
-        return float(-np.average(log_density, weights=data._task_weights))
+        return float(-np.average(log_density, weights=task_weights(data)))
 
     def membership(self, given: str | Mapping[str, Any] | pd.DataFrame = "answers") -> pd.DataFrame:
         """Respondents' probabilities of being in each latent class: one row each, in columns "1", "2", ...

@@ -11,7 +11,8 @@ import numpy as np
 from bayespolicy._errors import InputError, WarningRecord, quoted, require_choice, require_count, warn_all
 from bayespolicy._progress import stage
 from bayespolicy._threads import small_matrices
-from bayespolicy.data.conjoint import Conjoint, require_conjoint
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, require_conjoint
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.automatic.choice import Chosen, by_extended_hmc, fit_automatically
 from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.covariance.design_effect import alike_warnings, can_be_alike
@@ -105,7 +106,7 @@ def fit(
     require_choice("method", method, ("auto", *METHODS))
     require_choice("covariance", covariance, ("auto", "model", "cluster"))
     if model is None:
-        model = Logit() if data._kind.is_choice else Linear()
+        model = Logit() if outcome_kind(data.tasks).is_choice else Linear()
     model, data = as_outcome_model(model)._bind(data)
     is_automatic = method == "auto"
     if is_automatic:
@@ -279,7 +280,7 @@ def _one_sided(program: Program, data: Conjoint) -> list[WarningRecord]:
     if not program.model._vetted or program.link != "logit" or not has_constant(data.tasks):
         return []
     offered = data.tasks.is_none & data.tasks.available
-    won = data._profile_outcome[offered] if program.offers_none else data.outcome
+    won = profile_outcomes(data)[offered] if program.offers_none else data.outcome
     if not len(won) or 0 < won.mean() < 1:
         return []
     cause = "'None' always wins or always loses" if program.offers_none else "All answers are the same"

@@ -19,8 +19,8 @@ from scipy import sparse
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, quoted
-from bayespolicy.data.design import Design
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.tasks import Tasks, outcome_kind, shows_factor
 
 PER_UNIT = "per unit"  # stands where a level's label would, for a numeric factor's slope
 
@@ -58,7 +58,7 @@ def coded_sizes(design: Design) -> tuple[int, ...]:
 
 def standardised(design: Design, factor: str, values: Any) -> Any:
     """A numeric factor's values, in standard deviations from the design's mean."""
-    mean, sd = design._standardisation[factor]
+    mean, sd = space_of(design).standardisation[factor]
     return (values - mean) / sd
 
 
@@ -83,10 +83,13 @@ def coding(design: Design, pairs: tuple[tuple[int, int], ...] | None = (), minim
     products = [product for f, g in pairs for product in itertools.product(columns[f], columns[g])]
     left, right = np.array(products, dtype=np.intp).reshape(-1, 2).T
     keep = np.ones(len(left), dtype=bool)
-    for block in design._blocks if minimal else ():
+    for block in space_of(design).blocks if minimal else ():
         inside = np.flatnonzero(np.isin(factor[left], block.factors) & np.isin(factor[right], block.factors))
         if len(inside):
-            coded = design._cell_levels[block.span][design._cell_probabilities[block.span] > 0] @ contrasts
+            coded = (
+                space_of(design).cell_levels[block.span][space_of(design).cell_probabilities[block.span] > 0]
+                @ contrasts
+            )
             mains = scipy.linalg.orth(np.column_stack([np.ones(len(coded)), coded]))
             products_here = coded[:, left[inside]] * coded[:, right[inside]]
             rest = products_here - mains @ (mains.T @ products_here)
@@ -116,12 +119,12 @@ def checked_pairs(pairs: Any, rule: str) -> tuple[tuple[str, str], ...]:
 
 def has_constant(tasks: Tasks) -> bool:
     """Whether a constant is identified: a rating's intercept, or the utility of "none"."""
-    return bool(tasks.offers_none) or not tasks._kind.compares
+    return bool(tasks.offers_none) or not outcome_kind(tasks).compares
 
 
 def numeric_columns(tasks: Tasks, xp: Any) -> Array:
     """``[task, alternative, numeric factor]`` standardised values; 0 where a profile has none."""
-    columns = [standardised(tasks.design, f, x) * tasks._holds(f) for f, x in tasks.numeric.items()]
+    columns = [standardised(tasks.design, f, x) * shows_factor(tasks, f) for f, x in tasks.numeric.items()]
     stacked: Array = xp.stack(columns, axis=-1) if columns else xp.zeros((*tasks.is_none.shape, 0))
     return stacked
 
@@ -152,7 +155,7 @@ def factor_effects(design: Design) -> tuple[Labelled, np.ndarray]:
     for factor, levels in design.levels.items():
         if factor in design.numeric:
             labels.append(f"{factor}: {PER_UNIT}")
-            blocks.append(np.full((1, 1), 1 / design._standardisation[factor][1]))
+            blocks.append(np.full((1, 1), 1 / space_of(design).standardisation[factor][1]))
         else:
             labels += [f"{factor}: {label}" for label in levels]
             blocks.append(scipy.linalg.helmert(len(levels)).T)

@@ -15,7 +15,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, checked_names, outcome_sd
 from bayespolicy.models.coding import Labelled, has_constant, main_effects
 from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood, outcome_site, predictor_of
@@ -51,12 +51,12 @@ class WithCovariates(Builtin):
             else:  # missing values are refused when the program is inspected
                 values = data.tasks.covariates[name]
                 standard.append((name, float(np.nanmean(values)), float(np.nanstd(values)) or 1.0))
-        binary = data._kind.is_choice and not data._kind.compares
+        binary = outcome_kind(data.tasks).is_choice and not outcome_kind(data.tasks).compares
         return self._with(_standard=tuple(standard), _binary=binary), data
 
     def _is_rated(self, tasks: Tasks) -> bool:
         """Until it is bound to a study, as under NumPyro's samplers, it takes single profiles as rated."""
-        return not tasks._kind.compares and not self._binary
+        return not outcome_kind(tasks).compares and not self._binary
 
     def _covariate_columns(self, tasks: Tasks, values: Mapping[str, Array], xp: Any) -> Array:
         standard = {name: (mean, sd) for name, mean, sd in self._standard}
@@ -97,7 +97,9 @@ class Standardised(WithCovariates):
     def _observe(self, tasks: Tasks, utility: Array, noise: Array | None, outcome: Array | None) -> None:
         numpyro.deterministic("utility", self._unit * utility)
         outcome_site(
-            tasks, self._likelihood(tasks, predictor_of(tasks._kind, utility), noise, outcome), outcome
+            tasks,
+            self._likelihood(tasks, predictor_of(outcome_kind(tasks), utility), noise, outcome),
+            outcome,
         )
 
     def _main_effects(self, tasks: Tasks) -> Labelled:

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, saveable
 from bayespolicy.models.coding import crossed, has_constant, main_features
 from bayespolicy.models.covariates import Standardised, array_module
@@ -57,7 +57,7 @@ class Hierarchical(Standardised):
         mean = numpyro.sample("main_raw", dist.Normal(0.0, self._shared_sd(width)).to_event(1))
         sites = ("spread", "correlation", "respondent_raw")
         effects = mean + sample_correlated(tasks, width, SPREAD, sites).departures
-        paired = tasks._kind.is_pair  # then only the difference matters, at half the cost
+        paired = outcome_kind(tasks).is_pair  # then only the difference matters, at half the cost
         mains = mains[:, :1] - mains[:, 1:] if paired else mains
         utility = own_utility(tasks, mains, effects)
         if self.covariates:  # by task, since one may change between a respondent's tasks

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy.data.outcomes import OutcomeKind
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 
 UNAVAILABLE = -1e30  # a logit with the probability 0. Minus infinity would make gradients NaN.
 
@@ -43,7 +43,9 @@ def logit_likelihood(tasks: Tasks, predictor: Array, outcome: Array | None) -> d
     """The logit, from a ``[task, ...]`` `predictor_of`."""
     if _has_ties(tasks, outcome):
         return _BernoulliWithTies(predictor)
-    return tasks._kind.distribution(predictor if tasks._kind.is_scalar else _masked(tasks, predictor))
+    return outcome_kind(tasks).distribution(
+        predictor if outcome_kind(tasks).is_scalar else _masked(tasks, predictor)
+    )
 
 
 def normal_likelihood(tasks: Tasks, mean: Array, noise: Array, outcome: Array | None) -> dist.Distribution:
@@ -53,7 +55,7 @@ def normal_likelihood(tasks: Tasks, mean: Array, noise: Array, outcome: Array | 
 
 def with_lapses(tasks: Tasks, predictor: Array, rate: Array) -> Array:
     """The predictor of ``(1 − rate) × the logit's share + rate / the number of possible answers``."""
-    if tasks._kind.is_scalar:
+    if outcome_kind(tasks).is_scalar:
         logits: Array = jnp.stack([predictor, jnp.zeros_like(predictor)], axis=-1)
         answers: Array | int = 2
     else:
@@ -61,7 +63,7 @@ def with_lapses(tasks: Tasks, predictor: Array, rate: Array) -> Array:
         answers = tasks.available.sum(axis=-1, keepdims=True)
     rate = jnp.asarray(rate, dtype=float)[..., None]
     mixed = jnp.logaddexp(_log(1 - rate) + jax.nn.log_softmax(logits), _log(rate / answers))
-    return mixed[:, 0] - mixed[:, 1] if tasks._kind.is_scalar else mixed
+    return mixed[:, 0] - mixed[:, 1] if outcome_kind(tasks).is_scalar else mixed
 
 
 def outcome_site(tasks: Tasks, likelihood: dist.Distribution, outcome: Array | None) -> None:
@@ -72,11 +74,11 @@ def outcome_site(tasks: Tasks, likelihood: dist.Distribution, outcome: Array | N
 
 def _has_ties(tasks: Tasks, outcome: Array | None) -> bool:
     """A pair's outcomes are floats only then."""
-    return tasks._kind.is_pair and outcome is not None and jnp.issubdtype(outcome.dtype, jnp.floating)
+    return outcome_kind(tasks).is_pair and outcome is not None and jnp.issubdtype(outcome.dtype, jnp.floating)
 
 
 def _masked(tasks: Tasks, logits: Array) -> Array:
-    if tasks._available is None:
+    if optional_arrays(tasks).available is None:
         return logits
     available = tasks.available.reshape(tasks.size, *(1,) * (logits.ndim - 2), -1)
     return jnp.where(available, logits, UNAVAILABLE)

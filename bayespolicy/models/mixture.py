@@ -14,7 +14,7 @@ import scipy.linalg
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_choice, require_count
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, saveable
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
@@ -104,7 +104,7 @@ class Mixture(Standardised):
         """Every cluster's log likelihood of each task, and log share of each respondent, in one pass."""
         mains = main_features(tasks, array_module(tasks))
         interacting = self._interaction_utility(tasks, mains, params)
-        if tasks._kind.is_pair:  # then only the difference matters, at half the cost
+        if outcome_kind(tasks).is_pair:  # then only the difference matters, at half the cost
             mains = mains[:, :1] - mains[:, 1:]
             interacting = interacting[:, :1] - interacting[:, 1:]
         shares = self._log_shares(tasks, params).T
@@ -115,7 +115,7 @@ class Mixture(Standardised):
         # Each alternative's is [cluster, task]. With tasks last, XLA need not transpose any large array.
         worths = params["main_raw"].T
         utilities = [worths @ mains[:, j].T + interacting[:, j].T for j in range(mains.shape[1])]
-        if tasks._kind.is_scalar:
+        if outcome_kind(tasks).is_scalar:
             likelihood = self._likelihood(tasks, utilities[0], params.get("noise_raw"), outcome)
             return log_probability(likelihood, outcome), shares
         logits = [jnp.where(tasks.available[:, j], own, UNAVAILABLE) for j, own in enumerate(utilities)]

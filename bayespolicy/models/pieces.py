@@ -16,7 +16,8 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, quoted, require_positive
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.design import space_of
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models import likelihood, respondents
 from bayespolicy.models.builtin import WEAK, checked_names
 from bayespolicy.models.coding import (
@@ -80,7 +81,7 @@ def part_worths(
     if not chosen.width:
         return jnp.zeros(tasks.is_none.shape)
     coefficients = Term(name, (chosen.width,), sd, shrink).sample(infer=_labels(chosen.dim, chosen.labels))
-    if chosen.constant and (shrink or not tasks._kind.is_choice):
+    if chosen.constant and (shrink or not outcome_kind(tasks).is_choice):
         coefficients = coefficients * np.append(np.ones(chosen.width - 1), CONSTANT_SD)
     _record(name, chosen.matrix @ coefficients, chosen.dim)
     return jnp.matmul(chosen.features, coefficients)
@@ -245,7 +246,7 @@ def factor_columns(tasks: Tasks, factor: str, level: str | None = None) -> Array
     design = tasks.design
     index = design.factor_index(factor)
     columns = tasks.onehot[..., design.offsets[index] : design.offsets[index + 1]]
-    return columns if level is None else columns[..., design._level_index(factor, level)]
+    return columns if level is None else columns[..., space_of(design).level_index(factor, level)]
 
 
 def observe(
@@ -281,7 +282,7 @@ def observe(
     ...     lapse = numpyro.sample("lapse", dist.Beta(1, 9))
     ...     bp.models.observe(tasks, bp.models.part_worths(tasks), outcome, lapse=lapse)
     """
-    kind = tasks._kind
+    kind = outcome_kind(tasks)
     shape = jnp.shape(utility)
     if shape == tasks.is_none.shape:
         predictor = likelihood.predictor_of(kind, utility)

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing, require_choice
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.conjoint import Conjoint, with_categories
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, outcome_sd, saveable
 from bayespolicy.models.coding import (
     Coding,
@@ -126,10 +126,10 @@ class Regression(Builtin):
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         utility = self._utility(tasks, {term.name: term.sample(self._unit) for term in self._terms(tasks)})
-        predictor = predictor_of(tasks._kind, utility)
+        predictor = predictor_of(outcome_kind(tasks), utility)
         if self._gaussian:
             noise = numpyro.sample("noise", dist.HalfNormal(self._noise_sd()))
-            likelihood = normal_likelihood(tasks, tasks._kind.even + predictor, noise, outcome)
+            likelihood = normal_likelihood(tasks, outcome_kind(tasks).even + predictor, noise, outcome)
         else:
             likelihood = logit_likelihood(tasks, predictor, outcome)
             if self._has_utility(tasks):
@@ -139,7 +139,7 @@ class Regression(Builtin):
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if self.stages is not None:
             data.design.factor_index(self.stages)
-            if not data._kind.is_pair or data.tasks.offers_none:
+            if not outcome_kind(data.tasks).is_pair or data.tasks.offers_none:
                 raise InputError("`stages` needs choices between two profiles. Leave it out for this study.")
         if self.interactions == "lasso" and self._selected is None and self._as_used() is not self:
             raise InputError(
@@ -148,7 +148,7 @@ class Regression(Builtin):
             )
         # Until the lasso has run, it is checked as the model with no pairs.
         model = self._with(_selected=self._selected or ()) if self.interactions == "lasso" else self
-        return model, data if self.groups is None else data._with_categories(self.groups)
+        return model, data if self.groups is None else with_categories(data, self.groups)
 
     def _regression_method(self, method: str) -> str | None:
         return method
@@ -208,7 +208,8 @@ class Regression(Builtin):
             factor = tasks.design.factor_index(self.stages)
             shared = tasks.levels[..., factor]
             primary = shared[:, 0] == shared[:, 1]
-            if tasks._shown is not None:  # a task that hides the factor lies midway between the stages
+            if optional_arrays(tasks).shown is not None:
+                # A task that hides the factor lies midway between the stages.
                 primary = xp.where(tasks.shown[:, factor], primary, 0.5)
             primary = tasks.covariates.get(STAGE, primary)
             modifiers["stage"] = (primary - 0.5)[:, None] * rows
@@ -331,7 +332,7 @@ class Logit(Regression):
         return self.interactions == "shrunk"
 
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        if not data._kind.is_choice:
+        if not outcome_kind(data.tasks).is_choice:
             raise InputError("`Logit` needs choices, but the outcome is a rating. Use `models.Linear()`.")
         return super()._bind(data)
 
@@ -354,7 +355,7 @@ class Linear(Regression):
     _gaussian: ClassVar[bool] = True
 
     def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        if not data._kind.is_scalar:
+        if not outcome_kind(data.tasks).is_scalar:
             raise InputError(
                 f"`Linear` takes ratings or pairs, but tasks have {data.n_alternatives} alternatives. "
                 "Use `models.Logit()`."

@@ -13,7 +13,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import require_count
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.models.builtin import WEAK, outcome_sd, saveable
 from bayespolicy.models.coding import Labelled, coded_sizes, crossed, main_effects, numeric_columns
 from bayespolicy.models.covariates import WithCovariates, array_module
@@ -102,7 +102,7 @@ class Transformer(WithCovariates):
         from bayespolicy.models.encoder import RANK
 
         head = Term("head", (self.width,), SCALE, True)
-        paired = tasks._kind.is_pair and not tasks.offers_none
+        paired = outcome_kind(tasks).is_pair and not tasks.offers_none
         return [head, Term("bilinear", (RANK * (RANK - 1) // 2,), SCALE, True)] if paired else [head]
 
     def _network(self, weights: Array, tasks: Tasks) -> Array:
@@ -115,7 +115,9 @@ class Transformer(WithCovariates):
             else jnp.zeros((tasks.size, 0))
         )
         values = numeric_columns(tasks, jnp)
-        state, projected = encode(self._shape(tasks), weights, tasks.levels, values, tasks._shown, covariates)
+        state, projected = encode(
+            self._shape(tasks), weights, tasks.levels, values, optional_arrays(tasks).shown, covariates
+        )
         if len(self._network_terms(tasks)) == 1:
             return state * ~tasks.is_none[..., None]
         # Each side gets half of a'(M − M')b, whose free entries are those above the diagonal.

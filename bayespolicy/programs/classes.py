@@ -9,6 +9,7 @@ import numpy as np
 
 from bayespolicy._arrays import Array, take
 from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.tasks import rows_by_respondent
 from bayespolicy.programs.distributions import respondent_log_prob
 from bayespolicy.programs.program import ORDER, Params, Program
 from bayespolicy.programs.tracing import unshared
@@ -34,7 +35,7 @@ def in_slots(program: Program, data: Conjoint) -> Slots | None:
         return None
     if np.bincount(respondent).max() > min(_MOST_SLOTS, 2 * data.n_tasks / data.n_respondents):
         return None
-    rows, real = (values.T.ravel() for values in data.tasks._by_respondent())
+    rows, real = (values.T.ravel() for values in rows_by_respondent(data.tasks))
     return Slots(replace(data, tasks=data.tasks.take(rows), outcome=data.outcome[rows]), rows, real)
 
 

@@ -11,7 +11,7 @@ from bayespolicy._compile import in_right_precision
 from bayespolicy._errors import InputError, WarningRecord, listing, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.outcomes import kind_of
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, outcome_kind, usual_layout
 from bayespolicy.models.protocol import Model, OutcomeModel, as_outcome_model
 from bayespolicy.programs.dependencies import (
     Dependencies,
@@ -39,7 +39,7 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
     pinned = None if outcome_model._vetted else PinnedProgram(outcome_model, Snapshot(outcome_model._given))
     varying = data.tasks.covariates.keys() - data.tasks.respondent_covariates.keys()
     tasks = replace(data.tasks, _varying=frozenset(varying))
-    layout = tasks._layout
+    layout = usual_layout(tasks)
     with jax.enable_x64(), blamed_on_program():
         sites = find_sites(pinned or outcome_model, tasks)
         shared = {name: site for name, site in sites.items() if site.latent and not site.own}
@@ -52,8 +52,8 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
             covariates=tuple(tasks.covariates),
             layout=layout,
             offers_none=bool(tasks.offers_none),
-            outcome=data._kind if len(layout) == data.n_alternatives else kind_of(len(layout)),
-            study_outcome=data._kind,
+            outcome=outcome_kind(data.tasks) if len(layout) == data.n_alternatives else kind_of(len(layout)),
+            study_outcome=outcome_kind(data.tasks),
             link=link_of(sites["outcome"], data),
             sites=tuple(Site(name, site.shape) for name, site in shared.items()),
             continuous=tuple(Site(n, s.shape[1:]) for n, s in own.items() if not s.discrete),
@@ -101,7 +101,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
             seen = {"outcome": {**trace["outcome"], "value": outcome}}
         found = {"score": program.score(trace), "informed": program.score(seen)}
         found["observed"] = seen["outcome"]["value"]
-        if program.records_utility and program.link == "logit" and data._kind.compares:
+        if program.records_utility and program.link == "logit" and outcome_kind(data.tasks).compares:
             found["claimed"] = program.score_of(trace["utility"]["value"], tasks.available)
         return found
 
@@ -119,7 +119,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
     if not np.allclose(score, found["informed"], atol=1e-8):
         raise InputError("The program's predictions change with `outcome`. Use it only in `obs=outcome`.")
     program.require_route()
-    single = not data._kind.compares and program.link == "logit" and not program.discrete
+    single = not outcome_kind(data.tasks).compares and program.link == "logit" and not program.discrete
     if single and np.ptp(score) == 0:  # JAX reads an alternative that is not there as the last one
         warn(
             "constant_prediction",

@@ -27,7 +27,7 @@ from numpyro.distributions.transforms import biject_to
 from bayespolicy._arrays import Array, in_batches
 from bayespolicy._compile import jit
 from bayespolicy._errors import InputError
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, task_weights
 from bayespolicy.models.protocol import UserProgram
 from bayespolicy.programs.classes import class_log_joint, class_terms
 from bayespolicy.programs.distributions import (
@@ -123,9 +123,9 @@ class Density:
         walk = self.walk(self.unravel(position))
         data = self.data
         respondent = data.tasks.respondent
-        weights = np.bincount(respondent, data._task_weights) / np.bincount(respondent)
+        weights = np.bincount(respondent, task_weights(data)) / np.bincount(respondent)
         weights = np.where(weights > 0, weights, 1.0)
-        within = data._task_weights / weights[respondent]
+        within = task_weights(data) / weights[respondent]
         joint = jax.nn.logsumexp(
             class_log_joint(self.program, data, walk.params, within, self.scaled), axis=0
         )
@@ -137,7 +137,7 @@ class Density:
             return log_prior + respondents.sum()
         walk = self.walk(self.unravel(position))  # the same, without sorting tasks into respondents
         pointwise, own = class_terms(self.program, self.data, walk.params, self.scaled)
-        return walk.log_prior + self.data._task_weights @ pointwise[0] + jnp.sum(own + walk.own_jacobian)
+        return walk.log_prior + task_weights(self.data) @ pointwise[0] + jnp.sum(own + walk.own_jacobian)
 
     def value_and_gradient(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density, minus infinity where it or its gradient is not finite, and the gradient."""

@@ -13,7 +13,7 @@ from bayespolicy._arrays import Array, in_traced_batches
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.design import Design
 from bayespolicy.data.outcomes import OutcomeKind
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, optional_arrays
 from bayespolicy.models.likelihood import UNAVAILABLE
 from bayespolicy.models.protocol import OutcomeModel
 from bayespolicy.programs import distributions
@@ -139,7 +139,7 @@ class Program:
         trace = trace_model(
             self.model, tasks, None if outcome is None else self.observable(outcome), value, seed
         )
-        if tasks._available is not None and "outcome" in trace:
+        if optional_arrays(tasks).available is not None and "outcome" in trace:
             written = trace["outcome"]["fn"]
             trace["outcome"] |= {"fn": distributions.restricted(written, tasks.available), "written": written}
         return trace

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs import distributions
 from bayespolicy.programs.tracing import Message, trace_model
@@ -74,7 +74,7 @@ def find_sites(model: Model, tasks: Tasks) -> dict[str, SiteFacts]:
 
 def link_of(site: SiteFacts, data: Conjoint) -> str:
     """The scale on which the site "outcome" predicts, if its distribution suits the study."""
-    kind = data._kind
+    kind = outcome_kind(data.tasks)
     if not kind.is_scalar and site.categories != kind.alternatives:
         raise InputError(
             f"Tasks have {kind.alternatives} alternatives, so 'outcome' must be Categorical over "

@@ -22,7 +22,7 @@ from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError
 from bayespolicy._interpolation import interpolated, pieces, stretched_grid, stretched_position
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.models.regression import STAGE
 from bayespolicy.programs.index import indices, link_at
 from bayespolicy.programs.program import Kind, Params, Program
@@ -126,8 +126,12 @@ def probes(design: Design) -> Probes:
 
 def all_cells(design: Design) -> np.ndarray:
     """``[profile, block]``: the cells of every allowed profile."""
-    cells = np.indices([len(block.cells) for block in design._blocks]).reshape(len(design._blocks), -1).T
-    return cells + [block.span.start for block in design._blocks]
+    cells = (
+        np.indices([len(block.cells) for block in space_of(design).blocks])
+        .reshape(len(space_of(design).blocks), -1)
+        .T
+    )
+    return cells + [block.span.start for block in space_of(design).blocks]
 
 
 def anchored(program: Program, profiles: Array) -> Array:
@@ -190,11 +194,13 @@ def find_structure(
     if not len(real):
         raise InputError("Most tasks hold no profile, only 'none'. Check the `none` argument of the reader.")
     # Even shares, so that rare levels are tried as often as common ones.
-    tasks = design._sample(rng, (_TRIALS, len(program.layout)), np.ones(len(design._cell_probabilities)))
+    tasks = space_of(design).sample(
+        rng, (_TRIALS, len(program.layout)), np.ones(len(space_of(design).cell_probabilities))
+    )
     exhaustive = design.n_profiles <= _TRIALS * len(real)
     if exhaustive:  # a table that fits these then hides no rare interaction
         task, place = np.divmod(rng.permutation(_TRIALS * len(real))[: design.n_profiles], len(real))
-        tasks[task, real[place]] = design._levels_of(all_cells(design))
+        tasks[task, real[place]] = space_of(design).levels_of(all_cells(design))
     rotated = tasks.copy()
     rotated[:, real] = tasks[:, np.roll(real, 1)]
     profiles = tasks[:, real].reshape(-1, len(design.factors))

@@ -9,7 +9,7 @@ import numpy as np
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import MISSING, find
 from bayespolicy.data.log import Log, counted
 from bayespolicy.data.numeric import Given, checked_numeric
@@ -288,9 +288,9 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
 
 
 def _require_possible(design: Design, codes: np.ndarray, layout: Layout) -> None:
-    for block in design._blocks:
+    for block in space_of(design).blocks:
         possible = np.zeros([design.sizes[f] for f in block.factors], dtype=bool)
-        possible[tuple(block.cells.T)] = design._cell_probabilities[block.span] > 0
+        possible[tuple(block.cells.T)] = space_of(design).cell_probabilities[block.span] > 0
         for axis in range(possible.ndim):  # the code -1, of a hidden factor, then stands for any level
             possible = np.concatenate([possible, possible.any(axis, keepdims=True)], axis)
         bad = ~possible[tuple(codes[..., f] for f in block.factors)]

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design, Numeric
+from bayespolicy.data.design import Design
 from bayespolicy.data.log import Log
+from bayespolicy.data.space import Numeric
 from bayespolicy.readers.assemble import Columns, assemble, blank_rows, checked_factors
 from bayespolicy.readers.coding import OutcomeCoding
 from bayespolicy.readers.column import Column

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayespolicy._errors import InputError, listing
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, revised, space_of
 from bayespolicy.data.labels import find, label_of, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.data.numeric import Given, checked_numeric, nearest, values_of
@@ -34,7 +34,7 @@ def numeric_factors(numeric: Any, design: Design | None) -> tuple[Given, Design 
     given = checked_numeric(numeric, None if design is None else design.factors)
     if design is None:
         return given, None
-    declared = design._labelled_values
+    declared = space_of(design).labelled_values
     for factor, values in declared.items():
         if clash := [x for x, value in values.items() if given.get(factor, {}).get(x, value) != value]:
             raise InputError(
@@ -42,8 +42,10 @@ def numeric_factors(numeric: Any, design: Design | None) -> tuple[Given, Design 
                 "them in one place."
             )
     if given.keys() - declared.keys():
-        design = design._revised({**given, **declared})
-    return {f: {**values, **given.get(f, {})} for f, values in design._labelled_values.items()}, design
+        design = revised(design, {**given, **declared})
+    return {
+        f: {**values, **given.get(f, {})} for f, values in space_of(design).labelled_values.items()
+    }, design
 
 
 def as_numeric(column: Column, given: Mapping[str, float], design: Design | None, log: Log) -> NumericFactor:
@@ -106,11 +108,11 @@ def with_numeric(design: Design, factors: Mapping[str, NumericFactor], log: Log)
         labels = factor.column.labels
         values[name] = dict(zip(labels, factor.grid.tolist(), strict=True))
         f = design.factor_index(name)
-        alone = any(block.factors == (f,) for block in design._blocks)
+        alone = any(block.factors == (f,) for block in space_of(design).blocks)
         counts = factor.column.counts()
         # In a small study a level may be absent by chance.
         unshown = not counts.all() and counts.sum() >= 20 * len(counts)
-        if (factor.is_grouped or unshown) and alone and f not in design._declared:
+        if (factor.is_grouped or unshown) and alone and f not in space_of(design).declared:
             shares[name] = dict(zip(labels, (counts / counts.sum()).tolist(), strict=True))
             if not counts.all():
                 log.warn(
@@ -118,7 +120,7 @@ def with_numeric(design: Design, factors: Mapping[str, NumericFactor], log: Log)
                     f"No value of {name!r} is nearest to {listing(labels[counts == 0])}, so the design gives "
                     "that probability 0, and a policy will not choose it. `shares` takes any value.",
                 )
-    return design._revised(values, shares)
+    return revised(design, values, shares)
 
 
 def are_numbers(column: Column) -> bool:

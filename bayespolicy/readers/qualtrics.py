@@ -11,9 +11,10 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design, Numeric
+from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find
 from bayespolicy.data.log import Log, counted
+from bayespolicy.data.space import Numeric
 from bayespolicy.readers.assemble import checked_factors
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.embedded import HEADER_NAMES

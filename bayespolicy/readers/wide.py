@@ -7,9 +7,10 @@ import numpy as np
 
 from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design, Numeric
+from bayespolicy.data.design import Design
 from bayespolicy.data.labels import fold
 from bayespolicy.data.log import Log
+from bayespolicy.data.space import Numeric
 from bayespolicy.readers.assemble import checked_factors
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.tasks import rank_within

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayespolicy._errors import WarningRecord, listing
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, design_to_json, space_of
 from bayespolicy.policy.outputs import flattened, named
 from bayespolicy.results.storage import as_json, header, seed_attribute, unique_names, warning_attributes
 from bayespolicy.solve.answer import Answer, FitFacts
@@ -93,7 +93,7 @@ def assemble(
         "delta": _delta(facts, quantities),
         "debiased": _debiased(list(answers.values()), grouped),
         "sample_stats": stats,
-        "constant_data": {"reference": (quantities["policy"].dims, reference @ design._cell_levels)},
+        "constant_data": {"reference": (quantities["policy"].dims, reference @ space_of(design).cell_levels)},
     }
     if targeting is not None:
         variables["constant_data"]["share"] = (grouped, targeting.shares)
@@ -121,12 +121,12 @@ def _quantities(
     influence = jax.tree.map(lambda *each: np.stack(each), *(answer.influence for answer in answers))
     draws = jax.tree.map(lambda *each: np.stack(each, axis=1), *(answer.draws for answer in answers))
     owners = grouped if reach is None else (*grouped, "player")
-    blocks = design._cell_blocks
+    blocks = space_of(design).cell_blocks
 
     def marginal(
         dim: str, support: np.ndarray, point: np.ndarray, drawn: np.ndarray, rows: np.ndarray
     ) -> _Quantity:
-        lift = design._cell_levels if dim == "level" else np.eye(len(blocks))
+        lift = space_of(design).cell_levels if dim == "level" else np.eye(len(blocks))
         holding = (support > 0) @ lift
         possible = (support > 0) @ blocks @ (blocks.T @ lift > 0)
         fixed = np.broadcast_to((holding == 0) | (holding == possible), (*point.shape[:2], lift.shape[1]))
@@ -140,7 +140,7 @@ def _quantities(
         quantities["nominee"] = marginal(
             "level", reach, estimate.nominees, draws.nominees, influence.nominees
         )
-    if len(design._blocks) < len(design.factors):
+    if len(space_of(design).blocks) < len(design.factors):
         quantities["cell_policy"] = marginal("cell", reference, *policies)
     for row, name in VALUE_ROWS.items():
         parts = (getattr(outputs.values, row) for outputs in (estimate, draws, influence))
@@ -197,7 +197,8 @@ def _dataset(variables: _Variables, coords: Mapping[str, Any]) -> xr.Dataset:
 
 def _cell_names(design: Design) -> list[str]:
     names = [
-        " & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row)) for row in design._cell_levels
+        " & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row))
+        for row in space_of(design).cell_levels
     ]
     return unique_names(names)
 
@@ -225,7 +226,7 @@ def _attributes(
     return header("result") | {
         "seed": seed_attribute(facts.seed),
         "covariance": facts.covariance_name,
-        "design": facts.design._to_json(),
+        "design": design_to_json(facts.design),
         "settings": as_json({**facts.settings, **settings}),
         "diagnostics": as_json({**diagnostics, "covariance": facts.covariance_name, "boundary": on_edge}),
         **warning_attributes(warnings),
@@ -239,8 +240,8 @@ def _question_attributes(facts: FitFacts, question: Question, settings: Mapping[
         "link": question.contest.link,
     }
     if question.design != facts.design:
-        attributes["cell_design"] = question.design._to_json()
-        attributes["policy_designs"] = as_json([own._to_json() for own in question.own_designs])
+        attributes["cell_design"] = design_to_json(question.design)
+        attributes["policy_designs"] = as_json([design_to_json(own) for own in question.own_designs])
     players = [settings["game"][side] for side in ("first", "second")] if "game" in settings else []
     is_newer = any(given.get(name) is not None for given in (settings, *players) for name in _SINCE_FORMAT_3)
     if is_newer or question.rivals is not None or "cell_design" in attributes:

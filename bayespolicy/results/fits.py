@@ -11,11 +11,11 @@ import xarray as xr
 from bayespolicy._arrays import take
 from bayespolicy._compile import jit
 from bayespolicy._errors import InputError
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.conjoint import Conjoint, repeats_of
+from bayespolicy.data.design import design_from_json, design_to_json
 from bayespolicy.data.log import notes_from_json, notes_to_json
 from bayespolicy.data.outcomes import kind_named
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.inference.external import safe_name
 from bayespolicy.inference.labels import DRAWN, Axis, Variable, as_labels
 from bayespolicy.inference.posterior import Gaussian, Information, Posterior, usable_draws
@@ -122,10 +122,10 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
         "task_id": ("task", data.task_ids.astype(object)),
         "respondent_id": ("respondent_number", data.respondent_ids.astype(object)),
         "weights": ("task", data.weights),
-        "available": (("task", "alternative"), tasks._available),
-        "shown": (("task", "factor"), tasks._shown),
-        "exact": (("task", "alternative", "numeric_factor"), tasks._exact),
-        "repeats": (("task", "asked_and_same"), data._repeats),
+        "available": (("task", "alternative"), optional_arrays(tasks).available),
+        "shown": (("task", "factor"), optional_arrays(tasks).shown),
+        "exact": (("task", "alternative", "numeric_factor"), optional_arrays(tasks).exact),
+        "repeats": (("task", "asked_and_same"), repeats_of(data)),
     }
     groups = {
         "posterior": _dataset(posterior.draws, DRAWN),
@@ -150,7 +150,7 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
     described = {
         "categories": tasks.categories,
         "offers_none": tasks.offers_none,
-        "outcome_kind": data._kind.name,
+        "outcome_kind": outcome_kind(data.tasks).name,
     }
     attributes = header("fit", _oldest_format(data)) | {
         "seed": seed_attribute(fit.seed),
@@ -160,7 +160,7 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
         "method_reason": as_json(posterior.reason),
         "markov": int(posterior.markov),
         "labels": as_json({"dims": posterior.labels.dims, "coords": posterior.labels.coords}),
-        "design": data.design._to_json(),
+        "design": design_to_json(data.design),
         "study": as_json(
             {**described, "columns": data.columns, "counts": data.counts, **notes_to_json(data.notes)}
         ),
@@ -173,7 +173,7 @@ def _oldest_format(data: Conjoint) -> int:
     """Format 2 brought unavailable alternatives, hidden factors and ties, and format 3 numeric factors."""
     if data.design.numeric:
         return 3
-    ties = data._kind.is_pair and (data.outcome == 0.5).any()
+    ties = outcome_kind(data.tasks).is_pair and (data.outcome == 0.5).any()
     return 2 if ties or not data.tasks.available.all() or not data.tasks.shown.all() else 1
 
 
@@ -213,7 +213,7 @@ def _study(tree: xr.DataTree) -> Conjoint:
     study = {str(name): variable.to_numpy() for name, variable in tree["study"].data_vars.items()}
     kind = described.get("outcome_kind")
     tasks = Tasks(
-        Design._from_json(tree.attrs["design"]),
+        design_from_json(tree.attrs["design"]),
         study["levels"],
         study["is_none"],
         _arrays(tree["covariates"]),

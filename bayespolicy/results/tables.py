@@ -20,7 +20,7 @@ from bayespolicy._errors import (
     unknown,
     warn,
 )
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, design_from_json, space_of
 from bayespolicy.data.outcomes import OutcomeKind, YesNo, kind_named, kind_of
 from bayespolicy.data.restrictions import holds
 from bayespolicy.inference.intervals import interval_table
@@ -43,7 +43,7 @@ class ResultTables:
     @cached_property
     def design(self) -> Design:
         """The study's design."""
-        return Design._from_json(self.tree.attrs["design"])
+        return design_from_json(self.tree.attrs["design"])
 
     def summary(self, quantity: str = "policy", prob: float = 0.95) -> pd.DataFrame:
         """Estimates with Delta intervals, beside posterior means with equal-tailed intervals.
@@ -118,7 +118,7 @@ class ResultTables:
         rng = np.random.default_rng(require_count("seed", seed, least=0))
         design = self._cell_design
         levels = np.concatenate(
-            [design._sample(rng, (require_count("n", n),), cells) for cells in self._cells()[0]]
+            [space_of(design).sample(rng, (require_count("n", n),), cells) for cells in self._cells()[0]]
         )
         frame = pd.DataFrame(
             {
@@ -141,7 +141,7 @@ class ResultTables:
     @cached_property
     def _cell_design(self) -> Design:
         """The design whose cells the policies are over: the study's, or it with merged blocks."""
-        return Design._from_json(self.tree.attrs.get("cell_design", self.tree.attrs["design"]))
+        return design_from_json(self.tree.attrs.get("cell_design", self.tree.attrs["design"]))
 
     def _described(self, policies: np.ndarray, of: str | None) -> dict[Any, dict[Any, float]]:
         """One of some ``[part, cell]`` policies, with a table for each of its own blocks."""
@@ -151,10 +151,10 @@ class ResultTables:
             raise unknown(self._split, of, self._parts)
         part = 0 if of is None else self._parts.index(str(of))
         if "policy_designs" not in self.tree.attrs:
-            return self.design._describe(policies[part])
+            return space_of(self.design).describe(policies[part])
         designs = json.loads(self.tree.attrs["policy_designs"])
-        own = Design._from_json(designs[part if self._split == "player" else 0])
-        return own._describe(policies[part] @ holds(self._cell_design, own))
+        own = design_from_json(designs[part if self._split == "player" else 0])
+        return space_of(own).describe(policies[part] @ holds(self._cell_design, own))
 
     @property
     def _is_share(self) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord
-from bayespolicy.data.amounts import Budget, Margin, require_amounts
+from bayespolicy.data.amounts import Budget, Margin, require_amounts, root_mean_square
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.declared import listed_rules
-from bayespolicy.data.design import Design, Distribution
+from bayespolicy.data.design import Design
 from bayespolicy.data.products import checked_products
 from bayespolicy.data.restrictions import (
     Forbidden,
@@ -20,6 +20,7 @@ from bayespolicy.data.restrictions import (
     policy_rules,
     regrouped,
 )
+from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fit import Fit
 from bayespolicy.solve.question import Question, against_opponent
 
@@ -55,7 +56,7 @@ class Goal:
         if self.margin is None:
             return 1.0
         own = self._own_design(design)
-        scale = self.margin._root_mean_square(own, self._reference(own))
+        scale = root_mean_square(self.margin, own, self._reference(own))
         if not scale:
             raise InputError("`margin` is 0 for every profile that is allowed. Give it amounts, or a `base`.")
         return scale

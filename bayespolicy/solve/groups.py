@@ -7,6 +7,7 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing, quoted, require_choice, unknown
 from bayespolicy.data import limits
+from bayespolicy.data.conjoint import population_weights, task_weights, tasks_among
 from bayespolicy.data.labels import as_labels
 from bayespolicy.inference.fit import Fit
 from bayespolicy.solve.population import Electorate
@@ -52,7 +53,7 @@ def group_labels(fit: Fit, name: str, weights: np.ndarray | None = None) -> tupl
     if classes is not None:
         return tuple(str(value + 1) for value in range(classes.max() + 1))
     labels, index = fit.data.groups(name)
-    totals = np.bincount(index, fit.data._task_weights if weights is None else weights)
+    totals = np.bincount(index, task_weights(fit.data) if weights is None else weights)
     return tuple(labels[i] for i in np.flatnonzero(totals))
 
 
@@ -86,4 +87,4 @@ def electorate_among(fit: Fit, among: Mapping[str, Any] | None) -> Electorate:
         kept = kept * np.isin(classes + 1, [int(label) for label in as_labels(wanted)])
     if not kept.any():
         raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
-    return Electorate(fit.data._population_weights * fit.data._select(covariates), kept)
+    return Electorate(population_weights(fit.data) * tasks_among(fit.data, covariates), kept)

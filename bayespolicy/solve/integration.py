@@ -12,6 +12,7 @@ import numpy as np
 from bayespolicy._compile import is_light
 from bayespolicy._errors import InputError, require_choice
 from bayespolicy._threads import side_by_side
+from bayespolicy.data.design import space_of
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.expectation import gumbel_max
 from bayespolicy.policy.expectation.backfitting import Regressors
@@ -221,7 +222,7 @@ class Integrator:
         else:
             surface = self._table(plan, population)
             grid = 0 if self.question.contest.all_duels else self._grid(plan)
-            rule = Moments(self.question.design._cell_blocks, grid)
+            rule = Moments(space_of(self.question.design).cell_blocks, grid)
         predictor = Predictor(self.parameters, surface, for_draws)
         return Setup(plan, self.question, jax.device_put(rule), predictor, near, self.seed, {})
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from bayespolicy._arrays import take
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.outcomes import kind_of
+from bayespolicy.data.tasks import usual_layout
 from bayespolicy.inference.fit import Fit
 from bayespolicy.programs.program import Program
 from bayespolicy.programs.structure import Structure, find_structure
@@ -18,7 +19,7 @@ def as_shown(fit: Fit, size: int | None, none: bool) -> Program | None:
     if not rows.any():
         return None
     program = fit._program
-    layout = take(tasks, rows)._layout
+    layout = usual_layout(take(tasks, rows))
     whole = len(layout) == program.study_outcome.alternatives
     return replace(program, layout=layout, outcome=program.study_outcome if whole else kind_of(len(layout)))
 

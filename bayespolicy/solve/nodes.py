@@ -19,7 +19,7 @@ import numpy as np
 import scipy.linalg
 from scipy.special import logsumexp
 
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.models.coding import coding
 from bayespolicy.policy.expectation.support import Control, Support
 from bayespolicy.programs.quasirandom import uniform_points
@@ -31,12 +31,12 @@ _MOST_PRODUCTS = 2500  # beyond this, or a quarter of the nodes, the control var
 def all_profiles(design: Design) -> tuple[np.ndarray, Support]:
     """Every allowed profile: their ``[profile, factor]`` levels, and their support."""
     cells = all_cells(design)
-    return design._levels_of(cells), Support(one_hot(design, cells), np.zeros(len(cells)), None)
+    return space_of(design).levels_of(cells), Support(one_hot(design, cells), np.zeros(len(cells)), None)
 
 
 def softened(design: Design, policy: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """A policy moved a little towards the reference, so that its nodes also cover its neighbours."""
-    return policy + min(0.15, 1.5 / len(design._blocks)) * (reference - policy)
+    return policy + min(0.15, 1.5 / len(space_of(design).blocks)) * (reference - policy)
 
 
 def draw_nodes(
@@ -46,27 +46,29 @@ def draw_nodes(
     rng = np.random.default_rng(seed)
     counts = np.diff(np.round(size * np.cumsum([0, *(share for _, share in mixture)])).astype(int))
     policies = [policy for policy, _ in mixture]
-    points = [uniform_points(int(count), len(design._blocks), rng) for count in counts]
-    cells = np.concatenate([design._draw_cells(*part) for part in zip(points, policies, strict=True)])
+    points = [uniform_points(int(count), len(space_of(design).blocks), rng) for count in counts]
+    cells = np.concatenate(
+        [space_of(design).draw_cells(*part) for part in zip(points, policies, strict=True)]
+    )
     onehot = one_hot(design, cells)
     log_expected = logsumexp(onehot @ np.log(np.maximum(policies, 1e-300)).T + np.log(counts), axis=1)
-    return design._levels_of(cells), Support(onehot, log_expected, _control(design, onehot))
+    return space_of(design).levels_of(cells), Support(onehot, log_expected, _control(design, onehot))
 
 
 def one_hot(design: Design, cells: np.ndarray) -> np.ndarray:
     """``[profile, cell]``, from ``[profile, block]`` cells."""
-    onehot = np.zeros((len(cells), len(design._cell_probabilities)))
+    onehot = np.zeros((len(cells), len(space_of(design).cell_probabilities)))
     np.put_along_axis(onehot, cells, 1.0, axis=1)
     return onehot
 
 
 def _control(design: Design, onehot: np.ndarray) -> Control:
     code = coding(design, None)
-    lift = design._cell_levels @ code.contrasts
-    lift -= (onehot.mean(axis=0) @ lift) / len(design._blocks)
+    lift = space_of(design).cell_levels @ code.contrasts
+    lift -= (onehot.mean(axis=0) @ lift) / len(space_of(design).blocks)
     contrasts = onehot @ lift
     # Products inside one block are functions of its cell, which is a feature already.
-    block_of = {factor: b for b, block in enumerate(design._blocks) for factor in block.factors}
+    block_of = {factor: b for b, block in enumerate(space_of(design).blocks) for factor in block.factors}
     block = np.array([block_of[factor] for factor in code.factor], dtype=int)
     kept = block[code.left] != block[code.right] if len(block) else np.zeros(0, dtype=bool)
     kept &= kept.sum() <= min(_MOST_PRODUCTS, len(onehot) // 4)

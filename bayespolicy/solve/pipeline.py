@@ -15,6 +15,7 @@ import numpy as np
 
 from bayespolicy._progress import stage
 from bayespolicy._threads import meanwhile, small_matrices
+from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.predictive.unshrunk import unshrinker
 from bayespolicy.solve.answer import Answer, FitFacts, Valuation, answer_from, valuation_from
@@ -171,7 +172,7 @@ def value_policy(
     The question's reference only places the nodes. It must hold every cell that is used.
     """
     contrasts = np.zeros((0, len(cells))) if contrasts is None else np.asarray(contrasts, dtype=float)
-    policy = FixedPolicy(cells, contrasts, question.design._cell_blocks)
+    policy = FixedPolicy(cells, contrasts, space_of(question.design).cell_blocks)
     near = [cells[None]]
     with computing(fit), stage(label, progress):
         integrator = integrator_for(fit, question)

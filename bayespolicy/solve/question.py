@@ -8,8 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord
-from bayespolicy.data.amounts import Budget, Margin, require_amounts
-from bayespolicy.data.design import Design
+from bayespolicy.data.amounts import (
+    Budget,
+    Margin,
+    cell_amounts,
+    least_cost,
+    require_amounts,
+    root_mean_square,
+)
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import Products, includes_none, read_products
 from bayespolicy.data.restrictions import holds
 from bayespolicy.inference.fit import Fit
@@ -55,12 +62,14 @@ class Question:
 
     def geometry(self, penalty: Penalty) -> Geometry:
         """The policies that may be chosen, with a penalty on them."""
-        blocks = self.design._cell_blocks
+        blocks = space_of(self.design).cell_blocks
         given = (self.reference, blocks, members_of(blocks), penalty, self.budget)
-        if all(len(own._blocks) == len(self.design._blocks) for own in self.own_designs):
+        if all(len(space_of(own).blocks) == len(space_of(self.design).blocks) for own in self.own_designs):
             return Geometry(*given)
         players = (
-            OwnBlocks(holds(self.design, own), own._cell_blocks, members_of(own._cell_blocks))
+            OwnBlocks(
+                holds(self.design, own), space_of(own).cell_blocks, members_of(space_of(own).cell_blocks)
+            )
             for own in self.own_designs
         )
         return ProductGeometry(*given, players=tuple(players))
@@ -108,16 +117,16 @@ def against_opponent(
             "`opponent` a table of rivals."
         )
     contest = Contest(
-        others=design._distribution(opponent if rivals is None else None, what="opponent")[None],
+        others=space_of(design).distribution(opponent if rivals is None else None, what="opponent")[None],
         decisiveness=np.ones(1),
         link=program.link,
         opponents=opponents,
         none=none,
         primaries=(),
         rivals=0 if rivals is None else len(rivals.levels),
-        margin=None if margin is None else margin._by_cell(design),
+        margin=None if margin is None else cell_amounts(margin, design),
     )
-    typical_margin = 1.0 if margin is None else margin._root_mean_square(design, reference)
+    typical_margin = 1.0 if margin is None else root_mean_square(margin, design, reference)
     return Question(
         contest,
         reference[None],
@@ -132,5 +141,7 @@ def against_opponent(
 
 
 def _spending_limit(budget: Budget, design: Design, reference: np.ndarray) -> SpendingLimit:
-    budget._least(design, reference)  # it refuses a budget that nothing meets
-    return SpendingLimit.of(budget._by_cell(design), budget.at_most, reference, design._cell_blocks)
+    least_cost(budget, design, reference)  # it refuses a budget that nothing meets
+    return SpendingLimit.of(
+        cell_amounts(budget, design), budget.at_most, reference, space_of(design).cell_blocks
+    )

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespolicy._errors import InputError, quoted, require_choice
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, task_weights
+from bayespolicy.data.tasks import outcome_kind, usual_layout
 from bayespolicy.policy.penalties import KL, Penalty
 from bayespolicy.policy.solvers.settings import BaseSolver, Solver
 
@@ -22,11 +23,11 @@ class Options(NamedTuple):
 
 def outcome_sd(data: Conjoint) -> float:
     """The standard deviation of a profile's outcome. For choices, in the usual task: 0.5 for pairs."""
-    if data._kind.compares:  # one of them wins, or in a tie each wins half the time
-        share = 1 / len(data.tasks._layout)
+    if outcome_kind(data.tasks).compares:  # one of them wins, or in a tie each wins half the time
+        share = 1 / len(usual_layout(data.tasks))
         variance = share * (1 - share)
     else:
-        variance = float(np.cov(data.outcome, aweights=data._task_weights, ddof=0))
+        variance = float(np.cov(data.outcome, aweights=task_weights(data), ddof=0))
     return float(f"{np.sqrt(variance):.12g}") or 1.0
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, in_traced_batches, take
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.index import indices
@@ -78,7 +78,7 @@ class Surface:
         if self.link is not None:
             levels = jnp.concatenate([levels, self.link.central])
         if exact is not None:
-            values = jnp.asarray(program.design._values_of(levels))
+            values = jnp.asarray(space_of(program.design).values_of(levels))
             exact = values.at[: len(profiles), program.layout.index(False)].set(exact)
         scores = self._scores(params, chosen, levels, exact)
         if self.link is None:
@@ -107,7 +107,7 @@ class PairwiseTable(Surface):
     def _predict(self, params: Params) -> Predictions:
         design = self.design
         plan = probes(design)
-        lift = design._cell_levels
+        lift = space_of(design).cell_levels
         at_once = self.pairs == "own" or (self.pairs == "shared" and self.population.size == 1)
         profiles = np.vstack([plan.singles, plan.doubles]) if at_once else plan.singles
         utilities, base = self._utilities(params, profiles)
@@ -120,10 +120,11 @@ class PairwiseTable(Surface):
         else:  # the first kind's interactions stand for all
             doubles, _ = self._utilities(params, plan.doubles, slice(1))
         main, pair = pairwise_table(design, singles, doubles)
-        if len(design._blocks) < len(design.factors):  # an interaction inside a block is a cell's main effect
+        if len(space_of(design).blocks) < len(design.factors):
+            # An interaction inside a block is a cell's main effect.
             pair = lift @ pair @ lift.T
             main = main @ lift.T + jnp.diagonal(pair, axis1=1, axis2=2) / 2
-            pair *= 1 - design._cell_blocks @ design._cell_blocks.T
+            pair *= 1 - space_of(design).cell_blocks @ space_of(design).cell_blocks.T
         return {"main": main, "pair": pair, **fixed}
 
     def _n_tasks(self) -> int:
@@ -168,7 +169,7 @@ class Scores(Surface):
         exact = None
         orders = [np.roll(np.arange(len(real)), order) for order in range(len(real))]
         if self.rivals is not None:
-            exact = _joined(program.design._values_of(levels), self.rivals.exact)
+            exact = _joined(space_of(program.design).values_of(levels), self.rivals.exact)
             levels = _joined(levels, self.rivals.levels)
             orders = list(map(np.array, itertools.permutations(range(len(real)))))
         shown = np.zeros((self.orders, len(program.layout)), dtype=int)

@@ -13,8 +13,8 @@ from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.game import Game
 from bayespolicy.data.amounts import Budget, Margin
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.data.design import Distribution
 from bayespolicy.data.restrictions import Forbidden
+from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fitting import fit
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import Penalty

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from bayespolicy._arrays import in_batches
+from bayespolicy.data.design import space_of
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.policy.expectation.profiles import pairwise_utility
 from bayespolicy.solve.estimate import PointEstimate
@@ -60,7 +61,7 @@ class Forecast:
         rng = np.random.default_rng([seed, player])
         held, fresh = (density_ratio(design, cells, shown) for cells in (entrants, field))
         possible = np.flatnonzero(held + fresh)
-        pools = [design._sample(rng, (_RUNS,), cells) for cells in (entrants, field)]
+        pools = [space_of(design).sample(rng, (_RUNS,), cells) for cells in (entrants, field)]
         chances = self._chances(np.concatenate([*pools, shown]), float(self.contest.decisiveness[player]))
         voters = self.predictions["weights"][1 + player]
         repeats = 8 if self.structure.utility else 2
@@ -124,7 +125,7 @@ class Forecast:
         if "main" not in self.predictions or "link" in self.predictions:
             surface = partial(Utilities, self.program, self.population)
             return self._predict(lambda some: surface(some[None]), "utility", profiles)[0]
-        onehot = one_hot(self.design, self.design._cells_of(profiles))
+        onehot = one_hot(self.design, space_of(self.design).cells_of(profiles))
         pieces = np.array_split(onehot, -(-len(onehot) // 1024))
         return np.concatenate([pairwise_utility(self.predictions, piece) for piece in pieces], axis=1)
 

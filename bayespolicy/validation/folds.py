@@ -12,10 +12,11 @@ from bayespolicy._arrays import repeated
 from bayespolicy._errors import AnalysisWarning, InputError, WarningRecord, listing, require_count
 from bayespolicy._progress import progress_bar
 from bayespolicy.analysis.game import Game, game_question
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.amounts import profile_amounts
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, rankings_as_shown
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.outcomes import kind_of
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, is_between_levels, outcome_kind, usual_layout
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitting import fit
 from bayespolicy.models.protocol import Model, as_outcome_model
@@ -119,7 +120,7 @@ def learn_in_folds(
                 found.append(WarningRecord("integration_error", text))
             found += [warning.after("In a fold's fit: ") for warning in fitted.warnings]
     if (margin := aim.goal.margin) is not None:
-        margins = margin._by_profile(data.design, sample.profiles)
+        margins = profile_amounts(margin, data.design, sample.profiles)
         sample = sample._replace(outcomes=margins * sample.outcomes, residuals=margins * sample.residuals)
     # A model that had all the respondents would be this much more certain.
     model_se = np.sqrt(np.mean(variances, axis=0) * (folds - 1) / folds)
@@ -137,7 +138,7 @@ def _check(data: Conjoint, aim: Aim, folds: int) -> None:
                 "A game sets its own opponents, levels and voters, and is played for shares with no budget. "
                 f"Leave out {listing(aim.goal.given)}."
             )
-        if data.tasks._layout != (False, False):
+        if usual_layout(data.tasks) != (False, False):
             raise InputError(
                 "A general election is a choice between two profiles, and this study's usual task is not. "
                 "Leave `game` out."
@@ -154,9 +155,9 @@ def _fit_without(data: Conjoint, held: np.ndarray, model: Model | None, options:
             raise InputError(f"Fitting without one fold ({held.mean():.0%} of the tasks): {error}") from None
     widened = copy.copy(fitted)
     widened.data = data
-    layout = data.tasks._layout
+    layout = usual_layout(data.tasks)
     if fitted._program.layout != layout:  # another size of task was commoner among these respondents
-        outcome = data._kind if len(layout) == data.n_alternatives else kind_of(len(layout))
+        outcome = outcome_kind(data.tasks) if len(layout) == data.n_alternatives else kind_of(len(layout))
         widened._program = replace(fitted._program, layout=layout, outcome=outcome)
         vars(widened).pop("_structure", None)
     return widened
@@ -168,10 +169,10 @@ def _usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
     Of a ranking only the first place is: the later ones are among profiles that have already lost.
     """
     tasks = data.tasks
-    layout = tasks._layout
+    layout = usual_layout(tasks)
     asked = np.ones(data.n_tasks, dtype=bool)
-    if data._kind.is_ranking:
-        asked = np.isin(np.arange(data.n_tasks), data._as_shown()[0])
+    if outcome_kind(data.tasks).is_ranking:
+        asked = np.isin(np.arange(data.n_tasks), rankings_as_shown(data)[0])
     whole = asked & np.asarray(tasks.shown).all(axis=1)
     offered = np.asarray(tasks.available)
     usual = (
@@ -210,7 +211,7 @@ def _usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
             "may be biased."
         )
         found.append(WarningRecord("dependent_profiles", text))
-    if grouped := [name for name in data.design.numeric if tasks._between_levels(name)]:
+    if grouped := [name for name in data.design.numeric if is_between_levels(tasks, name)]:
         text = (
             f"Respondents saw values of {listing(grouped)} between the levels. An answer counts for the "
             "nearest level, so the held-out values are those of policies in which a level stands for the "
@@ -224,7 +225,7 @@ def _share_shown(design: Design, shown: np.ndarray) -> float:
     """The chance that independent draws make a task that is, in some order, among those shown."""
     profiles = profile_keys(list(np.moveaxis(shown, -1, 0)))
     _, distinct = np.unique(task_keys(profiles), return_index=True)
-    chances = design._cell_probabilities[design._cells_of(shown[distinct])].prod(axis=-1)
+    chances = space_of(design).cell_probabilities[space_of(design).cells_of(shown[distinct])].prod(axis=-1)
     # A task of J profiles has J! orders, less those that only swap copies of one profile.
     keys = profiles[distinct]
     copies_so_far = np.tril(keys[:, :, None] == keys[:, None, :]).sum(axis=-1)
@@ -234,7 +235,7 @@ def _share_shown(design: Design, shown: np.ndarray) -> float:
 def _real(tasks: Tasks, values: np.ndarray) -> np.ndarray:
     """Some ``[task, alternative, ...]`` values, without those of a usual task's "none" and padding."""
     places = np.argsort(tasks.is_none | ~tasks.available, axis=1, kind="stable")[
-        :, : tasks._layout.count(False)
+        :, : usual_layout(tasks).count(False)
     ]
     return values[np.arange(tasks.size)[:, None], places]
 
@@ -247,7 +248,7 @@ def _sample(data: Conjoint, usual: np.ndarray, question: Question, fold: np.ndar
             "Respondents' latent classes are not observed, so held-out answers cannot be weighted by them. "
             "Name the respondents by a covariate."
         )
-    if (question.contest.others[:, question.design._cell_probabilities == 0] > 0).any():
+    if (question.contest.others[:, space_of(question.design).cell_probabilities == 0] > 0).any():
         raise InputError(
             "The opponent or field uses a level that the design never shows, so no answers can value it. "
             "Give that level probability 0."
@@ -259,9 +260,9 @@ def _sample(data: Conjoint, usual: np.ndarray, question: Question, fold: np.ndar
     weights = electorate.tasks[usual] * own / np.maximum(counted, 1e-300)
     if len(np.unique(respondent[weights > 0])) < 2:
         raise InputError("Fewer than two respondents count towards the value. Choose a wider group.")
-    outcomes = _real(data.tasks, data._profile_outcome)[usual]
+    outcomes = _real(data.tasks, profile_outcomes(data))[usual]
     shown = _real(data.tasks, np.asarray(data.tasks.levels))[usual]
-    _check_market(question, data.tasks._layout, shown[weights > 0])
+    _check_market(question, usual_layout(data.tasks), shown[weights > 0])
     return Sample(
         question.design, shown, outcomes, weights / weights.sum(), respondent, fold[usual], outcomes.copy()
     )
@@ -282,9 +283,9 @@ def _check_market(question: Question, layout: tuple[bool, ...], shown: np.ndarra
             f"`opponent` makes a market of {len(rivals.levels) + 1} products, and the usual task showed "
             f"{shown.shape[1]}"
         )
-    elif not np.allclose(rivals.exact, design._values_of(rivals.levels), rtol=1e-9, atol=0):
+    elif not np.allclose(rivals.exact, space_of(design).values_of(rivals.levels), rtol=1e-9, atol=0):
         reason = "a numeric factor in `opponent` has a value that is not one of its levels"
-    elif not design._cell_probabilities[design._cells_of(rivals.levels)].all():
+    elif not space_of(design).cell_probabilities[space_of(design).cells_of(rivals.levels)].all():
         reason = "`opponent` has a level that the design never shows"
     elif not FixedSide(design, rivals.levels, shown).facing.any():
         reason = "no task showed the products of `opponent`"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 
 
 class Side(NamedTuple):
@@ -26,9 +26,9 @@ class Side(NamedTuple):
 
     def second_moments(self, design: Design, places: int) -> np.ndarray:
         """``[part, part]``: the mean product of two parts' weights for so many profiles, under the design."""
-        assigned = design._cell_probabilities
+        assigned = space_of(design).cell_probabilities
         inverse = np.divide(1, assigned, out=0 * assigned, where=assigned > 0)
-        moments = (self.parts[:, None] * self.parts * inverse) @ design._cell_blocks
+        moments = (self.parts[:, None] * self.parts * inverse) @ space_of(design).cell_blocks
         return np.asarray(moments.prod(axis=-1) ** places)
 
 
@@ -61,14 +61,16 @@ class FixedSide(NamedTuple):
         """That of the design drawing these rivals, in any order."""
         _, copies = np.unique(self.rivals, axis=0, return_counts=True)
         orders = math.factorial(len(self.rivals)) / math.prod(map(math.factorial, copies))
-        return orders * float(self.design._cell_probabilities[self.design._cells_of(self.rivals)].prod())
+        return orders * float(
+            space_of(self.design).cell_probabilities[space_of(self.design).cells_of(self.rivals)].prod()
+        )
 
 
 def density_ratio(design: Design, cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Profiles' probabilities under some ``[..., cell]`` factored distributions, over those of the design."""
-    assigned = design._cell_probabilities
+    assigned = space_of(design).cell_probabilities
     ratio = np.divide(cells, assigned, out=np.zeros(cells.shape), where=assigned > 0)
-    return np.asarray(ratio[..., design._cells_of(levels)].prod(axis=-1))
+    return np.asarray(ratio[..., space_of(design).cells_of(levels)].prod(axis=-1))
 
 
 def _of_the_others(ratios: np.ndarray) -> np.ndarray:

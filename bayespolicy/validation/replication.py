@@ -30,7 +30,7 @@ from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.optimize import optimize
 from bayespolicy.analysis.result import Result
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, design_to_json
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitting import fit
 from bayespolicy.inference.posterior import Posterior
@@ -299,7 +299,7 @@ def _settings(experiment: _Experiment, population: Conjoint, known: Result) -> d
         model = inspect_program(model, population).fingerprint
     return {
         "version": __version__,
-        "design": world.design._to_json(),
+        "design": design_to_json(world.design),
         "true model and population": [digest.hexdigest(), world.categories],
         "tasks": world.tasks,
         "fitting": {**experiment.fitting, "model": repr(model)},

@@ -12,9 +12,9 @@ import pandas as pd
 from bayespolicy._arrays import Array
 from bayespolicy._compile import is_light
 from bayespolicy._errors import InputError, listing, quoted, require_count, require_positive, unknown, warn
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.conjoint import Conjoint, population_weights
+from bayespolicy.data.design import Design, revised, space_of, standardised_as
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.inference.fit import Fit
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
@@ -70,15 +70,15 @@ class World:
             outcome = np.asarray(run_once(answers, *inputs, light=light))
         if not np.isfinite(outcome).all():
             raise InputError("The model gives NaN or infinity at these parameters. Check their values.")
-        if blank._kind.is_pair and not np.isin(outcome, (0, 1)).all():
+        if outcome_kind(blank.tasks).is_pair and not np.isin(outcome, (0, 1)).all():
             raise InputError("A linear model of pairs gives no choices. Simulate pairs from a logit model.")
-        return replace(blank, outcome=outcome.astype(int if blank._kind.compares else float))
+        return replace(blank, outcome=outcome.astype(int if outcome_kind(blank.tasks).compares else float))
 
     def unanswered(self, respondents: int, rng: np.random.Generator) -> Conjoint:
         """The study before anybody has answered."""
         respondent = np.repeat(np.arange(respondents, dtype=np.int32), self.tasks)
         is_none = np.tile(self.layout, (len(respondent), 1))
-        levels = self.design._sample(rng, is_none.shape)
+        levels = space_of(self.design).sample(rng, is_none.shape)
         levels[is_none] = 0
         covariates = {
             name: values[respondent]
@@ -209,12 +209,12 @@ def _fitted_world(design: Design, fit: Fit) -> World:
     if design.numeric and design.numeric != data.design.numeric:
         raise InputError("The design must have the fitted study's numeric factors, with the same values.")
     if design.numeric != data.design.numeric:
-        design = design._revised(data.design._labelled_values)
-    design = design._standardised_as(data.design._standardisation)
+        design = revised(design, space_of(data.design).labelled_values)
+    design = standardised_as(design, space_of(data.design).standardisation)
     if (
-        data.tasks._available is not None
-        or data.tasks._shown is not None
-        or (data._kind.is_pair and 0.5 in data.outcome)
+        optional_arrays(data.tasks).available is not None
+        or optional_arrays(data.tasks).shown is not None
+        or (outcome_kind(data.tasks).is_pair and 0.5 in data.outcome)
     ):
         warn(
             "simulated_in_another_form",
@@ -230,7 +230,7 @@ def _fitted_world(design: Design, fit: Fit) -> World:
         values,
         int(np.median(np.bincount(data.tasks.respondent))),
         fit._program.layout,
-        (People(dict(data.tasks.covariates), data._population_weights),) if data.tasks.covariates else (),
+        (People(dict(data.tasks.covariates), population_weights(data)),) if data.tasks.covariates else (),
         dict(data.tasks.categories),
         f"Simulated from {'the first draw' if gaussian is None else 'the estimate'} of {fit._model_name}.",
     )

@@ -22,8 +22,9 @@ from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.game import Game
 from bayespolicy.data.amounts import Budget, Margin
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.data.design import Distribution
+from bayespolicy.data.design import space_of
 from bayespolicy.data.restrictions import Forbidden
+from bayespolicy.data.space import Distribution
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import KL, Penalty
 from bayespolicy.solve.goal import Goal, Opponent
@@ -209,4 +210,4 @@ def _policies(found: Folds, game: Game | None) -> pd.DataFrame:
         [(*owner, *label) for owner in owners for label in design.labels],
         names=["player", "factor", "level"][game is None :],
     )
-    return pd.DataFrame((cells @ design._cell_levels).reshape(len(cells), -1), columns=columns)
+    return pd.DataFrame((cells @ space_of(design).cell_levels).reshape(len(cells), -1), columns=columns)

@@ -4,6 +4,7 @@ from scipy.optimize import approx_fprime, minimize
 from scipy.special import expit, rel_entr, softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests import support
 from tests.validation import known
 
@@ -26,7 +27,7 @@ def objectives(policy, shares=(0.6, 0.4), opponent=None):
     wins = expit(utility[..., None] - utility[..., None, :]) @ (
         np.full(6, 1 / 6) if opponent is None else opponent
     )
-    penalty = 0.1 * rel_entr(policy, known.DESIGN._cell_probabilities).sum()
+    penalty = 0.1 * rel_entr(policy, space_of(known.DESIGN).cell_probabilities).sum()
     return wins @ known.joint(known.DESIGN, policy) @ np.array(shares) - penalty
 
 
@@ -42,7 +43,9 @@ def test_decisions_agree_with_enumeration():
     result = bp.optimize(fit, PENALTY, opponent={"a": "0"})
     decision = bp.decide(result, fit)
     table, draws = decision.summary(), result.tree["posterior"]["policy"].to_numpy()[0]
-    np.testing.assert_allclose(table["favoured"], (draws > known.DESIGN._cell_probabilities).mean(axis=0))
+    np.testing.assert_allclose(
+        table["favoured"], (draws > space_of(known.DESIGN).cell_probabilities).mean(axis=0)
+    )
     bayes = best_of(lambda policy: objectives(policy, opponent=opponent).mean())
     np.testing.assert_allclose(table["bayes"], bayes, atol=1e-5)
     assert np.abs(table["bayes"] - table["recommended"]).max() > 0.01
@@ -113,7 +116,7 @@ def test_the_equilibrium_of_the_mean_game():
         entrant = known.joint(known.DESIGN, first)
         nominee = entrant * (wins[:, 0] @ field) + field * (wins[:, 0] @ entrant)
         share = np.einsum("dt,dgtu,g,u->d", nominee, wins, [0.6, 0.4], known.joint(known.DESIGN, second))
-        penalties = rel_entr([first, second], known.DESIGN._cell_probabilities).sum(axis=1)
+        penalties = rel_entr([first, second], space_of(known.DESIGN).cell_probabilities).sum(axis=1)
         return share.mean() - 0.1 * (penalties[0] - penalties[1])
 
     np.testing.assert_allclose(first, best_of(lambda policy: objective(policy, second)), atol=1e-5)

@@ -12,6 +12,7 @@ import pytest
 from scipy.special import expit, logsumexp, rel_entr
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests import literal
 from tests.support import case, case_fit, case_game, observe, solve_case, spread_draws, study, utility_model
 
@@ -204,7 +205,7 @@ def test_a_game_with_no_factored_equilibrium_says_so():
 def test_primaries_and_the_general_election_use_their_own_stage():
     design = bp.Design({"party": ["Blue", "Red"], "tone": ["Calm", "Fiery"]})
     rng = np.random.default_rng(0)
-    levels = design._sample(rng, (6000, 2))
+    levels = space_of(design).sample(rng, (6000, 2))
     fire = np.where(levels[:, 0, 0] == levels[:, 1, 0], 1.0, -0.6) * (levels[:, 0, 1] - levels[:, 1, 1])
     data = replace(study(design, respondents=6000), outcome=(rng.random(6000) < expit(fire)) * 1)
     data = replace(data, tasks=replace(data.tasks, levels=levels))

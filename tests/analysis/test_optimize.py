@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests import literal
 from tests.support import (
     case,
@@ -29,7 +30,7 @@ from tests.support import (
 SPEC = case("average_kl")
 DESIGN = bp.Design(SPEC["levels"], SPEC["probabilities"])
 X = literal.profiles(DESIGN)
-P = literal.joint(X, DESIGN._cell_probabilities)
+P = literal.joint(X, space_of(DESIGN).cell_probabilities)
 U = literal.utility(X, SPEC["main"], SPEC["pair"])[0]
 DRAWS = spread_draws(SPEC["main"], 0.03, pair=SPEC["pair"])
 
@@ -172,7 +173,7 @@ def test_a_restricted_design_is_optimised_over_allowed_combinations(integration)
     flat = bp.Design({"both": range(5), **rest}, {"both": dict(enumerate(table.values()))})
     utility = U[(X[:, 1] * X[:, 2]) == 0]
     payoff = expit(utility[:, None] - utility) @ literal.joint(
-        literal.profiles(flat), flat._cell_probabilities
+        literal.profiles(flat), space_of(flat).cell_probabilities
     )
     policy, tolerance = literal.best_policy(flat, payoff, 0.2, 2)[0], 1e-5 if integration == "exact" else 3e-3
     np.testing.assert_allclose(
@@ -203,7 +204,7 @@ def test_a_model_and_its_non_centred_twin_agree():
 
 def test_evaluate_matches_enumeration():
     policy, opponent = {"party": "Red", "priority": {"Health": 0.25, "Crime": 0.75}}, {"veteran": "Yes"}
-    own, other = (literal.joint(X, DESIGN._distribution(spec)) for spec in (policy, opponent))
+    own, other = (literal.joint(X, space_of(DESIGN).distribution(spec)) for spec in (policy, opponent))
     utilities = [literal.utility(X, main, SPEC["pair"])[0] for main in DRAWS["main"][0]]
     values = [own @ expit(utility[:, None] - utility) @ other for utility in utilities]
     row = bp.evaluate(case_fit("average_kl"), policy, opponent=opponent).loc["value"]
@@ -232,7 +233,7 @@ def test_radius(penalty):
 def test_extreme_strengths(kind):
     fit, payoff = case_fit("average_kl"), expit(U[:, None] - U) @ P
     timid = bp.optimize(fit, kind(1e4))
-    np.testing.assert_allclose(timid.summary()["estimate"], DESIGN._cell_probabilities, atol=2e-5)
+    np.testing.assert_allclose(timid.summary()["estimate"], space_of(DESIGN).cell_probabilities, atol=2e-5)
     with pytest.warns(bp.AnalysisWarning, match="boundary"):
         bold = bp.optimize(fit, kind(1e-4))
     np.testing.assert_allclose(bold.summary()["estimate"], X[payoff.argmax()], atol=1e-6)

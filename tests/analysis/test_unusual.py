@@ -11,6 +11,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests import literal
 from tests.support import case, case_fit, case_game, observe, rating_model, spread_draws, study, utility_model
 
@@ -92,9 +93,9 @@ def test_a_decisiveness_past_the_grid_is_refused():
 
 def test_a_field_widens_only_the_factors_that_it_names():
     design = bp.Design({"party": ["D", "R"], "job": ["a", "b", "c"]}, forbid=[{"party": ["R"], "job": ["c"]}])
-    reference = design._reference({"party": ["D"], "job": ["a"]})
-    field = design._distribution({"job": {"a": 0.5, "b": 0.5}}, reference)
-    np.testing.assert_allclose(field @ design._cell_levels, [1, 0, 0.5, 0.5, 0])
+    reference = space_of(design).reference({"party": ["D"], "job": ["a"]})
+    field = space_of(design).distribution({"job": {"a": 0.5, "b": 0.5}}, reference)
+    np.testing.assert_allclose(field @ space_of(design).cell_levels, [1, 0, 0.5, 0.5, 0])
 
 
 @pytest.mark.slow

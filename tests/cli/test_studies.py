@@ -10,6 +10,7 @@ import pytest
 import bayespolicy as bp
 from bayespolicy.cli.parser import parse
 from bayespolicy.cli.study import Study
+from bayespolicy.data.conjoint import describe_tasks
 from bayespolicy.display.calibration import calibration_table
 from bayespolicy.results.storage import as_json
 from bayespolicy.results.study import study_summary
@@ -81,7 +82,7 @@ def test_calibration_counts_only_what_could_be_chosen(kind):
 def test_check_reads_as_python_does(run, kind):
     ran = run("check", *written(kind))
     assert ran.status == 0
-    assert study_of(kind)._description() in ran.out
+    assert describe_tasks(study_of(kind)) in ran.out
     assert "encoding='cp1250'" in ran.out
 
 
@@ -96,7 +97,7 @@ def test_the_whole_way_to_the_report(run, kind):
     repeat = tomllib.loads(bp.load("out/result.nc").tree.attrs["study_file"])
     assert repeat.items() >= {"encoding": "cp1250", **simulated(kind)[1]}.items()
     report = Path("out/report.html").read_text("utf-8")
-    assert all(part in report for part in (SAID[kind], "cp1250", study_of(kind)._description()))
+    assert all(part in report for part in (SAID[kind], "cp1250", describe_tasks(study_of(kind))))
 
 
 @pytest.mark.parametrize(("flag", "reliability"), [([], True), (["0.8"], 0.8)])

@@ -2,33 +2,36 @@ import numpy as np
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.data.design import design_from_json, design_to_json, space_of
 
 LEVELS = {"job": ["Doctor", "Waiter"], "sex": ["f", "m"], "degree": ["No", "Yes"]}
 DESIGN = bp.Design(LEVELS, {"sex": {"f": 0.25, "m": 0.75}}, [{"job": ["Doctor"], "degree": ["No"]}])
 
 
 def marginals(cells):
-    return cells @ DESIGN._cell_levels
+    return cells @ space_of(DESIGN).cell_levels
 
 
 def test_allow_restricts_its_own_block_only():
-    np.testing.assert_allclose(marginals(DESIGN._reference({"degree": "Yes"})), [0.5, 0.5, 0.25, 0.75, 0, 1])
     np.testing.assert_allclose(
-        marginals(DESIGN._reference({"sex": ["f"], "job": ["Doctor"]})), [1, 0, 1, 0, 0, 1]
+        marginals(space_of(DESIGN).reference({"degree": "Yes"})), [0.5, 0.5, 0.25, 0.75, 0, 1]
+    )
+    np.testing.assert_allclose(
+        marginals(space_of(DESIGN).reference({"sex": ["f"], "job": ["Doctor"]})), [1, 0, 1, 0, 0, 1]
     )
     with pytest.raises(bp.InputError, match="leaves no level"):
-        DESIGN._reference({"job": "Doctor", "degree": "No"})
+        space_of(DESIGN).reference({"job": "Doctor", "degree": "No"})
 
 
 def test_a_distribution_keeps_what_it_leaves_out():
-    cells = DESIGN._distribution({"job": {"Doctor": 0.5, "Waiter": 0.5}})
+    cells = space_of(DESIGN).distribution({"job": {"Doctor": 0.5, "Waiter": 0.5}})
     np.testing.assert_allclose(marginals(cells), [0.5, 0.5, 0.25, 0.75, 0.25, 0.75])
     with pytest.raises(bp.InputError, match="forbidden combination"):
-        DESIGN._distribution({"job": "Doctor", "degree": "No"})
+        space_of(DESIGN).distribution({"job": "Doctor", "degree": "No"})
 
 
 def test_samples_follow_the_design():
-    cells = DESIGN._cells_of(DESIGN._sample(np.random.default_rng(0), (40_000,)))
+    cells = space_of(DESIGN).cells_of(space_of(DESIGN).sample(np.random.default_rng(0), (40_000,)))
     np.testing.assert_allclose(
         np.bincount(cells.ravel()) / 40_000, [1 / 3, 1 / 3, 1 / 3, 0.25, 0.75], atol=0.01
     )
@@ -36,7 +39,7 @@ def test_samples_follow_the_design():
 
 def test_allow_takes_no_probabilities():
     with pytest.raises(bp.InputError, match="would be ignored"):
-        DESIGN._reference({"sex": {"f": 1, "m": 0}})
+        space_of(DESIGN).reference({"sex": {"f": 1, "m": 0}})
 
 
 def test_a_set_of_levels_has_the_natural_order():
@@ -44,7 +47,7 @@ def test_a_set_of_levels_has_the_natural_order():
 
 
 def test_json_round_trip():
-    assert bp.Design._from_json(DESIGN._to_json()) == DESIGN
+    assert design_from_json(design_to_json(DESIGN)) == DESIGN
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.data.products import includes_none, read_products
 
 DESIGN = bp.Design(
@@ -13,7 +14,7 @@ DESIGN = bp.Design(
     forbid=[{"price": ["$1"], "wifi": ["1"]}],
     numeric=["price"],
 )
-LEVELS = DESIGN._sample(np.random.default_rng(0), (50, 2))
+LEVELS = space_of(DESIGN).sample(np.random.default_rng(0), (50, 2))
 TASKS = bp.Tasks(DESIGN, LEVELS, np.zeros((50, 2), bool), {}, {}, np.zeros(50, int), 1)
 TABLE = pd.DataFrame({"wifi": [1.0, 0.0], "price": ["$3.50", 1], "brand": ["B", "A"]}, ["ours", "theirs"])
 

@@ -12,6 +12,8 @@ from scipy.optimize import approx_fprime
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes
+from bayespolicy.data.design import space_of
 from bayespolicy.readers.inferring.kinds import design_kind
 from tests.effects.studies import against_first, assert_covers, chosen, long_table, read, true_means, winners
 from tests.readers.studies import with_warnings
@@ -57,7 +59,7 @@ def test_one_factor_that_never_ties_needs_no_model():
     rng = np.random.default_rng(0)
     levels = np.concatenate([without_ties((2,), 2, 4000, rng), rng.integers(0, 2, (4000, 2, 2))], axis=-1)
     data = read(long_table(levels, winners(3 * levels.prod(axis=-1) + levels[..., 0], rng)))
-    won = data._profile_outcome[levels[..., 0] == 1].mean()  # and half the time, had it met its own level
+    won = profile_outcomes(data)[levels[..., 0] == 1].mean()  # and half the time, had it met its own level
     assert with_warnings(bp.amce, data)[0].loc[("a", "1"), "estimate"] == pytest.approx(won - 0.5, abs=0.004)
 
 
@@ -139,7 +141,7 @@ def test_mirrored_pairs_count_once_in_the_tests_of_dependence():
     for seed in range(25):
         rng = np.random.default_rng(seed)
         data = chosen(without_ties((2,) * 8, 2, 200, rng), np.zeros(8), rng)  # a warning would fail this
-        assert len(data.design._blocks) == 8
+        assert len(space_of(data.design).blocks) == 8
 
 
 @pytest.mark.parametrize(("sizes", "distinct"), [((3, 3, 3, 2), 24), ((2, 3, 2), 8)])
@@ -154,7 +156,9 @@ def test_a_blocked_design(sizes, distinct):
     with pytest.warns(bp.AnalysisWarning, match="fixed or blocked"):
         assert_covers(bp.amce(data), against_first(means, sizes))
     assert_covers(with_warnings(bp.marginal_means, data)[0], means)
-    plain = [data._profile_outcome[levels[..., f] == x].mean() for f, n in enumerate(sizes) for x in range(n)]
+    plain = [
+        profile_outcomes(data)[levels[..., f] == x].mean() for f, n in enumerate(sizes) for x in range(n)
+    ]
     assert np.abs(plain - means).max() > 0.03
 
 
@@ -232,7 +236,9 @@ def test_tiers_keep_every_combination_of_their_ranges(premium, shifts):
     truth = np.zeros([3 + shift for shift in shifts])
     truth[(slice(3),) * len(shifts)] += 1 - premium
     truth[(slice(-3, None),) * len(shifts)] += premium
-    np.testing.assert_allclose(data.design._cell_probabilities, truth[truth > 0] / truth.sum(), rtol=0.1)
+    np.testing.assert_allclose(
+        space_of(data.design).cell_probabilities, truth[truth > 0] / truth.sum(), rtol=0.1
+    )
     row = with_warnings(bp.amce, data)[0].loc[("a", "1")]
     assert abs(row["estimate"] - 0.5) < 3 * row["se"] < 0.35
 
@@ -277,7 +283,7 @@ def test_an_allowed_combination_that_was_not_shown_keeps_a_share():
     design = bp.Design(dict.fromkeys("ab", range(6)), forbid=[{"a": [0], "b": [0]}])
     data = read(long_table(levels[:, None], rng.normal(size=len(levels)), 3), design=design)
     assert len(np.unique(levels, axis=0)) < 35
-    assert data.design._cell_probabilities.all()
+    assert space_of(data.design).cell_probabilities.all()
 
 
 @pytest.mark.parametrize("width", [1, 2, 4])

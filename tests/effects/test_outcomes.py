@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests.effects.studies import long_table, read, winners
 from tests.effects.test_effects import assert_row, oracle
 
@@ -79,9 +80,11 @@ def test_a_restriction_and_uneven_shares_are_found_in_partial_profiles():
     design = bp.Design(
         dict.fromkeys("abcd", range(3)), {"c": {0: 0.6, 1: 0.2, 2: 0.2}}, forbid=[{"a": [0], "b": [2]}]
     )
-    levels = design._sample(rng, (3000, 2))
+    levels = space_of(design).sample(rng, (3000, 2))
     shown = rng.random((3000, 1, 4)).argsort(axis=-1) < 2
     data = read(long_table(np.where(shown, levels, -1), winners((levels * shown)[..., 0], rng)))
     assert data.design.forbid == design.forbid
-    np.testing.assert_allclose(data.design._cell_probabilities, design._cell_probabilities, atol=0.03)
+    np.testing.assert_allclose(
+        space_of(data.design).cell_probabilities, space_of(design).cell_probabilities, atol=0.03
+    )
     assert bp.amce(data).loc[("a", "2"), "low"] > 0.2

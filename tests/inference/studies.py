@@ -11,6 +11,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.whitening import regression_target
 from bayespolicy.models.coding import coding
@@ -38,7 +39,7 @@ def study(utility=additive, respondents=200, tasks=5, alternatives=2, *, none=Fa
     side, age = rng.integers(2, size=respondents).astype(np.int32), rng.normal(50, 15, respondents).round()
     shown = bp.Tasks(
         design,
-        design._sample(rng, is_none.shape) * ~is_none[..., None],
+        space_of(design).sample(rng, is_none.shape) * ~is_none[..., None],
         is_none,
         {"side": side[respondent], "age": age[respondent]},
         {"side": ("left", "right")},

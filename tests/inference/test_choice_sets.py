@@ -16,7 +16,9 @@ from scipy.special import log_softmax
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes, repeats_of
 from bayespolicy.data.outcomes import OutcomeKind
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.regression import likelihood, network
 from bayespolicy.inference.regression.aliasing import aliasing_warnings
 from bayespolicy.models import Linear, Logit, Transformer
@@ -60,7 +62,7 @@ def padded(data, extra):
         is_none=np.pad(tasks.is_none, widths),
         _available=np.pad(tasks.available, widths),
     )
-    return replace(data, tasks=wider, outcome=data._profile_outcome.argmax(axis=1))
+    return replace(data, tasks=wider, outcome=profile_outcomes(data).argmax(axis=1))
 
 
 def ranked(respondents=60):
@@ -88,13 +90,13 @@ def test_the_fast_likelihood_is_the_programs_for_every_kind_of_choice():
     studies = [study(respondents=10, alternatives=count) for count in (2, 3)]
     studies += [replace(single, outcome=1.0 * (single.outcome > 0)), ranked()[2]]
     ours = {kind for kind in descendants(OutcomeKind) if kind.__module__.startswith("bayespolicy.")}
-    assert {type(data._kind) for data in studies} == {kind for kind in ours if kind.is_choice}
+    assert {type(outcome_kind(data.tasks)) for data in studies} == {kind for kind in ours if kind.is_choice}
     for data in studies:
         fast = likelihood.Likelihood(Logit("none"), data)
         utility = Logit("none")._features(data.tasks).sum(axis=-1)
 
         def own(utility, data=data):
-            predictor = predictor_of(data._kind, utility)
+            predictor = predictor_of(outcome_kind(data.tasks), utility)
             return logit_likelihood(data.tasks, predictor, data.outcome).log_prob(data.outcome).sum()
 
         assert fast.expand(np.ones(fast.size)).value == pytest.approx(float(jax.jit(own)(utility)), rel=1e-5)
@@ -134,7 +136,7 @@ def test_unequal_choice_sets_agree_with_statsmodels():
     labels, x = effect_coded(data)
     fit = quiet_fit(data, Logit("full"), covariance="model", draws=8)
     start = fit.summary().estimate[labels].to_numpy()
-    theirs = conditional_logit(x, data._profile_outcome, data.tasks.available, start)
+    theirs = conditional_logit(x, profile_outcomes(data), data.tasks.available, start)
     assert_agrees(fit, labels, theirs.params, theirs.bse)
 
 
@@ -166,7 +168,7 @@ def test_the_leverage_correction_leaves_out_unavailable_alternatives():
     estimate = fit.summary().estimate[labels].to_numpy()
     shares = np.exp(log_softmax(np.where(data.tasks.available, x @ estimate, -np.inf), axis=1))
     centred = x - np.einsum("ta,tac->tc", shares, x)[:, None]
-    scores = np.einsum("ta,tac->tc", data._profile_outcome - shares, x).reshape(40, 4, -1).sum(axis=1)
+    scores = np.einsum("ta,tac->tc", profile_outcomes(data) - shares, x).reshape(40, 4, -1).sum(axis=1)
     hessians = np.einsum("ta,tac,tad->tcd", shares, centred, centred).reshape(40, 4, 13, 13).sum(axis=1)
     bread = np.linalg.inv(hessians.sum(axis=0))
     roots = [scipy.linalg.sqrtm(np.eye(13) - hessian @ bread).real for hessian in hessians]
@@ -219,7 +221,7 @@ def test_the_transformer_is_trained_on_the_same_likelihood(data, monkeypatch):
     with jax.enable_x64():
         found = jax.jit(lambda: network._log_likelihood(Transformer(), (None, np.arange(8.0)), batch))()
     log_shares = log_softmax(np.where(data.tasks.available, utility, -1e9), axis=1)
-    np.testing.assert_allclose(found, (data._profile_outcome * log_shares).sum(axis=1))
+    np.testing.assert_allclose(found, (profile_outcomes(data) * log_shares).sum(axis=1))
 
 
 @pytest.mark.arviz
@@ -237,10 +239,10 @@ def test_a_saved_study_opens_whole_in_the_oldest_format_that_holds_it(make, vers
     data = make()
     quiet_fit(data, Logit("none"), draws=4).save(tmp_path / "fit.nc")
     loaded = bp.load(tmp_path / "fit.nc").data
-    assert loaded._kind == data._kind
+    assert outcome_kind(loaded.tasks) == outcome_kind(data.tasks)
     assert loaded.outcome.dtype == data.outcome.dtype
     np.testing.assert_equal(
-        *([*jax.tree.leaves(d.tasks), d.tasks.available, d.outcome, d._repeats] for d in (loaded, data))
+        *([*jax.tree.leaves(d.tasks), d.tasks.available, d.outcome, repeats_of(d)] for d in (loaded, data))
     )
     with xr.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
         assert file.attrs["format_version"] == version
@@ -257,8 +259,8 @@ def answered(sets, respondents=150):
     levels = np.tile(sets, (respondents, 1, 1))
     utility = 0.5 * levels.sum(axis=-1)
     noise = np.random.default_rng(1).gumbel(size=utility.shape)
-    outcome = data._kind.from_profiles(np.eye(sets.shape[1])[(utility + noise).argmax(axis=1)])
-    outcome = outcome if data._kind.compares else (utility + noise)[:, 0]
+    outcome = outcome_kind(data.tasks).from_profiles(np.eye(sets.shape[1])[(utility + noise).argmax(axis=1)])
+    outcome = outcome if outcome_kind(data.tasks).compares else (utility + noise)[:, 0]
     return replace(data, tasks=replace(data.tasks, levels=levels), outcome=outcome)
 
 

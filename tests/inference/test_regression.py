@@ -13,6 +13,7 @@ from scipy.special import expit
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes, task_weights
 from bayespolicy.inference.regression import likelihood
 from bayespolicy.models import Linear, Logit
 from tests.inference.studies import DESIGN, WORTH, additive, quiet_fit, study, weighted
@@ -81,7 +82,7 @@ def test_weighted_logit_agrees_with_statsmodels_and_draws_are_rescaled():
 def test_linear_agrees_with_statsmodels(alternatives, weigh):
     data = weigh(study(alternatives=alternatives))
     labels, x = effect_coded(data)
-    regression = sm.WLS(data.outcome - 0.5 * (alternatives == 2), x, data._task_weights)
+    regression = sm.WLS(data.outcome - 0.5 * (alternatives == 2), x, task_weights(data))
     theirs = regression.fit(**clustered(data))
     fit = quiet_fit(data, Linear("full"), covariance="cluster")
     assert_agrees(fit, labels, theirs.params, theirs.bse * small_sample(data))
@@ -94,7 +95,7 @@ def test_more_alternatives_agree_with_statsmodels(none):
     data = study(respondents=60, alternatives=4, none=none)
     labels, x = effect_coded(data)
     model = ConditionalLogit(
-        data._profile_outcome.ravel(), np.vstack(x), groups=np.repeat(np.arange(len(x)), 4)
+        profile_outcomes(data).ravel(), np.vstack(x), groups=np.repeat(np.arange(len(x)), 4)
     )
     fit = quiet_fit(data, Logit("full"), covariance="model")
     theirs = model.fit(fit.summary().estimate[labels].to_numpy() + 0.01, method="newton")

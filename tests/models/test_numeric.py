@@ -14,6 +14,7 @@ from numpyro import handlers
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy.data.design import design_from_json, design_to_json, space_of
 from bayespolicy.programs.contract import inspect_program
 
 TASKS = 800
@@ -132,7 +133,10 @@ def test_a_fit_keeps_its_slope_when_simulated_under_other_probabilities(fit):
     levels = fit.data.design.levels
     narrow = bp.Design(levels, {"price": {levels["price"][0]: 0.5, levels["price"][3]: 0.5}})
     data = bp.simulate(narrow, fit, respondents=4000)
-    assert bp.Design._from_json(data.design._to_json())._standardisation == fit.data.design._standardisation
+    assert (
+        space_of(design_from_json(design_to_json(data.design))).standardisation
+        == space_of(fit.data.design).standardisation
+    )
     gap = np.diff(data.tasks.numeric["price"], axis=1)[:, 0]
     chances = fit.predict(data)[gap > 0]
     assert data.outcome[gap > 0].mean() == pytest.approx(chances.mean(), abs=3 * 0.5 / len(chances) ** 0.5)

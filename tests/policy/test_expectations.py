@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 import bayespolicy as bp
 from bayespolicy._compile import jit
+from bayespolicy.data.design import space_of
 from bayespolicy.policy.contest import Contest, Format
 from bayespolicy.policy.expectation import gumbel_max
 from bayespolicy.policy.expectation.backfitting import Regressors, backfitted
@@ -59,7 +60,7 @@ def test_a_kind_that_outgrows_the_grid_is_squeezed_only_if_it_is_rare(share):
 @pytest.mark.parametrize("tables", [1, 2])
 def test_the_cumulants_leave_out_only_what_they_say(tables):
     design, rng = bp.Design({"a": list("xy"), "b": list("xyz"), "c": list("wxyz")}), np.random.default_rng(0)
-    x, blocks = literal.profiles(design), design._cell_blocks
+    x, blocks = literal.profiles(design), space_of(design).cell_blocks
     policy = np.concatenate([rng.dirichlet(np.ones(size)) for size in design.sizes])
     main, half = rng.normal(size=(2, 9)), rng.normal(size=(tables, 9, 9))
     chance, found = literal.joint(x, policy), jit(cumulants, light=True)
@@ -103,7 +104,7 @@ def nominee(utility, entrant, field, voters, primary, decisiveness):
 )
 def test_moments_follow_a_primary(primaries):
     design, rng = bp.Design({f"f{i}": ["a", "b"] for i in range(7)}), np.random.default_rng(0)
-    x, blocks = literal.profiles(design), design._cell_blocks
+    x, blocks = literal.profiles(design), space_of(design).cell_blocks
     # Effects of like size, so that seven factors make a utility that is near normal.
     main = np.kron(rng.choice([-1, 1], (3, 7)) * rng.uniform(0.15, 0.25, (3, 7)), [1, -1])
     half = rng.normal(0, 0.02, (14, 14))
@@ -138,7 +139,7 @@ def test_moments_follow_a_primary(primaries):
 def test_a_few_meetings_have_the_derivatives_of_a_linear_map():
     design = bp.Design({name: list("xyz") for name in "abcd"})
     rng = np.random.default_rng(0)
-    mixture = [(design._cell_probabilities, 1.0)]
+    mixture = [(space_of(design).cell_probabilities, 1.0)]
     sides = [Regressors.of(draw_nodes(design, mixture, 256, (side,))[1]) for side in range(2)]
     partners = rng.permuted(np.broadcast_to(np.arange(256), (2, 1, 256)), axis=-1)
     results, change = rng.random((2, 2, 256))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.policy.sensitivity import Pullback
 from bayespolicy.policy.solvers.closed_form import closed_form
 from bayespolicy.solve.predictions import Predictor
@@ -23,7 +24,9 @@ def fit():
 
 
 def formula(main):
-    return closed_form(main, PAIR[None], DESIGN._cell_probabilities, DESIGN._cell_blocks, 2.0)[0][0]
+    return closed_form(
+        main, PAIR[None], space_of(DESIGN).cell_probabilities, space_of(DESIGN).cell_blocks, 2.0
+    )[0][0]
 
 
 def test_the_closed_form_and_the_iterative_solver_agree(fit):

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.policy.penalties import Penalty, block_total
 from bayespolicy.policy.problem import Geometry, members_of
 from bayespolicy.policy.solvers.settings import BaseSolver
@@ -34,7 +35,7 @@ class ChiSquared(Penalty):
 
 
 DESIGN = bp.Design(known.LEVELS, {"b": {"0": 0.5, "1": 0.3, "2": 0.2}})
-REFERENCE = DESIGN._cell_probabilities
+REFERENCE = space_of(DESIGN).cell_probabilities
 SD = 0.2
 DRAWS = support.spread_draws(known.MAIN, SD, pair=np.zeros((5, 5)))
 STRENGTH = 0.15
@@ -59,7 +60,7 @@ def best_by_scipy(mains):
     def loss(policy):
         return STRENGTH * np.sum((policy - REFERENCE) ** 2 / REFERENCE) - known.joint(DESIGN, policy) @ payoff
 
-    sums = {"type": "eq", "fun": lambda policy: policy @ DESIGN._cell_blocks - 1}
+    sums = {"type": "eq", "fun": lambda policy: policy @ space_of(DESIGN).cell_blocks - 1}
     return minimize(loss, REFERENCE, method="SLSQP", bounds=[(0, 1)] * 5, constraints=sums, tol=1e-14).x
 
 
@@ -89,7 +90,7 @@ def test_a_new_penalty_is_tuned():
     data = known.study(400)
     tuning = bp.tune(data, bp.models.Logit("none", groups="group"), ChiSquared, strengths=[0.1, 5], folds=3)
     assert tuning.penalty == ChiSquared(0.1)
-    departures = np.abs(tuning.summary("policy") - known.DESIGN._cell_probabilities).max(axis=1)
+    departures = np.abs(tuning.summary("policy") - space_of(known.DESIGN).cell_probabilities).max(axis=1)
     assert departures[0.1] / departures[5] == pytest.approx(50, rel=0.2)
 
 
@@ -109,7 +110,7 @@ def test_a_subclass_gives_the_same_answer():
 @given(seed=st.integers(0, 10**6))
 def test_the_best_response_is_best_and_inverts_the_dual(penalty, seed):
     rng = np.random.default_rng(seed)
-    blocks = DESIGN._cell_blocks
+    blocks = space_of(DESIGN).cell_blocks
     geometry = Geometry(np.array([[0.3, 0.7, 0.6, 0.0, 0.4]]), blocks, members_of(blocks), penalty)
     dual = rng.normal(0, 2, (1, 5))
     other = np.insert(rng.dirichlet([1, 1], 2).ravel(), 3, 0)[None]
@@ -117,7 +118,7 @@ def test_the_best_response_is_best_and_inverts_the_dual(penalty, seed):
         best = np.asarray(geometry.best_response(dual))
         gains = [np.sum(dual * policy) - float(geometry.cost(policy)[0]) for policy in (best, other)]
         np.testing.assert_allclose(geometry.best_response(geometry.dual(other)), other, atol=1e-12)
-    np.testing.assert_allclose(best @ DESIGN._cell_blocks, 1)
+    np.testing.assert_allclose(best @ space_of(DESIGN).cell_blocks, 1)
     assert best.min() == best[0, 3] == 0
     assert gains[0] >= gains[1]
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import task_weights
 
 IDS = {"outcome": "chosen", "respondent": "id", "task": "task", "profile": "side"}
 LEVELS = {
@@ -60,7 +61,7 @@ def assert_same(one, other):
     assert one.tasks.categories == other.tasks.categories
     assert list(one.respondent_ids) == list(other.respondent_ids)
     np.testing.assert_array_equal(one.outcome, other.outcome)
-    np.testing.assert_allclose(one._task_weights, other._task_weights, rtol=1e-6)
+    np.testing.assert_allclose(task_weights(one), task_weights(other), rtol=1e-6)
     for name in ("levels", "is_none", "available", "shown", "respondent"):
         np.testing.assert_array_equal(getattr(one.tasks, name), getattr(other.tasks, name))
     for name, values in one.tasks.covariates.items():

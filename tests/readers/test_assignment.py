@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests.readers.studies import read, table, with_warnings
 
 LEVELS = {"job": list("abcde"), "degree": list("wxyz"), "sex": ["f", "m"], "age": ["1", "2", "3"]}
@@ -72,12 +73,12 @@ def test_a_declared_margin_is_kept_when_the_rest_is_inferred():
 )
 def test_restrictions_among_three_factors(rules):
     frame, design = study(), bp.Design(LEVELS, forbid=rules)
-    levels = design._sample(np.random.default_rng(0), (len(frame),))
+    levels = space_of(design).sample(np.random.default_rng(0), (len(frame),))
     for f, (factor, labels) in enumerate(LEVELS.items()):
         frame[factor] = np.take(labels, levels[:, f])
     found = read(frame).design
     assert found.n_profiles == design.n_profiles
-    np.testing.assert_allclose(found._cell_probabilities, design._cell_probabilities)
+    np.testing.assert_allclose(space_of(found).cell_probabilities, space_of(design).cell_probabilities)
 
 
 def test_uneven_shares_are_used_and_named():
@@ -147,7 +148,7 @@ def test_chance_makes_no_block_and_no_warning():
     for seed in range(60):
         levels = {name: list("abcdefgh")[: 2 + (seed + i) % 7] for i, name in enumerate("pqrstu")}
         design = read(table(3 + seed, 2, levels=levels, seed=seed), factors=list(levels)).design
-        assert len(design._blocks) == 6
+        assert len(space_of(design).blocks) == 6
 
 
 def test_copies_of_a_few_tasks_are_no_evidence():

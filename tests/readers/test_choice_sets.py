@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes
 from tests.readers.studies import LEVELS, assert_same, read, read_fully, table, wide, with_warnings
 from tests.readers.test_codings import NO_TASK, read_wide
 
@@ -40,7 +41,7 @@ def test_unequal_sets_are_kept_and_padding_changes_nothing(seed, width):
     sizes = frame.groupby(["id", "task"]).size().to_numpy()
     np.testing.assert_array_equal(data.tasks.available, np.arange(width) < sizes[:, None])
     assert not data.tasks.levels[~data.tasks.available].any()
-    assert data._profile_outcome[data.tasks.available].tolist() == frame["chosen"].tolist()
+    assert profile_outcomes(data)[data.tasks.available].tolist() == frame["chosen"].tolist()
     assert f"90 choices among {sizes.min()} to {width} alternatives" in repr(data)
     assert_same(read_fully(data.to_frame()), data)
     assert_same(read_fully(frame, task=None), data)

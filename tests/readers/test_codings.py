@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes, rankings_as_shown
 from tests.readers.studies import LEVELS, assert_same, read_fully, table, wide, with_warnings
 
 NO_TASK = {"task": None, "profile": None}
@@ -122,7 +123,7 @@ def test_a_ranking_is_a_series_of_choices_from_what_is_left():
     assert "1 ranking of 4 alternatives, as 3 choices" in repr(data)
     assert "Read with coding='rank'." in data.notes
     assert data.take([1, 2]).to_frame()["place"].tolist() == [2, 3, 1]
-    assert data.take([0])._as_shown()[1].tolist() == [[3, 1, 3, 3]]
+    assert rankings_as_shown(data.take([0]))[1].tolist() == [[3, 1, 3, 3]]
 
 
 @settings(max_examples=8)
@@ -207,7 +208,7 @@ def test_ties_are_kept_in_every_coding():
     frame = tied()
     data = read_fully(frame)
     assert data.outcome.tolist() == frame["chosen"][::2].tolist()
-    assert data._profile_outcome.ravel().tolist() == frame["chosen"].tolist()
+    assert profile_outcomes(data).ravel().tolist() == frame["chosen"].tolist()
     assert data.counts["ties"] == 18
     assert_same(read_fully(data.to_frame()), data)
     assert_same(read_fully(frame, **NO_TASK), data)

@@ -9,6 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes, rankings_as_shown, task_weights
+from bayespolicy.data.design import space_of
+from bayespolicy.data.tasks import outcome_kind
 from tests.readers.studies import IDS, LEVELS, export, table, wide
 from tests.readers.test_codings import numbered, ranked
 
@@ -130,13 +133,13 @@ def attempt(reader, source, options):
         except bp.InputError:
             return
     tasks = data.tasks
-    first = data._as_shown()[0] if data._kind.is_ranking else slice(None)
+    first = rankings_as_shown(data)[0] if outcome_kind(data.tasks).is_ranking else slice(None)
     assert len(data.to_frame()) == tasks.available[first].sum() > 0
-    assert not data._profile_outcome[~tasks.available].any()
+    assert not profile_outcomes(data)[~tasks.available].any()
     assert np.isfinite(data.outcome).all()
     whole = tasks.available & ~tasks.is_none & tasks.shown.all(axis=1, keepdims=True)
-    assert data._task_weights.mean() == pytest.approx(1)
-    assert (data.design._cells_of(tasks.levels)[whole] >= 0).all()
+    assert task_weights(data).mean() == pytest.approx(1)
+    assert (space_of(data.design).cells_of(tasks.levels)[whole] >= 0).all()
 
 
 def damage_table(kind, seed):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import repeats_of
 from tests.readers.studies import LEVELS, assert_same, export, read_fully, table, with_warnings
 from tests.readers.test_layouts import read_qualtrics
 
@@ -163,8 +164,8 @@ def test_each_task_keeps_its_own_repeats():
     body.loc[0, "Q1"] = ""
     data, _ = with_warnings(read_qualtrics, body[::-1], flipped={"again": "Q2"}, tie="Same")
     second = data.task_ids == "2"
-    assert data._repeats[second].tolist() == [[1, 0]] * 10 + [[1, 1]] * 19 + [[0, 0]]
-    assert not data._repeats[~second].any()
+    assert repeats_of(data)[second].tolist() == [[1, 0]] * 10 + [[1, 1]] * 19 + [[0, 0]]
+    assert not repeats_of(data)[~second].any()
     assert data.counts["reliability"] == 19 / 29
 
 

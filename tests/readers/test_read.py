@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import tasks_among
 from tests.readers.studies import LEVELS, assert_same, read, read_fully, table, with_warnings
 
 FACTORS = list(LEVELS)
@@ -236,7 +237,7 @@ def test_covariates():
     data = read_fully(frame, covariates=["age", "zip", "member"])
     np.testing.assert_array_equal(data.tasks.covariates["age"][::3], [np.nan, *range(22, 51)])
     assert data.tasks.categories == {"zip": ("00", "01"), "member": ("No", "Yes", "(missing)")}
-    assert data._select({"member": "(missing)"}).nonzero()[0].tolist() == [3, 4, 5]
+    assert tasks_among(data, {"member": "(missing)"}).nonzero()[0].tolist() == [3, 4, 5]
     assert "age (numeric), zip (2 categories)" in repr(data)
     assert "NaN, in 3 tasks" in repr(data)
     assert "'(missing)' in 3 tasks" in repr(data)

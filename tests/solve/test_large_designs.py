@@ -8,12 +8,13 @@ import pytest
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests import literal
 from tests.support import observe, study, utility_model
 
 DESIGN = bp.Design({f"f{i}": ["a", "b", "c"] for i in range(9)} | {"last": ["no", "yes"]})
 RNG = np.random.default_rng(0)
-APART = 1 - DESIGN._cell_blocks @ DESIGN._cell_blocks.T
+APART = 1 - space_of(DESIGN).cell_blocks @ space_of(DESIGN).cell_blocks.T
 PAIR = (lambda half: (half + half.T) * APART)(RNG.normal(0, 0.03, APART.shape))
 MAIN = RNG.normal(0, 0.15, (1, len(APART)))
 X = literal.profiles(DESIGN)

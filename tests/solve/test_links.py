@@ -16,6 +16,7 @@ import bayespolicy as bp
 from bayespolicy._compile import jit
 from bayespolicy._interpolation import interpolated, pieces
 from bayespolicy.analysis.game import game_question
+from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import value
 from bayespolicy.solve.integration import EXACT, MOMENTS, NODES
@@ -28,10 +29,10 @@ X = literal.profiles(DESIGN)
 SHARES = {"old": 0.3, "young": 0.7}
 _rng = np.random.default_rng(0)
 MAIN = _rng.normal(0, 0.2, (2, 17))
-_half = _rng.normal(0, 0.02, (17, 17)) * (1 - DESIGN._cell_blocks @ DESIGN._cell_blocks.T)
+_half = _rng.normal(0, 0.02, (17, 17)) * (1 - space_of(DESIGN).cell_blocks @ space_of(DESIGN).cell_blocks.T)
 PAIR = _half + _half.T
 POLICIES = np.hstack([_rng.dirichlet(np.full(size, 5), 2) for size in DESIGN.sizes])
-REFERENCE = DESIGN._cell_probabilities
+REFERENCE = space_of(DESIGN).cell_probabilities
 UTILITY = literal.utility(X, MAIN, PAIR)
 LAPSE = np.array([0.1, 0.4])
 SIGNS = np.array([1.0, -1.0])

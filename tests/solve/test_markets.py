@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 import bayespolicy as bp
 from bayespolicy._compile import jit
+from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import value
 from bayespolicy.solve.integration import EXACT, MOMENTS, NODES
@@ -56,7 +57,7 @@ def fitted(context):
 
 
 def asked(fit, rivals, none):
-    question = against_opponent(fit, DESIGN._cell_probabilities, None, None)
+    question = against_opponent(fit, space_of(DESIGN).cell_probabilities, None, None)
     contest = replace(question.contest, opponents=0, rivals=rivals, none=none, margin=MARGIN)
     products = Products(RIVALS.levels[:rivals], RIVALS.exact[:rivals])
     return replace(question, contest=contest, rivals=products)

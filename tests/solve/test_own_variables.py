@@ -10,6 +10,7 @@ import pytest
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.solve.estimate import solve_estimate
 from bayespolicy.solve.pipeline import computing, solve_question
 from bayespolicy.solve.question import against_opponent
@@ -130,7 +131,7 @@ def test_a_sample_of_respondents_is_reweighted_to_stand_for_all():
     wins = expit((differences @ (5 * MAIN))[..., None] + spread[..., None] * points) @ weights / weights.sum()
     policy, value = literal.best_policy(known.DESIGN, wins.mean(axis=1), 0.1, starts=2)
     with computing(fit):
-        question = against_opponent(fit, known.DESIGN._cell_probabilities, None, None)
+        question = against_opponent(fit, space_of(known.DESIGN).cell_probabilities, None, None)
         solved = solve_question(fit, question, Options(bp.KL(0.1), progress=False), "")
     diagnostics = solved.answer.diagnostics
     assert solved.point.setup.plan.multipliers is not None

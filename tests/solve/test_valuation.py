@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.solve.pipeline import value_policy
 from bayespolicy.solve.question import against_opponent
@@ -21,16 +22,18 @@ def test_cells_means_match_enumeration_with_no_solver(monkeypatch):
     monkeypatch.delattr(Search, "run")
     fit = case_fit("average_kl")
     design = fit.data.design
-    cells = design._distribution({"priority": {"Health": 0.25, "Crime": 0.75}})
-    question = against_opponent(fit, design._cell_probabilities, None, None)
+    cells = space_of(design).distribution({"priority": {"Health": 0.25, "Crime": 0.75}})
+    question = against_opponent(fit, space_of(design).cell_probabilities, None, None)
     found = value_policy(fit, question, cells, "", False, np.eye(13))
     x = literal.profiles(design)
-    blocks = design._cell_blocks @ design._cell_blocks.T
+    blocks = space_of(design).cell_blocks @ space_of(design).cell_blocks.T
     given = np.array([literal.joint(x, policy) for policy in np.where(blocks, np.eye(13), cells)])
 
     def means(main):
         utility = literal.utility(x, main, SPEC["pair"])[0]
-        return given @ expit(utility[:, None] - utility) @ literal.joint(x, design._cell_probabilities)
+        return (
+            given @ expit(utility[:, None] - utility) @ literal.joint(x, space_of(design).cell_probabilities)
+        )
 
     draws = [means(main) for main in fit.draws["main"][0]]
     np.testing.assert_allclose(found.estimate.contrasts, means(SPEC["main"]), atol=1e-9)

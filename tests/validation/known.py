@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 
 LEVELS = {"a": ["0", "1"], "b": ["0", "1", "2"]}
 DESIGN = bp.Design(LEVELS)
@@ -38,7 +39,7 @@ def study(respondents=4000, design=DESIGN, **options):
 
 def joint(design, cells):
     """The probability of each of PROFILES."""
-    index = design._cells_of(PROFILES)
+    index = space_of(design).cells_of(PROFILES)
     return np.where(index >= 0, cells[index], 0).prod(axis=1)
 
 

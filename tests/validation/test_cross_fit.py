@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.programs.structure import Structure
 from bayespolicy.solve.goal import Goal
 from bayespolicy.validation.folds import Aim, learn_in_folds
@@ -61,11 +62,13 @@ def test_estimates_the_true_value_of_the_learned_policies(form, options, truth):
     data = known.study(**form)
     model = bp.models.Linear("none", groups="group") if data.n_alternatives == 1 else MODEL
     design, table = data.design, bp.cross_fit(data, model, PENALTY, folds=3, **options)
-    values = known.values(known.joint(design, design._distribution(options.get("opponent"))), **truth)
+    values = known.values(
+        known.joint(design, space_of(design).distribution(options.get("opponent"))), **truth
+    )
     value = np.mean(
         [known.joint(design, f.policies[0]) @ values for f in folds_of(data, model, **options).learned[0]]
     )
-    reference = known.joint(design, design._reference(options.get("allow"))) @ values
+    reference = known.joint(design, space_of(design).reference(options.get("allow"))) @ values
     assert_covers(table, value, value - reference, [*HELD_OUT, "model"])
     assert list(table.index) == [*HELD_OUT, "model"]
     assert list(table.columns[:4]) == ["estimate", "se", "low", "high"]
@@ -123,8 +126,8 @@ def test_a_game_values_the_election_between_nominees(form, utility, monkeypatch)
         shares={"x": 1, "y": 1},
     )
     design, found = data.design, folds_of(data, MODEL, game)
-    references = [design._reference({"a": ["1"]}), design._reference(None)]
-    fields = [known.joint(design, design._distribution(field, references[0])), np.full(6, 1 / 6)]
+    references = [space_of(design).reference({"a": ["1"]}), space_of(design).reference(None)]
+    fields = [known.joint(design, space_of(design).distribution(field, references[0])), np.full(6, 1 / 6)]
     rules = {name: form.get(name, 1) for name in ("rivals", "rounds")}
 
     def nominees(policies):
@@ -148,7 +151,7 @@ def test_a_game_values_the_election_between_nominees(form, utility, monkeypatch)
 
 def held_out(design, levels, outcomes, policies, fold, contrast=GAIN):
     """The estimators for given policies, with a model that predicts a coin."""
-    reference, size = design._cell_probabilities, len(fold)
+    reference, size = space_of(design).cell_probabilities, len(fold)
     sample = Sample(design, levels, outcomes, np.full(size, 1 / size), np.arange(size), fold, outcomes - 0.5)
     opponent = Side(np.ones((2, *outcomes.shape)), reference[None], np.ones((2, 1)))
     learned = []
@@ -164,7 +167,7 @@ def test_standard_errors_match_the_spread_with_and_without_noise_in_the_policy(s
     design, rng = bp.Design({f"x{i}": range(2) for i in range(8)}), np.random.default_rng(0)
     fold, misses, errors = np.arange(1000) % 5, [], []
     for _ in range(300):
-        levels = design._sample(rng, (1000, 2))
+        levels = space_of(design).sample(rng, (1000, 2))
         difference = levels[:, 0] - levels[:, 1]
         won = (rng.random(1000) < 0.5 + signal * difference[:, :2].sum(axis=1)) * 1.0
         slopes = [(won - 0.5)[fold != k] @ difference[fold != k] / 400 for k in range(5)]
@@ -179,7 +182,7 @@ def test_standard_errors_match_the_spread_with_and_without_noise_in_the_policy(s
 def test_profiles_that_were_never_shown_leave_the_value_uncertain():
     design, rng = bp.Design({f"x{i}": range(2) for i in range(20)}), np.random.default_rng(0)
     won, pure = rng.integers(2, size=500) * 1.0, np.tile([1.0, 0.0], 20)
-    levels, outcomes = design._sample(rng, (500, 2)), np.column_stack([won, 1 - won])
+    levels, outcomes = space_of(design).sample(rng, (500, 2)), np.column_stack([won, 1 - won])
     held = held_out(design, levels, outcomes, [pure] * 2, np.arange(500) % 2, VALUE)
     assert held.doubly_robust().se == pytest.approx(np.sqrt(2**20 * 0.25 / 1000))
     assert held.effective_tasks() == 0
@@ -189,11 +192,11 @@ def test_profiles_that_were_never_shown_leave_the_value_uncertain():
 @given(st.integers(0, 10**6))
 def test_weights_have_mean_one_and_the_reference_gains_nothing(seed):
     rng, design = np.random.default_rng(seed), RESTRICTED
-    policy, every = rng.dirichlet(np.ones(5)), design._blocks[0].cells
-    assert density_ratio(design, policy, every) @ design._cell_probabilities == pytest.approx(1)
+    policy, every = rng.dirichlet(np.ones(5)), space_of(design).blocks[0].cells
+    assert density_ratio(design, policy, every) @ space_of(design).cell_probabilities == pytest.approx(1)
     won = rng.integers(2, size=40) * 1.0
-    levels, outcomes = design._sample(rng, (40, 2)), np.column_stack([won, 1 - won])
-    held = held_out(design, levels, outcomes, [design._cell_probabilities] * 2, np.arange(40) % 2)
+    levels, outcomes = space_of(design).sample(rng, (40, 2)), np.column_stack([won, 1 - won])
+    held = held_out(design, levels, outcomes, [space_of(design).cell_probabilities] * 2, np.arange(40) % 2)
     np.testing.assert_allclose([held.doubly_robust(), held.ips()], 0, atol=1e-12)
 
 

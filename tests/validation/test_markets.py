@@ -9,6 +9,7 @@ import pytest
 from scipy.special import softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from bayespolicy.solve.goal import Goal
 from bayespolicy.validation.folds import Aim, learn_in_folds
 from bayespolicy.validation.importance import FixedSide
@@ -81,7 +82,7 @@ def test_a_players_rule_holds_in_every_fold():
 def test_the_weights_of_fixed_rivals_have_the_moments_that_the_design_gives_them(rivals):
     design = bp.Design(known.LEVELS, {"a": {"0": 0.2, "1": 0.8}})
     tasks = np.array(list(itertools.product(range(6), repeat=1 + len(rivals))))
-    chances = known.joint(design, design._cell_probabilities)[tasks].prod(axis=1)
+    chances = known.joint(design, space_of(design).cell_probabilities)[tasks].prod(axis=1)
     side = FixedSide(design, known.PROFILES[rivals], known.PROFILES[tasks])
     np.testing.assert_allclose(chances @ side.facing, 1)
     np.testing.assert_allclose(chances @ side.facing**2, side.second_moments(design, len(rivals)).item())

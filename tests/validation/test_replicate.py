@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import rel_entr, softmax
 
 import bayespolicy as bp
+from bayespolicy.data.design import space_of
 from tests.validation import known
 
 ANALYSIS = partial(bp.optimize, penalty=bp.KL(0.1), progress=False)
@@ -35,7 +36,7 @@ def test_the_truth_is_the_population_optimum(runs):
     def value(logits):
         return known.joint(known.DESIGN, policy(logits)) @ values
 
-    values, reference = known.values(np.full(6, 1 / 6)), known.DESIGN._cell_probabilities
+    values, reference = known.values(np.full(6, 1 / 6)), space_of(known.DESIGN).cell_probabilities
     best = minimize(lambda x: 0.1 * rel_entr(policy(x), reference).sum() - value(x), np.zeros(5), tol=1e-10).x
     np.testing.assert_allclose(runs["truth"][:6], [*policy(best), value(best)], atol=1e-5)
     assert runs["entry"].to_numpy().tolist()[4:] == ["policy[b: 2]", "optimum", "gain", "objective"]

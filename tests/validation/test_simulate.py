@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 import bayespolicy as bp
+from bayespolicy.data.conjoint import profile_outcomes
+from bayespolicy.data.design import space_of
 from bayespolicy.validation.simulation import People
 from tests.validation import known
 
@@ -19,7 +21,7 @@ def test_choices_follow_the_model(alternatives, none):
     chance = softmax((tasks.onehot * known.MAIN[tasks.covariates["group"], None]).sum(axis=-1), axis=1)
     assert tasks.is_none.sum(axis=0).tolist() == [0] * (alternatives - 1) + [none * data.n_tasks]
     for part in (chance < np.median(chance), chance > np.median(chance)):
-        assert data._profile_outcome[part].mean() == pytest.approx(chance[part].mean(), abs=0.012)
+        assert profile_outcomes(data)[part].mean() == pytest.approx(chance[part].mean(), abs=0.012)
 
 
 def test_ratings_follow_the_model_and_read_back():
@@ -35,8 +37,10 @@ def test_ratings_follow_the_model_and_read_back():
 
 def test_profiles_follow_a_restricted_design():
     design = bp.Design(known.LEVELS, {"a": {"0": 0.7, "1": 0.3}}, forbid=[{"a": ["1"], "b": ["2"]}])
-    cells = design._cells_of(known.study(design=design).tasks.levels).ravel()
-    np.testing.assert_allclose(np.bincount(cells) / len(cells), design._cell_probabilities, atol=0.01)
+    cells = space_of(design).cells_of(known.study(design=design).tasks.levels).ravel()
+    np.testing.assert_allclose(
+        np.bincount(cells) / len(cells), space_of(design).cell_probabilities, atol=0.01
+    )
 
 
 def test_each_respondent_keeps_their_own_latent_variables():

@@ -11,7 +11,8 @@ from bayespolicy._progress import stage
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.markets.shares import scaled_table
 from bayespolicy.analysis.markets.tables import recorded
-from bayespolicy.data.amounts import Budget, Margin
+from bayespolicy.data.amounts import Budget, Margin, least_cost, level_amounts
+from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products, includes_none, read_products
 from bayespolicy.data.restrictions import Forbidden, joint_factors, policy_reference, policy_rules, regrouped
 from bayespolicy.inference.fit import Fit, require_fit
@@ -100,9 +101,9 @@ def profile_table(
     design = regrouped(fit.data.design, rules)
     reference = policy_reference(design, goal.allow, rules)
     if budget is not None:
-        budget._least(design, reference)
+        least_cost(budget, design, reference)
     if margin is not None:
-        margin._by_level(design)  # a misspelt label is refused before the work starts
+        level_amounts(margin, design)  # a misspelt label is refused before the work starts
     with computing(fit), stage("Looking for the best profiles", progress):
         competition = _competition(fit, goal.opponent, goal.among, goal.with_none)
         ranked = rank(ProfileRanking(competition, Space(design, reference, budget, fit.seed), margin))
@@ -148,7 +149,7 @@ def _competition(
     size = 1 + opponents + len(rivals.levels)
     if size == 1 and not none and program.study_outcome.compares:
         raise InputError("Without 'none' the profile would have nothing to beat. Leave `with_none` out.")
-    cells = design._distribution(None if named else opponent, what="opponent")
+    cells = space_of(design).distribution(None if named else opponent, what="opponent")
     simulator = Simulator.of(fit, among)
     return Competition(
         simulator, market_of(fit, size, none, drawn_alike=not named), rivals, opponents, design, cells

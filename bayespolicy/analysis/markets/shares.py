@@ -11,8 +11,8 @@ from bayespolicy._errors import InputError, WarningRecord, require_prob, unknown
 from bayespolicy._progress import stage
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.markets.tables import recorded
-from bayespolicy.data.amounts import Margin, require_amounts
-from bayespolicy.data.design import Design
+from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_list
 from bayespolicy.data.products import Products, includes_none, read_products
 from bayespolicy.data.profiles import exact_values, range_warnings
@@ -252,7 +252,7 @@ def _repriced(fit: Fit, product: Products, price: str, prices: Any) -> tuple[np.
     own = jax.tree.map(lambda x: x[None].repeat(len(tried), axis=0), product).with_values(
         design, price, tried
     )
-    allowed = (design._cells_of(own.levels) >= 0).all(axis=1)
+    allowed = (space_of(design).cells_of(own.levels) >= 0).all(axis=1)
     if prices is not None and not allowed.all():
         raise InputError(
             f"The design forbids this product at a {price!r} of {tried[~allowed][0]:g}. Change `prices`."
@@ -263,8 +263,8 @@ def _repriced(fit: Fit, product: Products, price: str, prices: Any) -> tuple[np.
 
 def _margins(design: Design, margin: Margin, products: Products) -> np.ndarray:
     """``[product]``, at the exact values of the numeric factors."""
-    margins = margin._by_profile(design, products.levels)
-    departures = products.exact - design._values_of(products.levels)
+    margins = profile_amounts(margin, design, products.levels)
+    departures = products.exact - space_of(design).values_of(products.levels)
     for factor, departure in zip(design.numeric, departures.T, strict=True):
         per_unit = margin.amounts.get(factor, 0.0)
         if not isinstance(per_unit, Mapping):

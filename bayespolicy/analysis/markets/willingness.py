@@ -11,7 +11,7 @@ from bayespolicy._progress import stage
 from bayespolicy.analysis.arguments import refusing
 from bayespolicy.analysis.markets.shares import require_numeric
 from bayespolicy.analysis.markets.tables import recorded
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.profiles import exact_values
 from bayespolicy.effects.marginal import baseline_levels, effect_rows, row_index
 from bayespolicy.inference.fit import Fit, require_fit
@@ -127,7 +127,7 @@ def _comparisons(
         )
     starts = {f: exact_values(design, f, [given.pop(f)])[0] for f in design.numeric if f in given}
     bases = baseline_levels(design, given)
-    contrasts = effect_rows(design, bases, design._cell_probabilities)
+    contrasts = effect_rows(design, bases, space_of(design).cell_probabilities)
     rows: list[Row] = []
     baselines = []
     comparisons = {}
@@ -136,11 +136,11 @@ def _comparisons(
             continue
         cells = _without(design, [price, factor])
         if factor in design.numeric:
-            start = starts.get(factor, design._standardisation[factor][0])
+            start = starts.get(factor, space_of(design).standardisation[factor][0])
             rows.append((factor, PER_UNIT))
             comparisons[rows[-1]] = Comparison(factor, cells, 0, (start + 1, start))
             continue
-        block = next(block for block in design._blocks if f in block.factors)
+        block = next(block for block in space_of(design).blocks if f in block.factors)
         baselines.append((factor, design.levels[factor][bases[f]]))
         for label, contrast in zip(design.levels[factor], contrasts[design.offsets[f] :], strict=False):
             rows.append((factor, label))
@@ -157,7 +157,7 @@ def _comparisons(
 
 def _tied_to(design: Design, price: str) -> list[str]:
     """The factors that some prices never meet at every level."""
-    block = next(block for block in design._blocks if design.factor_index(price) in block.factors)
+    block = next(block for block in space_of(design).blocks if design.factor_index(price) in block.factors)
     levels = dict(zip((design.factors[f] for f in block.factors), block.cells.T, strict=True))
     prices = levels.pop(price)
     met = {factor: len(set(zip(prices, own, strict=True))) for factor, own in levels.items()}
@@ -166,8 +166,8 @@ def _tied_to(design: Design, price: str) -> list[str]:
 
 def _without(design: Design, factors: list[str]) -> np.ndarray:
     """The design's cells, with one level for any untied ones of some factors that will be replaced."""
-    cells = design._cell_probabilities.copy()
-    for block in design._blocks:
+    cells = space_of(design).cell_probabilities.copy()
+    for block in space_of(design).blocks:
         if all(design.factors[f] in factors for f in block.factors):
             cells[block.span] = np.arange(len(block.cells)) == 0
     return cells

@@ -15,6 +15,7 @@ import numpy as np
 
 from bayespolicy._arrays import Array, in_batches, take
 from bayespolicy._compile import jit
+from bayespolicy.data.conjoint import task_weights
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import mask_of
@@ -103,7 +104,7 @@ class PosteriorProbes:
         total = np.zeros((density.size, density.size))
         for first in range(0, data.n_tasks, size):
             rows = first + np.arange(size)
-            weights = np.where(rows < data.n_tasks, data._task_weights[rows % data.n_tasks], 0)
+            weights = np.where(rows < data.n_tasks, task_weights(data)[rows % data.n_tasks], 0)
             tasks = take(data.tasks, rows[:, None] % data.n_tasks)
             roots = np.asarray(self._information_roots(position, tasks, weights)).reshape(-1, density.size)
             total += roots.T @ roots

@@ -9,6 +9,8 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._compile import jit
+from bayespolicy.data.conjoint import task_weights
+from bayespolicy.data.tasks import rows_by_respondent
 from bayespolicy.programs.classes import class_log_joint
 from bayespolicy.programs.density import Density
 
@@ -18,8 +20,8 @@ _ENTRIES = 2**20  # tasks times parameters in one batch of respondents
 def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """The map from ``[respondent, entry]`` vectors to their products with each one's negative Hessian."""
     data = density.data
-    rows, real = data.tasks._by_respondent()
-    weights = data._task_weights[rows] * real
+    rows, real = rows_by_respondent(data.tasks)
+    weights = task_weights(data)[rows] * real
     own = weights.sum(axis=1) / real.sum(axis=1)
     tasks = replace(data.tasks.take(rows), respondent=np.zeros_like(rows), n_respondents=2)
     each = (tasks, data.outcome[rows], weights / np.where(own > 0, own, 1)[:, None], own)

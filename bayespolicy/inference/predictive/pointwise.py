@@ -12,7 +12,7 @@ from bayespolicy._arrays import Array, in_batches, take
 from bayespolicy._compile import jit
 from bayespolicy._errors import InputError, warn
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, optional_arrays
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.programs.classes import class_log_joint, class_terms
 from bayespolicy.programs.density import Density
@@ -73,7 +73,7 @@ def outcomes(program: Program, posterior: Posterior, data: Conjoint, prior: bool
             site = trace_model(program.model, data.tasks, None, lambda s: params.get(s["name"]), seed)[
                 "outcome"
             ]
-            if data.tasks._available is None:
+            if optional_arrays(data.tasks).available is None:
                 return site["value"]
             return restricted(site["fn"], data.tasks.available).sample(other)
         classes = jnp.zeros((), dtype=int)

@@ -14,7 +14,7 @@ from bayespolicy._threads import side_by_side
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.numeric import nearest
 from bayespolicy.data.profiles import exact_values, range_warnings
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, is_between_levels, optional_arrays, shows_factor
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
 from bayespolicy.inference.predictive.pointwise import shared_draws
@@ -39,7 +39,7 @@ def predictions(
     program.require_route()
     used = _covariates_used(program, posterior, fitted)
     tasks = _recoded(data, program, used)
-    asked = {factor: values[tasks._holds(factor)] for factor, values in tasks.numeric.items()}
+    asked = {factor: values[shows_factor(tasks, factor)] for factor, values in tasks.numeric.items()}
     warn_all(range_warnings(fitted.tasks, asked, _HELD_OUT_SLACK))
     draws: Params = posterior.flat()
     known = respondents == "known" and bool(program.continuous or program.discrete)
@@ -180,7 +180,7 @@ def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:
     columns = [data.design.factor_index(factor) for factor in design.factors]
     exact = []
     for f, (factor, labels) in enumerate(design.levels.items()):
-        seen = tasks._holds(factor)
+        seen = shows_factor(tasks, factor)
         shown = tasks.levels[..., columns[f]]
         if factor in design.numeric:
             if factor in data.design.numeric:
@@ -188,7 +188,7 @@ def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:
             else:
                 exact.append(exact_values(design, factor, data.design.levels[factor])[shown])
             levels[..., f][seen] = nearest(design.numeric[factor], exact[-1][seen])
-        elif tasks._between_levels(factor):
+        elif is_between_levels(tasks, factor):
             raise InputError(f"The fitted study had {factor!r} as categories. Read it without `numeric`.")
         else:
             levels[..., f][seen] = _translated(factor, shown[seen], data.design.levels[factor], labels)
@@ -212,7 +212,7 @@ def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:
         categories=categories,
         offers_none=program.offers_none,
         _declared_kind=fitted,
-        _shown=None if tasks._shown is None else tasks._shown[:, columns],
+        _shown=None if optional_arrays(tasks).shown is None else tasks.shown[:, columns],
         _exact=np.stack(exact, axis=-1) if exact else None,
     )
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._compile import compiled
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, population_weights
+from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
 from bayespolicy.programs.classes import class_terms
@@ -33,7 +34,7 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     count = program.n_classes
     covariates = {name: np.full(count, data.tasks.covariates[name][0]) for name in program.outcome_covariates}
     kinds = Kind(covariates, np.zeros((count, program.n_noise)), np.arange(count))
-    levels = program.design._sample(np.random.default_rng(0), (128, len(program.layout)))
+    levels = space_of(program.design).sample(np.random.default_rng(0), (128, len(program.layout)))
     draws = shared_draws(program, posterior.flat())
     with jax.enable_x64():
         predicted = np.asarray(
@@ -59,7 +60,7 @@ def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Poster
     order = class_order(program, posterior, data)
     some = np.unique(np.linspace(0, posterior.size - 1, 50).astype(int))
     draws = {name: values[some] for name, values in posterior.flat().items()}
-    weights = np.bincount(data.tasks.respondent, data._population_weights)
+    weights = np.bincount(data.tasks.respondent, population_weights(data))
     shares = np.exp(over_draws(lambda params: class_terms(program, data, params)[1], draws, data)) @ weights
     shares = np.take_along_axis(shares, order.reshape(posterior.size, -1)[some], axis=1)
     order = order[..., np.argsort(-np.nansum(shares, axis=0))][..., None, :]

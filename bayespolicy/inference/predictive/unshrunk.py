@@ -29,7 +29,8 @@ import scipy.linalg
 import scipy.sparse
 
 from bayespolicy._arrays import take
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, profile_outcomes, task_weights
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.posterior import Gaussian, Posterior, usable_draws
 from bayespolicy.inference.predictive.pointwise import likelihood_weights, shared_draws
 from bayespolicy.inference.predictive.predict import CHUNK, distinct_tasks, draw_means, predictions
@@ -168,8 +169,8 @@ def _tangent_regression(
     program: Program, posterior: Posterior, data: Conjoint, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """``H`` and the ``[respondent, draw]`` scores, by estimating equations that take tasks as independent."""
-    weights = data._task_weights * likelihood_weights(program, posterior, data)
-    answers = data.outcome[:, None] if data._kind.is_scalar else data._profile_outcome
+    weights = task_weights(data) * likelihood_weights(program, posterior, data)
+    answers = data.outcome[:, None] if outcome_kind(data.tasks).is_scalar else profile_outcomes(data)
     information = np.zeros((len(rows), len(rows)))
     scores = np.zeros((min(data.n_respondents, _MOST_CLUSTERS), len(rows)))
     squares = 0.0
@@ -182,7 +183,7 @@ def _tangent_regression(
         information += weighted @ weighted.T
         errors = ((precision * residuals).ravel(), (clusters.ravel(), entries.ravel()))
         scores += scipy.sparse.csr_array(errors, (len(scores), columns.shape[1])) @ columns.T
-        squares += float(np.sum(data._task_weights[tasks, None] * residuals**2))
+        squares += float(np.sum(task_weights(data)[tasks, None] * residuals**2))
     noise = 1.0 if program.link == "logit" else squares / data.n_tasks
     return information / noise, scores / noise
 
@@ -213,7 +214,7 @@ def _tangents(program: Program, posterior: Posterior, data: Conjoint, rows: np.n
         centre = by_draw.mean(axis=0)
         columns = (by_draw - centre).reshape(len(rows), -1) / np.sqrt(len(rows) - 1)
         entries = np.arange(centre.size).reshape(centre.shape)
-        variance = centre * (1 - centre) if data._kind.is_scalar else centre
+        variance = centre * (1 - centre) if outcome_kind(data.tasks).is_scalar else centre
         means = centre if fine is None else fine[some].reshape(centre.shape)
         tasks = np.flatnonzero(place // CHUNK == first // CHUNK)
         yield _Tangent(tasks, columns, *take((entries, variance, means), place[tasks] - first))

@@ -8,7 +8,7 @@ takes a share of every main effect, and more respondents do not give it back.
 import numpy as np
 
 from bayespolicy._errors import WarningRecord
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.protocol import OutcomeModel, Reduction
 from bayespolicy.models.regression import Regression
 
@@ -62,7 +62,7 @@ def _aliased(tasks: Tasks) -> bool:
     firsts = np.sort(np.unique(sets, return_index=True)[1])
     tasks = tasks.take(firsts[: 10 * int(distinct)])
     features = model._features(tasks)
-    if tasks._kind.compares:
+    if outcome_kind(tasks).compares:
         features = features - features.mean(axis=1, keepdims=True, where=tasks.available[..., None])
     matrix = features[tasks.available]
     main, interaction, both = map(np.linalg.matrix_rank, (matrix[:, :-pairs], matrix[:, -pairs:], matrix))

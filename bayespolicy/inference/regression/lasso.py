@@ -24,7 +24,7 @@ import numpy as np
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy._progress import progress_bar
 from bayespolicy.data import limits
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, task_weights
 from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression.likelihood import Likelihood
 from bayespolicy.models.protocol import Reduction
@@ -90,7 +90,7 @@ def _selected(likelihood: Likelihood, group: np.ndarray, fold: np.ndarray, progr
             if active and np.array_equal(inside, active[-1]):
                 continue
             pointwise = refit.solve(np.where(inside, 0, _EXCLUDED))[np.arange(data.n_tasks), fold]
-            losses.append(np.bincount(data.tasks.respondent, -pointwise * data._task_weights))
+            losses.append(np.bincount(data.tasks.respondent, -pointwise * task_weights(data)))
             active.append(inside)
             best = int(np.argmin(np.sum(losses, axis=1)))
             if len(losses) - best > _PATIENCE:

@@ -21,7 +21,8 @@ from scipy.linalg import lapack
 from scipy.special import expit, log_expit, log_softmax
 
 from bayespolicy._threads import SMALL, side_by_side
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.conjoint import Conjoint, task_weights
+from bayespolicy.data.tasks import optional_arrays, outcome_kind
 from bayespolicy.inference.regression.scales import spans
 from bayespolicy.models.likelihood import UNAVAILABLE
 from bayespolicy.models.regression import Regression
@@ -49,9 +50,9 @@ class Likelihood:
     def __init__(self, model: Regression, data: Conjoint) -> None:
         self.model = model
         self.data = data
-        self.weights = data._task_weights
+        self.weights = task_weights(data)
         self.linear = model._gaussian
-        self.kind = data._kind
+        self.kind = outcome_kind(data.tasks)
         # Half of each outcome's squared error exceeds that of 0.5 by this much.
         self.tie_variance = 0.25 * (data.outcome == 0.5) * self.kind.is_pair
         self.size = sum(term.size for term in model._terms(data.tasks))
@@ -202,7 +203,7 @@ class Likelihood:
             first, second = expit(predictor), expit(-predictor)
             pointwise = won * log_expit(predictor) + (1 - won) * log_expit(-predictor)
             return pointwise[..., 0], won * second - (1 - won) * first, first * second
-        if self.data.tasks._available is not None:
+        if optional_arrays(self.data.tasks).available is not None:
             predictor = np.where(self.data.tasks.available[rows], predictor, UNAVAILABLE)
         log_probability = log_softmax(predictor, axis=-1)
         chosen = self.kind.per_profile(outcome)

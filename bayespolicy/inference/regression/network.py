@@ -19,8 +19,8 @@ from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy._progress import progress_bar
 from bayespolicy._threads import small_matrices
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.conjoint import Conjoint, task_weights
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.models.coding import coded_sizes
@@ -65,7 +65,7 @@ def train_encoder(model: Transformer, data: Conjoint, sampling: Sampling) -> Red
     if pairwise.likelihood.linear:  # in units of the noise
         outcome = (outcome - offset[:, 0]) / pairwise.noise
         offset = np.zeros_like(offset)
-    study = (_anonymous(data.tasks), offset, outcome, data._task_weights)
+    study = (_anonymous(data.tasks), offset, outcome, task_weights(data))
 
     def held_out(params: Any) -> np.ndarray:
         log_likelihood = partial(compiled(_log_likelihood, static=(0,)), model, params)
@@ -143,9 +143,11 @@ def _log_likelihood(model: Transformer, params: Any, batch: Any) -> Array:
     encoder, last = params
     tasks, offset, outcome, weights = batch
     utility = offset + model._network(encoder, tasks) @ last / len(last) ** 0.5
-    if not tasks._kind.is_choice:
+    if not outcome_kind(tasks).is_choice:
         return -weights * (outcome - utility[:, 0]) ** 2 / 2
-    return weights * logit_likelihood(tasks, predictor_of(tasks._kind, utility), outcome).log_prob(outcome)
+    return weights * logit_likelihood(tasks, predictor_of(outcome_kind(tasks), utility), outcome).log_prob(
+        outcome
+    )
 
 
 def _advance(model: Transformer, state: Any, batches: Any, share: Array) -> Any:

@@ -17,7 +17,8 @@ import numpy as np
 
 from bayespolicy._arrays import Array, take
 from bayespolicy._compile import jit
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.conjoint import task_weights
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.methods.linear import product
 from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.inference.regression.mode import RegressionMode
@@ -83,15 +84,15 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
         """For a design matrix that is too large to hold."""
         coefficients, scales, noise, log_prior = _unwhitened(inputs[0], position)
         trace = program.run(sites(coefficients, scales, noise), mode.data.tasks)
-        return log_prior + mode.data._task_weights @ program.log_likelihood(trace, mode.data.outcome)
+        return log_prior + task_weights(mode.data) @ program.log_likelihood(trace, mode.data.outcome)
 
     study = None
     if matrix is not None:
         rows, features = matrix
         data = mode.data
-        predictor = features @ mode.coefficients + data._kind.even * mode.likelihood.linear
+        predictor = features @ mode.coefficients + outcome_kind(data.tasks).even * mode.likelihood.linear
         flat = features.reshape(-1, features.shape[-1]).astype(np.float32)
-        answers = take((data.tasks, data.outcome, data._task_weights), rows)
+        answers = take((data.tasks, data.outcome, task_weights(data)), rows)
         study = _Study(flat, flat.T.copy(), mode.coefficients, predictor, *answers)
     log_density: Any = through_program if study is None else _log_density
     preconditioner = Preconditioner(np.zeros(size), np.ones(size), np.zeros((0, 0)))
@@ -183,7 +184,7 @@ def _log_density(inputs: tuple[_Whitening, _Study], position: Array) -> Array:
     coefficients, _, noise, log_prior = _unwhitened(whitening, position)
     change = product(study.features, study.transposed, (coefficients - study.mode).astype(jnp.float32))
     predictor = study.predictor + change.reshape(study.predictor.shape)
-    predictor = predictor[:, 0] if study.tasks._kind.is_scalar else predictor
+    predictor = predictor[:, 0] if outcome_kind(study.tasks).is_scalar else predictor
     if noise is None:
         likelihood = logit_likelihood(study.tasks, predictor, study.outcome)
     else:

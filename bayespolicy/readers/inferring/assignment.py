@@ -11,7 +11,7 @@ import numpy as np
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.blocks import Rule, allowed, components, fit_margins, rake
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, Statistic
 from bayespolicy.readers.inferring.kinds import find_tiers, overlap_in
@@ -54,7 +54,7 @@ def settle(design: Design, evidence: Evidence, log: Log, *, given: bool) -> Desi
     if not changed:
         return design
     found = [search.named(rule) for rule in rules[len(search.known) :]]
-    return Design(design.levels, probabilities, [*design.forbid, *found], design._labelled_values)
+    return Design(design.levels, probabilities, [*design.forbid, *found], space_of(design).labelled_values)
 
 
 def _without_copies(design: Design, evidence: Evidence, log: Log) -> Evidence:
@@ -88,9 +88,9 @@ class _Search:
     given: bool
 
     def __post_init__(self) -> None:
-        self.declared = self.design._declared
-        self.known = self.design._rules
-        self.ties = [block.factors for block in self.design._blocks]
+        self.declared = space_of(self.design).declared
+        self.known = space_of(self.design).rules
+        self.ties = [block.factors for block in space_of(self.design).blocks]
 
     def names(self, factors: Iterable[int]) -> str:
         return listing(self.design.factors[f] for f in factors)
@@ -108,10 +108,10 @@ class _Search:
 
     def own_table(self, factors: Sequence[int]) -> np.ndarray:
         """The design's joint table of some factors of one block."""
-        block = next(block for block in self.design._blocks if factors[0] in block.factors)
+        block = next(block for block in space_of(self.design).blocks if factors[0] in block.factors)
         table = np.zeros([self.design.sizes[f] for f in factors])
         cells = tuple(block.cells[:, block.factors.index(f)] for f in factors)
-        np.add.at(table, cells, self.design._cell_probabilities[block.span])
+        np.add.at(table, cells, space_of(self.design).cell_probabilities[block.span])
         return table
 
     def declared_parts(self, group: Iterable[int]) -> list[Group]:
@@ -343,7 +343,7 @@ class _Search:
         columns = []
         for name, levels in zip(names, np.nonzero(table), strict=True):
             if name in self.design.numeric:
-                mean, sd = self.design._standardisation[name]
+                mean, sd = space_of(self.design).standardisation[name]
                 columns.append((np.take(self.design.numeric[name], levels) - mean) / sd)
             else:
                 columns += [levels == level for level in np.unique(levels)[1:]]

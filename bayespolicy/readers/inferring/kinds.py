@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayespolicy._errors import listing
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
+from bayespolicy.data.conjoint import Conjoint, rankings_as_shown
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, never_ties, recur_unevenly
 
 _MOST_TIERS = 8
@@ -59,9 +60,10 @@ def design_kind(data: Conjoint) -> DesignKind:
     tiers = tiers_in(data.design)
     if count := int(data.counts.get("tiers_left_out", 0)):
         tiers += (f"{count} tiers that have too many combinations to be kept in the design",)
-    rows = data._as_shown()[0] if data._kind.is_ranking else slice(None)
+    rows = rankings_as_shown(data)[0] if outcome_kind(data.tasks).is_ranking else slice(None)
     levels = shown_levels(data)[rows]
-    if data._kind.is_ranking and tasks == 1:  # a card is meant to be held against the other cards
+    if outcome_kind(data.tasks).is_ranking and tasks == 1:
+        # A card is meant to be held against the other cards.
         return DesignKind(cards=int((levels[0] >= 0).any(axis=-1).sum()), tiers=tiers)
     by_factor = dict(zip(data.design.factors, np.moveaxis(levels, -1, 0), strict=True))
     cards = int(data.counts.get("distinct_cards", 0))
@@ -96,13 +98,13 @@ def overlap_in(levels: dict[str, np.ndarray]) -> tuple[str, ...]:
 def tiers_in(design: Design) -> tuple[str, ...]:
     """Phrases for the blocks that consist of tiers."""
     phrases = []
-    for block in design._blocks:
+    for block in space_of(design).blocks:
         possible = np.zeros([design.sizes[f] for f in block.factors], dtype=bool)
-        possible[tuple(block.cells.T)] = design._cell_probabilities[block.span] > 0
+        possible[tuple(block.cells.T)] = space_of(design).cell_probabilities[block.span] > 0
         if tiers := find_tiers(possible):
             listed = sum(len(levels) for tier in tiers for levels in tier)
             ranges = "overlapping" if listed > sum(possible.shape) else "separate"
-            phrases.append(f"{len(tiers)} tiers that have {ranges} ranges of {design._names(block)}")
+            phrases.append(f"{len(tiers)} tiers that have {ranges} ranges of {space_of(design).names(block)}")
     return tuple(phrases)
 
 

@@ -18,7 +18,8 @@ import numpy as np
 
 from bayespolicy._arrays import in_batches, take
 from bayespolicy._errors import WarningRecord
-from bayespolicy.data.amounts import Margin
+from bayespolicy.data.amounts import Margin, profile_amounts
+from bayespolicy.data.design import space_of
 from bayespolicy.programs.program import Params
 from bayespolicy.solve.markets.market import count_profiles, weighted_profiles
 from bayespolicy.solve.markets.search import Scored, Space, best_of_each
@@ -122,9 +123,9 @@ class ProfileRanking:
         """Every allowed profile; none if they are too many to list."""
         design = self.space.design
         if count_profiles(design, self.space.reference) > _MOST_LISTED:
-            return np.zeros((0, len(design._blocks)), dtype=int)
+            return np.zeros((0, len(space_of(design).blocks)), dtype=int)
         levels, _ = weighted_profiles(design, self.space.reference, _MOST_LISTED, ())
-        profiles = design._cells_of(levels[:, 0])
+        profiles = space_of(design).cells_of(levels[:, 0])
         return profiles[self.space.affordable(profiles)]
 
     @cached_property
@@ -163,12 +164,12 @@ class ProfileRanking:
         return self.competition.surface(blank, size).work * count / _WIDTH
 
     def _levels(self, profiles: np.ndarray) -> np.ndarray:
-        return self.space.design._levels_of(profiles)
+        return space_of(self.space.design).levels_of(profiles)
 
     def _margins(self, profiles: np.ndarray) -> np.ndarray:
         if self.margin is None:
             return np.ones(len(profiles))
-        return self.margin._by_profile(self.space.design, self._levels(profiles))
+        return profile_amounts(self.margin, self.space.design, self._levels(profiles))
 
     def _in_every_draw(self, profiles: np.ndarray) -> np.ndarray:
         """``[profile, 1 + draw]``: the value at the estimate, and then in each draw."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
 from bayespolicy.data.products import Products
 from bayespolicy.inference.fit import Fit
@@ -160,20 +160,24 @@ def weighted_profiles(
 
     They are all the sets that the cells' probabilities allow or, if those are over `most`, an even sample.
     """
-    used = [block.span.start + np.flatnonzero(cells[block.span]) for block in design._blocks] * copies
+    used = [
+        block.span.start + np.flatnonzero(cells[block.span]) for block in space_of(design).blocks
+    ] * copies
     if count_profiles(design, cells) ** copies <= most:
         drawn = np.stack(np.meshgrid(*used, indexing="ij", copy=False), axis=-1).reshape(-1, len(used))
         weights = cells[drawn].prod(axis=1)
     else:
         points = uniform_points(most, len(used), np.random.default_rng(seed))
-        drawn = design._draw_cells(points.reshape(most, copies, -1), cells)
+        drawn = space_of(design).draw_cells(points.reshape(most, copies, -1), cells)
         weights = np.full(most, 1 / most)
-    return design._levels_of(drawn.reshape(len(weights), copies, -1)), weights
+    return space_of(design).levels_of(drawn.reshape(len(weights), copies, -1)), weights
 
 
 def count_profiles(design: Design, cells: np.ndarray) -> int:
     """The number of profiles to which some cells' probabilities give a chance."""
-    return int(np.prod([np.count_nonzero(cells[block.span]) for block in design._blocks], dtype=object))
+    return int(
+        np.prod([np.count_nonzero(cells[block.span]) for block in space_of(design).blocks], dtype=object)
+    )
 
 
 def _ordered(fit: Fit, program: Program, none: bool, drawn_alike: bool = False) -> Market:

@@ -14,8 +14,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayespolicy.data.amounts import Budget
-from bayespolicy.data.design import Design
+from bayespolicy.data.amounts import Budget, cell_amounts, meets_budget
+from bayespolicy.data.design import Design, space_of
 
 Value = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From ``[profile]`` numbers of draws, in rising order, and ``[profile, block]`` cells, to their values."""
@@ -32,7 +32,7 @@ class Space:
         self.reference = reference
         self.budget = budget
         self._rng = np.random.default_rng([seed, 5])
-        self._block = design._cell_blocks.argmax(axis=1)
+        self._block = space_of(design).cell_blocks.argmax(axis=1)
         cells = np.flatnonzero(reference)
         self._single = np.column_stack([cells, cells])
         self._double = cells[np.argwhere(self._block[cells][:, None] < self._block[cells])]
@@ -41,14 +41,16 @@ class Space:
         """``[profile]``: whether each keeps to the budget."""
         if self.budget is None:
             return np.ones(len(profiles), dtype=bool)
-        return self.budget._is_met(self.design, self.design._levels_of(profiles))
+        return meets_budget(self.budget, self.design, space_of(self.design).levels_of(profiles))
 
     def random(self, count: int) -> np.ndarray:
         """Random profiles. One that is over the budget takes the cheapest cell of one block after another."""
-        blocks = self.design._blocks
-        profiles = self.design._draw_cells(self._rng.random((count, len(blocks))), np.sign(self.reference))
+        blocks = space_of(self.design).blocks
+        profiles = space_of(self.design).draw_cells(
+            self._rng.random((count, len(blocks))), np.sign(self.reference)
+        )
         if self.budget is not None:
-            costs = np.where(self.reference > 0, self.budget._by_cell(self.design), np.inf)
+            costs = np.where(self.reference > 0, cell_amounts(self.budget, self.design), np.inf)
             cheapest = np.array([block.span.start + costs[block.span].argmin() for block in blocks])
             for turn in self._rng.random(profiles.shape).argsort(axis=1).T:
                 over = np.flatnonzero(~self.affordable(profiles))

@@ -17,6 +17,7 @@ import numpy as np
 from bayespolicy._arrays import Array, repeated, take
 from bayespolicy._compile import compiled, is_light
 from bayespolicy._errors import InputError, WarningRecord
+from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit
 from bayespolicy.policy.batches import batch_size, map_rows
 from bayespolicy.policy.contest import Predictions
@@ -67,7 +68,7 @@ class Simulator:
     @classmethod
     def of(cls, fit: Fit, among: Mapping[str, Any] | None) -> "Simulator":
         """For everybody, or for the respondents that `among` names."""
-        question = against_opponent(fit, fit.data.design._cell_probabilities, None, among)
+        question = against_opponent(fit, space_of(fit.data.design).cell_probabilities, None, among)
         return cls(fit, integrator_for(fit, question))
 
     @property

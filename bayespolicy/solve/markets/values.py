@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array
-from bayespolicy.data.design import Design
+from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.expectation.gumbel_max import grid_size
@@ -79,7 +79,7 @@ class ProfileShares(MarketSurface):
                 [own.repeat(sets, axis=0)[:, None], jnp.tile(others, (len(own), 1, 1))], axis=1
             )
 
-        own = Products(self.profiles, self.program.design._values_of(self.profiles))  # type: ignore[arg-type]
+        own = Products(self.profiles, space_of(self.program.design).values_of(self.profiles))  # type: ignore[arg-type]
         return {"scores": self._logits(params, jax.tree.map(joined, own, self.others))}
 
     def _n_tasks(self) -> int:

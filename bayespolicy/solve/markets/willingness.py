@@ -26,6 +26,7 @@ import numpy as np
 
 from bayespolicy._arrays import Array, repeated, take
 from bayespolicy._errors import InputError, WarningRecord
+from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
@@ -96,7 +97,7 @@ class Duels(MarketSurface):
 
     def _logit(self, params: Params, rise: Array) -> Array:
         design = self.program.design
-        mean, sd = design._standardisation[self.price]
+        mean, sd = space_of(design).standardisation[self.price]
         prices = mean + sd * rise[self.comparison]
         grid = np.array(design.numeric[self.price])
         # As in `nearest`, a price midway between two levels has the lower.
@@ -153,7 +154,7 @@ def find_willingness(simulator: Simulator, price: str, comparisons: Sequence[Com
         )
     estimate, settled, found = _solve_estimate(simulator, duels, start, shape.linear)
     gap, slope, effect = (take(found, (..., part)) for part in np.split(np.arange(3 * len(estimate)), 3))
-    sd = design._standardisation[price][1]
+    sd = space_of(design).standardisation[price][1]
     with np.errstate(divide="ignore", invalid="ignore"):
         scale = np.where(settled, sd / np.abs(slope.estimate), np.nan)
     amount = Estimated(sd * estimate, scale * gap.se, sd * draws)
@@ -211,7 +212,9 @@ def _duels(
         levels, weights = weighted_profiles(design, comparison.cells, most, (simulator.fit.seed, 3, stream))
         levels = levels.repeat(2, axis=1)
         levels[:, 1, design.factor_index(comparison.factor)] = comparison.baseline
-        pairs = Products.at(design, levels).with_values(design, price, design._standardisation[price][0])
+        pairs = Products.at(design, levels).with_values(
+            design, price, space_of(design).standardisation[price][0]
+        )
         if comparison.values is not None:
             pairs = pairs.with_values(design, comparison.factor, np.array(comparison.values))
         parts.append(pairs)
