@@ -4,7 +4,6 @@ import errno
 import os
 import runpy
 import sys
-import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -32,12 +31,6 @@ def earlier(tmp_path):
     return contents(tmp_path)
 
 
-@pytest.fixture
-def windows(monkeypatch):
-    monkeypatch.setattr(_files, "WINDOWS", True)
-    monkeypatch.setattr(_files, "_PAUSES", (0, 0))
-
-
 def deny(monkeypatch, owner, name, when):
     """Make a function raise Windows's error in the calls that `when` picks by their number and arguments."""
     real = getattr(owner, name)
@@ -55,10 +48,24 @@ def deny(monkeypatch, owner, name, when):
 
 @pytest.mark.parametrize("failing", range(1, 8))
 def test_whichever_move_fails_the_earlier_files_stay(tmp_path, earlier, monkeypatch, failing):
+    folder = Folder(str(tmp_path), NAMES)
+    new = dict.fromkeys(["extra.csv", *NAMES], b"new")
+    folder.add(new)
     deny(monkeypatch, os, "replace", lambda number, *_: number == failing)
     with pytest.raises(PermissionError, match="open in another program"):
-        _files.write_files({tmp_path / name: b"new" for name in ["extra.csv", *NAMES]})
+        folder.write({})
     assert contents(tmp_path) == earlier
+    assert contents(*tmp_path.glob("unfinished-*")) == new
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="its only mode is read-only")
+def test_a_private_file_stays_private(tmp_path, earlier):
+    for name in NAMES:
+        (tmp_path / name).chmod(0o600)
+    _files.write_bytes(b"new", tmp_path / "result.nc")
+    Folder(str(tmp_path), NAMES).write({"policy.csv": "new", "report.html": "new"})
+    assert contents(tmp_path) == dict.fromkeys(NAMES, b"new")
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.iterdir()] == [0o600] * 3
 
 
 def test_a_file_opened_during_a_run_costs_neither_run(tmp_path, earlier, monkeypatch):
@@ -71,7 +78,7 @@ def test_a_file_opened_during_a_run_costs_neither_run(tmp_path, earlier, monkeyp
     assert contents(*tmp_path.glob("unfinished-*")) == dict.fromkeys(NAMES, b"new")
 
 
-def test_a_file_that_is_open_is_found_before_the_work(tmp_path, earlier, windows, monkeypatch):
+def test_a_file_that_is_open_is_found_before_the_work(tmp_path, earlier, monkeypatch):
     deny(monkeypatch, Path, "open", lambda _, path, *__: path.name == "policy.csv")
     with pytest.raises(PermissionError, match=r"policy\.csv.*Close it"):
         Folder(str(tmp_path), NAMES)
@@ -83,10 +90,11 @@ def test_an_input_that_is_locked_is_not_called_damaged(tmp_path, earlier, monkey
         bp.read(tmp_path / "policy.csv", outcome="chosen")
 
 
-def test_a_lock_that_passes_is_waited_for(tmp_path, earlier, windows, monkeypatch):
-    deny(monkeypatch, os, "replace", lambda number, *_: number <= 2)
-    _files.write_bytes(b"new", tmp_path / "result.nc")
-    assert contents(tmp_path) == earlier | {"result.nc": b"new"}
+def test_a_locked_file_is_named_and_kept(tmp_path, earlier, monkeypatch):
+    deny(monkeypatch, os, "replace", lambda *_: True)
+    with pytest.raises(PermissionError, match=r"result\.nc.*Close it"):
+        _files.write_bytes(b"new", tmp_path / "result.nc")
+    assert contents(tmp_path) == earlier
 
 
 def test_the_input_is_known_under_another_name(tmp_path, earlier):
@@ -98,33 +106,18 @@ def test_the_input_is_known_under_another_name(tmp_path, earlier):
 
 
 def test_a_folder_that_cannot_be_written_is_tried_once(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "name", "nt")  # with which `tempfile` tries again
-        patch.setattr(tempfile, "TMP_MAX", 50)
-        calls = deny(patch, os, "open", lambda *_: True)
-        with pytest.raises(PermissionError):
-            _files.try_writing(tmp_path)
-    assert len(calls) == 1
-    deny(monkeypatch, os, "open", lambda *_: True)
+    calls = deny(monkeypatch, os, "mkdir", lambda *_: True)
     with pytest.raises(bp.InputError, match="Access is denied"):
         Folder(str(tmp_path), NAMES)
+    assert len(calls) == 1
 
 
-@pytest.mark.parametrize(
-    "path", ["nul", "Con.nc", r"out\aux\a.nc", "run 10:30.nc", "a?", 'out"', "out.", "a "]
-)
-def test_reserved_names_are_refused(path, windows):
-    with pytest.raises(bp.InputError, match="Windows does not allow"):
-        _files.write_bytes(b"", path)
-    with pytest.raises(bp.InputError, match="Windows does not allow"):
-        Folder(path, NAMES)
-
-
-@pytest.mark.parametrize(
-    "path", [r"C:\a\conjoint.nc", r"..\null", ".", r"\\host\share\a", r"\\?\C:\a", "C:a"]
-)
-def test_ordinary_names_are_not(path, windows):
-    assert _files.require_usable_name(path) is None
+def test_a_name_that_the_system_refuses_is_found_before_the_work(tmp_path, monkeypatch):
+    deny(monkeypatch, os, "mkdir", lambda _, path, *__: ":" in Path(path).name)
+    with pytest.raises(bp.InputError, match="Change --out"):
+        Folder(str(tmp_path / "runs" / "at 10:30"), NAMES)
+    Folder(str(tmp_path / "runs" / ".." / "at ten"), NAMES)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_long_name_in_another_script_can_be_written(tmp_path):

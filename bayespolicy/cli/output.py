@@ -1,22 +1,17 @@
 """The folder that a command writes to."""
 
+import os
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayespolicy._errors import InputError
-from bayespolicy._files import (
-    Content,
-    LockedFileError,
-    is_same_file,
-    require_replaceable,
-    require_usable_name,
-    try_writing,
-    write_files,
-)
+from bayespolicy._files import Content, locked, try_writing, write_bytes
 from bayespolicy.cli.process import WRITING
 from bayespolicy.cli.study import Study, path_of
 
@@ -31,22 +26,25 @@ class Folder:
             raise InputError("--out is empty. Name a folder.")
         self.path = path_of(path)
         self.written: list[str] = []
-        self._added: dict[str, Content] = {}
+        self._added: list[str] = []
         self._unfinished = self.path / f"unfinished-{uuid.uuid4().hex[:6]}"
-        require_usable_name(self.path)
         try:
-            nearest = next(p for p in (self.path, *self.path.parents) if p.is_symlink() or p.exists())
+            whole = Path(os.path.abspath(self.path))
+            nearest = next(p for p in (whole, *whole.parents) if p.is_symlink() or p.exists())
             if not nearest.is_dir():
                 raise InputError(f"Cannot write to {path!r}: {str(nearest)!r} is not a folder. Change --out.")
-            try_writing(nearest)
+            try_writing(nearest, whole.relative_to(nearest))
         except OSError as error:
             raise InputError(f"Cannot write to {path!r}: {error.strerror}. Change --out.") from None
-        for file in (self.path / name for name in names):
+        for file in (self.path / name for name in self.holding(names)):
             if file.is_dir():
                 raise InputError(f"Cannot write {str(file)!r}, which is a folder. Move it, or change --out.")
-            if source is not None and is_same_file(file, path_of(source)):
+            if source is not None and path_of(source).exists() and file.samefile(path_of(source)):
                 raise InputError(f"The output {str(file)!r} would replace the input. Change --out.")
-            require_replaceable(file)
+            try:
+                file.open("r+b").close()
+            except PermissionError as error:
+                raise PermissionError(locked(file)) from error
 
     @classmethod
     def of(cls, study: Study, names: Iterable[str]) -> "Folder | None":
@@ -59,27 +57,37 @@ class Folder:
 
     def add(self, files: Mapping[str, Any]) -> None:
         """Set files aside for the next `write`. Until then they are safe on disk, in a subfolder."""
-        contents = {name: _encoded(content) for name, content in files.items()}
         with WRITING:
             self._unfinished.mkdir(parents=True, exist_ok=True)
-            write_files({self._unfinished / name: content for name, content in contents.items()})
-        self._added |= contents
+            for name, content in files.items():
+                write_bytes(_encoded(content), self._unfinished / name)
+        self._added += [name for name in files if name not in self._added]
 
     def write(self, files: Mapping[str, Any]) -> None:
         """Write these files and those set aside, all or none. A table becomes CSV."""
-        contents = self._added | {name: _encoded(content) for name, content in files.items()}
+        self.add(files)
+        with WRITING, ExitStack() as undo:
+            for name in self.holding(self._added):  # all go before any comes, so that two runs never mix
+                if (self.path / name).is_dir():
+                    raise IsADirectoryError(f"Cannot write {str(self.path / name)!r}, which is a folder.")
+                shutil.copymode(self.path / name, self._unfinished / name)
+                self._move(self.path / name, self._unfinished / f"earlier-{name}", undo)
+            for name in self._added:
+                self._move(self._unfinished / name, self.path / name, undo)
+            undo.pop_all()
+            shutil.rmtree(self._unfinished, ignore_errors=True)
+        self.written += self._added
+        self._added = []
+
+    def _move(self, source: Path, destination: Path, undo: ExitStack) -> None:
         try:
-            with WRITING:
-                self.path.mkdir(parents=True, exist_ok=True)
-                write_files({self.path / name: content for name, content in contents.items()})
-                shutil.rmtree(self._unfinished, ignore_errors=True)
-        except LockedFileError as error:
-            self.add(contents)
+            os.replace(source, destination)
+        except PermissionError as error:
             raise PermissionError(
-                f"{error} The earlier files are unchanged, and this run's are in {str(self._unfinished)!r}."
+                f"{locked(self.path / source.name)} The earlier files are unchanged, and this run's are in "
+                f"{str(self._unfinished)!r}."
             ) from error
-        self.written += contents
-        self._added = {}
+        undo.callback(os.replace, destination, source)
 
     def receipt(self) -> str:
         """What has been written."""

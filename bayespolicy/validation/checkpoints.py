@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bayespolicy._errors import InputError, listing, warn
-from bayespolicy._files import require_usable_name, write_bytes
+from bayespolicy._files import write_bytes
 from bayespolicy.results.storage import as_json
 
 Key = tuple[int, int]  # the sample size, and the replication's number
@@ -25,7 +25,6 @@ class Store:
         self.folder = None if path is None else Path(os.path.expanduser(path))
         if self.folder is None:
             return
-        require_usable_name(self.folder)
         file = self.folder / "settings.json"
         wanted = json.loads(as_json(settings))
         if not file.is_file():
