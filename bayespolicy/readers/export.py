@@ -16,25 +16,11 @@ from bayespolicy.readers.table import Table
 
 Shown = dict[str, list[Column]]  # each factor's column for each side, with one entry per respondent
 
-# Qualtrics's kinds of response. A code is a sum of flags: 1 for a preview, 2 for a test and 8 for spam.
-_STATUS = {
-    "IP Address": 0,
-    "Normal": 0,
-    "Survey Preview": 1,
-    "Survey Test": 2,
-    "Imported": 4,
-    "Spam": 8,
-    "Survey Preview Spam": 9,
-    "Imported Spam": 12,
-    "Offline": 16,
-    "Offline Survey Preview": 17,
-    "EX": 32,
-    "EX Spam": 40,
-    "EX Offline": 48,
-}
-_STATUS_WORDS = {fold(name): code for name, code in _STATUS.items()}
+# Qualtrics's code for a kind of response is a sum of flags, of which these mark those that are not real.
+_STATUS = {"surveypreview": 1, "surveytest": 2, "spam": 8}
 _CHANNELS = {"preview": 1, "test": 2}
 _NOT_REAL = {"previews": (1, "preview"), "tests": (2, "test response"), "spam": (8, "spam response")}
+_STRAY_CODES = 0.1  # with a larger share of impossible codes, a column named Status is the user's own
 _LONGEST_NAME = 80
 
 
@@ -237,11 +223,14 @@ def _warn_of_two_names(names: np.ndarray, codes: np.ndarray, log: Log) -> None:
 
 
 def _status_flags(status: Column, numbered: bool) -> np.ndarray:
-    """Each response's code. Numbers are trusted only beside Qualtrics's other columns, and if all are its."""
+    """Each response's flags. Numbers count only beside Qualtrics's other columns, and if they can be its."""
     numbers = status.label_numbers()
-    if numbers is not None and numbered and np.isin(numbers, [*_STATUS.values(), 256]).all():
-        return status.spread(numbers, 0)
-    return status.spread([_STATUS_WORDS.get(fold(label), 0) for label in status.labels], 0)
+    if numbers is None or not numbered:
+        return status.spread([sum(_STATUS[x] for x in _STATUS if x in fold(y)) for y in status.labels], 0)
+    both = sum(_CHANNELS.values())  # no response is a preview and a test
+    possible = (numbers >= 0) & np.isin(numbers % (both + 1), range(both))
+    is_own = status.spread(~possible, False).mean() > _STRAY_CODES
+    return status.spread(np.where(possible & ~is_own, numbers, 0), 0)
 
 
 def _quoted(text: str) -> list[tuple[re.Match[str], Place]]:

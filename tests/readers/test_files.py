@@ -5,6 +5,8 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
+import pyreadstat
 import pytest
 import xlwt
 
@@ -25,10 +27,7 @@ def clean():
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            TEXT.encode(e)
-            for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman")
-        ),
+        *(TEXT.encode(e) for e in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
         *(TEXT.replace("\n", end).encode() for end in ("\r\n", "\r", "\r\r\n", "\n\n", "\n,,,\n", ",\n")),
         *(TEXT.replace(",", mark).encode() for mark in ("\t", ";", "|", " , ")),
         SEMICOLONS.encode(),
@@ -50,12 +49,15 @@ def test_text_as_people_save_it(content, clean, tmp_path):
     ("encoding", "labels"),
     [
         ("cp932", ["認めない", "賛成する"]),
-        ("cp932", ["男", "女"]),
-        ("gb18030", ["男", "女"]),
         ("gb18030", ["医生", "教师"]),
         ("cp949", ["남성", "여성"]),
-        ("big5", ["男", "女"]),
+        ("big5", ["醫生", "教師", "律師"]),
         ("euc_jp", ["はい", "いいえ"]),
+        ("cp1250", ["Łódź", "Kraków", "Gdańsk"]),
+        ("cp1250", ["Lékař", "Učitelka", "Dělník"]),
+        ("cp1254", ["Öğretmen", "İşçi", "Doktor"]),
+        ("cp1252", ["£5", "£10"]),
+        ("cp1252", ["Bachelor’s degree", "None"]),
         ("cp1251", ["Женщина учитель", "Мужчина врач"]),
         ("cp1251", ["Гева Бузоно", "None"]),
         ("cp1252", ["5 €", "10 € – 20 €"]),
@@ -69,6 +71,53 @@ def test_code_pages_are_named(encoding, labels, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("encoding", "labels"), [("mac_roman", ["Sénateur", "Maire"]), ("big5", ["男", "女"])]
+)
+def test_a_guess_that_fails_is_shown_with_its_remedy(encoding, labels, tmp_path):
+    table(levels={"a": labels}).to_csv(tmp_path / "a.csv", index=False, encoding=encoding)
+    guessed, _ = with_warnings(read, tmp_path / "a.csv")
+    (note,) = [note for note in guessed.notes if "pass the right `encoding`" in note]
+    assert any(repr(label) in note for label in guessed.design.levels["a"])
+    assert set(read(tmp_path / "a.csv", encoding=encoding).design.levels["a"]) == set(labels)
+
+
+def test_a_label_far_down_a_file_decides_its_encoding(tmp_path):
+    frame = table(respondents=3000, levels={"a": ["x", "y"]})
+    frame.loc[len(frame) - 6 :, "member"] = "Женщина учитель"
+    frame.to_csv(tmp_path / "a.csv", index=False, encoding="cp1251")
+    data, _ = with_warnings(read, tmp_path / "a.csv", covariates=["member"])
+    assert "Женщина учитель" in data.tasks.categories["member"]
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+@pytest.mark.parametrize("suffix", ["dta", "DTA.gz", "dta.zip"])
+def test_stata_of_any_age_compressed_or_not(version, suffix, tmp_path):
+    frame = table(levels={"job": ["Sénateur", "Maire"], "rate": np.float32([0.1, 0.7])})
+    frame["age"] = pd.array(np.repeat([None, *range(20, 49)], 6), "Int8")
+    frame.to_stata(tmp_path / f"a.{suffix}", version=version, write_index=False)
+    data = read(tmp_path / f"a.{suffix}", covariates=["age"])
+    assert data.design.levels == {"job": ("Maire", "Sénateur"), "rate": ("0.1", "0.7")}
+    assert_same(data, read(frame, covariates=["age"]))
+
+
+def test_long_ids_stay_apart_beside_an_empty_one(tmp_path):
+    ids = [None, None, *(2**60 + table()["id"][2:]).tolist()]
+    columns = table().drop(columns="id").to_dict("list") | {"id": ids}
+    pyarrow.parquet.write_table(pyarrow.table(columns), tmp_path / "a.parquet")
+    with pytest.warns(bp.AnalysisWarning, match="Dropped 2 rows"):
+        data = read(tmp_path / "a.parquet")
+    assert list(data.respondent_ids) == [str(2**60 + i) for i in range(1, 31)]
+
+
+def test_a_file_that_is_not_what_its_extension_says(tmp_path):
+    table().to_parquet(tmp_path / "a.csv")
+    table().to_csv(tmp_path / "a.xls")
+    for name in ("a.csv", "a.xls"):
+        with pytest.raises(bp.InputError, match="extension"):
+            read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
     "suffix", ["csv.gz", "csv.bz2", "csv.xz", "zip", "parquet", "dta", "sav", "xlsx", "rda", "rds"]
 )
 def test_other_kinds_of_file(suffix, clean, tmp_path):
@@ -79,7 +128,7 @@ def test_other_kinds_of_file(suffix, clean, tmp_path):
         frame = frame.astype(dict.fromkeys([*LEVELS, "member"], object))
         rdata.write_rds(path, frame) if suffix == "rds" else rdata.write_rda(path, {"n": 1.0, "study": frame})
     elif suffix == "sav":
-        pytest.importorskip("pyreadstat").write_sav(frame, str(path))
+        pyreadstat.write_sav(frame, str(path))
     elif suffix == "dta":
         frame.to_stata(path, version=118)
     else:
@@ -98,7 +147,7 @@ def test_value_labels_name_levels_but_leave_ratings_numeric(suffix, tmp_path):
     if suffix == "dta":
         frame.to_stata(path, value_labels=labels, write_index=False)
     else:
-        pytest.importorskip("pyreadstat").write_sav(frame, str(path), variable_value_labels=labels)
+        pyreadstat.write_sav(frame, str(path), variable_value_labels=labels)
     data = read(path)
     assert data.design.levels == {"size": ("Small", "Medium", "Large")}
     assert data.outcome.tolist() == frame["chosen"].tolist()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import rdata
 from rdata.parser import RObjectType
@@ -9,7 +10,6 @@ from rdata.parser import RObjectType
 import bayespolicy as bp
 from tests.readers.studies import read, table, with_warnings
 
-pyreadstat = pytest.importorskip("pyreadstat")
 ENDS = {1: "Oppose", 7: "Support"}
 
 
@@ -116,17 +116,17 @@ def test_numbers_stay_numbers_and_categories_stay_categories(saved):
 def test_declared_missing_values(declared, tmp_path):
     frame = rated(8, 9)
     if declared == "SPSS":
-        pyreadstat.write_sav(frame, str(tmp_path / "a"), missing_ranges={"chosen": [{"lo": 8, "hi": 9}]})
+        pyreadstat.write_sav(frame, str(tmp_path / "a.sav"), missing_ranges={"chosen": [{"lo": 8, "hi": 9}]})
     else:
-        write_rds(tmp_path / "a", frame, {"chosen": {declared: [8, 9]}})
+        write_rds(tmp_path / "a.rds", frame, {"chosen": {declared: [8, 9]}})
     with pytest.warns(bp.AnalysisWarning, match="Dropped 40 tasks"):
-        assert read(tmp_path / "a", factors=["job"]).outcome.max() == 7
+        assert read(*tmp_path.iterdir(), factors=["job"]).outcome.max() == 7
 
 
 def test_a_labelled_column_of_text_in_r(tmp_path):
     frame = rated().assign(text=np.random.default_rng(1).choice(["m", "f"], 180))
-    write_rds(tmp_path / "a", frame, {"text": {"labels": {"m": "Man", "f": "Woman"}}, "job": {}})
-    assert read(tmp_path / "a", factors=["text", "job"]).design.levels == {
+    write_rds(tmp_path / "a.rds", frame, {"text": {"labels": {"m": "Man", "f": "Woman"}}, "job": {}})
+    assert read(tmp_path / "a.rds", factors=["text", "job"]).design.levels == {
         "text": ("Woman", "Man"),
         "job": ("1", "2"),
     }
@@ -161,9 +161,9 @@ def test_the_encoding_of_an_old_stata_file(tmp_path):
     raw = [job.encode("cp1251").decode("latin-1") for job in jobs]
     frame = table(levels={"job": raw, "code": [1, 2]})
     frame.to_stata(tmp_path / "a.dta", value_labels={"code": dict(enumerate(raw, 1))}, version=114)
-    assert read(tmp_path / "a.dta", encoding="cp1251").design.levels == dict.fromkeys(
-        ["job", "code"], tuple(jobs)
-    )
+    for encoding in ("cp1251", None):
+        data, _ = with_warnings(read, tmp_path / "a.dta", encoding=encoding)
+        assert data.design.levels == dict.fromkeys(["job", "code"], tuple(jobs))
 
 
 def test_the_encoding_of_an_spss_file(tmp_path):

@@ -84,6 +84,8 @@ def test_the_conjoint_block_without_names_keeps_the_ids():
             "IP Address",
         ],
         [1, 17, 2, 12, 4, 0],
+        [1, 33, 2, 136, 132, 36],
+        [1, 17, 2, 8, -99, 0],
     ],
 )
 @pytest.mark.parametrize("column", ["Status", "V7"])

@@ -67,29 +67,19 @@ def saved(request, tmp_path):
         (12000, "#,", "12"),
         (12_200_000, '0.0,,"M"', "12.2M"),
         (0.125, "0.0%", "12.5%"),
-        (5551234, "000-0000", "555-1234"),
         (1250, "#,##0.00 [$€-407]", "1,250.00 €"),
         (-1250, '"$"#,##0', "-$1,250"),
         (-1250, ACCOUNTING, "$ (1,250.00)"),
         (0, ACCOUNTING, "$ -"),
         (3, "+0;-0;0", "+3"),
         (0, '"Yes";;"No"', "No"),
-        (2, '[=1]"One";[=2]"Two";General', "Two"),
-        (-5, '[>=1000]0.0,"k";[Blue]0', "-5"),
         (4, 'General" years"', "4 years"),
         (1 / 3, "General", "0.333333333"),
-        (12_200_000, "0.00E+00", "1.22E+07"),
-        (99_999, "0.0E+00", "1.0E+05"),
-        (0.0123, "##0.0E+0", "12.3E-3"),
-        (5.25, "# ???/???", "5 1/4"),
-        (0.5, "?/8", "4/8"),
-        (2, "# ?/?", "2"),
         (45352, "mm-dd-yy", "3/1/2024"),
         (45352, "dddd, mmmm d", "Friday, March 1"),
         (45352.76, "d-mmm-yy h:mm AM/PM", "1-Mar-24 6:14 PM"),
         (59, "yyyy-mm-dd", "1900-02-28"),
         (1.5, "[h]:mm", "36:00"),
-        (90.25 / 86400, "mm:ss.00", "01:30.25"),
     ],
 )
 def test_number_formats(value, number_format, shown):
@@ -171,3 +161,17 @@ def test_merged_cells_hold_their_value_throughout(saved):
 def test_a_header_merged_over_two_rows(saved):
     frame = table().astype(object).reindex([-1, *range(180)], fill_value="")
     assert_same(read_fully(saved(frame, [(0, 1, j, j) for j in range(11)])), read_fully(table()))
+
+
+@pytest.mark.parametrize("number_format", ["0.00E+00", "# ?/?", "?/8", '[=1]"One";0.0', "000-0000"])
+def test_a_format_that_is_not_applied_is_named(saved, number_format):
+    data = read(saved(table(levels={"a": [0.5, 1, 1250]}), a=number_format))
+    assert data.design.levels == {"a": ("0.5", "1", "1250")}
+    assert any(f"{number_format!r} are read as stored" in note for note in data.notes)
+
+
+def test_characters_that_xlsx_escapes(tmp_path):
+    frame = table(levels={"job": ["Cook", "Head\nnurse"]})
+    escaped = frame["job"].str.replace("\n", "_x000D_\n") + "_x000D_"
+    frame.assign(job=frame["job"].where(frame["id"] % 2 == 0, escaped)).to_excel(tmp_path / "a.xlsx")
+    assert_same(read(tmp_path / "a.xlsx"), read(frame))

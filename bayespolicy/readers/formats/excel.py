@@ -4,6 +4,7 @@ import datetime
 import io
 import math
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,11 +14,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayespolicy._errors import listing
 from bayespolicy.data.labels import label_of, number_of
 from bayespolicy.data.log import counted
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.formats.number_formats import CellText, format_number, format_text
-from bayespolicy.readers.formats.opened import FileRequest, Opened, best_table, optional_package
+from bayespolicy.readers.formats.number_formats import CellText, format_number, format_text, is_applied
+from bayespolicy.readers.formats.opened import FileRequest, Opened, best_table, enforce_size, optional_package
 from bayespolicy.readers.formats.text import HEADER_ROWS, find_header
 
 _Cell = tuple[str | float, str]  # what is stored, and its number format
@@ -35,12 +37,16 @@ def read_xlsx(data: bytes, request: FileRequest) -> Opened:
     """A workbook of Excel 2007 or later."""
     request.refuse_encoding("An .xlsx file")
     openpyxl = optional_package("openpyxl")
+    unescape = optional_package("openpyxl.utils.escape").unescape
+    enforce_size(sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()))
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
 
     def content(cell: Any) -> _Cell:
         value = cell.value
         if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
             value = openpyxl.utils.datetime.to_excel(value, book.epoch)
+        elif isinstance(value, str):  # ECMA-376 stores a carriage return as _x000D_
+            value = unescape(value)
         return _cell(value, cell.number_format)
 
     def rows(sheet: Any) -> Iterator[list[_Cell]]:
@@ -88,7 +94,7 @@ def _cell(value: Any, number_format: str | None) -> _Cell:
         return str(value).upper(), ""
     if isinstance(value, int | float) and math.isfinite(value):
         return value, number_format or ""
-    text = "" if value is None else label_of(value)
+    text = "" if value is None else label_of(value).replace("\r\n", "\n")
     return (text, number_format or "") if text else _EMPTY
 
 
@@ -99,7 +105,7 @@ def _table(sheets: Mapping[str, _Sheet], date1904: bool, request: FileRequest) -
         return [_text(cell, date1904).shown if isinstance(cell[0], int | float) else cell[0] for cell in row]
 
     def header(rows: Iterator[list[_Cell]]) -> Any:
-        return find_header([names(row) for row in islice(rows, HEADER_ROWS)], request.wanted)
+        return find_header([names(row) for row in islice(rows, HEADER_ROWS)], request)
 
     matches = {name: header(sheet.rows()).matches for name, sheet in sheets.items()}
     sheet = sheets[best_table(matches, "sheet", request.log)]
@@ -117,6 +123,11 @@ def _table(sheets: Mapping[str, _Sheet], date1904: bool, request: FileRequest) -
         request.log.note(f"Skipped {counted(above, 'row')} above the header.")
     if filled := sum(_fill(rows, *span) for span in merged if span[0] > start):
         request.log.note(f"Gave {counted(filled, 'merged range')} their value in every cell.")
+    formats = {code for row in rows for value, code in row if not isinstance(value, str)}
+    if skipped := sorted(code for code in formats if not is_applied(code)):
+        request.log.note(
+            f"Cells in the number format {listing(skipped, 3)} are read as stored, not as shown."
+        )
 
     columns = {}
     details = {}

@@ -1,6 +1,6 @@
 """What the readers of all kinds of file take and return."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from importlib import import_module
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing
+from bayespolicy.data import limits
+from bayespolicy.data.labels import fold
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
 
@@ -18,6 +20,10 @@ class FileRequest(NamedTuple):
     wanted: Collection[str]  # the names of some columns, by which the table and its header are found
     encoding: str | None
     log: Log
+
+    def matches(self, names: Iterable[object]) -> int:
+        """How many of the wanted names are among some others."""
+        return len({fold(name) for name in self.wanted} & {fold(str(name)) for name in names})
 
     def refuse_encoding(self, kind: str) -> None:
         """For a kind of file that is always Unicode."""
@@ -43,6 +49,12 @@ def optional_package(module: str) -> Any:
             f"This kind of file needs the package {module.partition('.')[0]}. Install it with "
             '`python -m pip install "bayespolicy[files]"`, or save the table as CSV.'
         ) from None
+
+
+def enforce_size(size: int) -> None:
+    """Refuse a file that is too large."""
+    remedy = "Save only the rows and columns that the study needs, or pass a DataFrame."
+    limits.enforce("Bytes in the file, once decompressed", size, limits.FILE_BYTES, remedy)
 
 
 def best_table(scores: dict[str, int], what: str, log: Log) -> str:

@@ -3,9 +3,8 @@
 import csv
 import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -14,10 +13,10 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
-from bayespolicy.data.labels import fold, respelled
+from bayespolicy.data.labels import respelled
 from bayespolicy.data.log import Log, counted
-from bayespolicy.readers.formats.encoding import as_utf8
-from bayespolicy.readers.formats.opened import FileRequest
+from bayespolicy.readers.formats.encoding import encoding_of
+from bayespolicy.readers.formats.opened import FileRequest, Opened
 
 HEADER_ROWS = 50  # how far down a header is looked for
 
@@ -30,11 +29,10 @@ class Header(NamedTuple):
     row: int
 
 
-def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> Header:
-    """The first row with most of the `wanted` names, or failing that the first of the usual width."""
-    names = {fold(name) for name in wanted}
+def find_header(rows: Sequence[Sequence[str]], request: FileRequest) -> Header:
+    """The first row with most of the wanted names, or failing that the first of the usual width."""
     widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    matches = [len(names & {fold(cell) for cell in row}) for row in rows]
+    matches = [request.matches(row) for row in rows]
     usual = Counter(width for width in widths if width).most_common(1)
     if not usual:
         return Header(0, 0, 0)
@@ -42,16 +40,17 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> Heade
     return Header(matches[row], widths[row], row)
 
 
-def read_text(data: bytes, request: FileRequest) -> pd.DataFrame:
-    """The cells of a delimited file, as text."""
-    wanted, encoding, log = request
-    data = as_utf8(data, encoding, log)
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    data = data.removesuffix(b"\x1a")
+def read_text(data: bytes, request: FileRequest) -> Opened:
+    """The cells of a delimited file, as text. Its delimiter is the one that gives the best header."""
+    log = request.log
+    data = data.decode(encoding_of(data, request.encoding, log)).removeprefix("\ufeff").encode()
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\x1a")
+    if b"\0" in data:
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(f"Line {line:,} of the file holds a zero byte, which is not text. Take it out.")
     lines = data[: 2**20].decode(errors="ignore").split("\n")
     samples = {delimiter: _first_rows(lines, delimiter) for delimiter in ",\t;|"}
-    headers = {delimiter: find_header(rows, wanted) for delimiter, (rows, _) in samples.items()}
+    headers = {delimiter: find_header(rows, request) for delimiter, (rows, _) in samples.items()}
     delimiter = max(headers, key=lambda d: headers[d][:2])
     header = headers[delimiter]
     rows, ends = samples[delimiter]
@@ -66,17 +65,15 @@ def read_text(data: bytes, request: FileRequest) -> pd.DataFrame:
     if longer and any(row[-1] for row in body) and len({row[0] for row in body}) == len(body):
         names = ["", *names]  # R writes row names without a header
 
-    stream = io.BytesIO(data)
-    for _ in range(ends[header.row]):
-        stream.readline()
-    frame = _parse(stream, delimiter, len(names) + 1, ends[header.row])
+    data = b"".join(data.split(b"\n", ends[header.row])[ends[header.row] :])
+    frame = _parse(data, delimiter, len(names) + 1, ends[header.row])
     spilled = frame.pop(len(names))
     if any(text.strip() for text in spilled.cat.categories):
         row = frame.iloc[int((spilled.str.strip() != "").to_numpy().argmax())]
         raise _ragged(f"The row that starts with {listing(row.iloc[:3])}", delimiter)
     if delimiter != ",":
         _use_decimal_points(frame, names, delimiter == ";", log)
-    return frame.set_axis(names, axis=1)
+    return Opened(frame.set_axis(names, axis=1), is_text=True)
 
 
 def _first_rows(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -91,21 +88,14 @@ def _first_rows(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], 
     return rows, ends
 
 
-def _parse(stream: io.BytesIO, delimiter: str, width: int, lines_above: int) -> pd.DataFrame:
+def _parse(body: bytes, delimiter: str, width: int, lines_above: int) -> pd.DataFrame:
     """Parse with one column to spare, so that a row with too many cells shows rather than shifts."""
     first = (delimiter.join('""' for _ in range(width)) + "\n").encode()  # pandas takes its width from this
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
-                io.BufferedReader(_Prefixed(first, stream)),
-                sep=delimiter,
-                header=None,
-                names=range(width),
-                dtype="category",
-                na_filter=False,
-                skipinitialspace=True,
-            )
+        source = io.BytesIO(first + body)
+        frame = pd.read_csv(
+            source, sep=delimiter, header=None, dtype="category", na_filter=False, skipinitialspace=True
+        )
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
             raise _ragged(f"Row {int(line[1]) - 1 + lines_above:,}", delimiter) from None
@@ -114,19 +104,6 @@ def _parse(stream: io.BytesIO, delimiter: str, width: int, lines_above: int) -> 
             "never closed, or a file that was cut short."
         ) from None
     return frame.iloc[1:].copy()
-
-
-class _Prefixed(io.RawIOBase):
-    """Some bytes and then a stream, without a copy of the stream."""
-
-    def __init__(self, prefix: bytes, rest: io.BytesIO) -> None:
-        self._parts = (io.BytesIO(prefix), rest)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        return self._parts[0].readinto(buffer) or self._parts[1].readinto(buffer)
 
 
 def _ragged(where: str, delimiter: str) -> InputError:

@@ -5,12 +5,15 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayespolicy.data.labels import label_of
 from bayespolicy.readers.column import Column
+from bayespolicy.readers.formats.opened import Opened
 
 # Both are matched in lower case, without accents or apostrophes.
 _NEVER_AN_ANSWER = re.compile(
@@ -30,7 +33,13 @@ _QUANTITY = re.compile(r"\d|[+<>≥≤]|\b(more|less|fewer|over|under|older|youn
 _USUAL_CODE = re.compile(r"-\d+|[89]|9+\d|7{2,}|8{2,}|6{2,}")  # for no answer
 
 
-def with_value_labels(value_labels: Mapping[Any, str], column: Column) -> Column:
+def labelled_table(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> Opened:
+    """A table of which some columns have value labels."""
+    details = {i: partial(_with_value_labels, labels[name]) for i, name in enumerate(frame) if name in labels}
+    return Opened(frame, details=details)
+
+
+def _with_value_labels(value_labels: Mapping[Any, str], column: Column) -> Column:
     """A column of codes under their labels. It holds categories, unless only some numbers have a label."""
     named = {label_of(code): label_of(text) for code, text in value_labels.items()}
     if not named.keys() & set(column.labels):
