@@ -30,6 +30,7 @@ from bayespolicy.inference.methods.target import Target, program_target
 from bayespolicy.inference.posterior import Posterior, Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.whitening import regression_target
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
 
@@ -113,12 +114,14 @@ def numpyro_guide(kind: Any, target: Target) -> Posterior:
 
 def effect_table(model: Any, data: bp.Conjoint, posterior: Posterior) -> np.ndarray:
     """``[chain, draw, effect]``: all that a summary shows."""
-    return np.concatenate([posterior.of_effect(e) for e in model._effects(data.tasks).values()], -1)
+    return np.concatenate(
+        [posterior.of_effect(e) for e in as_outcome_model(model).effects(data.tasks).values()], -1
+    )
 
 
 def compare_samplers(data: bp.Conjoint) -> None:
     """On `Hierarchical`, whose preconditioner must be learned during the warm-up."""
-    model, data = bp.models.Hierarchical()._bind(data)
+    model, data = as_outcome_model(bp.models.Hierarchical()).bind(data)
     target = program_target(Curvature(Density(inspect_program(model, data), data)), SAMPLING)
     effects = partial(effect_table, model, data)
     for sampler in (our_hmc, chees, windowed_nuts):
@@ -138,7 +141,7 @@ def compare_samplers(data: bp.Conjoint) -> None:
 
 def compare_guides(data: bp.Conjoint) -> None:
     """On the default `Logit`, against a long run of HMC."""
-    model, data = bp.models.Logit()._bind(data)
+    model, data = as_outcome_model(bp.models.Logit()).bind(data)
     target = regression_target(RegressionMode(model, data), inspect_program(model, data))
     effects = partial(effect_table, model, data)
     many = SAMPLING._replace(draws=4 * DRAWS, warmup=None)

@@ -188,7 +188,7 @@ def game_question(fit: Fit, game: Game) -> tuple[Question, list[WarningRecord]]:
         turnout = player.primary.turnout if player.primary else None
         electorate = _electorate(fit, game, turnout, f"the primary of {player.name!r}")
         electorates.append(electorate._replace(primary=True))
-    staged = program.model._staged
+    staged = program.model.staged
     structure = find_structure(program, fit.data, fit._some_draws(8), staged) if staged else fit._structure
     _check_model(fit, structure, [primary for primary in primaries if primary])
     contest = Contest(

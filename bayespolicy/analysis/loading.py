@@ -7,7 +7,8 @@ from typing import Any
 from bayespolicy._errors import InputError
 from bayespolicy.analysis.result import Result
 from bayespolicy.inference.fit import Fit
-from bayespolicy.models.protocol import Model, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
+from bayespolicy.models.protocol import Model
 from bayespolicy.results.fits import fit_from_tree
 from bayespolicy.results.storage import read
 
@@ -44,6 +45,6 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Any:
             f"{str(path)!r} is damaged: it lacks a readable {error}. Use a backup of it."
         ) from error
     fitted = result.settings["model"]
-    if model is not None and as_outcome_model(model)._name != fitted:
+    if model is not None and as_outcome_model(model).name != fitted:
         raise InputError(f"The file holds a result of {fitted}, not of {model!r}. A result needs no `model`.")
     return result

@@ -9,7 +9,7 @@ import numpy as np
 from bayespolicy._errors import InputError
 from bayespolicy.analysis.game import Game, Player, Primary, game_question
 from bayespolicy.inference.fit import Fit
-from bayespolicy.policy.penalties import Penalty
+from bayespolicy.policy.penalties import Penalty, at_strength
 from bayespolicy.policy.solvers.settings import BaseSolver
 from bayespolicy.results.tables import ResultTables
 from bayespolicy.solve.estimate import DeltaMethod, PointEstimate
@@ -26,7 +26,7 @@ def solved_again(result: ResultTables, fit: Fit) -> list[PointEstimate]:
     settings = result.settings
     wrong = InputError("`fit` is not the one that gave this result. Solve again from this fit.")
     origin = (result.design, settings["model"], settings["draws"], int(result.tree.attrs["seed"]))
-    if (fit.data.design, fit._program.model._name, fit._posterior.size, fit.seed) != origin:
+    if (fit.data.design, fit._program.model.name, fit._posterior.size, fit.seed) != origin:
         raise wrong
     points = [point for group in strengths_of(result) for point, _, _ in solutions(result, fit, group, [1])]
     policies = np.concatenate([point.policies for point in points])
@@ -50,7 +50,7 @@ def solutions(
     solver = BaseSolver._from_saved(settings["solver"])
     integrator = integrator_for(fit, saved_question(fit, settings, group))
     for multiple in multiples:
-        options = Options(penalty._at(multiple * strengths_of(result)[group]), solver)
+        options = Options(at_strength(penalty, multiple * strengths_of(result)[group]), solver)
         yield checked_estimate(integrator, options, integrator.ladder(settings["integration"]))
 
 

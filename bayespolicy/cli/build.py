@@ -277,7 +277,7 @@ def _covariates(study: Study) -> list[str]:
     listed = study.get("covariates", [])
     implied = [mentioned.get("groups"), *_asked_about(mentioned)]
     model = mentioned.get("model", "").lower()
-    if "cluster" in implied and model in MODELS and getattr(bp.models, model.capitalize())._class_sites:
+    if "cluster" in implied and model == "mixture":
         implied = [name for name in implied if name != "cluster"]  # the model's own latent classes
     names = [*([listed] if isinstance(listed, str) else listed), *filter(None, implied)]
     return list(dict.fromkeys(map(str, names)))

@@ -14,7 +14,7 @@ from bayespolicy.cli.cache import compilation_cache
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.output import Folder, as_csv, as_record
 from bayespolicy.cli.study import Study
-from bayespolicy.models.protocol import as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.results.storage import warning_attributes
 from bayespolicy.results.tables import summaries
 from bayespolicy.results.text import as_text, market_text
@@ -142,7 +142,7 @@ def _close(folder: Folder, console: Console, optional: Sequence[str]) -> None:
 
 
 def _fit(study: Study, console: Console, data: "bp.Conjoint", model: Any) -> "bp.Fit":
-    console.step(f"Fitting {as_outcome_model(model)._name} ...")
+    console.step(f"Fitting {as_outcome_model(model).name} ...")
     return bp.fit(data, model, **study.given(build.FIT_OPTIONS), progress=not console.quiet)
 
 

@@ -75,7 +75,7 @@ def _judged(
 ) -> tuple[dict[str, np.ndarray], np.ndarray, list[str]]:
     """The draws to judge, which of them diverged, and the names of respondents' own sites."""
     # Entries of a Cholesky factor may wander while all that they stand for stays put.
-    derived = {name: effect for name, effect in program.model._effects(data.tasks).items() if effect.derive}
+    derived = {name: effect for name, effect in program.model.effects(data.tasks).items() if effect.derive}
     replaced = {effect.site for effect in derived.values()}
     draws = {name: values for name, values in posterior.draws.items() if name not in replaced}
     draws |= {name: posterior.of_effect(effect) for name, effect in derived.items()}

@@ -23,7 +23,8 @@ from bayespolicy.inference.predictive import pointwise
 from bayespolicy.inference.predictive.membership import membership_table
 from bayespolicy.inference.predictive.predict import predictions
 from bayespolicy.inference.predictive.relabel import class_order, relabelled
-from bayespolicy.models.protocol import Model, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
+from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import check_predictions, inspect_program, require_own_masking
 from bayespolicy.programs.program import ORDER, Program
 from bayespolicy.programs.structure import Structure, find_structure, telling_rows
@@ -76,7 +77,7 @@ class Fit:
     ) -> None:
         self._program = program
         self._posterior = posterior
-        self.model = program.model._given
+        self.model = program.model.given
         self.data = data
         self.method = method
         self.method_reason = posterior.reason
@@ -117,7 +118,7 @@ class Fit:
         labels = as_labels(dims, coords)
         with stage("Checking the program", progress):
             # The model stays as it was sampled: binding it would change the units of covariates and ratings.
-            _, data = as_outcome_model(model)._bind(data)
+            _, data = as_outcome_model(model).bind(data)
             program = inspect_program(model, data)
             posterior = read_draws(program, data, draws, labels)
             warnings = (*program.warnings, *label_warnings(program, data, posterior.labels))
@@ -143,7 +144,7 @@ class Fit:
         Markov chains add ``r_hat`` and ``ess``.
         """
         labels = self._posterior.labels
-        plain = self._program.model._vetted and labels == Labels()  # its effects have labels of their own
+        plain = self._program.model.vetted and labels == Labels()  # its effects have labels of their own
         variables = variables_of(self._program, self.data, labels, trace=False) if plain else self._variables
         return parameter_table(self._program, self._posterior, self.data, variables, prob)
 
@@ -307,7 +308,7 @@ class Fit:
 
     @property
     def _model_name(self) -> str:
-        return self._program.model._name
+        return self._program.model.name
 
     @property
     def _is_linear_probability(self) -> bool:
@@ -340,7 +341,7 @@ class Fit:
         return variables_of(self._program, self.data, self._posterior.labels)
 
     def _effect_draws(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        effects = self._program.model._effects(self.data.tasks)
+        effects = self._program.model.effects(self.data.tasks)
         return {name: Posterior(draws).of_effect(effect) for name, effect in effects.items()}
 
     def _deterministic_sites(self, wanted: Any) -> list[str]:
@@ -377,7 +378,7 @@ class Fit:
         return str(by)
 
     def _warn_if_flat(self) -> None:
-        if self._program.model._flat_prior:
+        if self._program.model.flat_prior:
             warn(
                 "flat_prior",
                 "This model's prior is flat, so its prior predictive draws are extreme and say nothing.",

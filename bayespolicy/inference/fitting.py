@@ -31,8 +31,9 @@ from bayespolicy.inference.regression.lasso import select_pairs
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.network import train_encoder
 from bayespolicy.inference.regression.whitening import regression_target
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.coding import has_constant
-from bayespolicy.models.protocol import Model, Reduction, as_outcome_model
+from bayespolicy.models.protocol import Model, Reduction
 from bayespolicy.models.regression import Linear, Logit
 from bayespolicy.programs.checks import checked_density
 from bayespolicy.programs.contract import inspect_program
@@ -107,11 +108,11 @@ def fit(
     require_choice("covariance", covariance, ("auto", "model", "cluster"))
     if model is None:
         model = Logit() if outcome_kind(data.tasks).is_choice else Linear()
-    model, data = as_outcome_model(model)._bind(data)
+    model, data = as_outcome_model(model).bind(data)
     is_automatic = method == "auto"
     if is_automatic:
-        method = model._method
-    regression_method = model._regression_method(method)
+        method = model.method
+    regression_method = model.regression_method(method)
     undecided = robust is None and covariance != "model" and data.weights is None
     robust = _robust(robust, covariance, regression_method is None and method != "laplace", data)
     many = regression_method == "hmc"  # chains that cost little
@@ -122,7 +123,7 @@ def fit(
         reduction = Reduction(model, None, data, {}, aliasing_warnings(model, data.tasks))
         if regression_method is not None:
             with stage("Preparing the regression", progress):
-                reduction = without_aliased_pairs(model._reduce(data, _FirstStages(sampling)))
+                reduction = without_aliased_pairs(model.reduce(data, _FirstStages(sampling)))
         if reduction.model is not model:
             program = inspect_program(reduction.model, data)
         warnings = (*program.warnings, *label_warnings(program, data, labels), *reduction.warnings)
@@ -277,7 +278,7 @@ def _sampled(curvature: Curvature, method: Method, sampling: Sampling) -> Poster
 
 def _one_sided(program: Program, data: Conjoint) -> list[WarningRecord]:
     """A warning, if only the prior keeps a built-in model's constant finite."""
-    if not program.model._vetted or program.link != "logit" or not has_constant(data.tasks):
+    if not program.model.vetted or program.link != "logit" or not has_constant(data.tasks):
         return []
     offered = data.tasks.is_none & data.tasks.available
     won = profile_outcomes(data)[offered] if program.offers_none else data.outcome

@@ -88,7 +88,7 @@ def variables_of(program: Program, data: Conjoint, given: Labels, trace: bool = 
     """
     untraced = {site.name: Variable(tuple(map(Axis, site.shape))) for site in program.sites}
     variables, declared = _traced(program, data) if trace else (untraced, [])
-    for name, effect in program.model._effects(data.tasks).items():
+    for name, effect in program.model.effects(data.tasks).items():
         variables[name] = Variable((Axis(len(effect.labels), f"{name}_term", tuple(effect.labels)),))
     for name, dims in given.dims.items():
         if name not in variables:

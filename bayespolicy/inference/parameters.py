@@ -24,7 +24,7 @@ def parameter_table(
     from scipy import sparse
 
     gaussian = posterior.gaussian
-    effects = program.model._effects(data.tasks)
+    effects = program.model.effects(data.tasks)
     # A built-in model's effects say all that its deterministic sites could.
     recorded = [name for name, v in variables.items() if v.deterministic and not v.grows_with and not effects]
     derived = deterministic_draws(program, posterior, data, recorded, 0)

@@ -1,8 +1,8 @@
 """What `Hierarchical`, `Mixture` and `Transformer` share: covariates, and any kind of outcome."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,26 +16,21 @@ from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, checked_names, outcome_sd
+from bayespolicy.models.builtin import WEAK, BuiltinProgram, outcome_sd
 from bayespolicy.models.coding import Labelled, has_constant, main_effects
 from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood, outcome_site, predictor_of
 from bayespolicy.models.protocol import Effect
 
 
-@dataclass(frozen=True)
-class WithCovariates(Builtin):
+@dataclass(frozen=True, repr=False)
+class WithCovariates(BuiltinProgram):
     """A model of choices or ratings that reads numeric and categorical covariates."""
 
-    _standard: tuple[tuple[str, float, float], ...] = field(default=(), init=False, repr=False)  # mean, sd
-    _binary: bool = field(default=False, init=False, repr=False)  # single profiles, answered yes or no
+    covariates: Sequence[str] = ()
+    standard: tuple[tuple[str, float, float], ...] = ()  # mean, sd
+    binary: bool = False  # single profiles, answered yes or no
 
-    if TYPE_CHECKING:  # each model declares this field, in its own place among the arguments
-        covariates: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "covariates", checked_names("covariates", self.covariates))
-
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if max(data.design.sizes) == 1 and not has_constant(data.tasks):
             raise InputError(
                 "Every factor has one level, so there is nothing to fit. Add a factor that varies."
@@ -52,50 +47,50 @@ class WithCovariates(Builtin):
                 values = data.tasks.covariates[name]
                 standard.append((name, float(np.nanmean(values)), float(np.nanstd(values)) or 1.0))
         binary = outcome_kind(data.tasks).is_choice and not outcome_kind(data.tasks).compares
-        return self._with(_standard=tuple(standard), _binary=binary), data
+        return replace(self, standard=tuple(standard), binary=binary), data
 
-    def _is_rated(self, tasks: Tasks) -> bool:
+    def is_rated(self, tasks: Tasks) -> bool:
         """Until it is bound to a study, as under NumPyro's samplers, it takes single profiles as rated."""
-        return not outcome_kind(tasks).compares and not self._binary
+        return not outcome_kind(tasks).compares and not self.binary
 
-    def _covariate_columns(self, tasks: Tasks, values: Mapping[str, Array], xp: Any) -> Array:
-        standard = {name: (mean, sd) for name, mean, sd in self._standard}
+    def covariate_columns(self, tasks: Tasks, values: Mapping[str, Array], xp: Any) -> Array:
+        standard = {name: (mean, sd) for name, mean, sd in self.standard}
         return covariate_columns(tasks, self.covariates, values, standard, xp)
 
     def _covariate_effects(self, tasks: Tasks) -> Labelled:
         return covariate_effects(tasks, self.covariates, "sd")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Standardised(WithCovariates):
     """A model whose sites are in standard deviations of a rating, so that one start suits any scale."""
 
-    _unit: float = field(default=1.0, init=False, repr=False)
-    _reach: float = field(default=1.0, init=False, repr=False)  # the ratings' root mean square, in units
+    unit: float = 1.0
+    reach: float = 1.0  # the ratings' root mean square, in units
 
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        model, data = super()._bind(data)
-        if not model._is_rated(data.tasks):
-            return model._with(_unit=1.0, _reach=1.0), data
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        model, data = super().bind(data)
+        if not model.is_rated(data.tasks):
+            return replace(model, unit=1.0, reach=1.0), data
         unit = outcome_sd(data)
-        return model._with(_unit=unit, _reach=float(np.hypot(np.mean(data.outcome) / unit, 1))), data
+        return replace(model, unit=unit, reach=float(np.hypot(np.mean(data.outcome) / unit, 1))), data
 
     def _shared_sd(self, width: int) -> np.ndarray:
         """The prior sd of each main effect. The last is a rating's intercept, if there is one."""
-        return WEAK * np.append(np.ones(width - 1), self._reach)
+        return WEAK * np.append(np.ones(width - 1), self.reach)
 
     def _noise(self, tasks: Tasks) -> Array | None:
-        return numpyro.sample("noise_raw", dist.HalfNormal(WEAK)) if self._is_rated(tasks) else None
+        return numpyro.sample("noise_raw", dist.HalfNormal(WEAK)) if self.is_rated(tasks) else None
 
     def _likelihood(
         self, tasks: Tasks, predictor: Array, noise: Array | None, outcome: Array | None
     ) -> dist.Distribution:
         if noise is None:
             return logit_likelihood(tasks, predictor, outcome)
-        return normal_likelihood(tasks, self._unit * predictor, self._unit * noise, outcome)
+        return normal_likelihood(tasks, self.unit * predictor, self.unit * noise, outcome)
 
     def _observe(self, tasks: Tasks, utility: Array, noise: Array | None, outcome: Array | None) -> None:
-        numpyro.deterministic("utility", self._unit * utility)
+        numpyro.deterministic("utility", self.unit * utility)
         outcome_site(
             tasks,
             self._likelihood(tasks, predictor_of(outcome_kind(tasks), utility), noise, outcome),
@@ -104,11 +99,11 @@ class Standardised(WithCovariates):
 
     def _main_effects(self, tasks: Tasks) -> Labelled:
         labels, matrix = main_effects(tasks)
-        return Labelled(labels, self._unit * matrix)
+        return Labelled(labels, self.unit * matrix)
 
-    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
-        noise = Effect("noise_raw", [""], np.full((1, 1), self._unit))
-        return {"noise": noise} if self._is_rated(tasks) else {}
+    def effects(self, tasks: Tasks) -> dict[str, Effect]:
+        noise = Effect("noise_raw", [""], np.full((1, 1), self.unit))
+        return {"noise": noise} if self.is_rated(tasks) else {}
 
 
 def covariate_columns(

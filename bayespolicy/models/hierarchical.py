@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, checked_names, saveable
 from bayespolicy.models.coding import crossed, has_constant, main_features
 from bayespolicy.models.covariates import Standardised, array_module
 from bayespolicy.models.protocol import Effect
@@ -26,30 +26,10 @@ from bayespolicy.models.respondents import (
 )
 
 
-@saveable
-@dataclass(frozen=True)
-class Hierarchical(Standardised):
-    """Hierarchical Bayes: respondents' main effects are multivariate normal, with a full covariance.
+class HierarchicalProgram(Standardised):
+    """The program of `Hierarchical`."""
 
-    It takes every kind of study that `Logit` does, and ratings. Values average over the population.
-    `Fit.predict` serves new respondents and, with ``respondents="known"``, those who were fitted.
-    Print it to see its priors.
-
-    Parameters
-    ----------
-    covariates
-        Columns, numeric or categorical, that shift the mean of a respondent's effects.
-
-    Examples
-    --------
-    >>> import bayespolicy as bp
-    >>> bp.models.Hierarchical(["voter"])
-    Hierarchical(covariates=('voter',))
-    """
-
-    covariates: Sequence[str] = ()
-
-    _method: ClassVar[str] = "hmc"
+    method: ClassVar[str] = "hmc"
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         mains = main_features(tasks, array_module(tasks))
@@ -61,13 +41,13 @@ class Hierarchical(Standardised):
         mains = mains[:, :1] - mains[:, 1:] if paired else mains
         utility = own_utility(tasks, mains, effects)
         if self.covariates:  # by task, since one may change between a respondent's tasks
-            columns = self._covariate_columns(tasks, tasks.covariates, array_module(tasks))
+            columns = self.covariate_columns(tasks, tasks.covariates, array_module(tasks))
             shifts = sample_shifts("covariate", (columns.shape[1], width), has_constant(tasks))
             utility += jnp.einsum("taw,tw->ta", mains, columns @ shifts)
         utility = utility * np.array([0.5, -0.5]) if paired else utility
         self._observe(tasks, utility, self._noise(tasks), outcome)
 
-    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+    def effects(self, tasks: Tasks) -> dict[str, Effect]:
         labels, matrix = main = self._main_effects(tasks)
         varies = np.flatnonzero(matrix.any(axis=1))
         first, second = (varies[side] for side in np.triu_indices(len(varies), 1))
@@ -95,9 +75,9 @@ class Hierarchical(Standardised):
         if matrix.shape[1] > 1:
             pairs = [f"{labels[i]} ~ {labels[j]}" for i, j in zip(first, second, strict=True)]
             effects["respondent_correlation"] = Effect("correlation", pairs, None, derive=correlation)
-        return effects | super()._effects(tasks)
+        return effects | super().effects(tasks)
 
-    def _priors(self) -> list[str]:
+    def priors(self) -> list[str]:
         lines = [
             f"mean effects ~ Normal(0, {WEAK})",
             f"respondents ~ MultivariateNormal(mean, sd, correlation), sd ~ HalfNormal({SPREAD}), "
@@ -107,3 +87,32 @@ class Hierarchical(Standardised):
             lines.append(f"shifts by covariate ~ Normal(0, scale), scale ~ HalfNormal({SHIFT})")
             lines.append(f"shifts of an intercept or 'none' ~ Normal(0, {WEAK})")
         return lines
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class Hierarchical(Builtin):
+    """Hierarchical Bayes: respondents' main effects are multivariate normal, with a full covariance.
+
+    It takes every kind of study that `Logit` does, and ratings. Values average over the population.
+    `Fit.predict` serves new respondents and, with ``respondents="known"``, those who were fitted.
+    Print it to see its priors.
+
+    Parameters
+    ----------
+    covariates
+        Columns, numeric or categorical, that shift the mean of a respondent's effects.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> bp.models.Hierarchical(["voter"])
+    Hierarchical(covariates=('voter',))
+    """
+
+    covariates: Sequence[str] = ()
+
+    _program_class = HierarchicalProgram
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "covariates", checked_names("covariates", self.covariates))

@@ -15,7 +15,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_choice, require_count
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, checked_names, saveable
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
 from bayespolicy.models.likelihood import UNAVAILABLE
@@ -28,47 +28,15 @@ _MEMBERSHIP = 1.5
 _FEW_ALTERNATIVES = 16  # for which writing each one out repays the longer compiling
 
 
-@saveable
 @dataclass(frozen=True, repr=False)
-class Mixture(Standardised):
-    """A latent class model: each respondent belongs to one cluster, which is summed out exactly.
-
-    It takes every kind of study that `Logit` does, and ratings. Clusters are labelled "1", "2", ... from
-    the largest. ``optimize(fit, by="cluster")`` gives each its policy, and `Fit.membership` says who belongs
-    where. Print it to see its priors.
-
-    Parameters
-    ----------
-    clusters
-        How many clusters.
-    covariates
-        Columns, numeric or categorical, of a softmax regression for a respondent's cluster.
-    interactions
-        ``"none"``: main effects only. ``"shrunk"``: each cluster also has its own interactions of all pairs
-        of factors, and one learned scale shrinks them all.
-
-    Examples
-    --------
-    >>> import bayespolicy as bp
-    >>> bp.models.Mixture(2, ["age"])
-    Mixture(clusters=2, covariates=('age',))
-    """
+class MixtureProgram(Standardised):
+    """The program of `Mixture`."""
 
     clusters: int = 3
-    covariates: Sequence[str] = ()
-    interactions: str = field(default="none", kw_only=True)
+    interactions: str = "none"
 
-    _method: ClassVar[str] = "hmc"
-    _class_sites: ClassVar[tuple[str, ...]] = ("main_raw", "membership_raw", "interaction_raw")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "clusters", require_count("clusters", self.clusters, least=2))
-        require_choice("interactions", self.interactions, ("none", "shrunk"))
-
-    def __repr__(self) -> str:
-        pairs = "" if self.interactions == "none" else f", interactions={self.interactions!r}"
-        return f"{type(self).__name__}(clusters={self.clusters}, covariates={self.covariates!r}{pairs})"
+    method: ClassVar[str] = "hmc"
+    class_sites: ClassVar[tuple[str, ...]] = ("main_raw", "membership_raw", "interaction_raw")
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         count = self.clusters
@@ -96,11 +64,11 @@ class Mixture(Standardised):
             utility = jnp.sum(utilities * member, axis=-1)
             self._observe(tasks, utility, params["noise_raw"], None)
         else:  # summed out here, so that NumPyro's own samplers need no enumeration
-            pointwise, shares = self._class_terms(tasks, outcome, params)
+            pointwise, shares = self.class_terms(tasks, outcome, params)
             joint = shares.T + jax.ops.segment_sum(pointwise.T, tasks.respondent, tasks.n_respondents)
             numpyro.factor("answers", jax.nn.logsumexp(joint, axis=1).sum())
 
-    def _class_terms(self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]) -> tuple[Array, Array]:
+    def class_terms(self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]) -> tuple[Array, Array]:
         """Every cluster's log likelihood of each task, and log share of each respondent, in one pass."""
         mains = main_features(tasks, array_module(tasks))
         interacting = self._interaction_utility(tasks, mains, params)
@@ -122,7 +90,7 @@ class Mixture(Standardised):
         return log_share(logits, outcome), shares
 
     @property
-    def _shrinks_pairs(self) -> bool:
+    def shrinks_pairs(self) -> bool:
         return self.interactions == "shrunk"
 
     def _n_interactions(self, tasks: Tasks) -> int:
@@ -141,11 +109,11 @@ class Mixture(Standardised):
         coefficients = params["membership_raw"]
         if not self.covariates:
             return jnp.broadcast_to(jax.nn.log_softmax(coefficients[0]), (tasks.n_respondents, self.clusters))
-        columns = self._covariate_columns(tasks, tasks.respondent_covariates, array_module(tasks))
+        columns = self.covariate_columns(tasks, tasks.respondent_covariates, array_module(tasks))
         return jax.nn.log_softmax(coefficients[0] + columns @ coefficients[1:])
 
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        model, data = super()._bind(data)
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        model, data = super().bind(data)
         if self.clusters > data.n_respondents:
             raise InputError(
                 f"{data.n_respondents:,} respondents cannot fill {self.clusters:,} clusters. Use fewer."
@@ -158,7 +126,7 @@ class Mixture(Standardised):
                 )
         return model, data
 
-    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+    def effects(self, tasks: Tasks) -> dict[str, Effect]:
         count = self.clusters
         names = [f"cluster {k + 1}" for k in range(count)]
         labels, matrix = self._covariate_effects(tasks)
@@ -172,14 +140,14 @@ class Mixture(Standardised):
         effects = {"main": by_cluster("main_raw", self._main_effects(tasks), np.eye(count))}
         if self._n_interactions(tasks):
             pairs = interaction_effects(tasks.design, coding(tasks.design, None))
-            unscaled = by_cluster("interaction_raw", pairs, self._unit * np.eye(count))
+            unscaled = by_cluster("interaction_raw", pairs, self.unit * np.eye(count))
             effects["interaction"] = unscaled._replace(scale="interaction_scale")
         return effects | {
             "membership": by_cluster("membership_raw", covariates, np.eye(count) - 1 / count),
-            **super()._effects(tasks),
+            **super().effects(tasks),
         }
 
-    def _priors(self) -> list[str]:
+    def priors(self) -> list[str]:
         return [
             f"shared effects ~ Normal(0, {WEAK})",
             f"departures by cluster ~ Normal(0, {_DEPARTURE})",
@@ -187,3 +155,45 @@ class Mixture(Standardised):
             * (self.interactions == "shrunk"),
             f"membership coefficients ~ Normal(0, {_MEMBERSHIP})",
         ]
+
+
+@saveable
+@dataclass(frozen=True, eq=False, repr=False)
+class Mixture(Builtin):
+    """A latent class model: each respondent belongs to one cluster, which is summed out exactly.
+
+    It takes every kind of study that `Logit` does, and ratings. Clusters are labelled "1", "2", ... from
+    the largest. ``optimize(fit, by="cluster")`` gives each its policy, and `Fit.membership` says who belongs
+    where. Print it to see its priors.
+
+    Parameters
+    ----------
+    clusters
+        How many clusters.
+    covariates
+        Columns, numeric or categorical, of a softmax regression for a respondent's cluster.
+    interactions
+        ``"none"``: main effects only. ``"shrunk"``: each cluster also has its own interactions of all pairs
+        of factors, and one learned scale shrinks them all.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> bp.models.Mixture(2, ["age"])
+    Mixture(clusters=2, covariates=('age',))
+    """
+
+    clusters: int = 3
+    covariates: Sequence[str] = ()
+    interactions: str = field(default="none", kw_only=True)
+
+    _program_class = MixtureProgram
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "covariates", checked_names("covariates", self.covariates))
+        object.__setattr__(self, "clusters", require_count("clusters", self.clusters, least=2))
+        require_choice("interactions", self.interactions, ("none", "shrunk"))
+
+    def __repr__(self) -> str:
+        pairs = "" if self.interactions == "none" else f", interactions={self.interactions!r}"
+        return f"{type(self).__name__}(clusters={self.clusters}, covariates={self.covariates!r}{pairs})"

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from bayespolicy._arrays import Array
-from bayespolicy._errors import InputError, WarningRecord, quoted
+from bayespolicy._errors import WarningRecord
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks
 
@@ -48,77 +48,73 @@ class OutcomeModel:
     """A NumPyro program with defaults, labels, a fast fit and a saved form. Here each is absent."""
 
     # Defaults.
-    _method: ClassVar[str] = "auto"  # what `method="auto"` means; here, that methods are tried in turn
+    method: ClassVar[str] = "auto"  # what `method="auto"` means; here, that methods are tried in turn
     # The package's own program: it keeps the contract, equal objects compute the same, its learned scales
     # are the sites named "..._scale", and it hides no rare interaction.
-    _vetted: ClassVar[bool] = False
+    vetted: ClassVar[bool] = False
     # Structure that need not be probed for.
-    _pairwise: ClassVar[bool] = False  # its utility has main effects and pairs only
+    pairwise: ClassVar[bool] = False  # its utility has main effects and pairs only
     # Labels.
-    _class_sites: ClassVar[tuple[str, ...]] = ()  # those whose last axis runs over latent classes
+    class_sites: ClassVar[tuple[str, ...]] = ()  # those whose last axis runs over latent classes
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         """The NumPyro program."""
         raise NotImplementedError
 
     @property
-    def _given(self) -> Model:
+    def given(self) -> Model:
         """The model as its user knows it."""
         return self
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         """What results call it."""
         return repr(self)
 
     @property
-    def _staged(self) -> bool:
+    def staged(self) -> bool:
         """Whether a game must tell it which contests are primaries."""
         return False
 
     @property
-    def _flat_prior(self) -> bool:
+    def flat_prior(self) -> bool:
         """Whether some effects are unpenalised, so that draws from its prior mean nothing."""
         return False
 
     @property
-    def _shrinks_pairs(self) -> bool:
+    def shrinks_pairs(self) -> bool:
         """Whether it is known to have interactions of all pairs, though it is fitted as no regression."""
         return False
 
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         """Check that the model suits a study, and fix what it takes from it. Binding twice is harmless."""
         return self, data
 
-    def _priors(self) -> list[str] | None:
+    def priors(self) -> list[str] | None:
         """Its priors in words, a line each."""
         return None
 
-    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+    def effects(self, tasks: Tasks) -> dict[str, Effect]:
         """What summaries show in place of sites that are coded in contrasts."""
         return {}
 
-    def _regression_method(self, method: str) -> str | None:
-        """If `_reduce` serves a method with a fast fit, the method that then fits the regression."""
+    def regression_method(self, method: str) -> str | None:
+        """If `reduce` serves a method with a fast fit, the method that then fits the regression."""
         return None
 
-    def _reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
+    def reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
         """The regression that a fast fit works on."""
         raise NotImplementedError
 
-    def _class_terms(
+    def class_terms(
         self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]
     ) -> tuple[Array, Array] | None:
         """A faster way to `programs.density.class_terms`."""
         return None
 
-    def _to_json(self) -> str:
+    def to_json(self) -> str:
         """Its saved form; empty if its user must pass it to `load`."""
         return ""
-
-    def _as_used(self) -> "OutcomeModel":
-        """Itself, unless a user's subclass has made it another program."""
-        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,25 +127,9 @@ class UserProgram(OutcomeModel):
         self.function(tasks, outcome)
 
     @property
-    def _given(self) -> Model:
+    def given(self) -> Model:
         return self.function
 
     @property
-    def _name(self) -> str:
+    def name(self) -> str:
         return getattr(self.function, "__name__", type(self.function).__name__)
-
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        if not isinstance(self.function, OutcomeModel):
-            return self, data
-        function, data = self.function._bind(data)
-        return type(self)(function), data
-
-
-def as_outcome_model(model: object) -> OutcomeModel:
-    """What a user passed as a model, behind the protocol."""
-    if not callable(model) or isinstance(model, type):
-        raise InputError(
-            "`model` must be a NumPyro program, model(tasks, outcome=None), or a built-in one with its "
-            f"parentheses, such as `models.Logit()`, not {quoted(model)}."
-        )
-    return model._as_used() if isinstance(model, OutcomeModel) else UserProgram(model)

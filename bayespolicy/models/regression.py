@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, with_categories
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, outcome_sd, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, BuiltinProgram, outcome_sd, saveable
 from bayespolicy.models.coding import (
     Coding,
     checked_pairs,
@@ -37,7 +37,7 @@ CONSTANT_SD = 10.0
 
 
 class Term(NamedTuple):
-    """A set of coefficients with one prior, in units of the model's `_unit`.
+    """A set of coefficients with one prior, in units of the model's `unit`.
 
     They are normal with standard deviation `sd`; or, if `learned`, a standard normal site times a
     scale that is half-normal with that standard deviation.
@@ -78,57 +78,34 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Regression(Builtin):
+class Regression(BuiltinProgram):
     """A utility that is linear in its coefficients."""
 
     interactions: str | Sequence[tuple[str, str]] = "shrunk"
-    groups: str | None = field(default=None, kw_only=True)
-    stages: str | None = field(default=None, kw_only=True)
-    split: float | None = field(default=None, kw_only=True)
-    _selected: tuple[tuple[str, str], ...] | None = field(default=None, init=False)  # by the lasso
+    groups: str | None = None
+    stages: str | None = None
+    split: float | None = None
+    selected: tuple[tuple[str, str], ...] | None = None  # by the lasso
     # The outcome's size sets priors only, so compiled predictions do not depend on it.
-    _unit: float = field(default=1.0, init=False, compare=False)
+    unit: float = field(default=1.0, compare=False)
 
-    _method: ClassVar[str] = "laplace"
-    _pairwise: ClassVar[bool] = True
-    _gaussian: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        if isinstance(self.interactions, str):
-            require_choice("interactions", self.interactions, ("shrunk", "none", "full", "lasso"))
-        else:
-            rule = "`interactions` must be 'shrunk', 'none', 'full', 'lasso', or"
-            object.__setattr__(self, "interactions", checked_pairs(self.interactions, rule))
-        for name in ("groups", "stages"):
-            if not isinstance(getattr(self, name), str | None):
-                raise InputError(f"`{name}` must be one column's name, not {getattr(self, name)!r}.")
-
-        if self.split is not None:
-            if self.interactions != "lasso" or not isinstance(self.split, float) or not 0 < self.split < 1:
-                raise InputError(
-                    "`split` is the share of respondents on whom interactions='lasso' selects its pairs, "
-                    f"such as 0.5. It cannot be {self.split!r} with interactions={self.interactions!r}."
-                )
-            object.__setattr__(self, "split", float(self.split))
+    method: ClassVar[str] = "laplace"
+    pairwise: ClassVar[bool] = True
+    gaussian: ClassVar[bool] = False
 
     @property
-    def selected(self) -> tuple[tuple[str, str], ...] | None:
-        """The pairs of factors that the lasso selected, on ``fit.model``; otherwise None."""
-        return self._selected
-
-    @property
-    def _staged(self) -> bool:
+    def staged(self) -> bool:
         return self.stages is not None
 
     @property
-    def _flat_prior(self) -> bool:
+    def flat_prior(self) -> bool:
         return self._fixed_sd() == FLAT
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
-        utility = self._utility(tasks, {term.name: term.sample(self._unit) for term in self._terms(tasks)})
+        utility = self._utility(tasks, {term.name: term.sample(self.unit) for term in self.terms(tasks)})
         predictor = predictor_of(outcome_kind(tasks), utility)
-        if self._gaussian:
-            noise = numpyro.sample("noise", dist.HalfNormal(self._noise_sd()))
+        if self.gaussian:
+            noise = numpyro.sample("noise", dist.HalfNormal(self.noise_sd()))
             likelihood = normal_likelihood(tasks, outcome_kind(tasks).even + predictor, noise, outcome)
         else:
             likelihood = logit_likelihood(tasks, predictor, outcome)
@@ -136,42 +113,42 @@ class Regression(Builtin):
                 numpyro.deterministic("utility", utility)
         outcome_site(tasks, likelihood, outcome)
 
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if self.stages is not None:
             data.design.factor_index(self.stages)
             if not outcome_kind(data.tasks).is_pair or data.tasks.offers_none:
                 raise InputError("`stages` needs choices between two profiles. Leave it out for this study.")
-        if self.interactions == "lasso" and self._selected is None and self._as_used() is not self:
+        if self.interactions == "lasso" and self.selected is None and self.is_overridden:
             raise InputError(
-                f"The lasso cannot select pairs for {type(self).__name__}, which changes the program. "
+                f"The lasso cannot select pairs for {type(self.source).__name__}, which changes the program. "
                 "Fit the built-in model first, and pass `fit.model.selected` as `interactions`."
             )
         # Until the lasso has run, it is checked as the model with no pairs.
-        model = self._with(_selected=self._selected or ()) if self.interactions == "lasso" else self
+        model = replace(self, selected=self.selected or ()) if self.interactions == "lasso" else self
         return model, data if self.groups is None else with_categories(data, self.groups)
 
-    def _regression_method(self, method: str) -> str | None:
+    def regression_method(self, method: str) -> str | None:
         return method
 
-    def _reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
+    def reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
         if self.interactions == "lasso":
             return stages.select_pairs(self, data)
         return Reduction(self, self, data, {}, ())
 
-    def _coding(self, tasks: Tasks) -> Coding:
+    def coding(self, tasks: Tasks) -> Coding:
         design = tasks.design
         pairs = self.interactions
         if pairs in ("shrunk", "full"):
             return coding(design, None, pairs == "full")
-        named: Any = {"none": (), "lasso": self._selected}[pairs] if isinstance(pairs, str) else pairs
+        named: Any = {"none": (), "lasso": self.selected}[pairs] if isinstance(pairs, str) else pairs
         if named is None:
             raise InputError(
                 "The lasso has selected no pairs yet. Fit it with `bp.fit`, and use `fit.model`."
             )
         return named_coding(design, named)
 
-    def _terms(self, tasks: Tasks) -> list[Term]:
-        code = self._coding(tasks)
+    def terms(self, tasks: Tasks) -> list[Term]:
+        code = self.coding(tasks)
         width = len(code.factor) + has_constant(tasks)
         sd = self._fixed_sd()
         shrunk = self.interactions == "shrunk"
@@ -185,13 +162,13 @@ class Regression(Builtin):
         return [term for term in terms if term.size]
 
     def _fixed_sd(self) -> float:
-        return FLAT if self._gaussian or self.interactions in ("full", "lasso") else WEAK
+        return FLAT if self.gaussian or self.interactions in ("full", "lasso") else WEAK
 
     def _shrinks_main(self) -> bool:
         return False
 
-    def _noise_sd(self) -> float:
-        return WEAK * self._unit
+    def noise_sd(self) -> float:
+        return WEAK * self.unit
 
     def _has_utility(self, tasks: Tasks) -> bool:
         return True
@@ -215,7 +192,7 @@ class Regression(Builtin):
             modifiers["stage"] = (primary - 0.5)[:, None] * rows
         return modifiers
 
-    def _loadings(self, term: str, count: int, tasks: Tasks) -> np.ndarray:
+    def loadings(self, term: str, count: int, tasks: Tasks) -> np.ndarray:
         """``[row, row of coefficients, feature]``: how a term of `count` rows gives each its main effects."""
         factor = coding(tasks.design).factor
         loadings = np.eye(count)[..., None].repeat(len(factor) + has_constant(tasks), axis=-1)
@@ -226,57 +203,51 @@ class Regression(Builtin):
             loadings[..., -1] = CONSTANT_SD * (np.eye(count) - (term == "group") / count)
         return loadings
 
-    def _features(self, tasks: Tasks, interactions: bool = True) -> np.ndarray:
+    def features(self, tasks: Tasks, interactions: bool = True) -> np.ndarray:
         """``[task, alternative, coefficient]``, for the terms in order: the utility's design matrix."""
-        code = self._coding(tasks)
+        code = self.coding(tasks)
         mains = main_features(tasks, np)
-        parts = [mains * self._loadings("main", 1, tasks)[0]]
+        parts = [mains * self.loadings("main", 1, tasks)[0]]
         if interactions:
             parts.append(mains.take(code.left, -1, mode="clip") * mains.take(code.right, -1, mode="clip"))
         for name, rows in self._modifiers(tasks, np).items():
-            shares = np.tensordot(rows, self._loadings(name, rows.shape[1], tasks), 1)
+            shares = np.tensordot(rows, self.loadings(name, rows.shape[1], tasks), 1)
             parts.append((shares[:, None] * mains[:, :, None, :]).reshape(*mains.shape[:2], -1))
         return np.concatenate(parts, axis=-1)
 
     def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:
         mains = main_features(tasks, jnp)
-        utility = mains @ (coefficients["main"] * self._loadings("main", 1, tasks)[0, 0])
+        utility = mains @ (coefficients["main"] * self.loadings("main", 1, tasks)[0, 0])
         if "interaction" in coefficients:
             utility += self._interaction_utility(tasks, mains, coefficients["interaction"])
         for name, rows in self._modifiers(tasks, jnp).items():
-            shifts = (coefficients[name] * self._loadings(name, rows.shape[1], tasks)).sum(axis=1)
+            shifts = (coefficients[name] * self.loadings(name, rows.shape[1], tasks)).sum(axis=1)
             utility += jnp.sum((mains @ shifts.T) * rows[:, None, :], axis=-1)
         return utility
 
     def _interaction_utility(self, tasks: Tasks, mains: Array, coefficients: Array) -> Array:
-        return self._coding(tasks).interaction_utility(mains, coefficients, jnp)
+        return self.coding(tasks).interaction_utility(mains, coefficients, jnp)
 
-    def _effects(self, tasks: Tasks) -> dict[str, Effect]:
+    def effects(self, tasks: Tasks) -> dict[str, Effect]:
         labels, matrix = main_effects(tasks)
         groups = () if self.groups is None else tasks.categories[self.groups]
         rows = {"group": groups, "stage": ["primary − general", *(f"primary − general, {g}" for g in groups)]}
         effects = {}
-        for term in self._terms(tasks):
+        for term in self.terms(tasks):
             shown: tuple[list[str], Any]
             if term.name == "interaction":
-                shown = interaction_effects(tasks.design, self._coding(tasks))
+                shown = interaction_effects(tasks.design, self.coding(tasks))
             elif term.name == "main":
-                shown = (labels, matrix * self._loadings("main", 1, tasks)[0])
+                shown = (labels, matrix * self.loadings("main", 1, tasks)[0])
             else:
                 named = [f"{row} | {label}" for row in rows[term.name] for label in labels]
-                loadings = self._loadings(term.name, term.shape[0], tasks)
+                loadings = self.loadings(term.name, term.shape[0], tasks)
                 shown = (named, np.einsum("lf,rsf->rlsf", matrix, loadings).reshape(len(named), -1))
             effects[term.name] = Effect(term.site, *shown, term.scale_site)
         return effects
 
-    def __repr__(self) -> str:
-        pairs = self.interactions
-        settings = [repr(pairs if isinstance(pairs, str) else list(pairs))]
-        settings += [f"{k}={getattr(self, k)!r}" for k in ("groups", "stages", "split") if getattr(self, k)]
-        return f"{type(self).__name__}({', '.join(settings)})"
-
-    def _priors(self) -> list[str]:
-        fixed = "flat" if self._flat_prior else f"Normal(0, {WEAK})"
+    def priors(self) -> list[str]:
+        fixed = "flat" if self.flat_prior else f"Normal(0, {WEAK})"
         wide = f"Normal(0, scale), scale ~ HalfNormal({2 * SCALE})"
         narrow = f"Normal(0, scale), scale ~ HalfNormal({SCALE})"
         priors = {"main effects": wide if self._shrinks_main() else fixed}
@@ -289,14 +260,78 @@ class Regression(Builtin):
         lines = [f"{name} ~ {prior}" for name, prior in priors.items()]
         if self._shrinks_main() or self.groups:
             lines.append(f"an intercept or 'none' takes {CONSTANT_SD:g} times its learned scale")
-        if self._selected is not None:
-            lines.append(f"selected pairs: {listing((' × '.join(pair) for pair in self._selected), 1000)}")
+        if self.selected is not None:
+            lines.append(f"selected pairs: {listing((' × '.join(pair) for pair in self.selected), 1000)}")
         return lines
 
 
+class LogitRegression(Regression):
+    """The program of `Logit`."""
+
+    def _shrinks_main(self) -> bool:
+        """Dozens of small effects in noisy choices: unshrunk, their noise inflates an optimised value."""
+        return self.interactions == "shrunk"
+
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        if not outcome_kind(data.tasks).is_choice:
+            raise InputError("`Logit` needs choices, but the outcome is a rating. Use `models.Linear()`.")
+        return super().bind(data)
+
+
+class LinearRegression(Regression):
+    """The program of `Linear`."""
+
+    gaussian: ClassVar[bool] = True
+
+    def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
+        if not outcome_kind(data.tasks).is_scalar:
+            raise InputError(
+                f"`Linear` takes ratings or pairs, but tasks have {data.n_alternatives} alternatives. "
+                "Use `models.Logit()`."
+            )
+        model, data = super().bind(data)
+        return replace(model, unit=outcome_sd(data)), data
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _RegressionSettings(Builtin):
+    interactions: str | Sequence[tuple[str, str]] = "shrunk"
+    groups: str | None = field(default=None, kw_only=True)
+    stages: str | None = field(default=None, kw_only=True)
+    split: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.interactions, str):
+            require_choice("interactions", self.interactions, ("shrunk", "none", "full", "lasso"))
+        else:
+            rule = "`interactions` must be 'shrunk', 'none', 'full', 'lasso', or"
+            object.__setattr__(self, "interactions", checked_pairs(self.interactions, rule))
+        for name in ("groups", "stages"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"`{name}` must be one column's name, not {getattr(self, name)!r}.")
+
+        if self.split is not None:
+            if self.interactions != "lasso" or not isinstance(self.split, float) or not 0 < self.split < 1:
+                raise InputError(
+                    "`split` is the share of respondents on whom interactions='lasso' selects its pairs, "
+                    f"such as 0.5. It cannot be {self.split!r} with interactions={self.interactions!r}."
+                )
+            object.__setattr__(self, "split", float(self.split))
+
+    @property
+    def selected(self) -> tuple[tuple[str, str], ...] | None:
+        """The pairs of factors that the lasso selected, on ``fit.model``; otherwise None."""
+        return getattr(self._bound, "selected", None)
+
+    def __repr__(self) -> str:
+        pairs = self.interactions
+        settings = [repr(pairs if isinstance(pairs, str) else list(pairs))]
+        settings += [f"{k}={getattr(self, k)!r}" for k in ("groups", "stages", "split") if getattr(self, k)]
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
 @saveable
-@dataclass(frozen=True, repr=False)
-class Logit(Regression):
+class Logit(_RegressionSettings):
     """The conditional logit, with sum-to-zero main effects and pairwise interactions.
 
     It takes choices among any number of alternatives, with or without "none", rankings, ties, and
@@ -327,19 +362,11 @@ class Logit(Regression):
     Logit([('party', 'experience')], groups='voter')
     """
 
-    def _shrinks_main(self) -> bool:
-        """Dozens of small effects in noisy choices: unshrunk, their noise inflates an optimised value."""
-        return self.interactions == "shrunk"
-
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        if not outcome_kind(data.tasks).is_choice:
-            raise InputError("`Logit` needs choices, but the outcome is a rating. Use `models.Linear()`.")
-        return super()._bind(data)
+    _program_class = LogitRegression
 
 
 @saveable
-@dataclass(frozen=True, repr=False)
-class Linear(Regression):
+class Linear(_RegressionSettings):
     """The Gaussian model for ratings, and the linear probability model for paired choices.
 
     It takes the parameters of `Logit`. Its main effects are unpenalised, and `fit` multiplies its other
@@ -352,13 +379,4 @@ class Linear(Regression):
     Linear('full')
     """
 
-    _gaussian: ClassVar[bool] = True
-
-    def _bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
-        if not outcome_kind(data.tasks).is_scalar:
-            raise InputError(
-                f"`Linear` takes ratings or pairs, but tasks have {data.n_alternatives} alternatives. "
-                "Use `models.Logit()`."
-            )
-        model, data = super()._bind(data)
-        return model._with(_unit=outcome_sd(data)), data
+    _program_class = LinearRegression

@@ -17,7 +17,7 @@ References
 """
 
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -80,9 +80,6 @@ class Penalty(SavedSetting):
     def _distance(self, policy: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """``[player]``: what `radius` measures."""
         return np.asarray(self._cost(policy, reference))
-
-    def _at(self, strength: float) -> Self:
-        return self._with(strength=strength, radius=None)
 
     def _arguments(self) -> dict[str, str]:
         arguments = super()._arguments()
@@ -161,3 +158,13 @@ class L2(Penalty):
 
     def _distance(self, policy: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return np.linalg.norm(policy - reference, axis=-1)
+
+
+def at_strength(penalty: Penalty, strength: float) -> Penalty:
+    """The same penalty with another strength, in place of its own strength or radius."""
+    return penalty._with(strength=strength, radius=None)
+
+
+def usual_strength(penalty: Penalty | type[Penalty]) -> float:
+    """In standard deviations of the outcome."""
+    return penalty._usual_strength

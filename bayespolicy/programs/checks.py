@@ -8,7 +8,8 @@ import numpy as np
 
 from bayespolicy._errors import warn_all
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
-from bayespolicy.models.protocol import Model, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
+from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import check_predictions, inspect_program
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.program import Program
@@ -63,7 +64,7 @@ def check_model(model: Model, data: Conjoint) -> ModelCheck:
     True
     """
     require_conjoint(data)
-    model, data = as_outcome_model(model)._bind(data)
+    model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
     with jax.enable_x64():
         _, params = checked_density(program, data)

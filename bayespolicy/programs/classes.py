@@ -41,7 +41,7 @@ def in_slots(program: Program, data: Conjoint) -> Slots | None:
 
 def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool = True) -> tuple[Array, Array]:
     """For each latent class: every task's log likelihood, and the log density of respondents' own sites."""
-    terms = program.model._class_terms(unshared(data.tasks), unshared(data.outcome), params)
+    terms = program.model.class_terms(unshared(data.tasks), unshared(data.outcome), params)
     if terms is not None:
         return take(terms, params[ORDER]) if ORDER in params else terms
 

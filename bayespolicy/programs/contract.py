@@ -12,7 +12,8 @@ from bayespolicy._errors import InputError, WarningRecord, listing, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.outcomes import kind_of
 from bayespolicy.data.tasks import Tasks, outcome_kind, usual_layout
-from bayespolicy.models.protocol import Model, OutcomeModel, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
+from bayespolicy.models.protocol import Model, OutcomeModel
 from bayespolicy.programs.dependencies import (
     Dependencies,
     covariates_in,
@@ -36,7 +37,7 @@ def inspect_program(model: Model, data: Conjoint, predicts: bool = True) -> Prog
 
 
 def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> Program:
-    pinned = None if outcome_model._vetted else PinnedProgram(outcome_model, Snapshot(outcome_model._given))
+    pinned = None if outcome_model.vetted else PinnedProgram(outcome_model, Snapshot(outcome_model.given))
     varying = data.tasks.covariates.keys() - data.tasks.respondent_covariates.keys()
     tasks = replace(data.tasks, _varying=frozenset(varying))
     layout = usual_layout(tasks)
@@ -88,7 +89,7 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
 
 def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
     """Check on some tasks, at one set of parameters, what tracing cannot show."""
-    if program.model._vetted:
+    if program.model.vetted:
         return
     rows = np.resize(np.random.default_rng(0).permutation(data.n_tasks), _CHECKED_TASKS)
     outcome = program.observable(data.outcome[rows])
@@ -136,7 +137,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
 def require_own_masking(program: Program, data: Conjoint, params: Params) -> None:
     """Refuse a program that another sampler ran with unavailable alternatives in the choice set."""
     rows = np.flatnonzero(~data.tasks.available.all(axis=1))
-    if not len(rows) or program.model._vetted:
+    if not len(rows) or program.model.vetted:
         return
     tasks = data.tasks.take(np.resize(rows, _CHECKED_TASKS))
 

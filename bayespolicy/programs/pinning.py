@@ -86,17 +86,17 @@ class PinnedProgram(OutcomeModel):
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         with HANDLERS:
             with handlers.block():
-                require_unchanged(self._name, self.is_unchanged)
+                require_unchanged(self.name, self.is_unchanged)
             with self.snapshot.restored():
                 self.model(tasks, outcome)
 
     @property
-    def _given(self) -> Model:
-        return self.model._given
+    def given(self) -> Model:
+        return self.model.given
 
     @property
-    def _name(self) -> str:
-        return self.model._name
+    def name(self) -> str:
+        return self.model.name
 
 
 def require_unchanged(name: str, is_unchanged: Callable[[], bool] | None) -> None:

@@ -90,7 +90,7 @@ class Program:
         """Refuse to predict with a program that would not mean at new tasks what it meant in its fit."""
         if self.obstacle is not None:
             raise InputError(self.obstacle)
-        require_unchanged(self.model._name, self.same_numbers)
+        require_unchanged(self.model.name, self.same_numbers)
 
     def run(
         self,

@@ -20,8 +20,8 @@ from bayespolicy.inference.external import safe_name
 from bayespolicy.inference.labels import DRAWN, Axis, Variable, as_labels
 from bayespolicy.inference.posterior import Gaussian, Information, Posterior, usable_draws
 from bayespolicy.inference.predictive.pointwise import shared_draws
-from bayespolicy.models.builtin import Builtin
-from bayespolicy.models.protocol import Model, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model, program_from_json
+from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.program import Program
 from bayespolicy.results.storage import (
@@ -154,8 +154,8 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
     }
     attributes = header("fit", _oldest_format(data)) | {
         "seed": seed_attribute(fit.seed),
-        "model": fit.program.model._to_json(),
-        "settings": as_json({"model": fit.program.model._name, "method": fit.method, "robust": fit.robust}),
+        "model": fit.program.model.to_json(),
+        "settings": as_json({"model": fit.program.model.name, "method": fit.method, "robust": fit.robust}),
         "design_effect": as_json(posterior.design_effect),
         "method_reason": as_json(posterior.reason),
         "markov": int(posterior.markov),
@@ -182,8 +182,8 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> FitParts:
     settings = json.loads(tree.attrs["settings"])
     data = _study(tree)
     if tree.attrs["model"]:
-        saved = Builtin._from_json(tree.attrs["model"])
-        if model is not None and as_outcome_model(model)._name not in (saved._name, settings["model"]):
+        saved = program_from_json(tree.attrs["model"])
+        if model is not None and as_outcome_model(model).name not in (saved.name, settings["model"]):
             raise InputError(f"The file holds a fit of {saved!r}, not of {model!r}. Leave `model` out.")
         model = saved
     elif model is None:
@@ -192,7 +192,7 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> FitParts:
             "again: load(path, model=...)."
         )
     elif settings["method"] != "from_draws":  # which leaves a program as it was sampled
-        model, data = as_outcome_model(model)._bind(data)
+        model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
     posterior = _posterior(tree)
     fit = FitParts(program, data, posterior, settings["method"], settings["robust"], int(tree.attrs["seed"]))

@@ -12,6 +12,7 @@ from bayespolicy.policy.batches import batch_size
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions
 from bayespolicy.policy.outputs import Outputs, named
+from bayespolicy.policy.penalties import at_strength
 from bayespolicy.policy.problem import Problem
 from bayespolicy.policy.sensitivity import Sensitivity, compile_implicit, implicit, through_steps
 from bayespolicy.policy.solvers.equilibrium import equilibrium
@@ -145,7 +146,7 @@ def search_under(setup: Setup, options: Options) -> Search:
             f"{options.solver} takes plain gradient steps, which cannot keep to a `budget`. Leave "
             "`solver` out."
         )
-    geometry = question.geometry(options.penalty._at(1.0))
+    geometry = question.geometry(at_strength(options.penalty, 1.0))
     problem = jax.device_put(Problem(setup.rule, question.contest, geometry))
     state = setup.rule.state_size(question.contest)
     batch = batch_size(4 * setup.footprint if state is None else 32 * state, shared=problem.rule)

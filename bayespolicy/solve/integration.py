@@ -304,7 +304,7 @@ class Integrator:
         # A table may stand for a model that hides no rare interaction, where that is shorter.
         if (
             for_draws
-            and (self.program.model._vetted or self.question.structure.trials.exhaustive)
+            and (self.program.model.vetted or self.question.structure.trials.exhaustive)
             and contest.link == "logit"
             and not self._obstacle_to_moments(plan.linked)
         ):

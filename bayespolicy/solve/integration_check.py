@@ -103,7 +103,7 @@ def rerun(subject: Subject, integrator: Integrator) -> Reruns:
     contest = setup.question.contest
     # A linear model's value needs only the mean utility, unless a nominee meets fresh rivals.
     linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
-    if plan.enumerates or (not plan.has_profiles and linear and integrator.program.model._pairwise):
+    if plan.enumerates or (not plan.has_profiles and linear and integrator.program.model.pairwise):
         return Reruns(None, [], None)
     few = plan.with_kinds(_FEW_KINDS)
     own = None

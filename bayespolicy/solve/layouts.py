@@ -36,7 +36,7 @@ def structure_of(fit: Fit, program: Program) -> Structure:
 
 def layout_warnings(program: Program, size: int) -> list[WarningRecord]:
     """For `size` products. Any program has a utility where one meets "none", so finding one says nothing."""
-    if size == 1 or program.layout.count(False) > 1 or program.model._vetted:
+    if size == 1 or program.layout.count(False) > 1 or program.model.vetted:
         return []
     text = (
         "The study's usual task sets one product against 'none', so the program does not say how products "

@@ -205,8 +205,8 @@ def facts_of(fit: Fit) -> FitFacts:
         covariance=partial(covariance, posterior.gaussian),
         clusters_only_delta=fit.covariance.startswith("cluster") and not fit.robust,
         settings={
-            "model": model._name,
-            "priors": model._priors(),
+            "model": model.name,
+            "priors": model.priors(),
             "method": fit.method,
             **({"method_reason": fit.method_reason} if fit.method_reason else {}),
             "draws": posterior.size,

@@ -105,7 +105,7 @@ def against_opponent(
     usual = (size, none) == (program.layout.count(False), True in program.layout)
     if none and True not in program.layout:  # only some tasks offered it
         program = as_shown(fit, size, True) or as_shown(fit, None, True) or program
-    elif not usual and not program.model._vetted:  # it may treat the study's other tasks otherwise
+    elif not usual and not program.model.vetted:  # it may treat the study's other tasks otherwise
         program = as_shown(fit, size, none) or program
     if opponent is not None and not opponents and not (rivals is not None and program.outcome.compares):
         raise InputError(

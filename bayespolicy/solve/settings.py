@@ -7,7 +7,7 @@ import numpy as np
 from bayespolicy._errors import InputError, quoted, require_choice
 from bayespolicy.data.conjoint import Conjoint, task_weights
 from bayespolicy.data.tasks import outcome_kind, usual_layout
-from bayespolicy.policy.penalties import KL, Penalty
+from bayespolicy.policy.penalties import KL, Penalty, usual_strength
 from bayespolicy.policy.solvers.settings import BaseSolver, Solver
 
 
@@ -34,7 +34,7 @@ def outcome_sd(data: Conjoint) -> float:
 def checked_penalty(penalty: object, data: Conjoint, scale: float = 1.0) -> Penalty:
     """The user's penalty, or the default, whose strength is multiplied by `scale`."""
     if penalty is None:
-        return KL(KL._usual_strength * outcome_sd(data) * scale)
+        return KL(usual_strength(KL) * outcome_sd(data) * scale)
     if not isinstance(penalty, Penalty):
         raise InputError(f"`penalty` must be bp.KL(strength) or bp.L2(strength), not {quoted(penalty)}.")
     return penalty

@@ -19,7 +19,8 @@ from bayespolicy.data.outcomes import kind_of
 from bayespolicy.data.tasks import Tasks, is_between_levels, outcome_kind, usual_layout
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitting import fit
-from bayespolicy.models.protocol import Model, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
+from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import Penalty
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
 from bayespolicy.readers.inferring.kinds import design_kind
@@ -78,8 +79,8 @@ def learn_in_folds(
     _check(data, aim, folds)
     outcome_model = None if model is None else as_outcome_model(model)
     if outcome_model is not None:
-        _, data = outcome_model._bind(data)  # so that all folds code a numeric group alike
-    is_regression = outcome_model is None or outcome_model._pairwise
+        _, data = outcome_model.bind(data)  # so that all folds code a numeric group alike
+    is_regression = outcome_model is None or outcome_model.pairwise
     if is_regression and fitting.get("method", "auto") in ("auto", "laplace"):
         fitting = {"draws": 100, **fitting}  # only the mode is used
     fold = (np.random.default_rng(seed).permutation(data.n_respondents) % folds)[data.tasks.respondent]

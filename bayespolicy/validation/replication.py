@@ -34,7 +34,8 @@ from bayespolicy.data.design import Design, design_to_json
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitting import fit
 from bayespolicy.inference.posterior import Posterior
-from bayespolicy.models.protocol import Model, as_outcome_model
+from bayespolicy.models.builtin import as_outcome_model
+from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.results.storage import as_json
 from bayespolicy.solve.settings import checked_penalty
@@ -295,7 +296,7 @@ def _settings(experiment: _Experiment, population: Conjoint, known: Result) -> d
         population.outcome.round(8),
     ]
     digest = hashlib.sha256(b"".join(np.asarray(array, dtype=float).tobytes() for array in arrays))
-    if model is not None and not as_outcome_model(model)._vetted:
+    if model is not None and not as_outcome_model(model).vetted:
         model = inspect_program(model, population).fingerprint
     return {
         "version": __version__,

@@ -26,7 +26,7 @@ from bayespolicy.data.design import space_of
 from bayespolicy.data.restrictions import Forbidden
 from bayespolicy.data.space import Distribution
 from bayespolicy.models.protocol import Model
-from bayespolicy.policy.penalties import KL, Penalty
+from bayespolicy.policy.penalties import KL, Penalty, at_strength, usual_strength
 from bayespolicy.solve.goal import Goal, Opponent
 from bayespolicy.solve.settings import outcome_sd
 from bayespolicy.validation.cross_fitting import NOT_IN_FOLDS, few_tasks, fit_options, interval_columns
@@ -177,7 +177,7 @@ def _penalties(penalty: Any, strengths: Any, unit: float) -> list[Penalty]:
         )
     given = [] if is_class else [example.strength]
     if isinstance(strengths, Integral | None):
-        centre = example._usual_strength * unit if is_class else example.strength
+        centre = usual_strength(example) * unit if is_class else example.strength
         count = _STRENGTHS if strengths is None else require_count("strengths", strengths, 2)
         tried = {float(f"{strength:.3g}") for strength in centre * np.geomspace(*_REACH, count)}
     elif np.ndim(strengths) == 1 and len(strengths):
@@ -186,7 +186,7 @@ def _penalties(penalty: Any, strengths: Any, unit: float) -> list[Penalty]:
         raise InputError(
             f"`strengths` must be a list of strengths, or how many to try, not {quoted(strengths)}."
         )
-    return [example._at(strength) for strength in sorted(tried)]
+    return [at_strength(example, strength) for strength in sorted(tried)]
 
 
 def _path(found: Folds, is_game: bool, prob: float) -> pd.DataFrame:

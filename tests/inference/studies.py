@@ -14,6 +14,7 @@ import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.whitening import regression_target
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.coding import coding
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
@@ -131,7 +132,7 @@ def assert_recovers(table, truth, closeness=0.06):
 
 def assert_whitened_is_the_program(model, data):
     """The two log densities differ by the change of variables, and by a constant."""
-    model, data = model._bind(data)
+    model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
     with jax.enable_x64():
         target, density = regression_target(RegressionMode(model, data), program), Density(program, data)

@@ -22,7 +22,9 @@ from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.regression import likelihood, network
 from bayespolicy.inference.regression.aliasing import aliasing_warnings
 from bayespolicy.models import Linear, Logit, Transformer
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.likelihood import logit_likelihood, predictor_of
+from bayespolicy.models.transformer import TransformerProgram
 from tests.inference.studies import (
     DESIGN,
     additive,
@@ -93,7 +95,7 @@ def test_the_fast_likelihood_is_the_programs_for_every_kind_of_choice():
     assert {type(outcome_kind(data.tasks)) for data in studies} == {kind for kind in ours if kind.is_choice}
     for data in studies:
         fast = likelihood.Likelihood(Logit("none"), data)
-        utility = Logit("none")._features(data.tasks).sum(axis=-1)
+        utility = as_outcome_model(Logit("none")).features(data.tasks).sum(axis=-1)
 
         def own(utility, data=data):
             predictor = predictor_of(outcome_kind(data.tasks), utility)
@@ -215,7 +217,7 @@ def test_laplace_gives_a_users_logit_the_same_sandwich_on_ties():
 
 @pytest.mark.parametrize("data", [tied(study(respondents=4)), thinned(study(respondents=4, alternatives=4))])
 def test_the_transformer_is_trained_on_the_same_likelihood(data, monkeypatch):
-    monkeypatch.setattr(Transformer, "_network", lambda self, weights, tasks: tasks.onehot)
+    monkeypatch.setattr(TransformerProgram, "network", lambda self, weights, tasks: tasks.onehot)
     utility = additive(data.tasks) + data.tasks.onehot @ np.arange(8.0) / 8**0.5
     batch = (data.tasks, additive(data.tasks), data.outcome, np.ones(data.n_tasks))
     with jax.enable_x64():

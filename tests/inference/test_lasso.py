@@ -6,6 +6,7 @@ import bayespolicy as bp
 from bayespolicy.inference.regression.lasso import GroupLasso
 from bayespolicy.inference.regression.likelihood import Likelihood
 from bayespolicy.models import Linear, Logit
+from bayespolicy.models.builtin import as_outcome_model
 from tests.inference.studies import additive, quiet_fit, study
 
 
@@ -44,10 +45,10 @@ def test_a_split_estimates_on_the_other_respondents_and_needs_no_warning():
 def test_the_solution_meets_the_optimality_conditions():
     data = study(with_a_pair)
     group = np.repeat([0, 1, 2, 3], [5, 2, 2, 4])
-    lasso = GroupLasso(Likelihood(Logit("full"), data), group, np.ones((data.n_tasks, 1)))
+    lasso = GroupLasso(Likelihood(as_outcome_model(Logit("full")), data), group, np.ones((data.n_tasks, 1)))
     penalty = 0.4 * lasso.largest
     lasso.solve(penalty, tolerance=1e-9)
-    features = Logit("full")._features(data.tasks)
+    features = as_outcome_model(Logit("full")).features(data.tasks)
     x, found = (features[:, 0] - features[:, 1]) @ lasso.axes, lasso.whitened[:, 0]
     gradient = (data.outcome - expit(x @ found)) @ x / len(x)
     np.testing.assert_allclose(gradient[group == 0], 0, atol=1e-7)

@@ -16,6 +16,7 @@ import bayespolicy as bp
 from bayespolicy.data.conjoint import profile_outcomes, task_weights
 from bayespolicy.inference.regression import likelihood
 from bayespolicy.models import Linear, Logit
+from bayespolicy.models.builtin import as_outcome_model
 from tests.inference.studies import DESIGN, WORTH, additive, quiet_fit, study, weighted
 
 
@@ -156,7 +157,7 @@ def test_held_out_log_loss_on_ono_and_burden(presidential):
 def test_the_slope_is_that_of_the_whole_expansion(model, form, held, monkeypatch):
     if not held:
         monkeypatch.setattr(likelihood, "_KEPT", 0)
-    whole = likelihood.Likelihood(*model._bind(weighted(study(**form))))
+    whole = likelihood.Likelihood(*as_outcome_model(model).bind(weighted(study(**form))))
     coefficients = np.random.default_rng(0).normal(0, 0.3, whole.size)
     for quick, slow in zip(whole.slope(coefficients), whole.expand(coefficients), strict=False):
         np.testing.assert_allclose(quick, slow, atol=1e-9)

@@ -7,6 +7,7 @@ import pytest
 
 import bayespolicy as bp
 from bayespolicy.models import Linear, Logit
+from bayespolicy.models.builtin import program_of
 from tests.inference.studies import quiet_fit, study
 
 pytestmark = pytest.mark.arviz
@@ -51,11 +52,11 @@ def test_one_that_overrides_the_program_is_fitted_and_saved_as_a_users_program(t
     with pytest.raises(bp.InputError, match="your own program 'Mirrored'"):
         bp.load(tmp_path / "fit.nc")
     loaded = bp.load(tmp_path / "fit.nc", Mirrored("none"))
-    assert loaded.model._unit == fit.model._unit == data.outcome.std()
+    assert program_of(loaded.model).unit == program_of(fit.model).unit == data.outcome.std()
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
 
 
 def test_draws_made_elsewhere_leave_it_as_it_was_sampled(tmp_path):
     draws = {"mirrored": np.ones((1, 2, 6)), "noise": np.ones((1, 2))}
     bp.Fit.from_draws(Mirrored("none"), study(alternatives=1), draws).save(tmp_path / "fit.nc")
-    assert bp.load(tmp_path / "fit.nc", Mirrored("none")).model._unit == 1
+    assert program_of(bp.load(tmp_path / "fit.nc", Mirrored("none")).model).unit == 1

@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density
 
 import bayespolicy as bp
 from bayespolicy.models import Hierarchical, Linear, Logit, Mixture, Transformer
-from bayespolicy.models.builtin import Builtin
+from bayespolicy.models.builtin import as_outcome_model, program_from_json
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
 from tests.inference.studies import study
@@ -69,7 +69,7 @@ def test_draws_made_elsewhere_keep_the_units_in_which_they_were_made():
 def test_a_studys_own_tasks_give_what_traced_ones_do(model, form):
     """Both models take a faster route for NumPy tasks, here with respondents shuffled and of unequal size."""
     data = study(respondents=12, **form).take(np.random.default_rng(0).permutation(60)[:45])
-    model, data = model._bind(data)
+    model, data = as_outcome_model(model).bind(data)
     with jax.enable_x64():
         density = Density(inspect_program(model, data), data)
 
@@ -99,11 +99,11 @@ def test_the_shifts_that_a_summary_shows_are_those_that_predict(model):
 @pytest.mark.parametrize("model", [*EVERY, Logit("lasso", split=0.5)], ids=name)
 def test_the_saved_form_keeps_what_was_taken_from_the_study(model):
     data = study(respondents=12, alternatives=2 if isinstance(model, Logit) else 1)
-    bound = model._bind(data)[0]
-    again = Builtin._from_json(bound._to_json())
-    assert (again, again._unit, hash(again)) == (bound, bound._unit, hash(bound))
-    assert str(again).startswith(repr(model))
-    assert " ~ " in str(again)
+    bound = as_outcome_model(model).bind(data)[0]
+    again = program_from_json(bound.to_json())
+    assert (again, again.unit, hash(again)) == (bound, bound.unit, hash(bound))
+    assert str(again.given).startswith(repr(model))
+    assert " ~ " in str(again.given)
 
 
 @pytest.mark.parametrize("model", RICH, ids=name)
@@ -142,4 +142,4 @@ def test_bad_sizes():
 
 def test_a_later_release_s_setting_is_not_ignored():
     with pytest.raises(bp.InputError, match="unknown setting 'tails'"):
-        bp.models.Logit._from_json('{"name": "Logit", "settings": {"tails": "heavy"}}')
+        program_from_json('{"name": "Logit", "settings": {"tails": "heavy"}}')

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 import bayespolicy as bp
 from bayespolicy.data.design import design_from_json, design_to_json, space_of
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.programs.contract import inspect_program
 
 TASKS = 800
@@ -77,7 +78,7 @@ def test_slopes_are_those_of_statsmodels_in_the_factors_own_unit(fit):
         bp.models.Linear(),
         bp.models.Hierarchical(),
         bp.models.Mixture(2, interactions="shrunk"),
-        bp.models.Transformer(4, 1)._with(_three_way=True),
+        replace(as_outcome_model(bp.models.Transformer(4, 1)), three_way=True).given,
         pieces,
     ],
     ids=lambda model: type(model).__name__,

@@ -21,6 +21,7 @@ from bayespolicy.models import (
     part_worths,
     respondent_effects,
 )
+from bayespolicy.models.builtin import as_outcome_model
 from tests.inference.studies import DESIGN, study
 from tests.models.studies import hiding, padded, random_parameters, ranked, run, with_tasks
 
@@ -50,7 +51,7 @@ def test_they_make_the_logit_and_show_what_predicts(data):
     params = random_parameters(Logit(), data)
     (ours,), (theirs,) = run(shrunk_logit, params, data), run(Logit(), params, data)
     assert ours["density"] == pytest.approx(theirs["density"], rel=1e-12)
-    effects = Logit()._effects(data.tasks)
+    effects = as_outcome_model(Logit()).effects(data.tasks)
     for name in ("main", "interaction"):
         expected = effects[name].matrix @ params[f"{name}_raw"] * params[f"{name}_scale"]
         np.testing.assert_allclose(ours[name], expected, atol=1e-12)
@@ -68,7 +69,7 @@ def test_they_make_the_hierarchical_model_and_show_what_predicts():
     columns = np.concatenate([data.tasks.onehot, data.tasks.is_none[..., None]], axis=-1)
     own = (ours["main"] + ours["own"])[data.tasks.respondent]
     np.testing.assert_allclose(np.einsum("tal,tl->ta", columns, own), ours["utility"], atol=1e-10)
-    effects = model._effects(data.tasks)
+    effects = as_outcome_model(model).effects(data.tasks)
     draws = {site: value[None, None] for site, value in params.items()}
     np.testing.assert_allclose(ours["own_shift"].ravel(), effects["covariate"].derive(draws)[0, 0])
     root = effects["main"].matrix @ np.diag(params["spread"]) @ params["correlation"]

@@ -11,6 +11,7 @@ from scipy.special import expit, log_softmax
 
 import bayespolicy as bp
 from bayespolicy._compile import jit
+from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.programs.classes import class_log_joint, in_slots
 from bayespolicy.programs.contract import inspect_program
 from tests.inference import studies
@@ -75,7 +76,7 @@ def test_a_program_that_reads_a_table_of_its_own_keeps_the_order_of_its_tasks(us
 @pytest.mark.parametrize("alternatives", [3, 17])
 def test_a_mixture_has_the_conditional_logit_in_each_cluster(alternatives):
     data = studies.study(respondents=6, alternatives=alternatives).take(np.arange(2, 29))
-    model, data = bp.models.Mixture(2)._bind(data)
+    model, data = as_outcome_model(bp.models.Mixture(2)).bind(data)
     features = studies.contrasts(data.tasks)
     worths = np.random.default_rng(1).normal(0, 2, (features.shape[-1], 2))
     found, _ = totals(model, data, {"main_raw": worths, "membership_raw": np.log([[0.3, 0.7]])})

@@ -53,7 +53,7 @@ def rescaled(curvature: Curvature, posterior: Posterior, progress: bool) -> Post
                 notes.append(WarningRecord("partly_rescaled", text))
         else:
             # Chains may number a program's latent classes differently, and then share no curvature.
-            apart = density.program.discrete and not density.program.model._class_sites
+            apart = density.program.discrete and not density.program.model.class_sites
             for points in positions if apart else [flat]:
                 _by_curvature(curvature, points, bar)
         posterior = posterior.rescaled_to(density.draws(positions))

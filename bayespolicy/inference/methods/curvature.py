@@ -73,7 +73,7 @@ class Curvature:
     def scales(self) -> list[str]:
         """The sites that set the spread of others, so that the joint mode says nothing about them."""
         density = self.density
-        if density.program.model._vetted:
+        if density.program.model.vetted:
             return [name for name in density.shared if name.endswith("_scale")]
         if len(density.shared) < 2:
             return []

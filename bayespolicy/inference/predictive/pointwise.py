@@ -101,7 +101,7 @@ def likelihood_weights(program: Program, posterior: Posterior, data: Conjoint) -
             mask_of(site["fn"]) * (1.0 if site["scale"] is None else site["scale"]), tasks.size
         )
 
-    if program.model._vetted:
+    if program.model.vetted:
         return np.ones(data.n_tasks)
     params = {**posterior.fixed, **take(shared_draws(program, posterior.flat()), 0)}
     with jax.enable_x64():

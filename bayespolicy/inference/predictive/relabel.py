@@ -54,7 +54,7 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
 
 def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Posterior:
     """A built-in model's draws with their classes in one order, from the largest; a user's as they are."""
-    sites = [site for site in program.model._class_sites if site in posterior.draws]
+    sites = [site for site in program.model.class_sites if site in posterior.draws]
     if not sites:
         return posterior
     order = class_order(program, posterior, data)

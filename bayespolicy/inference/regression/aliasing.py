@@ -5,6 +5,8 @@ the interactions only if ``rank [M Z] = rank M + rank Z``. Where they cannot, a 
 takes a share of every main effect, and more respondents do not give it back.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayespolicy._errors import WarningRecord
@@ -30,7 +32,7 @@ def without_aliased_pairs(reduction: Reduction) -> Reduction:
         return reduction
     if reduction.model is not reduction.regression:
         return reduction._replace(warnings=(*reduction.warnings, _KEPT_PAIRS))
-    regression = regression._with(interactions="none")
+    regression = replace(regression, interactions="none")
     text = (
         f"{_CAUSE}, so the model is {regression!r}: it assumes that there are none. If the design was "
         "built to estimate some pairs of factors, list them in `interactions`."
@@ -41,7 +43,7 @@ def without_aliased_pairs(reduction: Reduction) -> Reduction:
 
 def aliasing_warnings(model: OutcomeModel, tasks: Tasks) -> tuple[WarningRecord, ...]:
     """For a model that is no regression, and keeps its interactions whatever the design."""
-    return (_KEPT_PAIRS,) if model._shrinks_pairs and _aliased(tasks) else ()
+    return (_KEPT_PAIRS,) if model.shrinks_pairs and _aliased(tasks) else ()
 
 
 def _aliased(tasks: Tasks) -> bool:
@@ -55,13 +57,13 @@ def _aliased(tasks: Tasks) -> bool:
     sets = np.sort(profiles, axis=1) @ rng.integers(2**62, size=profiles.shape[1])
     comparisons = max(profiles.shape[1] - 1, 1)
     distinct = min(_closed_set(profiles[tasks.available]), _closed_set(sets) * comparisons)
-    model = Regression("full")
-    pairs = len(model._coding(tasks).left) if distinct <= _MOST_DISTINCT else 0
+    model = Regression(interactions="full")
+    pairs = len(model.coding(tasks).left) if distinct <= _MOST_DISTINCT else 0
     if not pairs or distinct > 4 * (pairs + len(tasks.design.labels)):
         return False
     firsts = np.sort(np.unique(sets, return_index=True)[1])
     tasks = tasks.take(firsts[: 10 * int(distinct)])
-    features = model._features(tasks)
+    features = model.features(tasks)
     if outcome_kind(tasks).compares:
         features = features - features.mean(axis=1, keepdims=True, where=tasks.available[..., None])
     matrix = features[tasks.available]

@@ -56,17 +56,17 @@ def select_pairs(model: Regression, data: Conjoint, sampling: Sampling) -> Reduc
     if model.split is not None:
         chosen = (rng.permutation(data.n_respondents) < count)[data.tasks.respondent]
         choosing, refitting = data.take(chosen), data.take(~chosen)
-    full = replace(model, interactions="full", groups=None, stages=None, split=None)._with(_unit=model._unit)
-    code = full._coding(data.tasks)
+    full = replace(model, interactions="full", groups=None, stages=None, split=None)
+    code = full.coding(data.tasks)
     factors = data.design.factors
     pairs, member = np.unique(code.factor[np.stack([code.left, code.right], 1)], axis=0, return_inverse=True)
     if len(pairs):
-        size = sum(term.size for term in full._terms(data.tasks))
+        size = sum(term.size for term in full.terms(data.tasks))
         limits.enforce("Coefficients", size, limits.COEFFICIENTS, "Name the pairs, or use fewer levels.")
         group = np.append(np.zeros(size - len(code.left), dtype=int), 1 + member.ravel())
         fold = rng.permutation(count)[choosing.tasks.respondent] % _FOLDS
         pairs = pairs[_selected(Likelihood(full, choosing), group, fold, sampling.progress)[1:]]
-    model = model._with(_selected=tuple((factors[f], factors[g]) for f, g in pairs))
+    model = replace(model, selected=tuple((factors[f], factors[g]) for f, g in pairs))
     return Reduction(model, model, refitting, {}, (_CONDITIONAL,) if model.split is None else ())
 
 
@@ -146,7 +146,7 @@ class GroupLasso:
             run = (run + 1) * (((moved - ahead) * change).sum(axis=0) > 0)  # momentum restarts on a turn
             self.whitened = moved
             ahead = moved + run / (run + 3) * change
-            if error < tolerance * self.step * self.likelihood.model._unit:
+            if error < tolerance * self.step * self.likelihood.model.unit:
                 break
         return pointwise
 

@@ -51,11 +51,11 @@ class Likelihood:
         self.model = model
         self.data = data
         self.weights = task_weights(data)
-        self.linear = model._gaussian
+        self.linear = model.gaussian
         self.kind = outcome_kind(data.tasks)
         # Half of each outcome's squared error exceeds that of 0.5 by this much.
         self.tie_variance = 0.25 * (data.outcome == 0.5) * self.kind.is_pair
-        self.size = sum(term.size for term in model._terms(data.tasks))
+        self.size = sum(term.size for term in model.terms(data.tasks))
         # Chunks end where respondents do, so that each respondent's score is whole.
         order = np.argsort(data.tasks.respondent, kind="stable")
         starts = np.flatnonzero(np.diff(data.tasks.respondent[order], prepend=-1))
@@ -84,14 +84,14 @@ class Likelihood:
         if self._kept is not None:
             pointwise, gradients = self.gradients(coefficients[:, None], self.weights[:, None])
             return float(self.weights @ pointwise[:, 0]), gradients[:, 0]
-        code = self.model._coding(self.data.tasks)
+        code = self.model.coding(self.data.tasks)
         value = 0.0
         gradient = np.zeros(self.size)
-        paired = np.r_[spans(self.model._terms(self.data.tasks)).get("interaction", slice(0))]
+        paired = np.r_[spans(self.model.terms(self.data.tasks)).get("interaction", slice(0))]
         others = np.delete(np.arange(self.size), paired)
         sides = self._compared(np.eye(self.data.n_alternatives))  # from utilities to predictors
         for rows in self._rows:
-            plain = self.model._features(self.data.tasks.take(rows), interactions=False)
+            plain = self.model.features(self.data.tasks.take(rows), interactions=False)
             plain = plain.reshape(-1, len(others))
             mains = plain[:, : len(code.factor)]
             utility = plain @ coefficients[others] + code.interaction_utility(mains, coefficients[paired], np)
@@ -173,7 +173,7 @@ class Likelihood:
         if self._kept is not None:
             return self._kept[number]
         rows = self._rows[number]
-        return _Chunk(rows, self._compared(self.model._features(self.data.tasks.take(rows))))
+        return _Chunk(rows, self._compared(self.model.features(self.data.tasks.take(rows))))
 
     def _compared(self, values: np.ndarray) -> np.ndarray:
         """``[row, alternative, ...]`` values, with a pair's two replaced by their difference."""

@@ -37,8 +37,8 @@ class RegressionMode:
     def __init__(self, model: Regression, data: Conjoint, progress: bool = False) -> None:
         self.model = model
         self.data = data
-        self.unit = model._unit
-        self.terms = model._terms(data.tasks)
+        self.unit = model.unit
+        self.terms = model.terms(data.tasks)
         self.spans = spans(self.terms)
         size = sum(term.size for term in self.terms)
         if not size:
@@ -263,7 +263,7 @@ class RegressionMode:
         self.warnings.append(WarningRecord(code, text))
 
     def _names(self, columns: Any) -> str:
-        code = self.model._coding(self.data.tasks)
+        code = self.model.coding(self.data.tasks)
         factors = self.data.design.factors
         mains = [factors[f] for f in code.factor] + ["the constant"] * (self.terms[0].size - len(code.factor))
         names = mains + [f"{mains[i]} × {mains[j]}" for i, j in zip(code.left, code.right, strict=True)]

@@ -27,7 +27,7 @@ from bayespolicy.models.coding import coded_sizes
 from bayespolicy.models.likelihood import logit_likelihood, predictor_of
 from bayespolicy.models.protocol import Reduction
 from bayespolicy.models.three_way import n_three_way
-from bayespolicy.models.transformer import LastLayer, Transformer
+from bayespolicy.models.transformer import LastLayer, TransformerProgram
 
 _HELD_OUT = 0.2
 _BATCH = 64  # tasks
@@ -43,7 +43,7 @@ _UNFINISHED = WarningRecord(
 )
 
 
-def train_encoder(model: Transformer, data: Conjoint, sampling: Sampling) -> Reduction:
+def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling) -> Reduction:
     """The regression on the trained encoder's features.
 
     The network learns what the pairwise path leaves over. Unless that clearly helps on held-out
@@ -52,15 +52,15 @@ def train_encoder(model: Transformer, data: Conjoint, sampling: Sampling) -> Red
     """
     from bayespolicy.models.encoder import n_weights
 
-    model = model._with(_three_way=False)
+    model = replace(model, three_way=False)
     rng = np.random.default_rng(sampling.seed)
     unit = data.tasks.respondent if data.n_respondents >= 10 else np.arange(data.n_tasks)
     if unit.max() < 9:
         raise InputError("The Transformer needs at least 10 tasks, to hold some out. Use `models.Logit()`.")
     held = rng.permutation(unit.max() + 1)[unit] < _HELD_OUT * (unit.max() + 1)
-    path = model._last_layer(data.tasks, None)
+    path = model.last_layer(data.tasks, None)
     pairwise = _mode(path, data.take(~held), sampling)
-    offset = in_batches(lambda tasks: path._features(tasks) @ pairwise.coefficients, data.tasks, _CHUNK)
+    offset = in_batches(lambda tasks: path.features(tasks) @ pairwise.coefficients, data.tasks, _CHUNK)
     outcome = data.outcome
     if pairwise.likelihood.linear:  # in units of the noise
         outcome = (outcome - offset[:, 0]) / pairwise.noise
@@ -72,8 +72,8 @@ def train_encoder(model: Transformer, data: Conjoint, sampling: Sampling) -> Red
         pointwise = in_batches(log_likelihood, take(study, held), _CHUNK)
         return np.bincount(np.unique(unit[held], return_inverse=True)[1], pointwise)
 
-    encoder = rng.standard_normal(n_weights(model._shape(data.tasks))).astype(np.float32)
-    last = np.zeros(sum(term.size for term in model._network_terms(data.tasks)), dtype=np.float32)
+    encoder = rng.standard_normal(n_weights(model.shape(data.tasks))).astype(np.float32)
+    last = np.zeros(sum(term.size for term in model.network_terms(data.tasks)), dtype=np.float32)
     training = np.flatnonzero(~held)
     warnings = []
     with jax.enable_x64(False), progress_bar("Training", None, sampling.progress, "steps") as bar:
@@ -104,18 +104,18 @@ def train_encoder(model: Transformer, data: Conjoint, sampling: Sampling) -> Red
             partial(compiled(_features, static=(0,)), model, weights), _anonymous(tasks), _CHUNK
         )
 
-    model = model._with(_three_way=n_three_way(coded_sizes(data.design)) > 0)
-    regression = model._last_layer(data.tasks, network)
+    model = replace(model, three_way=n_three_way(coded_sizes(data.design)) > 0)
+    regression = model.last_layer(data.tasks, network)
     fixed = {"encoder": weights}
-    if model._three_way and best > -np.inf:
-        scale = _mode(model._last_layer(data.tasks, None), data, sampling).scales["three_way"]
-        regression = regression._with(three_way_scale=scale)
+    if model.three_way and best > -np.inf:
+        scale = _mode(model.last_layer(data.tasks, None), data, sampling).scales["three_way"]
+        regression = replace(regression, three_way_scale=scale)
         fixed["three_way_scale"] = np.asarray(scale)
     return Reduction(model, regression, data, fixed, tuple(warnings))
 
 
 def _mode(regression: LastLayer, data: Conjoint, sampling: Sampling) -> RegressionMode:
-    with small_matrices(sum(term.size for term in regression._terms(data.tasks))):
+    with small_matrices(sum(term.size for term in regression.terms(data.tasks))):
         return RegressionMode(regression, data, sampling.progress)
 
 
@@ -124,7 +124,7 @@ def _anonymous(tasks: Tasks) -> Tasks:
     return replace(tasks, respondent=np.zeros(tasks.size, dtype=np.int32), n_respondents=1)
 
 
-def _optimiser(model: Transformer | None = None) -> Any:
+def _optimiser(model: TransformerProgram | None = None) -> Any:
     import optax
 
     rate = _RATE if model is None else _RATE * min(1, (2 / model.depth) ** 0.5)
@@ -135,14 +135,14 @@ def _start(params: Any) -> Any:
     return _optimiser().init(params)
 
 
-def _features(model: Transformer, weights: Array, tasks: Tasks) -> Array:
-    return model._network(weights, tasks)
+def _features(model: TransformerProgram, weights: Array, tasks: Tasks) -> Array:
+    return model.network(weights, tasks)
 
 
-def _log_likelihood(model: Transformer, params: Any, batch: Any) -> Array:
+def _log_likelihood(model: TransformerProgram, params: Any, batch: Any) -> Array:
     encoder, last = params
     tasks, offset, outcome, weights = batch
-    utility = offset + model._network(encoder, tasks) @ last / len(last) ** 0.5
+    utility = offset + model.network(encoder, tasks) @ last / len(last) ** 0.5
     if not outcome_kind(tasks).is_choice:
         return -weights * (outcome - utility[:, 0]) ** 2 / 2
     return weights * logit_likelihood(tasks, predictor_of(outcome_kind(tasks), utility), outcome).log_prob(
@@ -150,7 +150,7 @@ def _log_likelihood(model: Transformer, params: Any, batch: Any) -> Array:
     )
 
 
-def _advance(model: Transformer, state: Any, batches: Any, share: Array) -> Any:
+def _advance(model: TransformerProgram, state: Any, batches: Any, share: Array) -> Any:
     import optax
 
     def loss(params: Any, batch: Any) -> Array:

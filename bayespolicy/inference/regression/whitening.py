@@ -122,7 +122,7 @@ def _whitening(mode: RegressionMode) -> _Whitening:
         shrunk.append(_Shrunk(axes, np.maximum(spectrum, 0), own, *_placed(mode, term)))
     noise = main = None
     if mode.likelihood.linear:
-        noise = np.array([mode.noise, (2 * mode.freedom) ** -0.5, mode.model._noise_sd()])
+        noise = np.array([mode.noise, (2 * mode.freedom) ** -0.5, mode.model.noise_sd()])
     if first is not None:
         spectrum, axes = np.linalg.eigh(information[np.ix_(plain, plain)])
         main = _Shrunk(axes, np.maximum(spectrum, 0), axes.T @ shift[plain], *_placed(mode, first))

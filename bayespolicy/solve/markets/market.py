@@ -120,7 +120,7 @@ def market_of(fit: Fit, size: int, none: bool, drawn_alike: bool = False) -> Mar
     if not program.study_outcome.compares:
         return Market(program, none=True)
     carries_over = fit._structure.utility and program.link == "logit" and none <= (True in program.layout)
-    if (usual and fit._structure.utility) or (carries_over and program.model._vetted):
+    if (usual and fit._structure.utility) or (carries_over and program.model.vetted):
         return Market(program, none)
     # A user's program may have a utility in the usual task, and yet treat the study's other tasks otherwise.
     if shown := as_shown(fit, size, none):
