@@ -94,7 +94,7 @@ def test_the_fast_likelihood_is_the_programs_for_every_kind_of_choice():
     ours = {kind for kind in descendants(OutcomeKind) if kind.__module__.startswith("bayespolicy.")}
     assert {type(outcome_kind(data.tasks)) for data in studies} == {kind for kind in ours if kind.is_choice}
     for data in studies:
-        fast = likelihood.Likelihood(Logit("none"), data)
+        fast = likelihood.Likelihood(as_outcome_model(Logit("none")), data)
         utility = as_outcome_model(Logit("none")).features(data.tasks).sum(axis=-1)
 
         def own(utility, data=data):
