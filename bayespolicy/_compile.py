@@ -1,71 +1,57 @@
-"""Compiling safely, and with the effort that a function's work repays. Every top-level `jit` is made here.
+"""Compiling and running safely. Every top-level `jit` is made here, and no global setting changes.
 
 On a CPU, XLA's YNNPACK fusions are turned off: in jaxlib 0.10.2 they return wrong numbers, without an
-error, for a batched product with a broadcast operand, which is what vmapping a program produces. And XLA's
-defaults spend several seconds on a kernel that then runs for milliseconds. Options are given per
-function, so no global setting changes.
+error, for a batched product with a broadcast operand, which is what vmapping a program produces.
 """
 
-import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import jaxlib.version
 import numpy as np
-from jax._src.config import persistent_cache_min_compile_time_secs  # JAX's only switch for one thread
 
-_LIGHT = 2**22  # numbers, below which unoptimised code finishes sooner than optimising it would
+from bayespolicy._errors import InputError
+
+_NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_YNNPACK_MENDED = (0, 12, 2)  # the oldest jaxlib that was seen to give the right numbers with it
+_FASTER = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    # The first makes two slower kernels of each sum. The second shares out cores that are busy already.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+}
 _WRONG_PRECISION = ("jaxpr with verifier errors", "buffer with incompatible size", "to have the same dtypes")
 _T = TypeVar("_T")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def jit(
-    function: Callable[..., Any],
-    light: bool = False,
-    data_free: bool = False,
-    heavy: bool = False,
-    **settings: Any,
-) -> Any:
-    """`jax.jit`, for a function that is not called inside another.
+def jit(function: Callable[..., Any], **settings: Any) -> Any:
+    """`jax.jit`, for a function that is not called inside another."""
 
-    `light` skips optimisation. `heavy` is for minutes of work: it takes twice as long, for faster code.
+    @wraps(function)
+    def traced(*arguments: Any, **named: Any) -> Any:
+        _MAPS.may_have_grown = True
+        return function(*arguments, **named)
 
-    Compiled code holds the arrays that a function closes over, which may be a study's answers. So only a
-    function that is `data_free`, and takes all data as arguments, may enter a cache on disk.
-    """
-    return _Jitted(jax.jit(function, compiler_options=_options(light, heavy), **settings), data_free)
+    @cache
+    def for_platform(platform: str) -> Any:
+        return jax.jit(traced, compiler_options=_cpu_options() if platform == "cpu" else None, **settings)
 
+    def call(*arguments: Any, **named: Any) -> Any:
+        return in_right_precision(partial(for_platform(devices()[0].platform), *arguments, **named))
 
-class _Jitted:
-    """A compiled function that keeps off the disk if it must."""
-
-    def __init__(self, function: Any, data_free: bool) -> None:
-        self.function = function
-        self.data_free = data_free
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        with self._caching():
-            return in_right_precision(partial(self.function, *arguments, **named))
-
-    def ahead(self, *arguments: Any) -> Any:
-        """Compile for arguments of these shapes, and give the shapes of the outputs."""
-        with self._caching():
-            return self.function.lower(*arguments).compile().out_info
-
-    def _caching(self) -> AbstractContextManager[Any]:
-        return nullcontext() if self.data_free else persistent_cache_min_compile_time_secs(math.inf)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.function, name)
+    return call
 
 
 @cache
-def compiled(function: Callable[..., Any], light: bool = False, static: tuple[int, ...] = ()) -> Any:
-    """`jit` of a module's function, made on first use since it starts JAX's backend."""
-    return jit(function, light, data_free=True, static_argnums=static)
+def compiled(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Any:
+    """The one `jit` of a module's function, whose code all its callers share."""
+    return jit(function, static_argnums=static)
 
 
 def traced_once(function: _Function) -> _Function:
@@ -76,11 +62,28 @@ def traced_once(function: _Function) -> _Function:
     return cast(_Function, jax.jit(function))
 
 
+def devices() -> tuple[Any, ...]:
+    """Those to work on: the one that `jax.default_device` names, or else all."""
+    chosen = jax.config.jax_default_device
+    if isinstance(chosen, str):
+        chosen = jax.local_devices(backend=chosen)[0]
+    return tuple(jax.devices()) if chosen is None else (chosen,)
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Work in float64, on a device that has it and with room for new compiled code."""
+    _MAPS.make_room()
+    with jax.enable_x64():
+        _require_float64(devices()[0])
+        yield
+
+
 def in_right_precision(work: Callable[[], _T]) -> _T:
     """Do some work, and do it again if it met a stale copy of an array.
 
-    jaxlib 0.10.2 reuses a NumPy array's float32 copy in float64 work, for as long as any compiled code holds
-    that copy, as a user's own sampler does. Dropping the compiled code drops the copy.
+    JAX reuses a NumPy array's float32 copy in float64 work, for as long as any compiled code holds that
+    copy, as a user's own sampler does. Dropping the compiled code drops the copy.
     """
     try:
         return work()
@@ -91,30 +94,75 @@ def in_right_precision(work: Callable[[], _T]) -> _T:
     return work()
 
 
-def is_light(work: int) -> bool:
-    """Whether a function that passes over this many numbers, once, is best left unoptimised."""
-    return work <= _LIGHT
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether an error, or one that caused it, is Python's or XLA's lack of memory."""
+    if error is None:
+        return False
+    signs = ("RESOURCE_EXHAUSTED", "Out of memory")
+    from_xla = isinstance(error, RuntimeError | ValueError) and any(sign in str(error) for sign in signs)
+    return from_xla or isinstance(error, MemoryError) or is_out_of_memory(error.__cause__)
+
+
+class _MemoryMaps:
+    """Linux allows a process only so many. Compiled code holds some, and XLA crashes when none is left."""
+
+    def __init__(self) -> None:
+        self.may_have_grown = False
+        self.kept = 0  # those that were still in use when the code was last dropped
+
+    def make_room(self) -> None:
+        """Drop all compiled code once it has taken half of the room that there was."""
+        if not self.may_have_grown:
+            return
+        self.may_have_grown = False
+        try:
+            limit = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+            used = self._used()
+        except OSError:  # another system
+            return
+        self.kept = min(self.kept, used)
+        if used > (self.kept + limit) / 2:
+            jax.clear_caches()
+            gc.collect()
+            self.kept = self._used()
+
+    def _used(self) -> int:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+_MAPS = _MemoryMaps()
 
 
 @cache
-def _options(light: bool, heavy: bool = False) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    wanted = {
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        "xla_backend_optimization_level": 0 if light else 1,
-        "xla_cpu_use_fusion_emitters": heavy,
-        # The first makes two slower kernels of each sum. The second shares out cores that are busy already.
-        "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-    }
-    if light:  # dividing the code among threads would take longer than they save
-        wanted["xla_cpu_parallel_codegen_split_count"] = 1
-    return {name: value for name, value in wanted.items() if _accepted(name, value)}
+def _require_float64(device: Any) -> None:
+    step = np.finfo(np.float64).eps
+    try:
+        with jax.ensure_compile_time_eval():
+            has_it = np.asarray(jax.lax.add(np.float64(1), step)).item() == 1 + step
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        has_it = False
+    if not has_it:
+        raise InputError(
+            f"JAX's device, {device}, cannot compute in float64, which the intervals need. Work on the CPU: "
+            "set the environment variable JAX_PLATFORMS=cpu, or use `with jax.default_device('cpu')`."
+        )
 
 
 @cache
-def _accepted(name: str, value: Any) -> bool:
+def _cpu_options() -> dict[str, Any]:
     """XLA's options come and go between releases."""
+    options = {name: value for name, value in (_NO_YNNPACK | _FASTER).items() if _accepted(name, value)}
+    if not _NO_YNNPACK.keys() <= options.keys() and jaxlib.version.__version_info__ < _YNNPACK_MENDED:
+        raise InputError(
+            f"jaxlib {jaxlib.version.__version__} can give wrong numbers on a CPU, and it refused the option "
+            f"that prevents them, {min(_NO_YNNPACK)}. Install another release: pip install -U jax jaxlib."
+        )
+    return options
+
+
+def _accepted(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda x: x, compiler_options={name: value}).lower(np.int32(0)).compile()
     except jax.errors.JaxRuntimeError:

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -16,39 +16,23 @@ SMALL = 2000  # rows of a matrix that one thread handles best
 # Made on import, before the command line starts a thread that imports more. Looking for BLAS holds the
 # loader's lock and needs the GIL, while loading an extension does the reverse, so the two can deadlock.
 _CONTROLLER = ThreadpoolController()
+_LIMITING = threading.Lock()
 _T = TypeVar("_T")
 
 
-class _OneThread:
-    """BLAS has one setting for a whole process, so the first to enter changes it and the last restores it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.inside = 0
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.inside:
-                self.limit = _CONTROLLER.limit(limits=1, user_api="blas")
-            self.inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.inside -= 1
-            if not self.inside:
-                self.limit.restore_original_limits()
-
-
-_ONE_THREAD = _OneThread()
-
-
-def small_matrices(size: int = 0) -> AbstractContextManager[Any]:
+@contextmanager
+def small_matrices(size: int = 0) -> Iterator[None]:
     """Use one BLAS thread for a while, unless matrices have more than `SMALL` rows.
 
-    NumPy, SciPy and XLA each have a pool of threads. Between small calls the idle ones spin, and
-    slow the busy one several times over.
+    NumPy, SciPy and XLA each have a pool of threads. Between small calls the idle ones spin, and slow the
+    busy one several times over. The limit is the whole process's, and only the thread that set it can lift
+    it. So while one thread holds it, the others leave it alone.
     """
-    return _ONE_THREAD if size <= SMALL else nullcontext()
+    with ExitStack() as held:
+        if size <= SMALL and _LIMITING.acquire(blocking=False):
+            held.callback(_LIMITING.release)
+            held.enter_context(_CONTROLLER.limit(limits=1, user_api="blas"))
+        yield
 
 
 def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> Iterator[_T]:
@@ -58,27 +42,7 @@ def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> Iterato
         yield from map(function, items)
         return
     with ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(_in_this_precision(function), items)
-
-
-@contextmanager
-def meanwhile(preparation: Callable[[], object]) -> Iterator[None]:
-    """Run some work on another core, if there is one, during the block.
-
-    The work must only fill a cache, since it may not be done. Any error is left to the call that needs it.
-    """
-
-    def attempt() -> None:
-        with suppress(Exception):
-            preparation()
-
-    if cores() < 2:
-        yield
-        return
-    thread = threading.Thread(target=_in_this_precision(attempt))
-    thread.start()
-    yield
-    thread.join()
+        yield from pool.map(_as_in_this_thread(function), items)
 
 
 def cores() -> int:
@@ -86,12 +50,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_this_precision(function: Callable[..., _T]) -> Callable[..., _T]:
-    """JAX's precision is a setting of each thread."""
+def _as_in_this_thread(function: Callable[..., _T]) -> Callable[..., _T]:
+    """JAX's precision and default device are settings of each thread."""
+    device = jax.config.jax_default_device
     wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
     def call(*arguments: Any) -> _T:
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), jax.default_device(device):
             return function(*arguments)
 
     return call

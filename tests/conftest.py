@@ -1,8 +1,6 @@
-import gc
 import os
 from pathlib import Path
 
-import jax
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
@@ -22,15 +20,6 @@ settings.register_profile(
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
-MAPS = Path("/proc/self/maps")
-
-
-@pytest.fixture(autouse=True)
-def room_to_compile():
-    """Linux allows a process 65,530 memory maps, which the suite's compiled code would use up."""
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

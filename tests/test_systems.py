@@ -5,13 +5,12 @@ import os
 import runpy
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import threadpoolctl
 
 import bayespolicy as bp
-from bayespolicy import _files, _memory, _threads
+from bayespolicy import _files, _threads
 from bayespolicy.cli import main
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.output import Folder
@@ -149,17 +148,6 @@ def test_backslashes_in_a_study_file_get_their_remedy(source, tmp_path, capsys):
 def test_the_install_hint_has_the_quotes_that_every_shell_takes():
     with pytest.raises(bp.InputError, match=r'pip install "bayespolicy\[files\]"'):
         optional_package("not_installed")
-
-
-@pytest.mark.parametrize(("platform", "calls"), [("linux", [0]), ("darwin", []), ("win32", [])])
-def test_freed_memory_is_released_only_where_glibc_may_be(monkeypatch, platform, calls):
-    made = []
-    monkeypatch.setattr(_memory, "sys", SimpleNamespace(platform=platform))
-    monkeypatch.setattr(_memory.ctypes, "CDLL", lambda _: SimpleNamespace(malloc_trim=made.append))
-    _memory.release_freed_memory()
-    monkeypatch.setattr(_memory.ctypes, "CDLL", lambda _: SimpleNamespace())  # as with musl
-    _memory.release_freed_memory()
-    assert made == calls
 
 
 def test_blas_is_not_looked_for_while_another_thread_may_be_importing(monkeypatch):

@@ -162,7 +162,7 @@ def _best_on_average(point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
     for rows in predictor.chunks():
         some = take(rows, np.flatnonzero(finite_rows(rows))[::stride])
         if len(some["weights"]):
-            states.append(map_rows(prepare, None, search.problem, some, search.batch, search.light)["state"])
+            states.append(map_rows(prepare, None, search.problem, some, search.batch)["state"])
     mean = replace(search, problem=search.problem._replace(rule=Averaged(search.problem.rule)), batch=1)
     row = repeated({"weights": np.ones(1), "state": joined(states)}, 1)
     starts = point.contenders if search.solver._searches else [search.reference]

@@ -198,7 +198,7 @@ def _unrestricted(solved: Solved, names: Sequence[str]) -> dict[str, xr.Dataset]
     design = solved.integrator.question.design
     if not point.setup.plan.enumerates or design.n_profiles > _UNRESTRICTED:
         return {}
-    kernel = compiled(unrestricted_equilibrium, design.n_profiles <= 128)
+    kernel = compiled(unrestricted_equilibrium)
     found = jax.device_get(kernel(point.search.problem, point.predictions, np.float64(point.strength)))
     solved.answer.diagnostics.update(
         unrestricted_value=float(found.value),

@@ -157,7 +157,7 @@ SECTIONS = (
         _switch("quiet", "print only warnings and errors"),
     )),
     Section("output", ("demo", *_FITTERS), (
-        _switch("cache", "keep compiled code for later runs (default: on)"),
+        _switch("cache", "keep compiled code, which may hold the study's data, on disk (default: off)"),
     )),
 )  # fmt: skip
 

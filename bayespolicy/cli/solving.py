@@ -36,7 +36,7 @@ def solve(study: Study, console: Console) -> None:
             "[game.second]. `bayespolicy demo --game --out demo` writes one to start from."
         )
     folder = _folder(study, [*_FILES, *_OPTIONAL_FILES], "opponent")
-    with compilation_cache(study.get("cache", True)):
+    with compilation_cache(study.get("cache", False)):
         program = build.load_program(study)
         _answer(study, console, folder, build.read_data(study, program), program, {})
 
@@ -55,7 +55,7 @@ def demo(study: Study, console: Console) -> None:
         earlier = "candidates.csv" in there and (folder.path / "candidates.csv").read_bytes()
         if earlier != files["candidates.csv"]:  # so they are the user's, not an earlier demo's
             raise InputError(f"The demo would replace {listing(there)}. Give --out a new folder.")
-    with compilation_cache(study.get("cache", True)):
+    with compilation_cache(study.get("cache", False)):
         _answer(example, console, folder, data, None, files)
 
 
@@ -65,7 +65,7 @@ def model_effects(study: Study, console: Console, arguments: Mapping[str, Any]) 
         raise InputError(f"--{extra[0]} is for effects from the data, not for a model's. Leave it out.")
     if study.get("weighted") is False:
         raise InputError("A model is fitted with its weights. Leave out --weights in place of --no-weighted.")
-    with compilation_cache(study.get("cache", True)):
+    with compilation_cache(study.get("cache", False)):
         program = build.load_program(study)
         data = build.read_data(study, program)
         model = build.builtin_model(study, data, console.warn) if program is None else program
@@ -88,7 +88,7 @@ def shares(study: Study, console: Console) -> None:
     if price is None and "products" not in study.settings:
         raise InputError("Give the market with --products FILE, or ask for willingness to pay with --price.")
     folder = _folder(study, ["shares.txt", *_MARKET_FILES], "products")
-    with compilation_cache(study.get("cache", True)):
+    with compilation_cache(study.get("cache", False)):
         program = build.load_program(study)
         data = build.read_data(study, program)
         model = build.builtin_model(study, data, console.warn) if program is None else program
@@ -226,15 +226,13 @@ def _keep(result: "bp.Result", tuning: "bp.Tuning | None", folder: Folder, progr
     from bayespolicy.display.report import page, pictures
     from bayespolicy.display.style import png
 
-    def keep_numbers() -> None:
-        result._supplement(None, progress)
-        _set_aside(result, folder)  # first: it took the longest
-        tables = {**summaries(result, 0.95), "debiased": result._debiased()}
-        if result._is_targeted:
-            tables["overall"] = result.summary("overall")
-        folder.add({f"{name}.csv": table for name, table in tables.items()})
-
-    drawn = pictures(result, keep_numbers)
+    result._supplement(None, progress)
+    _set_aside(result, folder)  # first: it took the longest
+    tables = {**summaries(result, 0.95), "debiased": result._debiased()}
+    if result._is_targeted:
+        tables["overall"] = result.summary("overall")
+    folder.add({f"{name}.csv": table for name, table in tables.items()})
+    drawn = pictures(result)
     if tuning is not None:
         folder.add({"tuning.csv": tuning.summary(), "tuning.png": png(tuning.plot())})
     folder.add({f"{kind}.png": file for kind, file in drawn.items()} | {"report.html": page(result, drawn)})

@@ -4,7 +4,7 @@ import base64
 import json
 import re
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -12,7 +12,6 @@ import jinja2
 
 from bayespolicy._errors import WarningRecord
 from bayespolicy._text import paragraphs
-from bayespolicy._threads import meanwhile
 from bayespolicy.data.design import space_of
 from bayespolicy.data.log import notes_from_json, warnings_in
 from bayespolicy.display import sections
@@ -47,31 +46,12 @@ _METHODS = {
 }
 
 
-def pictures(result: ResultTables, other_work: Callable[[], object] | None = None) -> dict[str, bytes]:
-    """Each plot that a result has, as a PNG file.
-
-    They are rendered, and the report's templates are compiled, during any `other_work`. That is done even if
-    a plot fails.
-    """
+def pictures(result: ResultTables) -> dict[str, bytes]:
+    """Each plot that a result has, as a PNG file."""
     from bayespolicy.display.results import kinds, plot_result
     from bayespolicy.display.style import png
 
-    figures: dict[str, Any] = {}
-    rendered = cache(png)
-
-    def prepare() -> None:
-        for figure in figures.values():
-            rendered(figure)
-        for name in _environment().list_templates():
-            _environment().get_template(name)
-
-    try:
-        figures = {kind: plot_result(result, kind, None) for kind in kinds(result)}
-    finally:
-        if other_work is not None:
-            with meanwhile(prepare):
-                other_work()
-    return {kind: rendered(figure) for kind, figure in figures.items()}
+    return {kind: png(plot_result(result, kind, None)) for kind in kinds(result)}
 
 
 def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array
-from bayespolicy._compile import jit
+from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Gaussian, Posterior
@@ -76,8 +76,8 @@ def delta_method(
         flat = {name: value.ravel().astype(float) for name, value in found.items()}
         return flat, flat
 
-    with jax.enable_x64():
-        differentiated = jit(jax.jacfwd(values, has_aux=True), light=True)
+    with double_precision():
+        differentiated = jit(jax.jacfwd(values, has_aux=True))
         blocks, estimates = jax.device_get(differentiated([gaussian.estimate[s] for s in gaussian.sites]))
     found = {}
     for name, estimate in estimates.items():

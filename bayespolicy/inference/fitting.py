@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError, WarningRecord, quoted, require_choice, require_count, warn_all
 from bayespolicy._progress import stage
 from bayespolicy._threads import small_matrices
@@ -128,7 +128,7 @@ def fit(
             program = inspect_program(reduction.model, data)
         warnings = (*program.warnings, *label_warnings(program, data, labels), *reduction.warnings)
         size = sum(math.prod(site.shape) for site in program.sites if site.name not in reduction.fixed)
-        with jax.enable_x64(), small_matrices(size), stage("Fitting", progress):
+        with double_precision(), small_matrices(size), stage("Fitting", progress):
             if regression_method is None:
                 request = _Request(method, is_automatic, warmup is not None or chains is not None)
                 method, posterior = _fit_program(program, data, request, sampling, covariance, robust)

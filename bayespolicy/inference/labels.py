@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Labels
@@ -196,7 +197,7 @@ def _sites(program: Program, data: Conjoint, rows: np.ndarray, more: int) -> dic
                 found[name] = site | {"value": np.broadcast_to(0, np.shape(site["value"]))}
 
     tasks = replace(data.tasks.take(rows), n_respondents=data.n_respondents + more)
-    with jax.enable_x64(), blamed_on_program():
+    with double_precision(), blamed_on_program():
         jax.eval_shape(trace, tasks, None if program.discrete else program.observable(data.outcome[rows]))
     return found
 

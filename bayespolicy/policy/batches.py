@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bayespolicy._arrays import Array, in_batches, n_numbers, take
-from bayespolicy._compile import jit
+from bayespolicy._compile import devices, jit
 from bayespolicy._threads import side_by_side
 
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
@@ -25,16 +25,14 @@ def batch_size(footprint: int, largest: int = _LARGEST, shared: Any = None) -> i
     return max(1, min(largest, max(_BUDGET, n_numbers(shared)) // max(footprint, 1)))
 
 
-def map_rows(
-    function: Callable[..., Any], static: Hashable, shared: Any, rows: Any, batch: int, light: bool = False
-) -> Any:
+def map_rows(function: Callable[..., Any], static: Hashable, shared: Any, rows: Any, batch: int) -> Any:
     """``function(static, shared, row)`` for each row of some NumPy arrays.
 
     Each device gets `batch` rows at a time however many devices there are, so answers do not depend
     on their number. Control returns to Python between batches, which lets Ctrl-C through.
     """
-    devices = tuple(jax.devices())
-    kernel, sharding = _compiled(function, devices, light)
+    available = devices()
+    kernel, sharding = _compiled(function, available)
 
     def placed(values: np.ndarray) -> Array:
         if sharding is None:
@@ -45,9 +43,9 @@ def map_rows(
         return kernel(static, shared, jax.tree.map(placed, some))
 
     # XLA spreads a batch over a CPU's cores only if it reads huge arrays. Otherwise several run at once.
-    small = sharding is None and devices[0].platform == "cpu" and n_numbers(shared) <= _BUDGET
+    small = sharding is None and available[0].platform == "cpu" and n_numbers(shared) <= _BUDGET
     each: Any = side_by_side if small else map
-    return in_batches(run, rows, batch * len(devices), each)
+    return in_batches(run, rows, batch * len(available), each)
 
 
 def joined(parts: Iterable[Any]) -> Any:
@@ -56,18 +54,16 @@ def joined(parts: Iterable[Any]) -> Any:
 
 
 @lru_cache(maxsize=16)
-def _compiled(
-    function: Callable[..., Any], devices: tuple[Any, ...], light: bool
-) -> tuple[Any, NamedSharding | None]:
+def _compiled(function: Callable[..., Any], available: tuple[Any, ...]) -> tuple[Any, NamedSharding | None]:
     def batched(static: Hashable, shared: Any, rows: Any) -> Any:
         if len(jax.tree.leaves(rows)[0]) == 1:  # `vmap` would only slow its look-ups and loops
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(static, shared, take(rows, 0)))
         return jax.vmap(partial(function, static, shared))(rows)
 
     batched.__name__ = function.__name__  # the name in JAX's logs and compilation cache
-    if len(devices) == 1:
-        return jit(batched, light, data_free=True, static_argnums=0), None
-    mesh = Mesh(np.array(devices), ("row",))
+    if len(available) == 1:
+        return jit(batched, static_argnums=0), None
+    mesh = Mesh(np.array(available), ("row",))
     whole, split = PartitionSpec(), PartitionSpec("row")
 
     def sharded(static: Hashable, shared: Any, rows: Any) -> Any:
@@ -76,5 +72,5 @@ def _compiled(
         spread = jax.shard_map(local, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
         return spread(shared, rows)
 
-    kernel = jit(sharded, light, data_free=True, static_argnums=0, out_shardings=NamedSharding(mesh, whole))
+    kernel = jit(sharded, static_argnums=0, out_shardings=NamedSharding(mesh, whole))
     return kernel, NamedSharding(mesh, split)

@@ -14,13 +14,13 @@ References
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from bayespolicy._arrays import take
-from bayespolicy._compile import compiled, is_light
+from bayespolicy._compile import compiled
 from bayespolicy.policy.batches import batch_size, joined
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.kernels import Examination, linearise, linearise_unrolled
@@ -104,10 +104,12 @@ def linearisation(
     search: Search, predictions: Predictions, policies: np.ndarray, strength: float, pullback: Pullback
 ) -> tuple[Examination, np.ndarray, Partials]:
     """The whole of `kernels.Linearisation` at given policies: its examination, `by_target`, and the rest."""
+    kernel = compiled(linearise, static=(5,))
+    batch = jacobian_batch(search.problem.rule, search.problem.footprint(predictions))
 
     def of(rows: np.ndarray) -> tuple[Examination, np.ndarray, Partials]:
-        kernel, arguments = _linearising(search, predictions, policies, strength, rows)
-        examination, by_policy, by_prediction, by_target = jax.device_get(kernel(*arguments))
+        found = kernel(search.problem, predictions, policies, np.float64(strength), rows, batch)
+        examination, by_policy, by_prediction, by_target = jax.device_get(found)
         influence = pullback.influence(by_prediction)
         partials = Partials(by_policy.reshape(-1, policies.size), by_prediction["weights"], influence)
         return examination, by_target, partials
@@ -115,22 +117,6 @@ def linearisation(
     groups = _groups(search, pullback.most_rows)
     examinations, by_target, parts = zip(*map(of, groups), strict=True)
     return examinations[0], by_target[0], take(joined(parts), _places(groups, *policies.shape))
-
-
-def compile_implicit(search: Search, predictions: Predictions, most_rows: int) -> Predictions:
-    """Make `implicit` ready before there is a solution to give it, and give the shapes that it pulls back."""
-    kernel, arguments = _linearising(search, predictions, search.reference, 1, _groups(search, most_rows)[0])
-    return kernel.ahead(*arguments).by_prediction
-
-
-def _linearising(
-    search: Search, predictions: Predictions, policies: np.ndarray, strength: float, rows: np.ndarray
-) -> tuple[Any, tuple[Any, ...]]:
-    """The kernel, and its arguments."""
-    footprint = search.problem.footprint(predictions)
-    kernel = compiled(linearise, is_light(footprint * policies.size), (5,))
-    batch = jacobian_batch(search.problem.rule, footprint)
-    return kernel, (search.problem, predictions, policies, np.float64(strength), rows, batch)
 
 
 def _groups(search: Search, most_rows: int) -> np.ndarray:
@@ -161,7 +147,7 @@ def through_steps(
     rate, needed = search.solver._unrolling(search.algorithm, local.response_slope)
     steps = min(needed, _MOST_UNROLLED) if search.solver._searches else needed
     batch = jacobian_batch(search.problem.rule, search.problem.footprint(predictions))
-    kernel = compiled(linearise_unrolled, False, (3, 4, 5))
+    kernel = compiled(linearise_unrolled, static=(3, 4, 5))
     for start in (search.reference, policies):
         job = Job(start, np.float64(strength), 0, 0.0, np.ones(len(policies)), np.float64(rate))
         found = kernel(search.problem, predictions, job, search.algorithm, steps, batch)

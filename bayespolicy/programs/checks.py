@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
+from bayespolicy._compile import double_precision
 from bayespolicy._errors import warn_all
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.models.builtin import as_outcome_model
@@ -66,7 +66,7 @@ def check_model(model: Model, data: Conjoint) -> ModelCheck:
     require_conjoint(data)
     model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
-    with jax.enable_x64():
+    with double_precision():
         _, params = checked_density(program, data)
     warn_all(program.warnings)
     shared = {site.name: params[site.name] for site in program.sites}

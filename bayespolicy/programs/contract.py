@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from bayespolicy._compile import in_right_precision
+from bayespolicy._compile import double_precision, in_right_precision
 from bayespolicy._errors import InputError, WarningRecord, listing, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.outcomes import kind_of
@@ -41,7 +41,7 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
     varying = data.tasks.covariates.keys() - data.tasks.respondent_covariates.keys()
     tasks = replace(data.tasks, _varying=frozenset(varying))
     layout = usual_layout(tasks)
-    with jax.enable_x64(), blamed_on_program():
+    with double_precision(), blamed_on_program():
         sites = find_sites(pinned or outcome_model, tasks)
         shared = {name: site for name, site in sites.items() if site.latent and not site.own}
         own = {name: site for name, site in sites.items() if site.own}
@@ -106,7 +106,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
             found["claimed"] = program.score_of(trace["utility"]["value"], tasks.available)
         return found
 
-    with jax.enable_x64(), blamed_on_program():
+    with double_precision(), blamed_on_program():
         found = run_once(evaluate, dict(params), noise, data.tasks.take(rows), outcome)
         score = found["score"]
         error = np.abs(program.mean(found.get("claimed", score)) - program.mean(score)).max()
@@ -146,7 +146,7 @@ def require_own_masking(program: Program, data: Conjoint, params: Params) -> Non
         as_written = program.score({"outcome": {"fn": trace["outcome"]["written"]}})
         return (program.mean(as_written) * ~tasks.available).sum(axis=1).max()
 
-    with jax.enable_x64(), blamed_on_program():
+    with double_precision(), blamed_on_program():
         share = run_once(stray, dict(params), tasks)
     if share > 1e-6:
         raise InputError(

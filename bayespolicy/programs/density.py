@@ -52,7 +52,7 @@ class Walk(NamedTuple):
 
 
 class Density:
-    """A program and a study, as a density over one unconstrained vector. Use it inside `jax.enable_x64`.
+    """A program and a study, as a density over one unconstrained vector. Use it inside `double_precision`.
 
     The vector holds respondents' own sites, and then the shared ones from the largest to the smallest.
     What is compiled for a density is freed with it.

@@ -11,6 +11,7 @@ import numpy as np
 from numpyro.primitives import Messenger
 
 from bayespolicy._arrays import Array
+from bayespolicy._compile import double_precision
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.protocol import Model, UserProgram
 from bayespolicy.programs.distributions import log_prob
@@ -35,7 +36,7 @@ class Dependencies(NamedTuple):
 def find_dependencies(program: Program, tasks: Tasks, params: Params) -> Dependencies:
     """Trace a program on a few tasks. Only the shapes and types of `params` matter."""
     run, inputs = _trial(program, few_tasks(tasks, 3), params)
-    with jax.enable_x64():
+    with double_precision():
         closed, (_, _, densities) = jax.make_jaxpr(run, return_shape=True)(inputs)
     paths = [tuple(key.key for key in path) for path, _ in jax.tree.leaves_with_path(inputs)]
     reach = {id(var): {path} for var, path in zip(closed.jaxpr.invars, paths, strict=True)}
@@ -50,7 +51,7 @@ def find_dependencies(program: Program, tasks: Tasks, params: Params) -> Depende
 def trial_predictions(program: Program, tasks: Tasks, params: Params, seed: int = 0) -> np.ndarray:
     """A program's scores for some tasks, all put to two respondents."""
     run, inputs = _trial(program, few_tasks(tasks), params)
-    with jax.enable_x64():
+    with double_precision():
         return np.asarray(run_once(run, inputs | {"seed": seed})[0])
 
 

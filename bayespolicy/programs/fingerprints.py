@@ -5,14 +5,13 @@ import re
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from bayespolicy._compile import jit
+from bayespolicy._compile import compiled
 
 
 @dataclass(frozen=True)
@@ -51,19 +50,15 @@ class Computation:
         return self.fingerprint != self.digest
 
 
-def run_once(function: Callable[..., Any], *arguments: Any, light: bool = True) -> Any:
+def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """Trace a function afresh, and compile it only if that trace is new. Its outputs are NumPy's."""
     jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    values = _evaluator(light)(Computation.of(jaxpr), jax.tree.leaves(arguments))
+    values = compiled(_evaluate, static=(0,))(Computation.of(jaxpr), jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(outputs), jax.device_get(values))
 
 
-@cache
-def _evaluator(light: bool) -> Any:
-    def evaluate(computation: Computation, arguments: list[Any]) -> Any:
-        return jaxpr_as_fun(computation.jaxpr)(*arguments)
-
-    return jit(evaluate, light, static_argnums=0)
+def _evaluate(computation: Computation, arguments: list[Any]) -> Any:
+    return jaxpr_as_fun(computation.jaxpr)(*arguments)
 
 
 def _nested(traced: Any) -> Iterator[Any]:

@@ -20,7 +20,6 @@ import numpy as np
 from numpyro.distributions.transforms import biject_to
 
 from bayespolicy._arrays import Array, in_traced_batches, take
-from bayespolicy._compile import is_light
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.programs.distributions import placeholder, respondent_log_prob
@@ -58,8 +57,7 @@ def _unreproduced(program: Program, data: Conjoint) -> str | None:
     rows = rng.permutation(data.n_tasks)[: _TIED_TASKS if program.tied else _TASKS]
     classes = rng.integers(program.n_classes, size=data.n_respondents)
     study = unshared((data.tasks, data.outcome))
-    light = is_light(data.tasks.is_none.size * len(data.design.labels))
-    whole, alone = run_once(partial(_both_ways, program), *study, classes, rows, light=light)
+    whole, alone = run_once(partial(_both_ways, program), *study, classes, rows)
     for name in sorted(whole, key=lambda name: name == "outcome"):
         for first, second in zip(whole[name], alone[name], strict=True):
             if not np.allclose(first, second, rtol=_TOLERANCE, atol=_TOLERANCE, equal_nan=True):

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayespolicy._arrays import Array
-from bayespolicy._compile import compiled
+from bayespolicy._compile import compiled, double_precision
 from bayespolicy._errors import InputError
 from bayespolicy._interpolation import interpolated, pieces, stretched_grid, stretched_position
 from bayespolicy.data.conjoint import Conjoint
@@ -240,11 +240,11 @@ def _with_probes(design: Design, profiles: np.ndarray) -> np.ndarray:
 def _for_draws(function: Callable[..., Array], program: Program, draws: Sequence[Params], *rest: Any) -> Any:
     """``function(program, draw, *rest)`` for each draw."""
     fixed = {name: value for name, value in draws[0].items() if all(d[name] is value for d in draws)}
-    with jax.enable_x64():
+    with double_precision():
         if fixed and len(fixed) < len(draws[0]):  # the draws share most of the work, such as an encoder's
             stacked = {name: np.stack([d[name] for d in draws]) for name in draws[0].keys() - fixed}
-            return np.asarray(compiled(_together, False, (0, 1))(function, program, fixed, stacked, *rest))
-        return np.stack([compiled(function, False, (0,))(program, params, *rest) for params in draws])
+            return np.asarray(compiled(_together, static=(0, 1))(function, program, fixed, stacked, *rest))
+        return np.stack([compiled(function, static=(0,))(program, params, *rest) for params in draws])
 
 
 def _together(

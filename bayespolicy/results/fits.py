@@ -4,12 +4,11 @@ import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
 
 from bayespolicy._arrays import take
-from bayespolicy._compile import jit
+from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint, repeats_of
 from bayespolicy.data.design import design_from_json, design_to_json
@@ -266,8 +265,8 @@ def _reference_predictions(fit: FitParts) -> np.ndarray:
     tasks = fit.data.tasks.take(np.linspace(0, size - 1, min(size, 64)).astype(int))
     draws = shared_draws(program, fit.posterior.flat())
     params = {**fit.posterior.fixed, **take(draws, usable_draws(draws)[0])}
-    with jax.enable_x64():
-        return np.asarray(jit(program.reference_scores, light=True)(params, tasks))
+    with double_precision():
+        return np.asarray(jit(program.reference_scores)(params, tasks))
 
 
 def _dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:

@@ -149,7 +149,7 @@ def _gradient_influence(point: PointEstimate, delta: DeltaMethod, policy: np.nda
     """
     response = policy - delta.sensitivity.response_slope @ policy
     geometry = point.search.problem.geometry
-    curvature = np.asarray(compiled(_cost_curvature, True)(geometry, point.policies))
+    curvature = np.asarray(compiled(_cost_curvature)(geometry, point.policies))
     signs = np.repeat([1, -1][: len(point.policies)], point.policies.shape[1])
     moves = point.policies.ravel() > 1e-25
     curvature = np.where(moves & moves[:, None], curvature.reshape(len(policy), -1), 0)

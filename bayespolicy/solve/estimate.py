@@ -14,7 +14,7 @@ from bayespolicy.policy.kernels import Solutions
 from bayespolicy.policy.outputs import Outputs, named
 from bayespolicy.policy.penalties import at_strength
 from bayespolicy.policy.problem import Problem
-from bayespolicy.policy.sensitivity import Sensitivity, compile_implicit, implicit, through_steps
+from bayespolicy.policy.sensitivity import Sensitivity, implicit, through_steps
 from bayespolicy.policy.solvers.equilibrium import equilibrium
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.solve.integration import Setup
@@ -150,8 +150,7 @@ def search_under(setup: Setup, options: Options) -> Search:
     problem = jax.device_put(Problem(setup.rule, question.contest, geometry))
     state = setup.rule.state_size(question.contest)
     batch = batch_size(4 * setup.footprint if state is None else 32 * state, shared=problem.rule)
-    solves = 1 if options.solver._searches else 1 + options.solver.steps // 30
-    return Search(problem, options.solver, batch, setup.seed, setup.is_light(solves))
+    return Search(problem, options.solver, batch, setup.seed)
 
 
 def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = False) -> DeltaMethod:
@@ -173,12 +172,6 @@ def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = Fal
             influence += sensitivity.influence - local.influence
     se = predictor.parameters.standard_errors(influence)
     return DeltaMethod(outputs, named(influence, outputs), named(se, outputs), sensitivity)
-
-
-def compile_delta_method(setup: Setup, predictions: Predictions, options: Options) -> None:
-    """Make `delta_method` ready before there is a solution to give it."""
-    most_rows = setup.predictor.pullback(predictions).most_rows
-    setup.predictor.compile_influence(compile_implicit(search_under(setup, options), predictions, most_rows))
 
 
 def held(point: PointEstimate, rows: Predictions | None = None) -> np.ndarray:

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from bayespolicy._compile import is_light
 from bayespolicy._errors import InputError, require_choice
 from bayespolicy._threads import side_by_side
 from bayespolicy.data.design import space_of
@@ -100,11 +99,6 @@ class Setup(NamedTuple):
     def tabulated(self, table: Predictions) -> Predictions:
         """A pairwise table as utilities at its profiles."""
         return self.profile_sum.tabulated(table, np)
-
-    def is_light(self, solves: int = 1) -> bool:
-        """Whether solving each draw so many times is too little work to repay optimising the code."""
-        draws = max(self.predictor.parameters.size, 100)
-        return self.plan.enumerates and is_light(self.footprint * draws * solves // 2)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from bayespolicy._arrays import take
-from bayespolicy._compile import compiled, is_light
+from bayespolicy._compile import compiled
 from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Examination, Solutions, examine
@@ -169,7 +169,7 @@ def solution_claim(point: PointEstimate, delta: DeltaMethod) -> Claim:
 def examined(point: PointEstimate, setup: Setup, predictions: Predictions) -> Examination:
     """A point estimate's policies under another set-up."""
     problem = point.search.problem._replace(rule=setup.rule)
-    kernel = compiled(examine, is_light(setup.footprint))
+    kernel = compiled(examine)
     return jax.device_get(kernel(problem, predictions, point.policies, np.float64(point.strength)))
 
 

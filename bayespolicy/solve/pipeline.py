@@ -10,11 +10,11 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from bayespolicy._compile import double_precision
 from bayespolicy._progress import stage
-from bayespolicy._threads import meanwhile, small_matrices
+from bayespolicy._threads import small_matrices
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.predictive.unshrunk import unshrinker
@@ -25,7 +25,6 @@ from bayespolicy.solve.draws import SolvedDraws, solve_draws
 from bayespolicy.solve.estimate import (
     DeltaMethod,
     PointEstimate,
-    compile_delta_method,
     delta_method,
     solve_estimate,
 )
@@ -141,12 +140,11 @@ def checked_estimate(
         for attempts_left in reversed(range(_RECENTRINGS)):
             setup = integrator.setup(plans[0], near, for_draws=True)
             predictions = setup.predictor.estimate(rough=True)
-            with meanwhile(partial(compile_delta_method, setup, predictions, options)):
-                point = solve_estimate(setup, predictions, options, near[0] if near else None)
-                near = point.contenders
-                if not (point.strayed and attempts_left):
-                    reruns = rerun(solution_subject(point), integrator)
-                    break
+            point = solve_estimate(setup, predictions, options, near[0] if near else None)
+            near = point.contenders
+            if not (point.strayed and attempts_left):
+                break
+        reruns = rerun(solution_subject(point), integrator)
         delta = delta_method(point, rough=True)
         check = check_integration(solution_claim(point, delta), reruns, integrator, plans)
         plans = check.remaining
@@ -220,5 +218,5 @@ def facts_of(fit: Fit) -> FitFacts:
 def computing(fit: Fit) -> Iterator[None]:
     """The settings under which analyses run. They are undone afterwards."""
     gaussian = fit._posterior.gaussian
-    with jax.enable_x64(), small_matrices(0 if gaussian is None else len(gaussian.covariance)):
+    with double_precision(), small_matrices(0 if gaussian is None else len(gaussian.covariance)):
         yield

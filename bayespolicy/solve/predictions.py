@@ -8,15 +8,14 @@ way ``G`` is called their influence.
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from bayespolicy._arrays import Array, finite_rows, in_traced_batches, n_numbers, repeated, take
-from bayespolicy._compile import compiled, is_light, traced_once
+from bayespolicy._compile import compiled, traced_once
 from bayespolicy._errors import InputError
-from bayespolicy._memory import release_freed_memory
 from bayespolicy.inference.posterior import Gaussian
 from bayespolicy.policy.batches import batch_size, map_rows
 from bayespolicy.policy.contest import Predictions
@@ -29,7 +28,6 @@ ROUGH = 32  # draws that stand for all, while a rule is chosen and checked
 _CHUNK = 2**23  # numbers predicted at a time
 _KEPT = 2**25  # and kept from one pass over the draws to the next
 _PULLED = 2**24  # derivatives by prediction that are held at a time
-_HUGE = 2**26  # the work of a surface whose arrays may fill the memory
 _SHARING = 500  # draws in a batch, when they share work
 
 
@@ -68,7 +66,6 @@ class Predictor:
             surface = replace(surface, chunk=128)
             self._batch = min(calls, batch_size(surface.footprint, _SHARING))
         self.surface = jax.device_put(surface)
-        self._light = is_light(surface.work * calls) and not parameters.fixed
         self._kept: dict[bool, list[Predictions]] = {}
 
     @property
@@ -86,11 +83,9 @@ class Predictor:
 
     def predict(self, draws: Params) -> Predictions:
         """The predictions of some draws."""
-        if self.surface.work > _HUGE:
-            release_freed_memory()
         shared = (self.surface, dict(self.parameters.fixed))
         alone = self.parameters.fixed and len(next(iter(draws.values()))) == 1  # padding it would be dear
-        return map_rows(_predict, None, shared, dict(draws), 1 if alone else self._batch, self._light)
+        return map_rows(_predict, None, shared, dict(draws), 1 if alone else self._batch)
 
     def chunks(self, rough: bool = False) -> Iterator[Predictions]:
         """The predictions of the draws, in order, a bounded number at a time."""
@@ -139,8 +134,10 @@ class Predictor:
         """``[output, ·]``, from the outputs' derivatives by prediction."""
         gaussian = self.parameters.gaussian
         if gaussian is not None:
-            kernel, arguments = self._pulling_back(gaussian, partials)
-            pulled = jax.device_get(kernel(*arguments))
+            params = {**self.parameters.fixed, **self._mode(gaussian)}
+            batch = _SHARING if self.parameters.fixed else batch_size(self.surface.footprint * 2, largest=256)
+            kernel = compiled(_pull_back, static=(3, 4))
+            pulled = jax.device_get(kernel(self.surface, params, partials, gaussian.sites, batch))
             return np.concatenate([values.reshape(len(values), -1) for values in pulled], axis=1)
 
         def change(name: str, rows: np.ndarray) -> np.ndarray:
@@ -154,19 +151,6 @@ class Predictor:
         """`influence`, for derivatives that come in groups. Without a Gaussian each passes over all draws."""
         held = _PULLED if self.parameters.gaussian else 4 * _PULLED
         return Pullback(partial(self.influence, estimate=estimate, rough=rough), held // n_numbers(estimate))
-
-    def compile_influence(self, partials: Predictions) -> None:
-        """Make `influence` ready for partials of these shapes."""
-        if self.parameters.gaussian is not None:
-            blank = {name: np.empty(each.shape) for name, each in partials.items()}
-            kernel, arguments = self._pulling_back(self.parameters.gaussian, blank)
-            kernel.ahead(*arguments)
-
-    def _pulling_back(self, gaussian: Gaussian, partials: Predictions) -> tuple[Any, tuple[Any, ...]]:
-        params = {**self.parameters.fixed, **self._mode(gaussian)}
-        batch = _SHARING if self.parameters.fixed else batch_size(self.surface.footprint * 2, largest=256)
-        kernel = compiled(_pull_back, is_light(self.surface.work * len(partials["weights"])), (3, 4))
-        return kernel, (self.surface, params, partials, gaussian.sites, batch)
 
     def _mode(self, gaussian: Gaussian) -> dict[str, np.ndarray]:
         return {

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, finite_rows
-from bayespolicy._compile import compiled, is_light
+from bayespolicy._compile import compiled
 from bayespolicy._progress import progress_bar
 from bayespolicy.policy.batches import batch_size, joined, map_rows
 from bayespolicy.policy.contest import Contest, Predictions, Rule
@@ -46,7 +46,7 @@ class FixedPolicy(NamedTuple):
 
     def under(self, setup: Setup, predictions: Predictions) -> Means:
         """Its means for one set of predictions."""
-        kernel = compiled(_means, is_light(setup.footprint))
+        kernel = compiled(_means)
         return jax.device_get(kernel(None, (self, setup.rule, setup.question.contest), predictions))
 
 
@@ -65,7 +65,7 @@ def value_estimate(policy: FixedPolicy, setup: Setup, rough: bool = False) -> Po
     """Value a policy at the estimate."""
     predictions = setup.predictor.estimate(rough)
     require_finite(predictions)
-    kernel = compiled(_linearise, is_light(setup.footprint * (1 + len(policy.contrasts))), (2,))
+    kernel = compiled(_linearise, static=(2,))
     shared = (policy, setup.rule, setup.question.contest)
     batch = jacobian_batch(setup.rule, setup.footprint)
     means, (partials,) = jax.device_get(kernel(shared, predictions, batch))
@@ -99,7 +99,7 @@ def value_draws(policy: FixedPolicy, setup: Setup, label: str, progress: bool) -
     parts = []
     with progress_bar(label, setup.predictor.parameters.size, progress) as bar:
         for rows in setup.predictor.chunks():
-            means = map_rows(_means, None, shared, rows, batch, setup.is_light())
+            means = map_rows(_means, None, shared, rows, batch)
             usable = finite_rows(rows) & np.isfinite(np.column_stack(means)).all(axis=1)
             for values in means:
                 values[~usable] = np.nan

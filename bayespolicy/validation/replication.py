@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from bayespolicy import __version__
+from bayespolicy._compile import is_out_of_memory
 from bayespolicy._errors import (
     AnalysisWarning,
     InputError,
@@ -69,9 +70,9 @@ class _Experiment:
                 data = self.world.study(respondents, seed)
                 result = self.analysis(fit(data, seed=seed, progress=False, **self.fitting))
                 rows = every_row(result, self.prob)
-            except MemoryError:  # the machine's failure, not the method's
-                raise
             except Exception as error:
+                if is_out_of_memory(error):  # the machine's failure, not the method's
+                    raise
                 return {"seed": seed, "error": f"{type(error).__name__}: {error}", "warnings": [], "rows": {}}
         values = dict(zip(rows.index, rows[COLUMNS].to_numpy().tolist(), strict=True))
         return {"seed": seed, "error": "", "warnings": list(result.warnings), "rows": values}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._arrays import Array
-from bayespolicy._compile import is_light
+from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError, listing, quoted, require_count, require_positive, unknown, warn
 from bayespolicy.data.conjoint import Conjoint, population_weights
 from bayespolicy.data.design import Design, revised, space_of, standardised_as
@@ -64,10 +64,9 @@ class World:
             trace = trace_model(self.model, tasks, None, lambda site: params.get(site["name"]), seed)
             return trace["outcome"]["value"]
 
-        with jax.enable_x64():
-            light = is_light(blank.tasks.is_none.size * len(self.design.labels))
+        with double_precision():
             inputs = unshared((dict(self.parameters), blank.tasks, rng.integers(2**31)))
-            outcome = np.asarray(run_once(answers, *inputs, light=light))
+            outcome = np.asarray(run_once(answers, *inputs))
         if not np.isfinite(outcome).all():
             raise InputError("The model gives NaN or infinity at these parameters. Check their values.")
         if outcome_kind(blank.tasks).is_pair and not np.isin(outcome, (0, 1)).all():

@@ -62,23 +62,14 @@ def compile_afresh():
     return float(jax.jit(lambda x: 3 * x + 0.125)(np.float32(1)))
 
 
-def test_the_cache_is_filled_mended_and_then_turned_off(tmp_path, monkeypatch):
-    monkeypatch.setenv("BAYESPOLICY_CACHE", str(tmp_path))
-    before = jax.config.jax_compilation_cache_dir
+def test_the_cache_is_filled_only_while_it_is_wanted_and_is_private(tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESPOLICY_CACHE", str(tmp_path / "cache"))
     with compilation_cache(False):
         compile_afresh()
     assert not list(tmp_path.iterdir())
     for _ in range(2):
         with compilation_cache(True):
             assert compile_afresh() == 3.125
-        (entry,) = tmp_path.glob("*-cache")
-        assert entry.read_bytes() != b"damaged"
-        entry.write_bytes(b"damaged")
-    assert jax.config.jax_compilation_cache_dir == before
-
-
-def test_a_cache_that_cannot_be_made_costs_nothing_but_time(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("BAYESPOLICY_CACHE", str(tmp_path / "file" / "cache"))
-    with compilation_cache(True):
-        assert compile_afresh() == 3.125
+    jax.jit(lambda x: x - 0.375)(np.float32(1))
+    assert len(list(tmp_path.glob("cache/*-cache"))) == 1
+    assert (tmp_path / "cache").stat().st_mode & 0o077 == 0

@@ -66,8 +66,7 @@ def test_design_matrices_change_no_value_or_gradient(name):
         faster = with_design_matrices(function, None, np.zeros(11))
         assert str(jax.make_jaxpr(faster)(None, points[0])).count("custom_vjp_call") >= least
         ours, theirs = (
-            jit(jax.vmap(jax.value_and_grad(f, 1), (None, 0)), light=True)(None, points)
-            for f in (faster, function)
+            jit(jax.vmap(jax.value_and_grad(f, 1), (None, 0)))(None, points) for f in (faster, function)
         )
     for one, other in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-12)
@@ -79,7 +78,7 @@ def test_respondents_with_one_questionnaire_keep_their_own_utilities(versions):
     features = rng.normal(size=(versions, 4, 6))[rng.integers(versions, size=40)]
     coefficients = rng.normal(size=(40, 4))
     with jax.enable_x64():
-        found = jit(lambda c: _products(c, features), light=True)(coefficients)
+        found = jit(lambda c: _products(c, features))(coefficients)
     np.testing.assert_allclose(found, [c @ x for c, x in zip(coefficients, features, strict=True)])
 
 
@@ -128,9 +127,7 @@ def test_a_choices_log_probability_and_its_derivatives_are_numpyros(pair):
         return dist.Categorical(logits=logits[:, :2] if pair else logits).log_prob(chosen).sum()
 
     def derivatives(function):
-        return jit(lambda x: (function(x), jax.grad(function)(x), jax.hessian(function)(x)), light=True)(
-            logits
-        )
+        return jit(lambda x: (function(x), jax.grad(function)(x), jax.hessian(function)(x)))(logits)
 
     with jax.enable_x64():
         for one, other in zip(derivatives(ours), derivatives(theirs), strict=True):
@@ -184,7 +181,7 @@ def test_the_map_has_an_inverse_and_the_jacobian_that_it_claims():
         preconditioner, _ = adapted_to(density, positions)
         points = preconditioner.whitened(positions)
         np.testing.assert_allclose(preconditioner.place(points), positions, atol=1e-9)
-        jacobians, claimed = jit(jax.vmap(jax.jacfwd(preconditioner.place_one, has_aux=True)), True)(points)
+        jacobians, claimed = jit(jax.vmap(jax.jacfwd(preconditioner.place_one, has_aux=True)))(points)
     assert np.ptp(np.linalg.slogdet(np.asarray(jacobians))[1] - np.asarray(claimed)) < 1e-8
 
 

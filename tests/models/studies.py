@@ -62,7 +62,7 @@ def random_parameters(model, data, seed=0):
         return found
 
     with jax.enable_x64():
-        return jax.device_get(jit(trace, light=True)())
+        return jax.device_get(jit(trace)())
 
 
 def run(model, params, *studies):
@@ -76,4 +76,4 @@ def run(model, params, *studies):
         return {"density": density, **sites}
 
     with jax.enable_x64():
-        return jax.device_get(jit(lambda params: [one(params, data) for data in studies], light=True)(params))
+        return jax.device_get(jit(lambda params: [one(params, data) for data in studies])(params))

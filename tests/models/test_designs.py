@@ -76,7 +76,7 @@ def test_a_tie_has_half_of_each_log_likelihood_within_a_cluster():
     outcome = np.where(np.arange(30) % 4, data.outcome, 0.5)
     logits = np.einsum("taf,fk,a->kt", contrasts(data.tasks), params["main_raw"], [1, -1])
     expected = outcome * logits - np.logaddexp(0, logits)
-    pointwise = jit(lambda: as_outcome_model(model).class_terms(data.tasks, outcome, params)[0], light=True)()
+    pointwise = jit(lambda: as_outcome_model(model).class_terms(data.tasks, outcome, params)[0])()
     np.testing.assert_allclose(pointwise, expected, atol=1e-5)
 
 
@@ -103,7 +103,7 @@ def test_a_task_that_hides_the_factor_of_the_stages_is_not_a_primary():
 def test_the_transformer_does_not_read_a_hidden_factor_as_its_first_level():
     data, model = study(respondents=6), Transformer(4, 1)
     weights = np.random.default_rng(0).normal(size=n_weights(as_outcome_model(model).shape(data.tasks)))
-    network = jit(lambda tasks: as_outcome_model(model).network(weights, tasks), light=True)
+    network = jit(lambda tasks: as_outcome_model(model).network(weights, tasks))
     hidden = hiding(data, 1).tasks
     found = network(hidden)
     first_level = network(replace(hidden, _shown=np.ones_like(hidden.shown)))

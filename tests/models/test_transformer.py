@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import jax
@@ -6,8 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import bayespolicy as bp
-from bayespolicy._compile import compiled, jit
-from bayespolicy.inference.regression import network
+from bayespolicy._compile import jit
 from bayespolicy.models import Linear, Logit, Transformer
 from bayespolicy.models.three_way import n_three_way, three_way_features
 from tests.inference.studies import (
@@ -61,7 +61,7 @@ def test_it_is_about_as_unsure_as_a_saturated_logit_of_what_the_encoder_learned(
         return trace["outcome"]["fn"].logits
 
     with jax.enable_x64():
-        draws = np.asarray(jit(jax.vmap(logits), light=True)(fit._posterior.flat()))
+        draws = np.asarray(jit(jax.vmap(logits))(fit._posterior.flat()))
     found = np.linalg.eigvalsh(np.cov(draws @ basis, rowvar=False)) ** 0.5
     np.testing.assert_allclose(found, expected, rtol=0.3)
 
@@ -101,16 +101,14 @@ def test_the_bilinear_term_learns_a_cycle_that_no_utility_can():
 
 
 @pytest.mark.slow
-def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothing():
+def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothing(caplog):
     quiet_fit(study(respondents=100, alternatives=1), Transformer(), draws=100)
-    kernels = [
-        compiled(f, static=(0,)) for f in (network._advance, network._log_likelihood, network._features)
-    ]
-    before = [kernel._cache_size() for kernel in kernels]
-    assert all(before)
     data = study(lambda tasks: 50 + additive(tasks), 300, alternatives=1, seed=1)
-    ours, theirs = (quiet_fit(data, model, draws=400) for model in (Transformer(), Linear()))
-    assert [kernel._cache_size() for kernel in kernels] == before
+    with jax.log_compiles():
+        ours, theirs = (quiet_fit(data, model, draws=400) for model in (Transformer(), Linear()))
+        jit(lambda x: x)(0)
+    assert "Compiling jit(<lambda>)" in caplog.text
+    assert not re.search(r"Compiling jit\((_advance|_log_likelihood|_features)\)", caplog.text)
     ours, theirs = (bp.optimize(fit, bp.L2(1.5), progress=False).summary() for fit in (ours, theirs))
     assert (np.abs(ours.estimate - theirs.estimate) < 0.3 * theirs.delta_se).all()
     np.testing.assert_allclose(ours.delta_se, theirs.delta_se, rtol=0.1)

@@ -37,7 +37,7 @@ def test_gumbel_max_quadrature_gives_logit_shares(spread, opponents):
         return logit_shares(own, other, none, kinds, size, opponents + 1).wins([weights] * opponents)
 
     with jax.enable_x64():
-        np.testing.assert_allclose(jit(wins, light=True)(own), expected, atol=2e-6)
+        np.testing.assert_allclose(jit(wins)(own), expected, atol=2e-6)
 
 
 @pytest.mark.parametrize("share", [0.001, 0.1])
@@ -53,7 +53,7 @@ def test_a_kind_that_outgrows_the_grid_is_squeezed_only_if_it_is_rare(share):
         return logit_shares(own, other, none, kinds, 96, 2).wins([np.full(30, 1 / 30)])
 
     with jax.enable_x64():
-        found = jit(wins, light=True)(own)
+        found = jit(wins)(own)
     np.testing.assert_allclose(found, expected if share < 0.01 else np.nan, atol=5e-4)
 
 
@@ -63,7 +63,7 @@ def test_the_cumulants_leave_out_only_what_they_say(tables):
     x, blocks = literal.profiles(design), space_of(design).cell_blocks
     policy = np.concatenate([rng.dirichlet(np.ones(size)) for size in design.sizes])
     main, half = rng.normal(size=(2, 9)), rng.normal(size=(tables, 9, 9))
-    chance, found = literal.joint(x, policy), jit(cumulants, light=True)
+    chance, found = literal.joint(x, policy), jit(cumulants)
 
     def errors(size):
         pair = size * (half + half.mT) * (1 - blocks @ blocks.T)
@@ -130,7 +130,7 @@ def test_moments_follow_a_primary(primaries):
     contest = Contest(fields, decisiveness, "logit", 1, False, primaries)
     with jax.enable_x64():
         table = {"main": main, "pair": pair[None], "weights": weights}
-        matchups, nominees = jit(found, light=True)(Moments(blocks, 64), contest, table)
+        matchups, nominees = jit(found)(Moments(blocks, 64), contest, table)
     # What is left is the normal approximation, at its roughest in so small a design.
     assert np.sum(np.asarray(matchups)) == pytest.approx(share, abs=1e-3)
     np.testing.assert_allclose(nominees, np.array(held) @ x, atol=1e-3)
@@ -162,4 +162,4 @@ def test_a_few_meetings_have_the_derivatives_of_a_linear_map():
         ]
 
     with jax.enable_x64():
-        np.testing.assert_allclose(*jit(both_ways, light=True)(results, other), rtol=1e-5)
+        np.testing.assert_allclose(*jit(both_ways)(results, other), rtol=1e-5)

@@ -54,7 +54,7 @@ def test_the_response_meets_the_karush_kuhn_tucker_conditions(penalty, seed, spr
     amounts = rng.integers(-1, 2, 9) * 1.0 if whole else rng.lognormal(0, 2, 9)
     geometry, at_most = limited(penalty, amounts, share)
     with jax.enable_x64():
-        found = compiled(responses, True)(geometry, spread * rng.normal(size=(1, 9)))
+        found = compiled(responses)(geometry, spread * rng.normal(size=(1, 9)))
     (policy,), (priced,), multiplier = jax.device_get(found)
     np.testing.assert_allclose(policy, priced, atol=1e-8)
     room = (at_most - policy @ amounts) / geometry.budget.unit
@@ -72,7 +72,7 @@ def test_the_derivative_follows_the_multiplier(penalty):
         return jax.jvp(geometry.best_response, (dual,), (direction,))[1]
 
     with jax.enable_x64():
-        up, down = (compiled(responses, True)(geometry, dual + h * direction) for h in (1e-6, -1e-6))
+        up, down = (compiled(responses)(geometry, dual + h * direction) for h in (1e-6, -1e-6))
         assert up[2] > 0
-        found = compiled(slope, True)(geometry, dual, direction)
+        found = compiled(slope)(geometry, dual, direction)
         np.testing.assert_allclose(found, (up[0] - down[0]) / 2e-6, atol=1e-8)

@@ -43,7 +43,7 @@ def totals(model, data, params, weights=1.0):
     """Ours, and whether the tasks were reordered for it."""
     program = inspect_program(model, data)
     with jax.enable_x64():
-        found = jit(lambda: class_log_joint(program, data, params, weights), light=True)()
+        found = jit(lambda: class_log_joint(program, data, params, weights))()
     return np.asarray(found), in_slots(program, data) is not None
 
 

@@ -9,7 +9,6 @@ import pytest
 from numpyro import handlers
 
 from bayespolicy import _compile
-from bayespolicy.cli.cache import compilation_cache
 from bayespolicy.programs.distributions import mask_of, n_categories, unwrap
 from bayespolicy.programs.fingerprints import Computation
 from bayespolicy.programs.tracing import trace_model
@@ -76,7 +75,6 @@ def test_xla_still_has_the_pass_that_we_turn_off_or_no_longer_needs_it_off():
     matrix = np.diag(np.float32([1, 2, 3]))
     squares = _compile.jit(jax.vmap(lambda row, scale: jnp.sum((scale * matrix @ row) ** 2), (0, None)))
     np.testing.assert_allclose(squares(rows, 1.0), ((rows @ matrix) ** 2).sum(axis=1), rtol=1e-4)
-    assert "xla_backend_optimization_level" in _compile._options(True)
 
 
 @pytest.mark.slow  # it drops all compiled code
@@ -86,19 +84,3 @@ def test_an_array_that_single_precision_has_seen_still_serves_in_double():
     single(jnp.ones(2))
     with jax.enable_x64():
         assert np.asarray(_compile.jit(lambda x: x * table)(np.ones(2)))[0] == table[0]
-
-
-def test_only_code_that_is_free_of_data_reaches_the_disk(tmp_path, monkeypatch):
-    def private(x):
-        return x * np.float32([3, 1, 4])
-
-    def public(x):
-        return x * np.float32([2, 7, 1])
-
-    monkeypatch.setenv("BAYESPOLICY_CACHE", str(tmp_path))
-    with compilation_cache(True):
-        _compile.jit(private)(np.float32(1))
-        _compile.jit(public, data_free=True)(np.float32(1))
-    names = " ".join(path.name for path in tmp_path.iterdir())
-    assert "public" in names
-    assert "private" not in names

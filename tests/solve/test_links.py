@@ -109,7 +109,7 @@ def valued(fit, question, plan):
 
     with computing(fit):
         setup = integrator_for(fit, question).setup(plan._replace(linked=True), [policies])
-        return float(jit(under, light=True)(setup.rule, question.contest, setup.predictor.estimate()))
+        return float(jit(under)(setup.rule, question.contest, setup.predictor.estimate()))
 
 
 def test_interpolation_is_exact_for_a_quintic_and_level_past_the_ends():

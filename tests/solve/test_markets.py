@@ -80,8 +80,8 @@ def profits(rivals, none, context):
 def valued(fit, question, plan):
     with computing(fit):
         setup = integrator_for(fit, question).setup(plan, [POLICY[None]])
-        state = jit(setup.rule.prepare, light=True)(question.contest, setup.predictor.estimate())
-        return float(jit(value, light=True)(setup.rule, question.contest, state, POLICY[None]))
+        state = jit(setup.rule.prepare)(question.contest, setup.predictor.estimate())
+        return float(jit(value)(setup.rule, question.contest, state, POLICY[None]))
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ class PosteriorProbes:
         wide = not density.program.study_outcome.is_scalar
         shape = density.data.tasks.is_none.shape if wide else (density.data.n_tasks,)
         self._weights = np.random.default_rng(0).normal(size=(2, *shape))
-        self._prior_along = jit(jax.vmap(prior_along, (None, 0), (None, 0)), light=True)
+        self._prior_along = jit(jax.vmap(prior_along, (None, 0), (None, 0)))
         self._slopes = jit(jax.value_and_grad(weighted_scores))
 
     @cached_property

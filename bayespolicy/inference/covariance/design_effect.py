@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayespolicy._arrays import Array, in_batches, repeated, take
-from bayespolicy._compile import jit
+from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.covariance.sandwich import FEW_RESPONDENTS
@@ -85,7 +85,7 @@ def alike_warnings(program: Program, posterior: Posterior, data: Conjoint) -> tu
     sites = sorted((values.reshape(len(values), -1) for values in draws.values()), key=np.size)
     values = np.hstack(sites)[:, :_PARAMETERS]
     standard = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-100)
-    with jax.enable_x64():  # a draw at a time, since a program's arrays for many would not fit in the cache
+    with double_precision():  # a draw at a time, since a program's arrays for many would not fit in the cache
         log_likelihoods = in_batches(jit(partial(jax.lax.map, pointwise)), draws, fewest)
     scores = np.nan_to_num(log_likelihoods, posinf=0, neginf=0).T @ standard
     effect = design_effect(scores, data.tasks.respondent[rows], _TO_WARN)

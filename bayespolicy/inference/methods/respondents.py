@@ -167,7 +167,7 @@ def identity_map(density: Density) -> OwnMap:
     widths = [len(density.spans[name]) // count for name in density.own]
     width = sum(widths)
     predict = traced_once(partial(_predictions, density, widths))
-    compiled = jit(predict, light=True)
+    compiled = jit(predict)
     reference = np.asarray(compiled(np.zeros(density.size - width * count)))
     spreads = np.isin(np.arange(density.size), density.columns(density.logarithms))[width * count :]
     return OwnMap(

@@ -75,7 +75,7 @@ class Transition:
         # Chains in one `vmap` share each pass over a design matrix. Where that is not most of the work, large
         # arrays are faster one chain at a time.
         self._together = not self.single or sizes.varying < sizes.shared / 4
-        self._compiled = cache(partial(_compiled, log_density, self._together, target.is_large))
+        self._compiled = cache(partial(_compiled, log_density, self._together))
         self._ready: set[bool] = set()  # the precisions that have been compiled
 
     def __call__(
@@ -111,9 +111,7 @@ class Transition:
         return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
-def _compiled(
-    log_density: Callable[[Inputs, Array], Array], together: bool, heavy: bool, single: bool
-) -> Any:
+def _compiled(log_density: Callable[[Inputs, Array], Array], together: bool, single: bool) -> Any:
     from blackjax.mcmc.integrators import IntegratorState, generate_euclidean_integrator
 
     gradient = jax.grad(log_density, argnums=1)
@@ -157,4 +155,4 @@ def _compiled(
         move = partial(one, inputs, count, b)
         return jax.vmap(move)((state, seeds, steps)) if together else jax.lax.map(move, (state, seeds, steps))
 
-    return jit(every, heavy=heavy)
+    return jit(every)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, in_batches, take
-from bayespolicy._compile import jit
+from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError, warn
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, optional_arrays
@@ -31,7 +31,7 @@ def over_draws(function: Callable[[Any], Any], draws: Any, data: Conjoint) -> An
     """Map a function over the first axis of `draws`, in batches that suit the study's size."""
     count = len(jax.tree.leaves(draws)[0])
     size = int(np.clip(_ENTRIES // (data.tasks.is_none.size * len(data.design.labels)), 1, min(count, 50)))
-    with jax.enable_x64():
+    with double_precision():
         return in_batches(jit(jax.vmap(function)), draws, size)
 
 
@@ -104,7 +104,7 @@ def likelihood_weights(program: Program, posterior: Posterior, data: Conjoint) -
     if program.model.vetted:
         return np.ones(data.n_tasks)
     params = {**posterior.fixed, **take(shared_draws(program, posterior.flat()), 0)}
-    with jax.enable_x64():
+    with double_precision():
         return np.asarray(run_once(weights, params, unshared(data.tasks)))
 
 
@@ -131,7 +131,7 @@ def _integrated(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
             "cannot be left out. Use log_likelihood='task', or `log_loss` on held-out respondents."
         )
     count = data.n_respondents
-    with jax.enable_x64():
+    with double_precision():
         density = Density(program, replace(data, weights=None), scaled=False)
         positions = density.positions(posterior.draws).reshape(posterior.size, -1)
     places = np.concatenate([density.spans[name].reshape(count, -1) for name in density.own], axis=1)

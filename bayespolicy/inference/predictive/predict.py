@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayespolicy._arrays import Array, in_batches, take
-from bayespolicy._compile import compiled
+from bayespolicy._compile import compiled, double_precision
 from bayespolicy._errors import InputError, listing, require_choice, warn_all
 from bayespolicy._threads import side_by_side
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
@@ -68,7 +68,7 @@ def predictions(
         means, densities = in_batches(predict_batch, np.arange(len(which)), _BATCH)
         return means.mean(axis=0), logsumexp(densities, axis=0) - np.log(len(which))
 
-    with jax.enable_x64():
+    with double_precision():
         return in_batches(predict_chunk, (tasks, data.outcome), CHUNK if known else _chunk(program, tasks))
 
 
@@ -89,7 +89,7 @@ def draw_means(program: Program, draws: Params, fixed: Params, tasks: Tasks) -> 
 
         return np.asarray(in_batches(predict_batch, draws, size, side_by_side)).swapaxes(0, 1)
 
-    with jax.enable_x64():
+    with double_precision():
         return np.asarray(in_batches(predict_chunk, tasks, _chunk(program, tasks))).swapaxes(0, 1)
 
 
@@ -158,7 +158,7 @@ def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -
     if program.link == "logit" or used == set(program.covariates):
         return used
     params = {name: values[0] for name, values in shared_draws(program, posterior.flat()).items()}
-    with jax.enable_x64():
+    with double_precision():
         found = find_dependencies(program, fitted.tasks, {**posterior.fixed, **params})
     return used.union(covariates_in(found.densities.get("outcome", set()), fitted.tasks))
 

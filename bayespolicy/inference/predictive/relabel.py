@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from bayespolicy._arrays import Array
-from bayespolicy._compile import compiled
+from bayespolicy._compile import compiled, double_precision
 from bayespolicy.data.conjoint import Conjoint, population_weights
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
@@ -36,7 +36,7 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     kinds = Kind(covariates, np.zeros((count, program.n_noise)), np.arange(count))
     levels = space_of(program.design).sample(np.random.default_rng(0), (128, len(program.layout)))
     draws = shared_draws(program, posterior.flat())
-    with jax.enable_x64():
+    with double_precision():
         predicted = np.asarray(
             compiled(_predicted, static=(0,))(program, draws, posterior.fixed, kinds, levels)
         )

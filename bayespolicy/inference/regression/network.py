@@ -77,7 +77,7 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
     training = np.flatnonzero(~held)
     warnings = []
     with jax.enable_x64(False), progress_bar("Training", None, sampling.progress, "steps") as bar:
-        state = jax.device_put(((encoder, last), compiled(_start, True)((encoder, last))))
+        state = jax.device_put(((encoder, last), compiled(_start)((encoder, last))))
         baseline = held_out(state[0])
         best = -np.inf
         waited = 0

@@ -32,7 +32,6 @@ class Search:
     solver: BaseSolver
     batch: int
     seed: int
-    light: bool  # there is too little work to repay optimising the code
 
     @property
     def reference(self) -> np.ndarray:
@@ -59,7 +58,7 @@ class Search:
             return rows
         alike = not any(values.strides[0] for values in rows.values())
         batch = batch_size(8 * self.problem.footprint(rows))
-        found = map_rows(prepare, None, self.problem, take(rows, [0]) if alike else rows, batch, self.light)
+        found = map_rows(prepare, None, self.problem, take(rows, [0]) if alike else rows, batch)
         return repeated(take(found, 0), len(rows["weights"])) if alike else found
 
     def run(
@@ -90,7 +89,7 @@ class Search:
         algorithm = algorithm or (self.algorithm if player is None else MIRROR_PROX)
         shared = (self.problem, self.reference if recommended is None else recommended)
         batch = self.batch if algorithm.batched else 1
-        return map_rows(solve, algorithm, shared, (self.prepared(rows), job), batch, self.light)
+        return map_rows(solve, algorithm, shared, (self.prepared(rows), job), batch)
 
     def first_stage(self, rows: Predictions, start: np.ndarray, strength: float) -> Solutions:
         """As far as `solve` takes each start before it picks one."""

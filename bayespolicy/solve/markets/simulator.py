@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, repeated, take
-from bayespolicy._compile import compiled, is_light
+from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit
@@ -105,9 +105,8 @@ class Simulator:
     def mapped(self, function: Callable[..., Any], surface: MarketSurface, rows: Any, *shared: Any) -> Any:
         """``function(None, (surface, fixed parameters, *shared), row)`` for each row."""
         batch = batch_size(4 * surface.footprint, largest=ROUGH)
-        light = is_light(surface.work * max(self.parameters.size, 100)) and not self.parameters.fixed
         arguments = jax.device_put((surface, dict(self.parameters.fixed), *shared))
-        return map_rows(function, None, arguments, rows, batch, light)
+        return map_rows(function, None, arguments, rows, batch)
 
     def estimated(self, surface: MarketSurface, errors: bool = True) -> Estimated:
         """The outputs at the estimate and in each draw. Without `errors`, the standard errors may be NaN."""
@@ -118,7 +117,7 @@ class Simulator:
         influence = np.full((draws.shape[1], 0), np.nan)
         if parameters.gaussian is not None and errors:
             params = {**parameters.fixed, **take(self.central, 0)}
-            kernel = compiled(_linearised, is_light(surface.work * draws.shape[1]), (2, 3))
+            kernel = compiled(_linearised, static=(2, 3))
             batch = batch_size(4 * surface.footprint)
             estimate, parts = jax.device_get(kernel(surface, params, parameters.gaussian.sites, batch))
             influence = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
@@ -199,7 +198,7 @@ class Simulator:
 
 def outputs_of(surface: MarketSurface, predictions: Predictions) -> np.ndarray:
     """``[output]``, from one set of predictions."""
-    return np.asarray(compiled(_from_predictions, is_light(surface.work))(surface, predictions))
+    return np.asarray(compiled(_from_predictions)(surface, predictions))
 
 
 def _among_draws(predictor: Predictor, surface: MarketSurface, draws: np.ndarray) -> np.ndarray:
