@@ -64,7 +64,7 @@ def traced_once(function: _Function) -> _Function:
 
 def devices() -> tuple[Any, ...]:
     """Those to work on: the one that `jax.default_device` names, or else all."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     if isinstance(chosen, str):
         chosen = jax.local_devices(backend=chosen)[0]
     return tuple(jax.devices()) if chosen is None else (chosen,)

@@ -52,7 +52,7 @@ def cores() -> int:
 
 def _as_in_this_thread(function: Callable[..., _T]) -> Callable[..., _T]:
     """JAX's precision and default device are settings of each thread."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
     def call(*arguments: Any) -> _T:

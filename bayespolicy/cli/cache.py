@@ -16,7 +16,7 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
     """Turn it on, or off, for a while."""
     settings: dict[str, Any] = {"jax_enable_compilation_cache": wanted}
     if wanted:
-        named = os.environ.get("BAYESPOLICY_CACHE") or jax.config.jax_compilation_cache_dir
+        named = os.environ.get("BAYESPOLICY_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
         folder = Path(named or platformdirs.user_cache_path("bayespolicy") / "compiled").expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it may hold data, and its code is run
         settings |= {

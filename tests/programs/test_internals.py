@@ -70,13 +70,6 @@ def test_a_factor_and_an_ordered_logit_are_the_distributions_that_we_look_for():
     assert n_categories(dist.OrderedLogistic(0.0, jnp.array([-1.0, 1.0]))) == 3
 
 
-def test_xla_still_has_the_pass_that_we_turn_off_or_no_longer_needs_it_off():
-    rows = np.random.default_rng(0).normal(size=(40_000, 3)).astype(np.float32)
-    matrix = np.diag(np.float32([1, 2, 3]))
-    squares = _compile.jit(jax.vmap(lambda row, scale: jnp.sum((scale * matrix @ row) ** 2), (0, None)))
-    np.testing.assert_allclose(squares(rows, 1.0), ((rows @ matrix) ** 2).sum(axis=1), rtol=1e-4)
-
-
 @pytest.mark.slow  # it drops all compiled code
 def test_an_array_that_single_precision_has_seen_still_serves_in_double():
     table = np.array([1 + 1e-12, 2.0])

@@ -2,6 +2,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -91,14 +92,18 @@ def test_a_dask_cluster_changes_nothing(runs):
 def test_an_interrupted_run_resumes(runs, tmp_path):
     seen = []
 
-    def analysis(fit, stop=None):
+    def analysis(fit, stop=None, error=KeyboardInterrupt):
         if len(seen) == stop:
-            raise KeyboardInterrupt
+            raise error
         seen.append(fit.data.n_respondents)
         return ANALYSIS(fit)
 
     with pytest.raises(KeyboardInterrupt):
         run(analysis=partial(analysis, stop=4), store=tmp_path)
+    seen.clear()
+    full = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8 bytes.")
+    with pytest.raises(jax.errors.JaxRuntimeError):  # the machine's failure is not stored as the method's
+        run(analysis=partial(analysis, stop=1, error=full), store=tmp_path)
     seen.clear()
     xr.testing.assert_identical(run(analysis=analysis, store=tmp_path), runs)
     assert seen[1:] == [400, 100, 400]  # after the truth, only those that were missing
