@@ -11,9 +11,8 @@ from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import MISSING, as_labels
 from bayespolicy.data.log import counted
-from bayespolicy.data.outcomes import kind_of
-from bayespolicy.data.rankings import gather, with_unranked_last
-from bayespolicy.data.tasks import Tasks, is_between_levels, outcome_kind
+from bayespolicy.data.outcomes import Shown, kind_of
+from bayespolicy.data.tasks import Tasks, is_between_levels, numeric_values, outcome_kind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,10 +134,7 @@ class Conjoint:
         A numeric factor with values between its levels is given as those values.
         """
         tasks = self.tasks
-        first = np.arange(self.n_tasks)
-        answers = profile_outcomes(self)
-        if outcome_kind(self.tasks).is_ranking:
-            first, answers = gather(tasks, self.outcome)
+        first, answers, _ = as_shown(self)
         index, side = np.nonzero(np.asarray(tasks.available)[first])
         rows = first[index]
         outcome = answers[index, side]
@@ -181,13 +177,13 @@ class Conjoint:
         return pd.DataFrame(frame)
 
     def __repr__(self) -> str:
-        kind = describe_tasks(self) + ' ("none" is one)' * bool(self.tasks.offers_none)
+        tasks = describe_tasks(self) + ' ("none" is one)' * bool(self.tasks.offers_none)
         weighted = "" if self.weights is None else ", weighted"
-        lines = [f"Conjoint: {kind} from {self.n_respondents:,} respondents{weighted}"]
+        lines = [f"Conjoint: {tasks} from {self.n_respondents:,} respondents{weighted}"]
         lines.append(repr(self.design))
         if self.tasks.covariates:
-            kinds = {name: f"{len(labels)} categories" for name, labels in self.tasks.categories.items()}
-            described = (f"{name} ({kinds.get(name, 'numeric')})" for name in self.tasks.covariates)
+            sizes = {name: f"{len(labels)} categories" for name, labels in self.tasks.categories.items()}
+            described = (f"{name} ({sizes.get(name, 'numeric')})" for name in self.tasks.covariates)
             lines.append(f"Covariates: {', '.join(described)}")
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
@@ -209,13 +205,11 @@ def profile_outcomes(data: Conjoint) -> np.ndarray:
     return outcome_kind(data.tasks).per_profile(data.outcome)
 
 
-def rankings_as_shown(data: Conjoint) -> tuple[np.ndarray, np.ndarray]:
-    """Of a study of rankings: each one's first task, and its ranks from 1, with 0 for the padding.
-
-    Profiles that were left unranked share the mean of the last places.
-    """
-    first, ranks = gather(data.tasks, data.outcome)
-    return first, with_unranked_last(ranks, np.asarray(data.tasks.available)[first])
+def as_shown(data: Conjoint) -> Shown:
+    """The tasks as their respondents saw them: a ranking is one."""
+    tasks = data.tasks
+    identity = (tasks.levels, numeric_values(tasks), tasks.respondent)
+    return outcome_kind(tasks).as_shown(data.outcome, np.asarray(tasks.available), identity)
 
 
 def tasks_among(data: Conjoint, among: Mapping[str, Any] | None) -> np.ndarray:
@@ -248,18 +242,9 @@ def with_categories(data: Conjoint, covariate: str) -> Conjoint:
 
 def describe_tasks(data: Conjoint) -> str:
     """The number of tasks, and what they are."""
-    sizes = np.asarray(data.tasks.available).sum(axis=1)
-    if outcome_kind(data.tasks).is_ranking:
-        sizes = sizes[rankings_as_shown(data)[0]]
+    sizes = np.asarray(data.tasks.available).sum(axis=1)[as_shown(data).rows]
     span = " to ".join(str(size) for size in dict.fromkeys((sizes.min(), sizes.max())))
-    if outcome_kind(data.tasks).is_ranking:
-        return f"{counted(len(sizes), 'ranking')} of {span} alternatives, as {data.n_tasks:,} choices"
-    what = (
-        f"choices among {span} alternatives"
-        if outcome_kind(data.tasks).compares
-        else outcome_kind(data.tasks).description
-    )
-    return f"{data.n_tasks:,} {what}"
+    return outcome_kind(data.tasks).describe(len(sizes), span, data.n_tasks)
 
 
 def repeats_of(data: Conjoint) -> np.ndarray | None:

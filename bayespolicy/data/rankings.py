@@ -12,9 +12,11 @@ Beggs, S., Cardell, S. and Hausman, J. (1981). Assessing the potential demand fo
 of Econometrics.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from bayespolicy.data.tasks import Tasks, numeric_values
+from bayespolicy._arrays import Array
 
 
 def with_unranked_last(ranks: np.ndarray, available: np.ndarray) -> np.ndarray:
@@ -34,22 +36,23 @@ def explode(ranks: np.ndarray, available: np.ndarray) -> tuple[np.ndarray, np.nd
     return ranking, left & (ranks[ranking] == place), left
 
 
-def gather(tasks: Tasks, outcome: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `explode`: each ranking's first task, and its ranks, with NaN where there is none."""
-    available = np.asarray(tasks.available)
-    levels = np.asarray(tasks.levels)
+def gather(
+    outcome: np.ndarray, available: np.ndarray, identity: Sequence[Array]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `explode`: each ranking's first task, and its ranks, with NaN where there is none.
+
+    The tasks of one ranking agree in every array of `identity`.
+    """
+    rows = np.arange(len(outcome))
     left = available.copy()
-    left[np.arange(tasks.size), outcome] = False
-    continues = (
-        (available[1:] == left[:-1]).all(axis=1)
-        & (levels[1:] == levels[:-1]).all(axis=(1, 2))
-        & (np.diff(numeric_values(tasks), axis=0) == 0).all(axis=(1, 2))
-        & (np.diff(tasks.respondent) == 0)
-    )
+    left[rows, outcome] = False
+    continues = (available[1:] == left[:-1]).all(axis=1)
+    for values in identity:
+        continues &= (np.diff(values, axis=0) == 0).all(axis=tuple(range(1, values.ndim)))
     begins = np.r_[True, ~continues]
     first = np.flatnonzero(begins)
     ranking = np.cumsum(begins) - 1
-    place = np.arange(tasks.size) - first[ranking] + 1
+    place = rows - first[ranking] + 1
     ranks = np.full(available[first].shape, np.nan)
     ranks[ranking, outcome] = place
     task, last = np.nonzero(left & (left.sum(axis=1, keepdims=True) == 1))

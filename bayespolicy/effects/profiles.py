@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from bayespolicy._errors import InputError, quoted
-from bayespolicy.data.conjoint import Conjoint, profile_outcomes, rankings_as_shown, task_weights
+from bayespolicy.data.conjoint import Conjoint, as_shown, task_weights
 from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.readers.inferring.kinds import DesignKind, design_kind, shown_levels
 
@@ -22,13 +22,9 @@ class Answers(NamedTuple):
 
     @classmethod
     def of(cls, data: Conjoint) -> "Answers":
-        """A ranked profile's outcome is the share of the others that it beats."""
-        if not outcome_kind(data.tasks).is_ranking:
-            return cls(np.arange(data.n_tasks), profile_outcomes(data), np.asarray(data.tasks.available))
-        rows, rank = rankings_as_shown(data)
-        available = rank > 0
-        size = available.sum(axis=1, keepdims=True)
-        return cls(rows, available * (size - rank) / (size - 1), available)
+        """Those of a study."""
+        rows, _, outcomes = as_shown(data)
+        return cls(rows, outcomes, np.asarray(data.tasks.available)[rows])
 
 
 @dataclass(frozen=True)

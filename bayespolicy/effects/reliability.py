@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from bayespolicy._errors import InputError, quoted, warn
-from bayespolicy.data.conjoint import Conjoint, profile_outcomes, repeats_of
+from bayespolicy.data.conjoint import Conjoint, describe_tasks, profile_outcomes, repeats_of
 from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.effects.clustered import Estimates
 from bayespolicy.effects.profiles import ProfileRows
@@ -89,7 +89,7 @@ def agreements(data: Conjoint, reliability: object, groups: dict[str, ProfileRow
     if not outcome_kind(data.tasks).is_pair:
         raise InputError(
             f"`reliability` corrects choices between two profiles, and the study has "
-            f"{outcome_kind(data.tasks).description}. Leave it out."
+            f"{describe_tasks(data)}. Leave it out."
         )
     if not isinstance(reliability, bool | np.bool_):
         return dict.fromkeys(groups, Agreement(float(reliability), np.zeros(data.n_respondents)))

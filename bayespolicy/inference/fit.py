@@ -175,9 +175,8 @@ class Fit:
             chances = np.column_stack([mean, 1 - mean])
             chances = np.where(chances <= 0, 0.001, np.where(chances >= 1, 0.999, chances))
             log_density = (profile_outcomes(data) * np.log(chances)).sum(axis=1)
-        elif outcome_kind(data.tasks).is_pair and (tie := data.outcome == 0.5).any():
-            with np.errstate(divide="ignore"):
-                log_density = np.where(tie, np.log(mean * (1 - mean)) / 2, log_density)
+        else:
+            log_density = outcome_kind(data.tasks).log_score(mean, log_density, data.outcome)
         impossible = np.unique(data.outcome[np.isneginf(log_density)])
         if len(impossible):
             warn(

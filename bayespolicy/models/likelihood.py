@@ -1,4 +1,4 @@
-"""The distribution of an answer, with unavailable alternatives and ties.
+"""The distribution of an answer, with unavailable alternatives and composite answers, such as ties.
 
 The library applies both for every program. These distributions apply them too, so that a program means the
 same under NumPyro's own samplers.
@@ -13,25 +13,30 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
+from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.outcomes import OutcomeKind
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 
-UNAVAILABLE = -1e30  # a logit with the probability 0. Minus infinity would make gradients NaN.
 
+class CompositeAnswers(dist.Distribution):
+    """The likelihood of a kind's composite answers, given the distribution of its plain ones."""
 
-class _WithTies(dist.Distribution):
-    """A tie, 0.5, has half the log likelihood of each of the outcomes 0 and 1."""
+    pytree_data_fields = ("plain",)
+    pytree_aux_fields = ("kind",)
+
+    def __init__(self, kind: OutcomeKind, plain: dist.Distribution) -> None:
+        self.kind = kind
+        self.plain = plain
+        super().__init__(plain.batch_shape, () if kind.is_scalar else (kind.alternatives,))
+
+    @property
+    def support(self) -> Any:
+        """Any numbers: the reader has checked them."""
+        return dist.constraints.independent(dist.constraints.real, self.event_dim)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return value * super().log_prob(1) + (1 - value) * super().log_prob(0)
-
-
-class _BernoulliWithTies(_WithTies, dist.BernoulliLogits):
-    pass
-
-
-class _NormalWithTies(_WithTies, dist.Normal):
-    pass
+        """``[task]``."""
+        return self.kind.log_likelihood(self.plain, value)
 
 
 def predictor_of(kind: OutcomeKind, utility: Array) -> Array:
@@ -41,16 +46,14 @@ def predictor_of(kind: OutcomeKind, utility: Array) -> Array:
 
 def logit_likelihood(tasks: Tasks, predictor: Array, outcome: Array | None) -> dist.Distribution:
     """The logit, from a ``[task, ...]`` `predictor_of`."""
-    if _has_ties(tasks, outcome):
-        return _BernoulliWithTies(predictor)
-    return outcome_kind(tasks).distribution(
-        predictor if outcome_kind(tasks).is_scalar else _masked(tasks, predictor)
-    )
+    kind = outcome_kind(tasks)
+    plain = kind.distribution(predictor if kind.is_scalar else _masked(tasks, predictor))
+    return _of_answers(kind, plain, outcome)
 
 
 def normal_likelihood(tasks: Tasks, mean: Array, noise: Array, outcome: Array | None) -> dist.Distribution:
     """The model of a rating, or the linear probability model of a pair."""
-    return (_NormalWithTies if _has_ties(tasks, outcome) else dist.Normal)(mean, noise)
+    return _of_answers(outcome_kind(tasks), dist.Normal(mean, noise), outcome)
 
 
 def with_lapses(tasks: Tasks, predictor: Array, rate: Array) -> Array:
@@ -72,9 +75,8 @@ def outcome_site(tasks: Tasks, likelihood: dist.Distribution, outcome: Array | N
         numpyro.sample("outcome", likelihood, obs=outcome)
 
 
-def _has_ties(tasks: Tasks, outcome: Array | None) -> bool:
-    """A pair's outcomes are floats only then."""
-    return outcome_kind(tasks).is_pair and outcome is not None and jnp.issubdtype(outcome.dtype, jnp.floating)
+def _of_answers(kind: OutcomeKind, plain: dist.Distribution, outcome: Array | None) -> dist.Distribution:
+    return CompositeAnswers(kind, plain) if outcome is not None and kind.is_composite(outcome) else plain
 
 
 def _masked(tasks: Tasks, logits: Array) -> Array:

@@ -13,12 +13,12 @@ import scipy.linalg
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_choice, require_count
+from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, checked_names, saveable
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
-from bayespolicy.models.likelihood import UNAVAILABLE
 from bayespolicy.models.log_probability import log_probability, log_share
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE
@@ -76,7 +76,7 @@ class MixtureProgram(Standardised):
             mains = mains[:, :1] - mains[:, 1:]
             interacting = interacting[:, :1] - interacting[:, 1:]
         shares = self._log_shares(tasks, params).T
-        if mains.shape[1] > _FEW_ALTERNATIVES:
+        if mains.shape[1] > _FEW_ALTERNATIVES or outcome.ndim > 1:
             utility = (mains.reshape(-1, mains.shape[-1]) @ params["main_raw"]).reshape(*mains.shape[:2], -1)
             utility = jnp.swapaxes(utility + interacting, 1, 2)  # [task, cluster, alternative]
             return self._likelihood(tasks, utility, None, outcome).log_prob(outcome[:, None]).T, shares

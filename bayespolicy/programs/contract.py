@@ -25,7 +25,7 @@ from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.pinning import PinnedProgram, Snapshot
 from bayespolicy.programs.program import Params, Program, Site
 from bayespolicy.programs.reproduction import with_route
-from bayespolicy.programs.sites import SiteFacts, find_sites, link_of
+from bayespolicy.programs.sites import SiteFacts, find_sites
 from bayespolicy.programs.tracing import blamed_on_program
 
 _CHECKED_TASKS = 256
@@ -55,7 +55,7 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
             offers_none=bool(tasks.offers_none),
             outcome=outcome_kind(data.tasks) if len(layout) == data.n_alternatives else kind_of(len(layout)),
             study_outcome=outcome_kind(data.tasks),
-            link=link_of(sites["outcome"], data),
+            link=outcome_kind(tasks).link(sites["outcome"], data.outcome),
             sites=tuple(Site(name, site.shape) for name, site in shared.items()),
             continuous=tuple(Site(n, s.shape[1:]) for n, s in own.items() if not s.discrete),
             discrete=tuple(Site(n, s.shape[1:], s.classes) for n, s in own.items() if s.discrete),

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError
-from bayespolicy.models.likelihood import UNAVAILABLE
+from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.models.log_probability import log_probability
 from bayespolicy.programs.tracing import Message
 
@@ -58,6 +58,13 @@ def logits_of(fn: Any) -> jax.Array:
     return jnp.broadcast_to(logits, (*fn.shape(), width) if width else fn.shape())
 
 
+def bare(fn: Any) -> Any:
+    """A distribution without its mask. A categorical one has `logits`, however it was written."""
+    if n_categories(fn):
+        return dist.CategoricalLogits(logits_of(fn), validate_args=False)
+    return unwrap(fn).expand(fn.batch_shape)
+
+
 def mean_of(fn: Any) -> jax.Array:
     """The outcome's mean. A categorical distribution stands for the ratings 0, 1, 2, ..."""
     if width := n_categories(fn):
@@ -93,7 +100,7 @@ def log_prob(site: Message, scaled: bool = True) -> jax.Array:
     value = jnp.asarray(site["value"], dtype=int if n_categories(site["fn"]) else None)  # ratings are floats
     fn = site["fn"]
     if type(unwrap(fn)) is dist.CategoricalLogits and mask_of(fn) is True and not fn.event_shape:
-        fn = dist.CategoricalLogits(logits_of(fn), validate_args=False)
+        fn = bare(fn)
     density = log_probability(fn, value)
     return site["scale"] * density if scaled and site["scale"] is not None else density
 

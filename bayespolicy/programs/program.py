@@ -11,10 +11,11 @@ import numpy as np
 
 from bayespolicy._arrays import Array, in_traced_batches
 from bayespolicy._errors import InputError, WarningRecord
+from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.design import Design
 from bayespolicy.data.outcomes import OutcomeKind
 from bayespolicy.data.tasks import Tasks, optional_arrays
-from bayespolicy.models.likelihood import UNAVAILABLE
+from bayespolicy.models.likelihood import CompositeAnswers
 from bayespolicy.models.protocol import OutcomeModel
 from bayespolicy.programs import distributions
 from bayespolicy.programs.pinning import require_unchanged
@@ -145,18 +146,15 @@ class Program:
         return trace
 
     def observable(self, outcome: Array) -> Array:
-        """Answers that a program's distribution can hold: `log_likelihood` deals with ties."""
-        return (outcome > 0.5).astype(int) if self._may_tie(outcome) else outcome
+        """Answers that a program's distribution can hold: `log_likelihood` deals with composite ones."""
+        return self.study_outcome.plain(outcome) if self.study_outcome.is_composite(outcome) else outcome
 
     def log_likelihood(self, trace: Trace, outcome: Array, scaled: bool = True) -> jax.Array:
-        """``[task]``, with the program's masks and, if `scaled`, scales. A tie is half of each outcome."""
-
-        def at(value: Array) -> jax.Array:
-            return distributions.log_prob({**trace["outcome"], "value": unshared(value)}, scaled)
-
-        if not self._may_tie(outcome):
-            return at(outcome)
-        return (at((outcome > 0.25).astype(int)) + at((outcome > 0.75).astype(int))) / 2
+        """``[task]``, with the program's masks and, if `scaled`, scales."""
+        fn = trace["outcome"]["fn"]
+        if self.study_outcome.is_composite(outcome):
+            fn = CompositeAnswers(self.study_outcome, distributions.bare(fn)).mask(distributions.mask_of(fn))
+        return distributions.log_prob({**trace["outcome"], "fn": fn, "value": unshared(outcome)}, scaled)
 
     def log_predictive(self, trace: Trace, outcome: Array) -> jax.Array:
         """``[task]``: the log density of some answers, neither masked nor scaled."""
@@ -275,9 +273,6 @@ class Program:
         if not self.tied:
             return jax.vmap(function)(kinds)
         return in_traced_batches(jax.vmap(function), kinds, max(_TIED_BATCH // (self.tied * self.n_noise), 1))
-
-    def _may_tie(self, outcome: Array) -> bool:
-        return self.study_outcome.is_pair and outcome.dtype.kind == "f"
 
 
 def _digits(number: Array | int, bases: list[int]) -> list[Any]:

@@ -79,7 +79,7 @@ def _both_ways(
         group = (respondent + np.arange(shown.n_respondents) * bool(program.tied)) % tasks.n_respondents
         values = params | {name: params[name][group] for name in own}
         trace = program.run(values, shown, latent_class=kind.latent_class, seed=1)
-        return take(_by_task(program, trace, shown, jnp.full(2, outcome[row])), 0)
+        return take(_by_task(program, trace, shown, jnp.stack([outcome[row]] * 2)), 0)
 
     whole = _by_task(program, program.run(params, tasks, latent_class=classes), tasks, outcome)
     batch = min(1024, max(_BATCH // max(program.tied, 1), 1))

@@ -13,8 +13,7 @@ import numpyro.distributions as dist
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks, outcome_kind
+from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs import distributions
 from bayespolicy.programs.tracing import Message, trace_model
@@ -70,35 +69,6 @@ def find_sites(model: Model, tasks: Tasks) -> dict[str, SiteFacts]:
     remedy = "Give a respondent fewer Bernoulli and Categorical values, or use continuous ones."
     limits.enforce("Latent classes", classes, _MOST_CLASSES, remedy)
     return sites
-
-
-def link_of(site: SiteFacts, data: Conjoint) -> str:
-    """The scale on which the site "outcome" predicts, if its distribution suits the study."""
-    kind = outcome_kind(data.tasks)
-    if not kind.is_scalar and site.categories != kind.alternatives:
-        raise InputError(
-            f"Tasks have {kind.alternatives} alternatives, so 'outcome' must be Categorical over "
-            f"{kind.alternatives}. Write numpyro.sample('outcome', dist.Categorical(logits=utility), "
-            "obs=outcome), with [task, alternative] utilities."
-        )
-    if kind.is_pair and not site.binary and site.family != "Normal":
-        flipped = " A Categorical would take 1 for the second, and flip every sign." * bool(site.categories)
-        raise InputError(
-            f"For pairs, 'outcome' must be Bernoulli, 1 when the first alternative wins, not {site.family}."
-            f"{flipped} Write numpyro.sample('outcome', dist.Bernoulli(logits=utility[:, 0] - "
-            "utility[:, 1]), obs=outcome), or give it `probs=`."
-        )
-    if not kind.is_choice and site.binary:
-        raise InputError(
-            "The outcome is a rating, but the site 'outcome' is Bernoulli. Use Normal, for instance."
-        )
-    outside = np.setdiff1d(data.outcome, np.arange(site.categories))
-    if not kind.compares and site.categories and len(outside):
-        raise InputError(
-            f"The site 'outcome' takes the whole numbers from 0 to {site.categories - 1}, but the ratings "
-            f"include {outside[0]:g}. Give it a category for every rating, counting from 0."
-        )
-    return "logit" if site.binary or not kind.is_scalar else "identity"
 
 
 def is_module(site: Message) -> bool:

@@ -60,11 +60,14 @@ def arviz_tree(
     taken: dict[str, Axis | None] = dict.fromkeys([*DRAWN, *names.values()])
     # The outcome goes first, so that its dimension keeps its name.
     axes = {name: _distinct_axes(names[name], axes[name], taken) for name in ("outcome", *axes)}
+    by_task = axes["outcome"]
+    if data.outcome.ndim > 1:
+        axes["outcome"] += _distinct_axes("outcome", (Axis(data.n_alternatives, "alternative"),), taken)
     datasets = {"observed_data": xr.Dataset({"outcome": _labelled(data.outcome, axes["outcome"])})}
     for group, arrays in groups.items():
         if group == "log_likelihood":
             ids = Axis(data.n_respondents, "respondent", tuple(data.respondent_ids.astype(str)))
-            unit = (ids,) if left_out == "respondent" else axes["outcome"]
+            unit = (ids,) if left_out == "respondent" else by_task
             datasets[group] = xr.Dataset({"outcome": _labelled(_never_constant(arrays["outcome"]), unit)})
         else:
             datasets[group] = xr.Dataset(
@@ -117,7 +120,7 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
         "levels": (("task", "alternative", "factor"), tasks.levels),
         "is_none": (("task", "alternative"), tasks.is_none),
         "respondent": ("task", tasks.respondent),
-        "outcome": ("task", data.outcome),
+        "outcome": (("task", "alternative")[: data.outcome.ndim], data.outcome),
         "task_id": ("task", data.task_ids.astype(object)),
         "respondent_id": ("respondent_number", data.respondent_ids.astype(object)),
         "weights": ("task", data.weights),
@@ -172,7 +175,7 @@ def _oldest_format(data: Conjoint) -> int:
     """Format 2 brought unavailable alternatives, hidden factors and ties, and format 3 numeric factors."""
     if data.design.numeric:
         return 3
-    ties = outcome_kind(data.tasks).is_pair and (data.outcome == 0.5).any()
+    ties = outcome_kind(data.tasks).ties(data.outcome).any()
     return 2 if ties or not data.tasks.available.all() or not data.tasks.shown.all() else 1
 
 

@@ -20,9 +20,7 @@ def study_summary(data: Conjoint) -> dict[str, Any]:
         "description": describe_tasks(data),
         "profiles": layout.count(False),  # in the task that a value is about
         "offers_none": any(layout),
-        "ties": int((data.outcome == outcome_kind(data.tasks).even).sum())
-        if outcome_kind(data.tasks).is_pair
-        else 0,
+        "ties": int(outcome_kind(data.tasks).ties(data.outcome).sum()),
         "partial": not np.asarray(data.tasks.shown).all(),
         "weighted": data.weights is not None,
         "columns": data.columns,

@@ -13,7 +13,7 @@ from bayespolicy._errors import AnalysisWarning, InputError, WarningRecord, list
 from bayespolicy._progress import progress_bar
 from bayespolicy.analysis.game import Game, game_question
 from bayespolicy.data.amounts import profile_amounts
-from bayespolicy.data.conjoint import Conjoint, profile_outcomes, rankings_as_shown
+from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.outcomes import kind_of
 from bayespolicy.data.tasks import Tasks, is_between_levels, outcome_kind, usual_layout
@@ -171,9 +171,7 @@ def _usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
     """
     tasks = data.tasks
     layout = usual_layout(tasks)
-    asked = np.ones(data.n_tasks, dtype=bool)
-    if outcome_kind(data.tasks).is_ranking:
-        asked = np.isin(np.arange(data.n_tasks), rankings_as_shown(data)[0])
+    asked = np.isin(np.arange(data.n_tasks), as_shown(data).rows)
     whole = asked & np.asarray(tasks.shown).all(axis=1)
     offered = np.asarray(tasks.available)
     usual = (

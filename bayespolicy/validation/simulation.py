@@ -1,6 +1,6 @@
 """Simulating a study from a design and a known or fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -14,10 +14,12 @@ from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError, listing, quoted, require_count, require_positive, unknown, warn
 from bayespolicy.data.conjoint import Conjoint, population_weights
 from bayespolicy.data.design import Design, revised, space_of, standardised_as
+from bayespolicy.data.outcomes import OutcomeKind, kind_of
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.inference.fit import Fit
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
+from bayespolicy.programs.distributions import bare
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import ORDER, Program
 from bayespolicy.programs.tracing import trace_model, unshared
@@ -53,25 +55,29 @@ class World:
     people: tuple[People, ...]  # independent of one another
     categories: Mapping[str, tuple[str, ...]]
     note: str
+    kind_for: Callable[[int], OutcomeKind] = kind_of  # the kind of outcome, by the number of alternatives
     rated: bool = False  # single profiles get a number, and not a yes or a no
 
     def study(self, respondents: int, seed: int) -> Conjoint:
         """Show random profiles to new respondents, and let the model answer."""
         rng = np.random.default_rng([seed, respondents])
         blank = self.unanswered(respondents, rng)
+        kind = outcome_kind(blank.tasks)
 
-        def answers(params: Mapping[str, jax.Array], tasks: Tasks, seed: jax.Array) -> jax.Array:
-            trace = trace_model(self.model, tasks, None, lambda site: params.get(site["name"]), seed)
-            return trace["outcome"]["value"]
+        def answers(params: Mapping[str, jax.Array], tasks: Tasks, seed: jax.Array) -> Array:
+            site = trace_model(self.model, tasks, None, lambda site: params.get(site["name"]), seed)[
+                "outcome"
+            ]
+            return kind.simulated(site["value"], bare(site["fn"]), jax.random.key(seed + 1))
 
         with double_precision():
             inputs = unshared((dict(self.parameters), blank.tasks, rng.integers(2**31)))
             outcome = np.asarray(run_once(answers, *inputs))
         if not np.isfinite(outcome).all():
             raise InputError("The model gives NaN or infinity at these parameters. Check their values.")
-        if outcome_kind(blank.tasks).is_pair and not np.isin(outcome, (0, 1)).all():
+        if kind.is_pair and not np.isin(outcome, (0, 1)).all():
             raise InputError("A linear model of pairs gives no choices. Simulate pairs from a logit model.")
-        return replace(blank, outcome=outcome.astype(int if outcome_kind(blank.tasks).compares else float))
+        return replace(blank, outcome=outcome.astype(kind.dtype))
 
     def unanswered(self, respondents: int, rng: np.random.Generator) -> Conjoint:
         """The study before anybody has answered."""
@@ -84,9 +90,11 @@ class World:
             for people in self.people
             for name, values in people.draw(respondents, rng).items()
         }
+        kind = self.kind_for(len(self.layout))
+        tasks = Tasks(self.design, levels, is_none, covariates, self.categories, respondent, respondents)
         return Conjoint(
-            Tasks(self.design, levels, is_none, covariates, self.categories, respondent, respondents),
-            outcome=np.full(len(respondent), 0.5 if self.rated else 0),
+            replace(tasks, _declared_kind=kind),
+            outcome=kind.from_profiles(np.full(is_none.shape, 0.5 if self.rated else 0)),
             respondent_ids=np.arange(1, respondents + 1).astype(str).astype(object),
             task_ids=np.tile(np.arange(1, self.tasks + 1).astype(str).astype(object), respondents),
             notes=(self.note,),
@@ -213,7 +221,7 @@ def _fitted_world(design: Design, fit: Fit) -> World:
     if (
         optional_arrays(data.tasks).available is not None
         or optional_arrays(data.tasks).shown is not None
-        or (outcome_kind(data.tasks).is_pair and 0.5 in data.outcome)
+        or outcome_kind(data.tasks).ties(data.outcome).any()
     ):
         warn(
             "simulated_in_another_form",
@@ -232,6 +240,7 @@ def _fitted_world(design: Design, fit: Fit) -> World:
         (People(dict(data.tasks.covariates), population_weights(data)),) if data.tasks.covariates else (),
         dict(data.tasks.categories),
         f"Simulated from {'the first draw' if gaussian is None else 'the estimate'} of {fit._model_name}.",
+        outcome_kind(data.tasks).for_simulation,
     )
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import bayespolicy as bp
-from bayespolicy.data.conjoint import profile_outcomes, rankings_as_shown
+from bayespolicy.data.conjoint import as_shown, profile_outcomes
 from tests.readers.studies import LEVELS, assert_same, read_fully, table, wide, with_warnings
 
 NO_TASK = {"task": None, "profile": None}
@@ -123,7 +123,9 @@ def test_a_ranking_is_a_series_of_choices_from_what_is_left():
     assert "1 ranking of 4 alternatives, as 3 choices" in repr(data)
     assert "Read with coding='rank'." in data.notes
     assert data.take([1, 2]).to_frame()["place"].tolist() == [2, 3, 1]
-    assert rankings_as_shown(data.take([0]))[1].tolist() == [[3, 1, 3, 3]]
+    assert as_shown(data.take([0])).outcomes.tolist() == [
+        [1 / 3, 1, 1 / 3, 1 / 3]
+    ]  # the rest share last place
 
 
 @settings(max_examples=8)

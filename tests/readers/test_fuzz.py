@@ -9,9 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayespolicy as bp
-from bayespolicy.data.conjoint import profile_outcomes, rankings_as_shown, task_weights
+from bayespolicy.data.conjoint import as_shown, profile_outcomes, task_weights
 from bayespolicy.data.design import space_of
-from bayespolicy.data.tasks import outcome_kind
 from tests.readers.studies import IDS, LEVELS, export, table, wide
 from tests.readers.test_codings import numbered, ranked
 
@@ -133,7 +132,7 @@ def attempt(reader, source, options):
         except bp.InputError:
             return
     tasks = data.tasks
-    first = rankings_as_shown(data)[0] if outcome_kind(data.tasks).is_ranking else slice(None)
+    first = as_shown(data).rows
     assert len(data.to_frame()) == tasks.available[first].sum() > 0
     assert not profile_outcomes(data)[~tasks.available].any()
     assert np.isfinite(data.outcome).all()

@@ -16,7 +16,7 @@ from bayespolicy.data.tasks import Tasks, optional_arrays
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.programs.classes import class_log_joint, class_terms
 from bayespolicy.programs.density import Density
-from bayespolicy.programs.distributions import mask_of, restricted
+from bayespolicy.programs.distributions import bare, mask_of, restricted
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.quasirandom import normal_points
@@ -73,13 +73,17 @@ def outcomes(program: Program, posterior: Posterior, data: Conjoint, prior: bool
             site = trace_model(program.model, data.tasks, None, lambda s: params.get(s["name"]), seed)[
                 "outcome"
             ]
-            if optional_arrays(data.tasks).available is None:
-                return site["value"]
-            return restricted(site["fn"], data.tasks.available).sample(other)
-        classes = jnp.zeros((), dtype=int)
-        if program.discrete:
-            classes = jax.random.categorical(other, class_log_joint(program, data, params), axis=0)
-        return program.run(params, data.tasks, latent_class=classes)["outcome"]["fn"].sample(key)
+            fn, plain = site["fn"], site["value"]
+            if optional_arrays(data.tasks).available is not None:
+                fn = restricted(fn, data.tasks.available)
+                plain = fn.sample(other)
+        else:
+            classes = jnp.zeros((), dtype=int)
+            if program.discrete:
+                classes = jax.random.categorical(other, class_log_joint(program, data, params), axis=0)
+            fn = program.run(params, data.tasks, latent_class=classes)["outcome"]["fn"]
+            plain = fn.sample(key)
+        return program.study_outcome.simulated(plain, bare(fn), jax.random.key(seed + 1))
 
     seeds = np.random.default_rng([seed, prior]).integers(2**62, size=posterior.size)
     try:
@@ -89,7 +93,7 @@ def outcomes(program: Program, posterior: Posterior, data: Conjoint, prior: bool
             "One of the program's distributions cannot be sampled, as an improper prior cannot. Replace it "
             "with one that can."
         ) from error
-    return np.asarray(drawn).reshape(*posterior.shape, -1)
+    return np.asarray(drawn).reshape(*posterior.shape, *data.outcome.shape)
 
 
 def likelihood_weights(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:

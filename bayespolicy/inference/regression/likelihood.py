@@ -1,16 +1,15 @@
 """A built-in regression's likelihood, derivatives and scores, a chunk of tasks at a time.
 
-In a task of weight ``w``, the alternatives have features ``xⱼ``, logit shares ``p = softmax(x′b)``, and
-``yⱼ = 1`` for the one chosen. With ``x̄ = ∑ pⱼ xⱼ``, the task adds
+The kind of outcome gives each task's derivatives by its predictors, as `data.choices` sets out. In a choice
+of weight ``w`` the alternatives have features ``xⱼ``, residuals ``rⱼ``, shares ``pⱼ`` and variances ``vⱼ``.
+With ``x̄ = ∑ pⱼ xⱼ``, it adds
 
-    value        w ∑ yⱼ log pⱼ
-    gradient     w ∑ (yⱼ − pⱼ) xⱼ
-    information  w ∑ pⱼ (xⱼ − x̄)(xⱼ − x̄)′
+    gradient     w ∑ rⱼ xⱼ
+    information  w ∑ vⱼ (xⱼ − x̄)(xⱼ − x̄)′
 
-An unavailable alternative has ``pⱼ = 0``. A pair is one logistic row, the difference of its two, and a tie
-has ``y = (½, ½)``. These are the derivatives of a least-squares problem with rows ``√(w pⱼ) (xⱼ − x̄)``, as in
-iteratively reweighted least squares, and `Linear` is one already. The leverage correction, which `sandwich`
-states and cites, works on that problem's residuals.
+A pair is one row, the difference of its two, with ``x̄ = 0``. These are the derivatives of a least-squares
+problem with rows ``√(w vⱼ) (xⱼ − x̄)``, as in iteratively reweighted least squares, and `Linear` is one
+already. The leverage correction, which `sandwich` states and cites, works on that problem's residuals.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,17 +17,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.special import expit, log_expit, log_softmax
 
 from bayespolicy._threads import SMALL, side_by_side
+from bayespolicy.data.choices import LikelihoodTerms
 from bayespolicy.data.conjoint import Conjoint, task_weights
-from bayespolicy.data.tasks import optional_arrays, outcome_kind
+from bayespolicy.data.outcomes import TIE
+from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.regression.scales import spans
-from bayespolicy.models.likelihood import UNAVAILABLE
 from bayespolicy.models.regression import Regression
 
 _CHUNK = 2**20  # entries of the design matrix built at once
 _KEPT = 2**25  # a matrix up to this size is kept between passes
+_LEAST_VARIANCE = 1e-200  # so that an alternative that cannot win has the residual 0, and not 0 / 0
 
 
 class Expansion(NamedTuple):
@@ -53,8 +53,9 @@ class Likelihood:
         self.weights = task_weights(data)
         self.linear = model.gaussian
         self.kind = outcome_kind(data.tasks)
-        # Half of each outcome's squared error exceeds that of 0.5 by this much.
-        self.tie_variance = 0.25 * (data.outcome == 0.5) * self.kind.is_pair
+        # Half of each outcome's squared error exceeds that of a tie by this much.
+        self.tie_variance = TIE**2 * self.kind.ties(data.outcome)
+        self._available = data.tasks.available
         self.size = sum(term.size for term in model.terms(data.tasks))
         # Chunks end where respondents do, so that each respondent's score is whole.
         order = np.argsort(data.tasks.respondent, kind="stable")
@@ -96,8 +97,8 @@ class Likelihood:
             mains = plain[:, : len(code.factor)]
             utility = plain @ coefficients[others] + code.interaction_utility(mains, coefficients[paired], np)
             predictor = utility.reshape(len(rows), -1) @ sides
-            pointwise, residual, _ = self._residuals(predictor, rows)
-            pull = (self.weights[rows, None] * residual @ sides.T).ravel()
+            pointwise, residual, _, _ = self._derivatives(predictor, rows)
+            pull = (self.weights[rows, None] * residual.sum(axis=-2) @ sides.T).ravel()
             value += float(self.weights[rows] @ pointwise)
             gradient[others] += pull @ plain
             gradient[paired] += ((mains.T * pull) @ mains)[code.left, code.right]
@@ -114,7 +115,7 @@ class Likelihood:
         def terms(chunk: _Chunk) -> tuple[Any, ...]:
             _, design, residual = self._working(chunk, coefficients)
             design, residual = design / noise, residual / noise
-            respondent = np.repeat(self.data.tasks.respondent[chunk.rows], chunk.features.shape[1])
+            respondent = np.repeat(self.data.tasks.respondent[chunk.rows], len(residual) // len(chunk.rows))
             starts = np.flatnonzero(np.diff(respondent, prepend=-1))
             if whitener is not None:
                 residual = _inflated(design @ whitener, residual, starts)
@@ -132,7 +133,7 @@ class Likelihood:
         for chunk in self._chunks():
             _, design, residual = self._working(chunk, coefficients)
             terms = design[:, columns] * residual[:, None]
-            scores.append(terms.reshape(*chunk.features.shape[:2], -1).sum(axis=1))
+            scores.append(terms.reshape(len(chunk.rows), -1, terms.shape[-1]).sum(axis=1))
             rows.append(chunk.rows)
             if sum(map(len, rows)) >= enough:
                 break
@@ -145,9 +146,10 @@ class Likelihood:
         for chunk in self._chunks():
             flat = chunk.features.reshape(-1, self.size)
             predictor = (coefficients.T @ flat.T).reshape(-1, *chunk.features.shape[:2])
-            log_likelihood, residual, _ = self._residuals(predictor, chunk.rows)
+            log_likelihood, residual, _, _ = self._derivatives(predictor, chunk.rows)
+            pull = residual.sum(axis=-2) * weights[chunk.rows].T[..., None]
             pointwise[chunk.rows] = log_likelihood.T
-            gradient += ((residual * weights[chunk.rows].T[..., None]).reshape(len(residual), -1) @ flat).T
+            gradient += (pull.reshape(len(pull), -1) @ flat).T
         return pointwise, gradient
 
     def matrix(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -184,31 +186,23 @@ class Likelihood:
         features = chunk.features
         weights = self.weights[chunk.rows]
         predictor = (features.reshape(-1, self.size) @ coefficients).reshape(features.shape[:2])
-        pointwise, residual, variance = self._residuals(predictor, chunk.rows)
-        if not self.kind.is_scalar:
-            features = features - np.einsum("ta,tac->tc", variance, features)[:, None]
-        spread = np.sqrt(np.maximum(variance, 1e-200))
-        root_weight = np.sqrt(weights)[:, None]
+        pointwise, residual, variance, shares = self._derivatives(predictor, chunk.rows)
+        features = features[:, None]  # [task, choice, alternative, coefficient]
+        if shares is not None:
+            features = features - shares[:, :, None] @ features
+        spread = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
+        root_weight = np.sqrt(weights)[:, None, None]
         design = (features * (spread * root_weight)[..., None]).reshape(-1, self.size)
         return float(weights @ pointwise), design, (residual * root_weight / spread).ravel()
 
-    def _residuals(self, predictor: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """At ``[..., task, alternative]`` predictors: the log likelihood, its slope, and the variance."""
+    def _derivatives(self, predictor: np.ndarray, rows: np.ndarray) -> LikelihoodTerms:
+        """At ``[..., task, alternative]`` predictors."""
         outcome = self.data.outcome[rows]
-        if self.linear:
-            residual = outcome[:, None] - predictor - self.kind.even
-            return -(residual[..., 0] ** 2 + self.tie_variance[rows]) / 2, residual, np.ones_like(residual)
-        if self.kind.is_scalar:
-            won = outcome[:, None]
-            first, second = expit(predictor), expit(-predictor)
-            pointwise = won * log_expit(predictor) + (1 - won) * log_expit(-predictor)
-            return pointwise[..., 0], won * second - (1 - won) * first, first * second
-        if optional_arrays(self.data.tasks).available is not None:
-            predictor = np.where(self.data.tasks.available[rows], predictor, UNAVAILABLE)
-        log_probability = log_softmax(predictor, axis=-1)
-        chosen = self.kind.per_profile(outcome)
-        probability = np.exp(log_probability)
-        return (chosen * log_probability).sum(axis=-1), chosen - probability, probability
+        if not self.linear:
+            return self.kind.derivatives(predictor, outcome, self._available[rows])
+        residual = (outcome[:, None] - predictor - self.kind.even)[..., None]
+        value = -(residual[..., 0, 0] ** 2 + self.tie_variance[rows]) / 2
+        return LikelihoodTerms(value, residual, np.ones_like(residual))
 
 
 def _inflated(whitened: np.ndarray, residual: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayespolicy._errors import listing
-from bayespolicy.data.conjoint import Conjoint, rankings_as_shown
+from bayespolicy.data.conjoint import Conjoint, as_shown
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
 from bayespolicy.data.tasks import outcome_kind
@@ -60,7 +60,7 @@ def design_kind(data: Conjoint) -> DesignKind:
     tiers = tiers_in(data.design)
     if count := int(data.counts.get("tiers_left_out", 0)):
         tiers += (f"{count} tiers that have too many combinations to be kept in the design",)
-    rows = rankings_as_shown(data)[0] if outcome_kind(data.tasks).is_ranking else slice(None)
+    rows = as_shown(data).rows
     levels = shown_levels(data)[rows]
     if outcome_kind(data.tasks).is_ranking and tasks == 1:
         # A card is meant to be held against the other cards.
