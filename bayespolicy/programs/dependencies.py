@@ -16,6 +16,7 @@ from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.protocol import Model, UserProgram
 from bayespolicy.programs.distributions import log_prob
 from bayespolicy.programs.fingerprints import Computation, run_once
+from bayespolicy.programs.graphs import Graph
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.sites import is_module
 from bayespolicy.programs.tracing import Message
@@ -37,15 +38,14 @@ def find_dependencies(program: Program, tasks: Tasks, params: Params) -> Depende
     """Trace a program on a few tasks. Only the shapes and types of `params` matter."""
     run, inputs = _trial(program, few_tasks(tasks, 3), params)
     with double_precision():
-        closed, (_, _, densities) = jax.make_jaxpr(run, return_shape=True)(inputs)
+        graph = Graph.of(run, inputs)
     paths = [tuple(key.key for key in path) for path, _ in jax.tree.leaves_with_path(inputs)]
-    reach = {id(var): {path} for var, path in zip(closed.jaxpr.invars, paths, strict=True)}
-    for equation in closed.jaxpr.eqns:
-        sources = set().union(*(reach.get(id(var), ()) for var in equation.invars))
-        reach.update((id(var), sources) for var in equation.outvars)
-    mean, membership, *rest = (reach.get(id(var), set()) for var in closed.jaxpr.outvars)
-    by_site = dict(zip(sorted(densities), rest, strict=True))
-    return Dependencies(mean, membership, by_site, Computation.of(closed))
+    reach = {variable: {path} for variable, path in zip(graph.inputs, paths, strict=True)}
+    for step in graph.steps:
+        sources = set().union(*(reach.get(variable, ()) for variable in step.inputs))
+        reach |= dict.fromkeys(step.outputs, sources)
+    mean, membership, densities = graph.as_returned(reach.get(each, set()) for each in graph.outputs)
+    return Dependencies(mean, membership, densities, Computation.of(graph))
 
 
 def trial_predictions(program: Program, tasks: Tasks, params: Params, seed: int = 0) -> np.ndarray:

@@ -14,10 +14,9 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
 
 from bayespolicy._arrays import Array
-from bayespolicy.programs.graphs import needed, part
+from bayespolicy.programs.graphs import Graph, Variable
 from bayespolicy.programs.program import Kind, Params, Program
 
 _CONTRAST = np.array([1.0, -1.0])
@@ -30,8 +29,8 @@ def indices(
     """``[kind, task, dominator]``, from the prediction itself backwards. Give it three tasks or more."""
 
     def one(kind: Kind) -> Array:
-        graph = _Graph(program, params, kind, levels, exact)
-        values = part(graph.closed, graph.dominators)(*graph.inputs)
+        graph = _score_graph(program, params, kind, levels, exact)
+        values = graph.part(_indices_in(graph))(*jax.tree.leaves((levels, exact)))
         columns = [value.reshape(len(levels), -1) for value in values]
         found = [column @ _CONTRAST[: column.shape[1]] for column in columns]
         return jnp.stack(found, axis=-1) if found else jnp.zeros((len(levels), 0))
@@ -45,13 +44,13 @@ def link_at(program: Program, params: Params, kinds: Kind, dominator: int, index
 
     def one(row: Any) -> Array:
         kind, points = row
-        graph = _Graph(program, params, kind, levels, None)
-        cut = graph.dominators[dominator]
-        rest = part(graph.closed, graph.closed.jaxpr.outvars, [cut])
+        graph = _score_graph(program, params, kind, levels, None)
+        cut = _indices_in(graph)[dominator]
+        rest = graph.part(graph.outputs, [cut])
 
         def link(points: Array) -> Any:
-            value = jnp.zeros(cut.aval.shape, cut.aval.dtype).reshape(len(points), -1).at[:, 0].set(points)
-            return rest(*graph.inputs, value.reshape(cut.aval.shape))[0]
+            value = jnp.zeros(cut.shape, cut.dtype).reshape(len(points), -1).at[:, 0].set(points)
+            return rest(levels, value.reshape(cut.shape))[0]
 
         # Far out a program's log odds may overflow, which must not reach the other points' derivatives.
         first = jax.lax.stop_gradient(link(points))
@@ -62,38 +61,37 @@ def link_at(program: Program, params: Params, kinds: Kind, dominator: int, index
     return program._over_kinds(one, cast(Kind, (kinds, index)))
 
 
-class _Graph:
+def _score_graph(program: Program, params: Params, kind: Kind, levels: Array, exact: Array | None) -> Graph:
     """The computation of one kind of respondent's scores, as a function of the profiles."""
 
-    def __init__(
-        self, program: Program, params: Params, kind: Kind, levels: Array, exact: Array | None
-    ) -> None:
-        def score(levels: Array, exact: Array | None) -> Array:
-            return program.score(program._run_for(params, kind, levels, kind.latent_class, exact))
+    def score(levels: Array, exact: Array | None) -> Array:
+        return program.score(program._run_for(params, kind, levels, kind.latent_class, exact))
 
-        self.closed = jax.make_jaxpr(score)(levels, exact)
-        self.inputs = jax.tree.leaves((levels, exact))
-        equations = needed(self.closed, self.closed.jaxpr.outvars)
-        self.dominators = [
-            var
-            for var in reversed(_dominators(self.closed.jaxpr, equations))
-            if var.aval.shape[:1] == (len(levels),)
-            and var.aval.size <= len(_CONTRAST) * len(levels)
-            and jnp.issubdtype(var.aval.dtype, jnp.floating)
-        ]
+    return Graph.of(score, levels, exact)
 
 
-def _dominators(jaxpr: Jaxpr, equations: list[Any]) -> list[Any]:
+def _indices_in(graph: Graph) -> list[Variable]:
+    """The dominators that hold one or two real numbers for each task, from the last backwards."""
+    tasks = graph.inputs[0].shape[0]
+    return [
+        variable
+        for variable in reversed(_dominators(graph))
+        if variable.shape[:1] == (tasks,)
+        and variable.size <= len(_CONTRAST) * tasks
+        and jnp.issubdtype(variable.dtype, jnp.floating)
+    ]
+
+
+def _dominators(graph: Graph) -> list[Variable]:
     """In order, each variable that is at some point the only one still to be read that the inputs reach."""
-    last_read = {id(var): step for step, equation in enumerate(equations) for var in equation.invars}
-    last_read |= {id(var): len(equations) for var in jaxpr.outvars}
-    waiting = {id(var): var for var in jaxpr.invars}
-    found: list[Any] = []
-    for step, equation in enumerate(equations):
-        if not any(id(var) in waiting for var in equation.invars):
-            continue
-        waiting |= {id(var): var for var in equation.outvars}
-        waiting = {key: var for key, var in waiting.items() if last_read.get(key, -1) > step}
-        if len(waiting) == 1:
-            found.extend(waiting.values())
+    steps = graph.needed(graph.outputs)
+    last_read = {variable: number for number, step in enumerate(steps) for variable in step.inputs}
+    last_read |= dict.fromkeys(graph.outputs, len(steps))
+    waiting = set(graph.inputs)
+    found: list[Variable] = []
+    for number, step in enumerate(steps):
+        if waiting.intersection(step.inputs):
+            waiting = {each for each in waiting.union(step.outputs) if last_read.get(each, -1) > number}
+            if len(waiting) == 1:
+                found.extend(waiting)
     return found

@@ -1,18 +1,22 @@
 """Holding a user's program to what it was when it was fitted.
 
 A program is traced again for each new question, perhaps long after its fit, and a function looks its
-globals up when it runs. So their values are kept, and put back while it runs. A change that this cannot
-undo, such as one to a number in a dictionary, shows in the program's fingerprint and is refused.
+globals up when it runs. So a fit runs a copy, whose functions have globals and closures of their own. A
+change that reaches the copy, such as one to a number in a dictionary, shows in the program's fingerprint and
+is refused.
 """
 
+import copy
 import dis
+from abc import ABCMeta
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
 
+import jax
 import numpy as np
 from numpyro import handlers
 
@@ -23,61 +27,29 @@ from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.protocol import Model, OutcomeModel
 from bayespolicy.programs.tracing import HANDLERS, is_library_file
 
-_UNSET = object()
-
-
-class _Variable(NamedTuple):
-    """A global, a variable of an enclosing function, or an entry of a dictionary."""
-
-    name: str
-    home: Any  # a dictionary or a cell
-
-    def get(self) -> Any:
-        with suppress(KeyError, ValueError):
-            return self.home[self.name] if isinstance(self.home, dict) else self.home.cell_contents
-        return _UNSET
-
-    def set(self, value: Any) -> None:
-        if not isinstance(self.home, dict):
-            self.home.cell_contents = value
-        elif value is _UNSET:
-            del self.home[self.name]
-        else:
-            self.home[self.name] = value
-
 
 class Snapshot:
-    """The present values of the variables that a program reads, and that the functions it calls read."""
+    """A copy of a program, with the present values of the variables that it and its helpers read."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.values: list[tuple[_Variable, Any]] = []
-        for variable in _variables(model):
-            value = variable.get()
-            # A copy is safe from changes in place, and from the fault that `tracing.unshared` describes.
-            self.values.append((variable, value.copy() if type(value) is np.ndarray else value))
+        copier = _Copier()
+        self.copy = copier.of(model)
+        self.jitted = copier.jitted
+        self.forget_traces()
 
     def __reduce__(self) -> tuple[type, tuple[Model]]:
         return Snapshot, (self.model,)  # another process has variables of its own
 
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        """Put the values back for a while."""
-        swaps = [(variable, kept, variable.get()) for variable, kept in self.values]
-        swaps = [(variable, kept, now) for variable, kept, now in swaps if kept is not now]
-        try:
-            for variable, kept, _ in swaps:
-                variable.set(kept)
-            yield
-        finally:
-            for variable, kept, now in swaps:
-                if variable.get() is kept:  # and not set since by another thread
-                    variable.set(now)
+    def forget_traces(self) -> None:
+        """A jitted helper cannot be copied, and an old trace of it would hide a change in what it reads."""
+        for helper in self.jitted:
+            helper.clear_cache()
 
 
 @dataclass(frozen=True, eq=False)
 class PinnedProgram(OutcomeModel):
-    """A user's program, with its `Snapshot`."""
+    """A user's program, run from its `Snapshot`."""
 
     model: OutcomeModel
     snapshot: Snapshot
@@ -85,10 +57,11 @@ class PinnedProgram(OutcomeModel):
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         with HANDLERS:
-            with handlers.block():
-                require_unchanged(self.name, self.is_unchanged)
-            with self.snapshot.restored():
-                self.model(tasks, outcome)
+            if self.is_unchanged is not None:
+                self.snapshot.forget_traces()
+                with handlers.block():
+                    require_unchanged(self.name, self.is_unchanged)
+            self.snapshot.copy(tasks, outcome)
 
     @property
     def given(self) -> Model:
@@ -109,52 +82,146 @@ def require_unchanged(name: str, is_unchanged: Callable[[], bool] | None) -> Non
         )
 
 
-def _variables(model: Model) -> list[_Variable]:
-    """Those that a user's own functions read, less any that they assign to."""
-    variables: dict[tuple[str, int], _Variable] = {}
-    written: set[str] = set()
-    seen: dict[int, Any] = {}
-    pending: list[Any] = [model]
-    while pending:
-        thing = pending.pop()
-        if not callable(thing) or id(thing) in seen:
-            continue
-        seen[id(thing)] = thing
-        pending += _wrapped(thing)
-        if isinstance(thing, FunctionType) and not is_library_file(thing.__code__.co_filename):
-            code = thing.__code__
-            written.update(_names(code, "STORE_GLOBAL"), _names(code, "STORE_DEREF"))
-            read = [_Variable(name, thing.__globals__) for name in _names(code, "LOAD_GLOBAL")]
-            read += map(_Variable, code.co_freevars, thing.__closure__ or ())
-            variables |= {(v.name, id(v.home)): v for v in read if v.get() is not _UNSET}
-            pending += [variable.get() for variable in read]
-    kept = [variable for variable in variables.values() if variable.name not in written]
-    holders = {id(holder): holder for holder in [*seen.values(), *(variable.get() for variable in kept)]}
-    return kept + [variable for holder in holders.values() for variable in _arrays_in(holder)]
+class _Globals(dict[str, Any]):
+    """The globals of a module's copied functions. A name that they do not spell out is the module's."""
+
+    def __init__(self, module: dict[str, Any]) -> None:
+        super().__init__({name: value for name, value in module.items() if name.startswith("__")})
+        self.module = module
+
+    def __missing__(self, name: str) -> Any:
+        return self.module[name]
 
 
-def _arrays_in(holder: Any) -> list[_Variable]:
-    """The NumPy arrays among a dictionary's values, or the attributes of a user's object."""
-    home = holder if type(holder) is dict else getattr(holder, "__dict__", None)
-    if type(home) is not dict or isinstance(holder, ModuleType | Conjoint | Tasks):
-        return []
-    return [_Variable(name, home) for name, value in home.items() if type(value) is np.ndarray]
+class _Copier:
+    """Copies a user's functions, what calls them, and the NumPy arrays that they read. The rest is shared."""
+
+    def __init__(self) -> None:
+        self.copies: dict[int, tuple[Any, Any]] = {}  # by identity: the original, and its copy
+        self.homes: dict[int, Any] = {}  # of variables and methods: namespaces, cells and classes
+        self.jitted: list[Any] = []
+
+    def of(self, thing: Any) -> Any:
+        """Its copy, or itself if it holds nothing that needs one."""
+        if id(thing) not in self.copies:
+            self.copies[id(thing)] = (thing, thing)  # in case it holds itself
+            self.copies[id(thing)] = (thing, self._copied(thing))
+        return self.copies[id(thing)][1]
+
+    def _copied(self, thing: Any) -> Any:
+        if type(thing) is np.ndarray:  # safe from changes in place, and from the fault in `tracing.unshared`
+            return thing.copy()
+        if type(thing) is dict:
+            return thing | arrays if (arrays := self._entries(thing, calls=False)) else thing
+        if isinstance(thing, FunctionType):
+            return (
+                self._wrapper(thing) if is_library_file(thing.__code__.co_filename) else self._function(thing)
+            )
+        if type(thing) is partial and any(
+            map(self._differs, (thing.func, *thing.args, *thing.keywords.values()))
+        ):
+            named = {name: self.of(value) for name, value in thing.keywords.items()}
+            return partial(self.of(thing.func), *map(self.of, thing.args), **named)
+        if isinstance(thing, MethodType) and any(map(self._differs, (thing.__func__, thing.__self__))):
+            return MethodType(self.of(thing.__func__), self.of(thing.__self__))
+        if isinstance(thing, type | MethodType | ModuleType | Conjoint | Tasks) or not hasattr(
+            thing, "__dict__"
+        ):
+            return thing
+        if hasattr(type(thing), "clear_cache"):
+            if self._differs(vars(thing).get("__wrapped__")):
+                self.jitted.append(thing)
+            return thing
+        return self._instance(thing)
+
+    def _entries(self, entries: dict[Any, Any], calls: bool) -> dict[Any, Any]:
+        """Copies of those that are arrays or, if their holder `calls` them, functions."""
+        wanted = {k: v for k, v in entries.items() if type(v) is np.ndarray or (calls and callable(v))}
+        return {name: self.of(value) for name, value in wanted.items() if self._differs(value)}
+
+    def _differs(self, thing: Any) -> bool:
+        return self.of(thing) is not thing
+
+    def _function(self, function: FunctionType) -> FunctionType:
+        """A user's own."""
+        module = function.__globals__
+        namespace = self._once(module, partial(_Globals, module))
+        cells = [self._once(cell, CellType) for cell in function.__closure__ or ()]
+        copied = self._rebuilt(function, namespace, cells)
+        for place, value in _closure(function).items():
+            cells[place].cell_contents = self.of(value)
+        namespace |= {
+            name: self.of(module[name]) for name in _globals_read(function.__code__) if name in module
+        }
+        return copied
+
+    def _wrapper(self, function: FunctionType) -> FunctionType:
+        """A library's function, such as `jax.vmap` makes, which may call a user's."""
+        inner = self._entries(_closure(function), calls=True)
+        cells = [
+            CellType(inner[i]) if i in inner else cell for i, cell in enumerate(function.__closure__ or ())
+        ]
+        return self._rebuilt(function, function.__globals__, cells) if inner else function
+
+    def _rebuilt(
+        self, function: FunctionType, namespace: dict[str, Any], cells: list[CellType]
+    ) -> FunctionType:
+        copied = FunctionType(function.__code__, namespace, function.__name__, None, tuple(cells))
+        self.copies[id(function)] = (function, copied)  # it may call itself
+        copied.__defaults__ = tuple(map(self.of, function.__defaults__ or ()))
+        copied.__kwdefaults__ = {
+            name: self.of(value) for name, value in (function.__kwdefaults__ or {}).items()
+        }
+        vars(copied).update(vars(function) | self._entries(vars(function), calls=True))
+        return copied
+
+    def _once(self, home: Any, make: Callable[[], Any]) -> Any:
+        """Functions that shared a cell or a module share its stand-in."""
+        return self.homes.setdefault(id(home), make())
+
+    def _instance(self, thing: Any) -> Any:
+        attributes = self._entries(vars(thing), callable(thing))
+        kind = (
+            self._class(type(thing)) if callable(thing) and jax.tree_util.all_leaves([thing]) else type(thing)
+        )
+        if not attributes and kind is type(thing):
+            return thing
+        try:
+            copied = copy.copy(thing)
+        except (TypeError, RecursionError):
+            return thing
+        if copied is not thing and vars(copied) is not vars(thing):
+            vars(copied).update(attributes)
+            object.__setattr__(copied, "__class__", kind)
+        return copied
+
+    def _class(self, kind: type) -> type:
+        """A subclass with copies of a user's methods, unless making one would run other code."""
+        methods = {name: each for name, each in vars(kind).items() if isinstance(each, FunctionType)}
+        is_own = any(not is_library_file(method.__code__.co_filename) for method in methods.values())
+        hooked = any("__init_subclass__" in vars(base) for base in kind.__mro__[:-1])
+        if type(kind) not in (type, ABCMeta) or hooked:
+            return kind
+        bases = [self._class(base) for base in kind.__bases__]
+        bases = [base for base in bases if base not in kind.__bases__]
+        if not (is_own or bases):
+            return kind
+        body = self._entries(methods, calls=True) | {"__slots__": (), "__hash__": kind.__hash__}
+        return self._once(kind, lambda: type(kind.__name__, (kind, *bases), body))
 
 
-def _wrapped(thing: Any) -> list[Any]:
-    """What a callable holds that it may call: a handler's function, a partial's, an object's methods."""
-    if isinstance(thing, partial):
-        return [thing.func, *thing.args, *thing.keywords.values()]
-    inner = [getattr(thing, name, None) for name in ("__func__", "__self__")]
-    methods = (
-        [] if isinstance(thing, type) else [m for kind in type(thing).__mro__ for m in vars(kind).values()]
-    )
-    held = [] if isinstance(thing, type) else getattr(thing, "__dict__", {}).values()
-    return [*inner, *held, *(method for method in methods if isinstance(method, FunctionType))]
+def _closure(function: FunctionType) -> dict[int, Any]:
+    """What it takes from enclosing functions, by place, less any variable that has no value yet."""
+    values = {}
+    for place, cell in enumerate(function.__closure__ or ()):
+        with suppress(ValueError):
+            values[place] = cell.cell_contents
+    return values
 
 
-def _names(code: CodeType, operation: str) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == operation)
+def _globals_read(code: CodeType) -> Iterator[str]:
+    steps = dis.get_instructions(code)
+    yield from (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
-            yield from _names(inner, operation)
+            yield from _globals_read(inner)

@@ -43,7 +43,7 @@ def trace_model(
 def unshared(arrays: Any) -> Any:
     """A tree of arrays as new views.
 
-    jaxlib 0.10.2 remembers a NumPy array's precision by its identity. Without views, our float64 work and
+    JAX remembers a NumPy array's precision by its identity. Without views, our float64 work and
     a user's float32 sampler would each be handed the other's copy of a study.
     """
     return jax.tree.map(lambda values: values.view() if type(values) is np.ndarray else values, arrays)

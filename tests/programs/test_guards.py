@@ -1,6 +1,7 @@
 """A program means at new tasks what it meant in its fit, or is refused."""
 
 import pickle
+import sys
 from functools import partial
 
 import jax
@@ -190,3 +191,73 @@ def test_programs_that_differ_only_inside_a_callback_share_nothing():
 
 def test_a_fit_can_be_sent_to_another_process():
     assert b"plain" in pickle.dumps(certain(plain, DATA, mu=1.0))
+
+
+WEIGHTS = np.zeros(2)
+
+
+def closing(lapse):
+    def change(value):
+        nonlocal lapse
+        lapse = value
+
+    return partial(lapsing, lambda: lapse), change
+
+
+class Lapsing:
+    def __call__(self, tasks, outcome=None):
+        lapsing(lambda: LAPSE, tasks, outcome)
+
+
+class Inheriting(Lapsing):
+    def __call__(self, tasks, outcome=None):
+        super().__call__(tasks, outcome)
+
+
+MAPPED = jax.vmap(lambda x: x * LAPSE)
+READERS = {
+    "an object's inherited method": Inheriting(),
+    "a bound method": Lapsing().__call__,
+    "a handler": numpyro.handlers.scale(Lapsing(), scale=1.0),
+    "a library's wrapper": partial(lapsing, lambda: MAPPED(jnp.ones(1))[0]),
+    "an array that changes in place": partial(lapsing, lambda: WEIGHTS[0]),
+}
+
+
+@pytest.mark.parametrize("reader", [*READERS, "a closure"])
+def test_a_fit_keeps_what_its_program_read(reader, monkeypatch):
+    model, change = closing(0.2)
+    monkeypatch.setitem(globals(), "LAPSE", 0.2)
+    WEIGHTS[0] = 0.2
+    fit = certain(READERS.get(reader, model), DATA, mu=1.0)
+    change(0.4)
+    monkeypatch.setitem(globals(), "LAPSE", 0.4)
+    WEIGHTS[0] = 0.4
+    assert predicted_share_of_a(fit) == pytest.approx(0.1 + 0.8 * expit(1))
+
+
+def test_a_users_globals_are_untouched_while_an_earlier_fit_runs(monkeypatch):
+    seen = []
+
+    def watching():
+        seen.append(sys.modules[__name__].LAPSE)
+        return LAPSE
+
+    monkeypatch.setitem(globals(), "LAPSE", 0.1)
+    fit = certain(partial(lapsing, watching), DATA, mu=1.0)
+    monkeypatch.setitem(globals(), "LAPSE", 0.4)
+    seen.clear()
+    assert predicted_share_of_a(fit) == pytest.approx(0.05 + 0.9 * expit(1))
+    assert set(seen) == {0.4}
+
+
+@pytest.mark.slow  # it drops all compiled code
+def test_a_global_that_a_jitted_helper_reads_is_never_stale(monkeypatch):
+    model = partial(lapsing, jax.jit(lambda: LAPSE))
+    fits = []
+    for lapse in (0.1, 0.4):
+        monkeypatch.setitem(globals(), "LAPSE", lapse)
+        fits.append(certain(model, DATA, mu=1.0))
+    assert predicted_share_of_a(fits[1]) == pytest.approx(0.2 + 0.6 * expit(1))
+    with pytest.raises(bp.InputError, match="no longer computes"):
+        fits[0].predict(DATA)

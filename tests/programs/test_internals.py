@@ -11,11 +11,12 @@ from numpyro import handlers
 from bayespolicy import _compile
 from bayespolicy.programs.distributions import mask_of, n_categories, unwrap
 from bayespolicy.programs.fingerprints import Computation
+from bayespolicy.programs.graphs import Graph
 from bayespolicy.programs.tracing import trace_model
 
 
 def fingerprint(function):
-    return Computation.of(jax.make_jaxpr(function)(jnp.ones(50))).fingerprint
+    return Computation.of(Graph.of(function, jnp.ones(50))).fingerprint
 
 
 @pytest.mark.parametrize(

@@ -6,19 +6,20 @@ for a few coefficients ``b``. ``X`` is found once, by differentiation, and all c
 """
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from bayespolicy._arrays import Array, in_batches
 from bayespolicy._compile import jit
 from bayespolicy.inference.methods.precision import LARGE
-from bayespolicy.programs.graphs import needed, part
+from bayespolicy.programs.graphs import Graph, Step, Variable
 
 _LARGEST = 2**22  # numbers in a design matrix
+_SMALLEST = 32 * LARGE
 _WORTH = 2  # the most numbers in one, for each that the steps which it replaces pass over
 _BATCH = 8  # columns found at a time
 # Steps that are linear in all their floating-point inputs together.
@@ -31,8 +32,8 @@ _LINEAR = frozenset(
 class _Predictor(NamedTuple):
     """A large variable of a traced function, and the small ones in which it is linear."""
 
-    variable: Any
-    coefficients: list[Any]
+    variable: Variable
+    coefficients: list[Variable]
 
 
 @jax.custom_vjp
@@ -49,11 +50,11 @@ product.defvjp(
 
 def with_design_matrices(function: Callable[..., Array], *example: Any) -> Callable[..., Array]:
     """The same function, for arguments of the example's shapes. Only reverse mode can differentiate it."""
-    closed = jax.make_jaxpr(function)(*example)
-    predictors = [each for each in _predictors(closed) if _is_worth_a_matrix(closed, each)]
-    sources = [part(closed, each.coefficients) for each in predictors]
-    products = [_as_product(closed, each, jax.tree.leaves(example)) for each in predictors]
-    rest = part(closed, closed.jaxpr.outvars, [each.variable for each in predictors])
+    graph = Graph.of(function, *example)
+    predictors = [each for each in _predictors(graph) if _is_worth_a_matrix(graph, each)]
+    sources = [graph.part(each.coefficients) for each in predictors]
+    products = [_as_product(graph, each, jax.tree.leaves(example)) for each in predictors]
+    rest = graph.part(graph.outputs, [each.variable for each in predictors])
 
     def faster(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
@@ -63,72 +64,58 @@ def with_design_matrices(function: Callable[..., Array], *example: Any) -> Calla
     return faster
 
 
-def _predictors(closed: ClosedJaxpr) -> list[_Predictor]:
+def _predictors(graph: Graph) -> list[_Predictor]:
     """Each is the end of a run of linear steps: some other kind of step reads it."""
-    varying = set(map(id, closed.jaxpr.invars))
-    linear_in: dict[int, dict[int, Any]] = {}
-    made_alone = set()
-    found: dict[int, _Predictor] = {}
-    for step in needed(closed, closed.jaxpr.outvars):
-        inputs = [var for var in step.invars if id(var) in varying]
+    varying = graph.reached(graph.inputs)
+    linear_in: dict[Variable, list[Variable]] = {}
+    made_alone: set[Variable] = set()
+    found: dict[Variable, list[Variable]] = {}
+    for step in graph.needed(graph.outputs):
+        inputs = [variable for variable in step.inputs if variable in varying]
         if not inputs:
             continue
-        varying.update(map(id, step.outvars))
-        is_large = all(var.aval.size >= LARGE for var in step.outvars)
-        if is_large and all(id(var) in linear_in for var in inputs) and _is_linear(step, varying):
-            sources = {key: source for var in inputs for key, source in linear_in[id(var)].items()}
-            linear_in |= {id(var): sources for var in step.outvars}
-            made_alone |= {id(step.outvars[0])} if len(step.outvars) == 1 else set()
+        is_large = all(variable.size >= LARGE for variable in step.outputs)
+        if is_large and linear_in.keys() >= set(inputs) and _is_linear(step, varying):
+            sources = dict.fromkeys(source for variable in inputs for source in linear_in[variable])
+            linear_in |= {variable: list(sources) for variable in step.outputs}
+            made_alone.update(step.outputs if len(step.outputs) == 1 else ())
             continue
-        for var in inputs:
-            if id(var) in made_alone:
-                found[id(var)] = _Predictor(var, list(linear_in[id(var)].values()))
-        if len(step.outvars) == 1 and not is_large:
-            linear_in[id(step.outvars[0])] = {id(step.outvars[0]): step.outvars[0]}
-    return list(found.values())
+        found |= {variable: linear_in[variable] for variable in inputs if variable in made_alone}
+        if len(step.outputs) == 1 and not is_large:
+            linear_in[step.outputs[0]] = step.outputs
+    return [_Predictor(*pair) for pair in found.items()]
 
 
-def _is_linear(step: Any, varying: set[int]) -> bool:
+def _is_linear(step: Step, varying: set[Variable]) -> bool:
     """Whether a step is linear, but for a constant, in those of its inputs that vary."""
-    varies = [id(var) in varying for var in step.invars]
-    numbers = [*(var for var in step.invars if id(var) in varying), *step.outvars]
+    varies = [variable in varying for variable in step.inputs]
     if not any(varies):
         return True
-    if any(var.aval.dtype != np.float64 for var in numbers):
+    if any(variable.dtype != np.float64 for variable in varying & {*step.inputs, *step.outputs}):
         return False
-    name = step.primitive.name
-    if name in ("jit", "pjit"):
-        inner = step.params["jaxpr"].jaxpr
-        reached = {id(var) for var, does in zip(inner.invars, varies, strict=True) if does}
-        for equation in inner.eqns:
-            if not _is_linear(equation, reached):
-                return False
-            if reached.intersection(map(id, equation.invars)):
-                reached.update(map(id, equation.outvars))
-        return True
-    if name == "div":
+    if step.called and step.name in ("jit", "pjit"):  # a custom derivative must stay in force
+        inside = step.called.reached(compress(step.called.inputs, varies))
+        return all(_is_linear(inner, inside) for inner in step.called.steps)
+    if step.name == "div":
         return not varies[1]
-    return sum(varies) == 1 if name in ("mul", "dot_general") else name in _LINEAR
+    return sum(varies) == 1 if step.name in ("mul", "dot_general") else step.name in _LINEAR
 
 
-def _is_worth_a_matrix(closed: ClosedJaxpr, predictor: _Predictor) -> bool:
-    size = predictor.variable.aval.size * sum(var.aval.size for var in predictor.coefficients)
-    reached = set(map(id, predictor.coefficients))
-    passes = 0
-    for step in needed(closed, [predictor.variable], predictor.coefficients):
-        if reached.intersection(map(id, step.invars)):
-            reached.update(map(id, step.outvars))
-            passes += max(var.aval.size for var in (*step.invars, *step.outvars))
-    return bool(32 * LARGE <= size <= min(_WORTH * passes, _LARGEST))
+def _is_worth_a_matrix(graph: Graph, predictor: _Predictor) -> bool:
+    size = predictor.variable.size * sum(variable.size for variable in predictor.coefficients)
+    varying = graph.reached(predictor.coefficients)
+    steps = graph.needed([predictor.variable], predictor.coefficients)
+    passes = sum(step.largest for step in steps if varying.intersection(step.inputs))
+    return _SMALLEST <= size <= min(_WORTH * passes, _LARGEST)
 
 
 def _as_product(
-    closed: ClosedJaxpr, predictor: _Predictor, example: Sequence[Array]
+    graph: Graph, predictor: _Predictor, example: Sequence[Array]
 ) -> Callable[[Sequence[Array]], Array]:
     """From its coefficients to a predictor, as ``c + X b``."""
-    steps = part(closed, [predictor.variable], predictor.coefficients)
-    shapes = [var.aval.shape for var in predictor.coefficients]
-    *ends, width = np.cumsum([var.aval.size for var in predictor.coefficients])
+    steps = graph.part([predictor.variable], predictor.coefficients)
+    shapes = [variable.shape for variable in predictor.coefficients]
+    *ends, width = np.cumsum([variable.size for variable in predictor.coefficients])
 
     def value(flat: Array) -> Any:
         coefficients = [
@@ -142,6 +129,6 @@ def _as_product(
 
     def times(coefficients: Sequence[Array]) -> Array:
         flat = jnp.concatenate([jnp.ravel(each) for each in coefficients])
-        return jnp.reshape(constant + product(matrix, transposed, flat), predictor.variable.aval.shape)
+        return jnp.reshape(constant + product(matrix, transposed, flat), predictor.variable.shape)
 
     return times

@@ -29,6 +29,7 @@ from bayespolicy._threads import cores, side_by_side
 from bayespolicy.inference.methods.linear import with_design_matrices
 from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_precision
 from bayespolicy.inference.methods.target import Preconditioner, Target
+from bayespolicy.programs.graphs import Graph
 
 _DIVERGENCE = 1000.0  # a rise in energy
 
@@ -69,8 +70,8 @@ class Transition:
             position, log_jacobian = inputs[1].place_one(point)
             return of_position(inputs[0], position) + log_jacobian
 
-        traced = cast(Any, log_density).trace((target.inputs, target.preconditioner), np.zeros(target.size))
-        sizes = footprint(traced.jaxpr)
+        call = Graph.of(log_density, (target.inputs, target.preconditioner), np.zeros(target.size)).steps[-1]
+        sizes = footprint(cast(Graph, call.called))
         self.single = sizes.varying >= LARGE
         # Chains in one `vmap` share each pass over a design matrix. Where that is not most of the work, large
         # arrays are faster one chain at a time.
