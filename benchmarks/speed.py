@@ -27,11 +27,11 @@ from yardstick import yardstick
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
-from bayespolicy.solve.estimate import search_under
-from bayespolicy.solve.integration import MOMENTS
-from bayespolicy.solve.pipeline import computing, integrator_for
-from bayespolicy.solve.question import against_opponent
-from bayespolicy.solve.settings import Options
+from bayespolicy.quantities.policies.solution import search_under
+from bayespolicy.questions.options import Options
+from bayespolicy.questions.question import against_opponent
+from bayespolicy.uncertainty.engine import computing, integrator_for
+from bayespolicy.uncertainty.integration import MOMENTS
 
 PARTY, VOTERS = "Party.affiliation", "R_Partisanship"
 ROLES = {"outcome": "selected", "respondent": "respondentIndex", "task": "task"}
@@ -71,7 +71,9 @@ def report_seconds(what: str, seconds: float, most: float | None, units: list[fl
 def optimize_seconds(fit: bp.Fit, repeats: int, debiased: bool = True) -> float:
     """The time of `optimize`, once compiled."""
     skipped = (
-        nullcontext() if debiased else patch("bayespolicy.solve.pipeline.unshrinker", lambda *_: "not timed")
+        nullcontext()
+        if debiased
+        else patch("bayespolicy.uncertainty.engine.unshrinker", lambda *_: "not timed")
     )
     with skipped, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is no debiased value")

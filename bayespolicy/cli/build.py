@@ -114,8 +114,8 @@ def builtin_model(study: Study, data: "bp.Conjoint", warn: Callable[[str], None]
 
 def penalty_of(study: Study, data: "bp.Conjoint", question: Mapping[str, Any]) -> Any:
     """The penalty, or its class if the strength is to be tuned."""
-    from bayespolicy.solve.goal import Goal
-    from bayespolicy.solve.settings import checked_penalty
+    from bayespolicy.questions.goal import Goal
+    from bayespolicy.questions.options import checked_penalty
 
     kind = getattr(bp, study.get("penalty", "kl").upper())
     arguments = study.given(["strength", "radius"])

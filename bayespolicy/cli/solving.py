@@ -78,7 +78,7 @@ def model_effects(study: Study, console: Console, arguments: Mapping[str, Any]) 
 
 def shares(study: Study, console: Console) -> None:
     """The shares of some products and, given a price, willingness to pay and one product's price curve."""
-    from bayespolicy.analysis.markets.shares import require_numeric
+    from bayespolicy.quantities.markets.shares import require_numeric
 
     price = study.get("price")
     needs = {"baseline": ["price"], "with_none": ["products"], "margin": ["products", "price"]}

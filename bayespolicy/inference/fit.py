@@ -17,7 +17,6 @@ from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.derived import deterministic_draws, prior_draws
 from bayespolicy.inference.external import read_draws
 from bayespolicy.inference.labels import Variable, as_labels, label_warnings, variables_of
-from bayespolicy.inference.parameters import parameter_table
 from bayespolicy.inference.posterior import Labels, Posterior, usable_draws
 from bayespolicy.inference.predictive import pointwise
 from bayespolicy.inference.predictive.membership import membership_table
@@ -28,6 +27,7 @@ from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import check_predictions, inspect_program, require_own_masking
 from bayespolicy.programs.program import ORDER, Program
 from bayespolicy.programs.structure import Structure, find_structure, telling_rows
+from bayespolicy.quantities.parameters import parameter_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -25,8 +25,8 @@ from bayespolicy.data.outcomes import OutcomeKind, YesNo, kind_named, kind_of
 from bayespolicy.data.restrictions import holds
 from bayespolicy.inference.intervals import interval_table
 from bayespolicy.policy.outputs import flattened
+from bayespolicy.quantities.policies.assembly import OVERALL_ROWS, VALUE_ROWS
 from bayespolicy.results.arviz import for_arviz
-from bayespolicy.results.assembly import OVERALL_ROWS, VALUE_ROWS
 from bayespolicy.results.storage import unique_names, warnings_of, write
 
 

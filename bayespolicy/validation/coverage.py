@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespolicy.analysis.result import Result
+from bayespolicy.quantities.policies.result import Result
 from bayespolicy.results.storage import unique_names
 from bayespolicy.results.tables import summaries
 from bayespolicy.validation.checkpoints import Checkpoint, Key

@@ -9,8 +9,6 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from bayespolicy._errors import InputError, WarningRecord, quoted, require_prob, unknown, warn_all
-from bayespolicy.analysis.arguments import refusing
-from bayespolicy.analysis.game import Game
 from bayespolicy.data.amounts import Budget, Margin
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.restrictions import Forbidden
@@ -18,8 +16,10 @@ from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fitting import fit
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import Penalty
-from bayespolicy.solve.goal import Goal, Opponent
-from bayespolicy.solve.settings import checked_penalty
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.questions.game import Game
+from bayespolicy.questions.goal import Goal, Opponent
+from bayespolicy.questions.options import checked_penalty
 from bayespolicy.validation.folds import Aim, learn_in_folds
 from bayespolicy.validation.held_out import GAIN, VALUE, Estimate, HeldOut, Sample
 

@@ -10,10 +10,10 @@ from bayespolicy._arrays import in_batches
 from bayespolicy.data.design import space_of
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.policy.expectation.profiles import pairwise_utility
-from bayespolicy.solve.estimate import PointEstimate
-from bayespolicy.solve.nodes import one_hot
-from bayespolicy.solve.predictions import Predictor
-from bayespolicy.solve.surfaces import Scores, Surface, Utilities
+from bayespolicy.quantities.policies.solution import PointEstimate
+from bayespolicy.uncertainty.nodes import one_hot
+from bayespolicy.uncertainty.predictions import Predictor
+from bayespolicy.uncertainty.surfaces import Scores, Surface, Utilities
 from bayespolicy.validation.importance import density_ratio
 
 _RUNS = 4096  # simulated primaries, whose survivors stand for the holder of each round

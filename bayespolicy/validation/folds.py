@@ -11,7 +11,6 @@ import numpy as np
 from bayespolicy._arrays import repeated
 from bayespolicy._errors import AnalysisWarning, InputError, WarningRecord, listing, require_count
 from bayespolicy._progress import progress_bar
-from bayespolicy.analysis.game import Game, game_question
 from bayespolicy.data.amounts import profile_amounts
 from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes
 from bayespolicy.data.design import Design, space_of
@@ -23,15 +22,16 @@ from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import Penalty
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
+from bayespolicy.quantities.policies.solution import PointEstimate, solve_estimate
+from bayespolicy.questions.game import Game, game_question
+from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.options import Options
+from bayespolicy.questions.question import Question
 from bayespolicy.readers.inferring.kinds import design_kind
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, profile_keys, task_keys
-from bayespolicy.solve.estimate import PointEstimate, solve_estimate
-from bayespolicy.solve.goal import Goal
-from bayespolicy.solve.integration import Integrator
-from bayespolicy.solve.integration_check import NOTICEABLE
-from bayespolicy.solve.pipeline import checked_estimate, computing, integrator_for
-from bayespolicy.solve.question import Question
-from bayespolicy.solve.settings import Options
+from bayespolicy.uncertainty.engine import checked_estimate, computing, integrator_for
+from bayespolicy.uncertainty.integration import Integrator
+from bayespolicy.uncertainty.refinement import NOTICEABLE
 from bayespolicy.validation.elections import Forecast
 from bayespolicy.validation.held_out import Learned, Sample
 from bayespolicy.validation.importance import FixedSide, Side, density_ratio

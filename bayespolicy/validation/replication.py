@@ -27,9 +27,6 @@ from bayespolicy._errors import (
     warn,
 )
 from bayespolicy._progress import progress_bar
-from bayespolicy.analysis.arguments import refusing
-from bayespolicy.analysis.optimize import optimize
-from bayespolicy.analysis.result import Result
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, design_to_json
 from bayespolicy.inference.fit import Fit
@@ -38,8 +35,11 @@ from bayespolicy.inference.posterior import Posterior
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.quantities.optimize import optimize
+from bayespolicy.quantities.policies.result import Result
+from bayespolicy.questions.options import checked_penalty
 from bayespolicy.results.storage import as_json
-from bayespolicy.solve.settings import checked_penalty
 from bayespolicy.validation.checkpoints import Checkpoint, Key, Store
 from bayespolicy.validation.coverage import COLUMNS, coverage_table, every_row
 from bayespolicy.validation.cross_fitting import fit_options

@@ -18,8 +18,6 @@ from bayespolicy._errors import (
     require_prob,
     warn_all,
 )
-from bayespolicy.analysis.arguments import refusing
-from bayespolicy.analysis.game import Game
 from bayespolicy.data.amounts import Budget, Margin
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.design import space_of
@@ -27,8 +25,10 @@ from bayespolicy.data.restrictions import Forbidden
 from bayespolicy.data.space import Distribution
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import KL, Penalty, at_strength, usual_strength
-from bayespolicy.solve.goal import Goal, Opponent
-from bayespolicy.solve.settings import outcome_sd
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.questions.game import Game
+from bayespolicy.questions.goal import Goal, Opponent
+from bayespolicy.questions.options import outcome_sd
 from bayespolicy.validation.cross_fitting import NOT_IN_FOLDS, few_tasks, fit_options, interval_columns
 from bayespolicy.validation.folds import Aim, Folds, learn_in_folds
 from bayespolicy.validation.held_out import ADVANTAGE, GAIN, VALUE, HeldOut

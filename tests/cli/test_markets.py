@@ -9,7 +9,7 @@ import pytest
 import bayespolicy as bp
 from bayespolicy.cli.parser import parse
 from bayespolicy.cli.study import Study
-from tests.analysis.markets.known import THETA, World, from_draws
+from tests.quantities.markets.known import THETA, World, from_draws
 
 READING = ["--outcome", "outcome", "--respondent", "respondent", "--task", "task", "--numeric", "price"]
 READING += ["--factors", "brand,price,wifi", "--interactions", "none", "--draws", "100"]

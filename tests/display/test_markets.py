@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import bayespolicy as bp
 from bayespolicy.display.style import png
-from tests.analysis.markets.known import PRODUCTS, World, from_draws, table_of
+from tests.quantities.markets.known import PRODUCTS, World, from_draws, table_of
 
 
 def test_shares_keep_their_names_and_both_intervals():

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import bayespolicy as bp
-from bayespolicy.analysis.supplement import _allowed_prices
 from bayespolicy.display import report, sections
+from bayespolicy.quantities.policies.supplement import _allowed_prices
+from bayespolicy.questions.goal import Goal
 from bayespolicy.results.supplement import sections_of
-from bayespolicy.solve.goal import Goal
-from tests.analysis import test_constraints as market
 from tests.display.results import DRAWS, HOSTILE, altered, fitted, game, grouped, plain, primaries
 from tests.display.test_report import Page
+from tests.quantities import test_constraints as market
 
 QUESTIONS = [
     "What should you do?",
@@ -67,7 +67,7 @@ def test_the_figures_are_those_of_the_public_functions():
 @pytest.mark.slow
 def test_where_profiles_are_many_the_best_are_found_without_searching_the_draws(monkeypatch):
     best = bp.best_profiles(fitted(), 3)
-    monkeypatch.setattr("bayespolicy.solve.markets.best._MOST_LISTED", 100)
+    monkeypatch.setattr("bayespolicy.quantities.markets.ranking._MOST_LISTED", 100)
     result = bp.Result(without_tables(plain()).tree, _fit=fitted())
     text = words(written(result))
     found = sections_of(result.tree)["best"].tables[""]
@@ -112,7 +112,7 @@ def test_a_refusal_costs_only_its_own_section(monkeypatch):
     def refuse(*_, **__):
         raise bp.InputError("Rename it.")
 
-    monkeypatch.setattr("bayespolicy.analysis.supplement.amce", refuse)
+    monkeypatch.setattr("bayespolicy.quantities.policies.supplement.amce", refuse)
     text = words(written(bp.Result(without_tables(plain()).tree, _fit=fitted())))
     assert text.count("This page lacks") == 1
     assert "lacks the factors' effects. Rename it." in text

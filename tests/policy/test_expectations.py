@@ -16,7 +16,7 @@ from bayespolicy.policy.expectation.backfitting import Regressors, backfitted
 from bayespolicy.policy.expectation.cumulants import cumulants
 from bayespolicy.policy.expectation.matches import logit_shares
 from bayespolicy.policy.expectation.moments import Moments
-from bayespolicy.solve.nodes import draw_nodes
+from bayespolicy.uncertainty.nodes import draw_nodes
 from tests import literal
 
 

@@ -10,7 +10,7 @@ import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.policy.sensitivity import Pullback
 from bayespolicy.policy.solvers.closed_form import closed_form
-from bayespolicy.solve.predictions import Predictor
+from bayespolicy.uncertainty.predictions import Predictor
 from tests.support import case, rating_model, solve_case, spread_draws, study
 
 SPEC = case("average_kl")

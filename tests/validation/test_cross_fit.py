@@ -10,7 +10,7 @@ from scipy.special import softmax
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.programs.structure import Structure
-from bayespolicy.solve.goal import Goal
+from bayespolicy.questions.goal import Goal
 from bayespolicy.validation.folds import Aim, learn_in_folds
 from bayespolicy.validation.held_out import GAIN, VALUE, HeldOut, Learned, Sample
 from bayespolicy.validation.importance import Side, density_ratio

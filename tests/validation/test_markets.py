@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
-from bayespolicy.solve.goal import Goal
+from bayespolicy.questions.goal import Goal
 from bayespolicy.validation.folds import Aim, learn_in_folds
 from bayespolicy.validation.importance import FixedSide
 from tests.validation import known

@@ -1,1 +1,0 @@
-"""The questions that users put to a study or a fit."""

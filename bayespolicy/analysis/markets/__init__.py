@@ -1,1 +1,0 @@
-"""What users ask of a market: shares, prices, willingness to pay and the best profiles."""

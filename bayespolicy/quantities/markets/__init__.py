@@ -1,0 +1,1 @@
+"""Questions about given products, which need no expectation rule and no solver."""

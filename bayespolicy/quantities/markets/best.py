@@ -1,0 +1,177 @@
+"""Which single profiles are best, and how sure that is."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, listing, require_count, require_prob
+from bayespolicy._progress import stage
+from bayespolicy.data.amounts import Budget, Margin, least_cost, level_amounts
+from bayespolicy.data.design import space_of
+from bayespolicy.data.products import Products, includes_none, read_products
+from bayespolicy.data.restrictions import Forbidden, joint_factors, policy_reference, policy_rules, regrouped
+from bayespolicy.inference.fit import Fit, require_fit
+from bayespolicy.inference.intervals import interval_table
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.quantities.markets.ranking import ProfileRanking, Ranked
+from bayespolicy.quantities.markets.search import Space
+from bayespolicy.quantities.markets.seating import count_profiles, market_of
+from bayespolicy.quantities.markets.shares import scaled_table
+from bayespolicy.quantities.markets.tables import recorded
+from bayespolicy.quantities.markets.values import Competition
+from bayespolicy.questions.goal import Goal, Opponent
+from bayespolicy.questions.layouts import layout_warnings
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.functions import Simulator
+
+
+@refusing(
+    {
+        ("penalty", "reference"): "A single profile has no penalty. Leave that out, or use `optimize`.",
+        ("by",): "Call it for each group, with `among`.",
+    }
+)
+def best_profiles(
+    fit: Fit,
+    n: int = 10,
+    *,
+    opponent: Opponent | None = None,
+    allow: Mapping[str, Any] | None = None,
+    forbid: Forbidden = (),
+    among: Mapping[str, Any] | None = None,
+    margin: Margin | None = None,
+    budget: Budget | None = None,
+    with_none: bool | None = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The best single profiles, with each one's value and its probability of being the best of all.
+
+    It enumerates the profiles where that is quick, and otherwise searches among them. The top value is the
+    largest of many noisy estimates, so it flatters itself. The note under the table says which method was
+    used, and by about how much.
+
+    Parameters
+    ----------
+    fit
+        The fitted outcome model.
+    n
+        How many profiles to list. If fewer are allowed, all are listed.
+    opponent, allow, forbid, among, margin, with_none
+        As in `optimize`.
+    budget
+        A `Budget` that each profile must keep to.
+    prob
+        The probability of the intervals.
+    progress
+        Say what a long step is doing.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by rank, from 1: a column for each factor, the columns of `Result.summary` for the value, and
+        ``probability_best``. That is the share of the posterior draws in which the profile beats every other
+        that is allowed, listed or not. Its ``attrs`` hold the ``"method"`` (``"enumerated"`` or
+        ``"searched"``), the ``"optimism"`` of the top value, and the ``"note"``.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
+    >>> best = bp.best_profiles(fit, 3, allow={"party": ["Blue"]})
+    >>> list(best["party"]), best.attrs["method"]
+    (['Blue', 'Blue', 'Blue'], 'enumerated')
+    """
+    require_fit(fit)
+    require_count("n", n)
+    require_prob(prob)
+    goal = Goal(opponent, allow, among, with_none, margin, budget, forbid)
+    return profile_table(fit, goal, lambda ranking: ranking.best(n), prob, progress)
+
+
+def profile_table(
+    fit: Fit, goal: Goal, rank: Callable[[ProfileRanking], Ranked], prob: float, progress: bool
+) -> pd.DataFrame:
+    """The table of `best_profiles`, from one way of ranking them. The goal's reference plays no part."""
+    margin = goal.margin
+    budget = goal.budget
+    rules = policy_rules(fit.data.design, goal.forbid)
+    design = regrouped(fit.data.design, rules)
+    reference = policy_reference(design, goal.allow, rules)
+    if budget is not None:
+        least_cost(budget, design, reference)
+    if margin is not None:
+        level_amounts(margin, design)  # a misspelt label is refused before the work starts
+    with computing(fit), stage("Looking for the best profiles", progress):
+        competition = _competition(fit, goal.opponent, goal.among, goal.with_none)
+        ranked = rank(ProfileRanking(competition, Space(design, reference, budget, fit.seed), margin))
+    index = pd.RangeIndex(1, len(ranked.levels) + 1, name="rank")
+    values = interval_table(index, *ranked.shares, prob, fit._program.link == "logit")
+    values = scaled_table(values, ranked.margins).assign(probability_best=ranked.probability_best)
+    if clashes := [factor for factor in design.factors if factor in values.columns]:
+        raise InputError(f"The factor {listing(clashes)} has the name of a column of the table. Rename it.")
+    labels = {
+        f: [design.levels[f][i] for i in ranked.levels[:, column]] for column, f in enumerate(design.factors)
+    }
+    return recorded(
+        pd.DataFrame(labels, index).join(values),
+        fit,
+        "best_profiles",
+        prob,
+        layout_warnings(competition.market.program, competition.size) + ranked.warnings,
+        value=fit._program.outcome.value_name if margin is None else "expected profit",
+        method="enumerated" if ranked.enumerated else "searched",
+        optimism=ranked.optimism,
+        integration_error=ranked.integration_error,
+        note=_note(ranked, count_profiles(design, reference)),
+    )
+
+
+def _competition(
+    fit: Fit, opponent: Any, among: Mapping[str, Any] | None, with_none: bool | None
+) -> Competition:
+    program = fit._program
+    design = regrouped(fit.data.design, joint_factors(opponent))
+    named = isinstance(opponent, pd.DataFrame)
+    opponents = 0 if named else program.layout.count(False) - 1
+    if opponent is not None and not (program.study_outcome.compares if named else opponents):
+        raise InputError(
+            "Each task of this study shows one profile, so there is no opponent. Leave `opponent` out."
+        )
+    none = includes_none(program.offers_none, with_none)
+    if with_none is None and not named:  # the market is then the study's usual task
+        none = True in program.layout
+    rivals = Products.at(design, np.zeros((0, len(design.factors)), dtype=np.int32))
+    if named:
+        rivals = read_products(fit.data.tasks, opponent, "opponent")
+    size = 1 + opponents + len(rivals.levels)
+    if size == 1 and not none and program.study_outcome.compares:
+        raise InputError("Without 'none' the profile would have nothing to beat. Leave `with_none` out.")
+    cells = space_of(design).distribution(None if named else opponent, what="opponent")
+    simulator = Simulator.of(fit, among)
+    return Competition(
+        simulator, market_of(fit, size, none, drawn_alike=not named), rivals, opponents, design, cells
+    )
+
+
+def _note(ranked: Ranked, profiles: int) -> str:
+    if not ranked.enumerated:
+        method = (
+            f"These were found by a search that looked at {ranked.examined:,} of {profiles:,} profiles, so a "
+            "better one may exist."
+        )
+    else:
+        method = f"All {ranked.examined:,} allowed profiles were enumerated."
+    if np.isnan(ranked.optimism):
+        return (
+            f"{method} The top value is the largest of many noisy estimates, so it tends to be too high. "
+            "`best_profiles` says by how much, and how likely each profile is to be the best."
+        )
+    if ranked.enumerated and not ranked.enumerated_in_draws:
+        method += " Each draw's best profile was found by a search."
+    return (
+        f"{method} The top value is the largest of many noisy estimates, which flatters it by about "
+        f"{ranked.optimism:.2g}. Its intervals do not allow for that."
+    )

@@ -1,0 +1,313 @@
+"""The best single profiles, the chance that each is the best of all, and the winner's curse.
+
+A pool of profiles is valued at the estimate and in every draw. It holds all that are allowed, if that is
+quick. Otherwise a search with coarse samples fills it, and a draw in which one of the leaders wins the pool
+is searched further, since a profile outside it may be better still.
+
+The top value is the largest of many noisy estimates. To see how much that flatters it, each draw ``d``
+stands in for another study, as in a parametric bootstrap. With ``t_d`` its best profile::
+
+    optimism = mean over draws of  value_d(t_d) − posterior mean of value(t_d)
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespolicy._arrays import in_batches, take
+from bayespolicy._errors import WarningRecord
+from bayespolicy.data.amounts import Margin, profile_amounts
+from bayespolicy.data.design import space_of
+from bayespolicy.programs.program import Params
+from bayespolicy.quantities.markets.search import Scored, Space, best_of_each
+from bayespolicy.quantities.markets.seating import count_profiles, weighted_profiles
+from bayespolicy.quantities.markets.values import Competition
+from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Estimated
+
+_MOST_LISTED = 2**18  # profiles
+_MOST_POOLED = 2**24  # values: profiles times draws
+_POOL = 1024  # about as many profiles as a search leaves in the pool
+_WIDTH = 256  # profiles valued in one call
+_COARSE_WIDTH = 128
+_STARTS = 128  # of the search at the estimate
+_STARTS_IN_A_DRAW = 4
+_SAMPLED_DRAWS = 100  # whose own best profiles are always searched for
+
+
+class Ranked(NamedTuple):
+    """The best profiles, in order."""
+
+    levels: np.ndarray  # [profile, factor]
+    shares: Estimated
+    margins: np.ndarray  # a profile's value is its share times this
+    probability_best: np.ndarray
+    optimism: float
+    enumerated: bool  # every profile was valued at the estimate
+    enumerated_in_draws: bool
+    examined: int  # profiles valued at the estimate
+    integration_error: float
+    warnings: list[WarningRecord]
+
+
+@dataclass(frozen=True)
+class ProfileRanking:
+    """The question of `best_profiles`."""
+
+    competition: Competition
+    space: Space
+    margin: Margin | None
+
+    def best(self, n: int) -> Ranked:
+        """The best `n`, or all if there are fewer."""
+        simulator = self.competition.simulator
+        finalists = _n_finalists(n)
+        pool = Scored(self._in_every_draw)
+        searched = None
+        if self._pools_all:
+            pool.add(self._listed)
+            examined = len(self._listed)
+        else:
+            shortlist, examined = self._shortlist(finalists)
+            pool.add(shortlist)
+            searched = self._search_sampled_draws(pool, finalists)
+        rows = pool.top(finalists)
+        found, error, warnings = self._finely(pool.profiles[rows])
+        margins = self._margins(pool.profiles[rows])
+        order = np.argsort(-found.estimate * margins, kind="stable")[:n]
+        chances = self._chances(pool, rows, found.draws * margins, order)
+        found = take(found, (..., order))
+        return Ranked(
+            self._levels(pool.profiles[rows[order]]),
+            found,
+            margins[order],
+            chances,
+            _optimism(pool.values[:, 1:], searched),
+            self._pools_all or self._lists_at_estimate,
+            self._pools_all,
+            examined,
+            float(np.max(error * np.abs(margins))),
+            warnings + simulator.warnings(found),
+        )
+
+    def leading(self, n: int) -> Ranked:
+        """As `best` if every profile can be valued in every draw. Else it does not search the draws.
+
+        That saves about half the time, and leaves the chances and the optimism NaN.
+        """
+        if self._pools_all:
+            return self.best(n)
+        count = _n_finalists(n)
+        shortlist, examined = self._shortlist(count)
+        finalists = shortlist[np.argsort(-self._near_estimate(shortlist)[:, 0], kind="stable")[:count]]
+        found, error, warnings = self._finely(finalists)
+        margins = self._margins(finalists)
+        order = np.argsort(-found.estimate * margins, kind="stable")[:n]
+        found = take(found, (..., order))
+        return Ranked(
+            self._levels(finalists[order]),
+            found,
+            margins[order],
+            np.full(len(order), np.nan),
+            np.nan,
+            self._lists_at_estimate,
+            False,
+            examined,
+            float(np.max(error * np.abs(margins))),
+            warnings + self.competition.simulator.warnings(found),
+        )
+
+    @cached_property
+    def _listed(self) -> np.ndarray:
+        """Every allowed profile; none if they are too many to list."""
+        design = self.space.design
+        if count_profiles(design, self.space.reference) > _MOST_LISTED:
+            return np.zeros((0, len(space_of(design).blocks)), dtype=int)
+        levels, _ = weighted_profiles(design, self.space.reference, _MOST_LISTED, ())
+        profiles = space_of(design).cells_of(levels[:, 0])
+        return profiles[self.space.affordable(profiles)]
+
+    @cached_property
+    def _pools_all(self) -> bool:
+        count = len(self._listed)
+        draws = self.competition.simulator.parameters.size
+        quick = self._work(count, SIZES[1]) * draws <= AFFORDABLE and count * draws <= _MOST_POOLED
+        return count > 0 and (count <= _POOL or quick)
+
+    @cached_property
+    def _lists_at_estimate(self) -> bool:
+        """Without a point estimate, valuing a profile at the estimate takes a pass over the draws."""
+        pointed = self.competition.simulator.parameters.gaussian is not None
+        return pointed and len(self._listed) > 0 and self._work(len(self._listed), self._size) <= AFFORDABLE
+
+    @cached_property
+    def _size(self) -> int:
+        """Of the samples with which the pool is valued."""
+        count = len(self._listed) if self._pools_all else _POOL
+        draws = self.competition.simulator.parameters.size
+        return max(
+            (size for size in SIZES[:3] if self._work(count, size) * draws <= AFFORDABLE), default=SIZES[0]
+        )
+
+    @cached_property
+    def _width(self) -> int:
+        return min(len(self._listed), _POOL) if self._pools_all else _WIDTH
+
+    @cached_property
+    def _lists_opponents(self) -> bool:
+        return self._pools_all and self.competition.can_list(self._levels(self._listed), self._size)
+
+    def _work(self, count: int, size: int) -> float:
+        """Of valuing so many profiles in one draw."""
+        blank = np.zeros((_WIDTH, len(self.space.design.factors)), dtype=np.int32)
+        return self.competition.surface(blank, size).work * count / _WIDTH
+
+    def _levels(self, profiles: np.ndarray) -> np.ndarray:
+        return space_of(self.space.design).levels_of(profiles)
+
+    def _margins(self, profiles: np.ndarray) -> np.ndarray:
+        if self.margin is None:
+            return np.ones(len(profiles))
+        return profile_amounts(self.margin, self.space.design, self._levels(profiles))
+
+    def _in_every_draw(self, profiles: np.ndarray) -> np.ndarray:
+        """``[profile, 1 + draw]``: the value at the estimate, and then in each draw."""
+
+        def some(levels: np.ndarray) -> np.ndarray:
+            surface = self.competition.surface(levels, self._size, listed=self._lists_opponents)
+            found = self.competition.simulator.estimated(surface, errors=False)
+            return np.vstack([found.estimate, found.draws]).T
+
+        return in_batches(some, self._levels(profiles), self._width) * self._margins(profiles)[:, None]
+
+    def _in_own_draws(
+        self, params: Params, draws: np.ndarray, profiles: np.ndarray, size: int, width: int
+    ) -> np.ndarray:
+        """``[profile]``: the value of each in one draw of `params`. The draws are in rising order."""
+        place = (np.arange(len(draws)) - np.searchsorted(draws, draws)) % width
+        row = np.cumsum(place == 0) - 1
+        levels = self._levels(profiles)
+        padded = levels[place == 0, None].repeat(width, axis=1)
+        padded[row, place] = levels
+        surface = self.competition.surface(padded[0], size)
+        shares = self.competition.simulator.outputs(
+            surface, take(dict(params), draws[place == 0]), profiles=padded
+        )
+        return np.nan_to_num(shares[row, place] * self._margins(profiles), nan=-np.inf, neginf=-np.inf)
+
+    def _coarsely(self, draws: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+        return self._in_own_draws(
+            self.competition.simulator.parameters.draws, draws, profiles, SIZES[0], _COARSE_WIDTH
+        )
+
+    def _near_estimate(self, profiles: np.ndarray) -> np.ndarray:
+        """``[profile, 1]``: the value at the mode or, where there is none, its mean over a few draws."""
+        central = self.competition.simulator.central
+        count = len(next(iter(central.values())))
+        setting = (self._size, _WIDTH) if self._lists_at_estimate else (SIZES[0], _COARSE_WIDTH)
+        draws = np.arange(count).repeat(len(profiles))
+        values = self._in_own_draws(central, draws, np.tile(profiles, (count, 1)), *setting)
+        return np.ma.masked_invalid(values.reshape(count, -1)).mean(axis=0).filled(-np.inf)[:, None]
+
+    def _shortlist(self, finalists: int) -> tuple[np.ndarray, int]:
+        """The profiles that lead near the estimate, with any other peaks, and how many were looked at."""
+        seen = Scored(self._near_estimate)
+        peaks = np.zeros(0, dtype=int)
+        if self._lists_at_estimate:
+            seen.add(self._listed)
+        else:
+
+            def value(_: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+                rows = seen.add(profiles)
+                return seen.values[rows, 0]
+
+            ends, heights = self.space.climb(
+                value, np.zeros(_STARTS, int), self.space.random(_STARTS), double=False
+            )
+            ends = ends[np.unique(-heights, return_index=True)[1][: _STARTS // 4]]
+            ends, _ = self.space.climb(value, np.zeros(len(ends), int), ends, double=True)
+            peaks = seen.add(ends)
+            while True:
+                known = len(seen.profiles)
+                seen.surround(self.space, 4 * finalists)
+                seen.surround(self.space, min(finalists, _STARTS // 4), double=True)
+                if len(seen.profiles) == known:
+                    break
+        rows = np.unique(np.concatenate([seen.top(max(_WIDTH - len(set(peaks)), 2 * finalists)), peaks]))
+        return seen.profiles[rows], len(seen.profiles)
+
+    def _search_draws(self, pool: Scored, draws: np.ndarray) -> np.ndarray:
+        """``[draw, block]``: the best profile that climbs find, from the pool's best and from random ones."""
+        starts = self.space.random(len(draws) * _STARTS_IN_A_DRAW)
+        starts[::_STARTS_IN_A_DRAW] = pool.profiles[pool.values[:, 1 + draws].argmax(axis=0)]
+        owners = draws.repeat(_STARTS_IN_A_DRAW)
+        ends, heights = self.space.climb(self._coarsely, owners, starts, double=False)
+        return self.space.climb(self._coarsely, draws, ends[best_of_each(owners, heights)], double=True)[0]
+
+    def _search_sampled_draws(self, pool: Scored, finalists: int) -> np.ndarray:
+        """Add some draws' own best profiles to the pool, and the leaders' neighbours. Say which draws."""
+        usable = np.flatnonzero(np.isfinite(pool.values[:, 1:]).all(axis=0))
+        draws = np.unique(usable[np.linspace(0, len(usable) - 1, _SAMPLED_DRAWS).astype(int)])
+        near = self.space.neighbours(pool.profiles[pool.top(finalists // 2)], double=False)[1]
+        pool.add(np.concatenate([self._search_draws(pool, draws), near]))
+        pool.surround(self.space, finalists // 2)
+        return draws
+
+    def _finely(self, profiles: np.ndarray) -> tuple[Estimated, np.ndarray, list[WarningRecord]]:
+        """Shares with both kinds of uncertainty, their integration errors, and any warning of those."""
+        competition = self.competition
+        levels = self._levels(profiles)
+        listed = competition.can_list(levels, SIZES[1])
+        refinement = competition.simulator.refined(
+            lambda size, stream: competition.surface(levels, size, stream, listed),
+            SIZES[2],
+            lambda size: not listed and competition.samples_opponents(size),
+        )
+        shares = competition.simulator.estimated(competition.surface(levels, refinement.size, listed=listed))
+        return shares, refinement.errors, refinement.warnings
+
+    def _chances(
+        self, pool: Scored, finalists: np.ndarray, fine: np.ndarray, shown: np.ndarray
+    ) -> np.ndarray:
+        """The share of the draws in which each of the `shown` finalists is the best. Ties are split."""
+        values = pool.values[:, 1:].T
+        usable = np.flatnonzero(np.isfinite(values).all(axis=1) & np.isfinite(fine).all(axis=1))
+        chances = _winners(values[usable])[:, finalists].sum(axis=1, keepdims=True) * _winners(fine[usable])
+        chances = chances[:, shown]
+        leading = np.flatnonzero(chances.any(axis=1))
+        if len(leading) and not self._pools_all:
+            draws = usable[leading]
+            leaders = pool.profiles[finalists[fine[draws].argmax(axis=1)]]
+            found = self._search_draws(pool, draws)
+            # The climbs were coarse, so what they found must still prove better.
+            unpooled = np.array([not pool.holds(profile) for profile in found])
+            pairs = np.stack([leaders, found], axis=1).reshape(2 * len(draws), -1)
+            params = self.competition.simulator.parameters.draws
+            own, other = self._in_own_draws(params, draws.repeat(2), pairs, self._size, 2).reshape(-1, 2).T
+            chances[leading[unpooled & (other > own + 1e-12 * np.abs(own))]] = 0
+        return chances.mean(axis=0)
+
+
+def _n_finalists(n: int) -> int:
+    """How many profiles are ranked again with finer samples, when the best `n` are wanted."""
+    return 2 * n + 4
+
+
+def _winners(values: np.ndarray) -> np.ndarray:
+    """``[draw, profile]``: 1 for the best in each draw, shared among any that tie."""
+    best = values >= values.max(axis=1, keepdims=True) - 1e-11 * np.abs(values).max()
+    return best / best.sum(axis=1, keepdims=True)
+
+
+def _optimism(values: np.ndarray, draws: np.ndarray | None) -> float:
+    """From ``[profile, draw]`` values, which hold the best profile of each of `draws`, or of all.
+
+    The same difference for the profile of the best posterior mean averages 0, and is taken off as a control
+    variate.
+    """
+    usable = np.isfinite(values).all(axis=0)
+    departures = values - values[:, usable].mean(axis=1, keepdims=True)
+    draws = np.flatnonzero(usable) if draws is None else draws[usable[draws]]
+    leader = values[:, usable].mean(axis=1).argmax()
+    return float(np.mean(departures[values[:, draws].argmax(axis=0), draws] - departures[leader, draws]))

@@ -1,0 +1,195 @@
+"""Running a program on a market, which need not have the shape of the study's tasks.
+
+If the program has a utility, each product's is read off tasks in which it meets the market's first product,
+and any number can compete. Otherwise the market itself is the task, and is run in every order.
+"""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayespolicy._arrays import Array
+from bayespolicy._errors import InputError
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.log import counted
+from bayespolicy.data.products import Products
+from bayespolicy.inference.fit import Fit
+from bayespolicy.policy.contest import Predictions
+from bayespolicy.programs.program import Params, Program
+from bayespolicy.programs.quasirandom import uniform_points
+from bayespolicy.questions.layouts import as_shown, structure_of
+from bayespolicy.uncertainty.surfaces import Surface
+
+_MOST_ORDERED = 5  # products whose every order is run
+
+
+class Market(NamedTuple):
+    """How to predict for markets of one size."""
+
+    program: Program  # with the layout of the tasks that are run
+    none: bool  # "none" competes too; or, where a task shows one profile, the utility 0 of the scale
+    orders: tuple[tuple[int, ...], ...] = ()  # the products in each real place; empty if there is a utility
+
+
+@dataclass(frozen=True)
+class MarketSurface(Surface):
+    """Predictions for some markets, and the quantities that are wanted of them."""
+
+    market: Market = field(metadata={"static": True})
+
+    def outputs(self, predictions: Predictions) -> Array:
+        """``[output]``, with the respondents averaged out."""
+        raise NotImplementedError
+
+    def _logits(self, params: Params, products: Products) -> Array:
+        """``[order, kind, market, alternative]`` for ``[market, product]`` products, with "none" last."""
+        markets, size = products.levels.shape[:2]
+        layout = self.program.layout
+        real = self._places
+        none = layout.index(True) if True in layout else 1
+        seats = self._seats(size)
+        shown = np.zeros((len(seats), len(layout)), dtype=int)
+        shown[:, real] = seats
+        tasks = jax.tree.map(
+            lambda x: x[:, shown].reshape(markets * len(seats), len(layout), x.shape[-1]), products
+        )
+        scores = self._scores(params, self.population.kinds, *tasks)
+        if scores.ndim == 2:
+            scores = jnp.stack([scores - self.program.even, jnp.zeros_like(scores)], axis=-1)
+        scores = scores.reshape(len(scores), markets, len(seats), -1)
+        if self.market.orders:
+            places = np.column_stack([real[seats.argsort()], np.full(len(seats), none)])
+            chosen = scores[:, :, np.arange(len(seats))[:, None], places[:, : size + self.market.none]]
+            return jnp.moveaxis(chosen, 2, 0)
+        utility = scores - scores[..., real[-1] if len(real) > 1 else none, None]
+        parts = [utility[..., real[: max(len(real) - 1, 1)]].reshape(len(scores), markets, -1)]
+        parts = [utility[:, :, :1, real[-1]]] * (len(real) > 1) + parts
+        own = jnp.concatenate(parts, axis=-1)[..., :size]
+        return (jnp.concatenate([own, utility[:, :, :1, none]], axis=-1) if self.market.none else own)[None]
+
+    def _shares(self, logits: Array, weights: Array) -> Array:
+        """``[..., alternative]``: the means of ``[order, kind, ..., alternative]`` logits' outcomes."""
+        if self.program.link == "logit":
+            outcomes: Array = jax.nn.softmax(logits)
+        else:  # a linear model has two alternatives
+            outcomes = self.program.even + logits - logits[..., ::-1]
+        return jnp.tensordot(weights[0], outcomes.mean(axis=0), 1)
+
+    @property
+    def _places(self) -> np.ndarray:
+        """The places of a task that hold a product."""
+        return np.setdiff1d(np.flatnonzero(np.logical_not(self.program.layout)), self.program.withheld)
+
+    def _seats(self, size: int) -> np.ndarray:
+        """``[task, place]``: which product sits where, in the tasks that are run for one market."""
+        if self.market.orders:
+            return np.array(self.market.orders)
+        free = len(self._places) - 1
+        if not free:
+            return np.arange(size)[:, None]
+        others = np.resize(np.arange(1, size), (max(-(-(size - 1) // free), 1), free))
+        return np.pad(others, ((0, 0), (0, 1)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MarketShares(MarketSurface):
+    """Its outputs are the ``[market, alternative]`` shares."""
+
+    products: Products  # [market, product]
+
+    def outputs(self, predictions: Predictions) -> Array:
+        return self._shares(predictions["scores"], predictions["weights"]).ravel()
+
+    def _predict(self, params: Params) -> Predictions:
+        return {"scores": self._logits(params, self.products)}
+
+    def _n_tasks(self) -> int:
+        markets, size = self.products.levels.shape[:2]
+        return markets * len(self._seats(size))
+
+
+def market_of(fit: Fit, size: int, none: bool, drawn_alike: bool = False) -> Market:
+    """For `size` products, or refuse. If all but the first are `drawn_alike`, their order cannot matter."""
+    program = fit._program
+    usual = (size, none) == (program.layout.count(False), True in program.layout)
+    if not program.study_outcome.compares:
+        return Market(program, none=True)
+    carries_over = fit._structure.utility and program.link == "logit" and none <= (True in program.layout)
+    if (usual and fit._structure.utility) or (carries_over and program.model.vetted):
+        return Market(program, none)
+    # A user's program may have a utility in the usual task, and yet treat the study's other tasks otherwise.
+    if shown := as_shown(fit, size, none):
+        if carries_over and structure_of(fit, shown).utility:
+            return Market(shown, none)
+        return _ordered(fit, shown, none, drawn_alike)
+    if carries_over:
+        return Market(program, none)
+    with_none = as_shown(fit, None if none else size, True)
+    if with_none and none and program.link == "logit" and structure_of(fit, with_none).utility:
+        return Market(with_none, none)
+    if with_none and not none and size > 1:
+        return _ordered(fit, replace(with_none, withheld=(with_none.layout.index(True),)), none, drawn_alike)
+    raise InputError(
+        "The model has no utility on the logit scale: a product's chances depend on its place or on what it "
+        "meets, or the link is not the logit's. So it predicts only for tasks like the study's, of "
+        f"{counted(program.layout.count(False), 'product')}{' and none' * (True in program.layout)}, and "
+        f"this market has {size}{' and none' * none}. Give that many, or fit a model that has a utility, "
+        "such as `Logit` or `Hierarchical`."
+    )
+
+
+def duel_of(fit: Fit) -> Market:
+    """For two products that meet without "none". In a larger task, the other alternatives are unavailable."""
+    program = fit._program
+    if fit._structure.utility:
+        return Market(program, none=False)
+    kept = np.flatnonzero(np.logical_not(program.layout))[:2]
+    withheld = tuple(place for place in range(len(program.layout)) if place not in kept)
+    return _ordered(fit, as_shown(fit, 2, False) or replace(program, withheld=withheld), none=False)
+
+
+def weighted_profiles(
+    design: Design, cells: np.ndarray, most: int, seed: tuple[int, ...], copies: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """``[set, copy, factor]`` levels and ``[set]`` weights that stand for independent draws of profiles.
+
+    They are all the sets that the cells' probabilities allow or, if those are over `most`, an even sample.
+    """
+    used = [
+        block.span.start + np.flatnonzero(cells[block.span]) for block in space_of(design).blocks
+    ] * copies
+    if count_profiles(design, cells) ** copies <= most:
+        drawn = np.stack(np.meshgrid(*used, indexing="ij", copy=False), axis=-1).reshape(-1, len(used))
+        weights = cells[drawn].prod(axis=1)
+    else:
+        points = uniform_points(most, len(used), np.random.default_rng(seed))
+        drawn = space_of(design).draw_cells(points.reshape(most, copies, -1), cells)
+        weights = np.full(most, 1 / most)
+    return space_of(design).levels_of(drawn.reshape(len(weights), copies, -1)), weights
+
+
+def count_profiles(design: Design, cells: np.ndarray) -> int:
+    """The number of profiles to which some cells' probabilities give a chance."""
+    return int(
+        np.prod([np.count_nonzero(cells[block.span]) for block in space_of(design).blocks], dtype=object)
+    )
+
+
+def _ordered(fit: Fit, program: Program, none: bool, drawn_alike: bool = False) -> Market:
+    size = sum(not is_none and place not in program.withheld for place, is_none in enumerate(program.layout))
+    first = tuple(range(size))
+    if structure_of(fit, program).symmetric:
+        return Market(program, none, (first,))
+    if drawn_alike:
+        return Market(program, none, tuple(first[turn:] + first[:turn] for turn in range(size)))
+    if size > _MOST_ORDERED:
+        raise InputError(
+            f"The model's predictions depend on the order of the products, and more than {_MOST_ORDERED} "
+            "have too many orders to average over. Fit a model without position effects."
+        )
+    return Market(program, none, tuple(itertools.permutations(first)))

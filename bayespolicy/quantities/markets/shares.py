@@ -1,0 +1,277 @@
+"""The market simulator: the shares of given products, and how one's share and profit move with its price."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, WarningRecord, require_prob, unknown, warn_all
+from bayespolicy._progress import stage
+from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.labels import as_list
+from bayespolicy.data.products import Products, includes_none, read_products
+from bayespolicy.data.profiles import exact_values, range_warnings
+from bayespolicy.inference.fit import Fit, require_fit
+from bayespolicy.inference.intervals import interval_table
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.quantities.markets.seating import MarketShares, market_of
+from bayespolicy.quantities.markets.tables import recorded
+from bayespolicy.questions.layouts import layout_warnings
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.functions import SIZES, Estimated, Simulator
+
+NONE = "none"
+_CURVE_POINTS = 21
+
+
+class _Simulated(NamedTuple):
+    shares: Estimated  # by market, and then by alternative
+    integration_error: float
+    warnings: list[WarningRecord]
+
+
+@refusing(
+    {
+        ("opponent",): "Make each rival a row of `products`.",
+        ("margin",): "For a product's profit, use `price_curve` or `evaluate`.",
+        ("by",): "Call it for each group, with `among`.",
+    }
+)
+def shares(
+    fit: Fit,
+    products: pd.DataFrame,
+    *,
+    among: Mapping[str, Any] | None = None,
+    with_none: bool | None = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The share of choices that each product wins when they all compete, with both intervals.
+
+    Shares are averaged over the respondents, with their survey weights and any variables of their own, and
+    over the orders in which the products could be shown.
+
+    Parameters
+    ----------
+    fit
+        The fitted outcome model. If it has a utility, as the built-in logit models do, there may be any
+        number of products. Otherwise there must be as many as in a task of the study.
+    products
+        One row for each product, and one column for each factor. A numeric factor may take any value, with
+        a warning outside the range that was shown. A combination that the design forbids is refused.
+    among
+        ``{covariate: label or labels}``: the shares among these respondents.
+    with_none
+        Whether "none" competes too. By default it does if the study offered it.
+    prob
+        The probability of the intervals.
+    progress
+        Say what a long step is doing.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `Result.summary`, indexed as `products`, and then a row ``"none"`` if it competes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import bayespolicy as bp
+    >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
+    >>> products = pd.DataFrame({name: labels[:2] for name, labels in fit.data.design.levels.items()})
+    >>> bp.shares(fit, products)["estimate"].sum().round(6).item()
+    1.0
+    """
+    require_fit(fit)
+    require_prob(prob)
+    none = includes_none(fit._program.offers_none, with_none)
+    market = read_products(fit.data.tasks, products)
+    index = _with_none(products.index) if none else products.index
+    found = _simulate(fit, jax.tree.map(lambda x: x[None], market), none, slice(len(index)), among, progress)
+    table = interval_table(index, *found.shares, prob, fit._program.link == "logit")
+    return recorded(table, fit, "shares", prob, found.warnings, integration_error=found.integration_error)
+
+
+@refusing(
+    {
+        ("opponent",): "Make each rival a row of `products`.",
+        ("by",): "Call it for each group, with `among`.",
+    }
+)
+def price_curve(
+    fit: Fit,
+    products: pd.DataFrame,
+    price: str,
+    *,
+    product: Hashable | None = None,
+    prices: Sequence[Any] | None = None,
+    margin: Margin | None = None,
+    among: Mapping[str, Any] | None = None,
+    with_none: bool | None = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """One product's share, and its profit, as its price varies and the other products stay as they are.
+
+    Parameters
+    ----------
+    fit, products, among, with_none, prob, progress
+        As in `shares`.
+    price
+        The numeric factor that varies.
+    product
+        The row of `products` whose price varies. The default is the first.
+    prices
+        The values to try. The default is 21, from the lowest level to the highest, less any at which the
+        design forbids the product.
+    margin
+        What the product earns when it is chosen. Its profit is that times its share.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `Result.summary`, indexed by ``(quantity, price)``. The quantities are ``"share"``
+        and, with a `margin`, ``"profit"``.
+
+    Examples
+    --------
+    >>> import numpyro, pandas as pd
+    >>> import bayespolicy as bp
+    >>> design = bp.Design({"price": ["$1", "$2", "$3"]}, numeric=["price"])
+    >>> def model(tasks, outcome=None):
+    ...     slope = numpyro.sample("slope", numpyro.distributions.Normal(0, 1))
+    ...     bp.models.observe(tasks, slope * tasks.numeric["price"], outcome)
+    >>> fit = bp.fit(bp.simulate(design, model, {"slope": -1}), draws=200)
+    >>> curve = bp.price_curve(fit, pd.DataFrame({"price": [2, 2]}), "price", prices=[1, 1.5, 3])
+    >>> curve.loc["share", "estimate"].is_monotonic_decreasing
+    True
+    """
+    require_fit(fit)
+    require_prob(prob)
+    require_amounts(margin)
+    design = fit.data.design
+    require_numeric(design, price)
+    none = includes_none(fit._program.offers_none, with_none)
+    market = read_products(fit.data.tasks, products)
+    row = _row_of(products.index, product)
+    tried, own = _repriced(fit, jax.tree.map(lambda x: x[row], market), price, prices)
+    margins = None if margin is None else _margins(design, margin, own)
+    markets = jax.tree.map(lambda x: x[None].repeat(len(tried), axis=0), market)
+    markets.levels[:, row], markets.exact[:, row] = own
+    width = len(products) + (none or not fit._program.study_outcome.compares)
+    found = _simulate(fit, markets, none, slice(row, None, width), among, progress)
+    index = pd.Index(tried, name=price)
+    tables = {"share": interval_table(index, *found.shares, prob, fit._program.link == "logit")}
+    if margins is not None:
+        tables["profit"] = scaled_table(tables["share"], margins)
+    table = pd.concat(tables, names=["quantity"])
+    facts = {"product": str(products.index[row]), "integration_error": found.integration_error}
+    return recorded(table, fit, "price_curve", prob, found.warnings, **facts)
+
+
+def require_numeric(design: Design, price: str) -> None:
+    """Refuse a price that is not a numeric factor."""
+    design.factor_index(price)
+    if price not in design.numeric:
+        raise InputError(
+            f"{price!r} is not a numeric factor, so it has no values between its levels. Read the study with "
+            f"numeric=[{price!r}], and fit again."
+        )
+
+
+def scaled_table(table: pd.DataFrame, factors: np.ndarray) -> pd.DataFrame:
+    """The summary of each row's quantity times a known number."""
+    scaled = table.mul(factors, axis=0)
+    for kind, spread in (("delta", "delta_se"), ("posterior", "posterior_sd")):
+        ends = [f"{kind}_low", f"{kind}_high"]
+        scaled[ends] = np.sort(scaled[ends], axis=1)
+        scaled[spread] = scaled[spread].abs()
+    return scaled
+
+
+def _simulate(
+    fit: Fit, markets: Products, none: bool, wanted: slice, among: Mapping[str, Any] | None, progress: bool
+) -> _Simulated:
+    """The `wanted` ones among the shares of ``[market, product]`` products."""
+    size = markets.levels.shape[1]
+    kind = fit._program.study_outcome
+    if not kind.is_choice or (not kind.compares and size > 1):
+        raise InputError(
+            "Respondents judged one profile at a time, so the study does not say how they would choose among "
+            f"products. `evaluate` gives a profile's {kind.value_name}."
+        )
+    with computing(fit), stage("Simulating the market", progress):
+        simulator = Simulator.of(fit, among)
+        market = market_of(fit, size, none)
+
+        def build(sample: int, stream: int) -> MarketShares:
+            return MarketShares(market.program, simulator.population(sample, stream), market, markets)
+
+        refinement = simulator.refined(build, SIZES[2], checked=wanted)
+        estimate, se, draws = simulator.estimated(build(refinement.size, 0))
+    found = Estimated(estimate[wanted], np.where(se > 1e-14, se, 0)[wanted], draws[:, wanted])
+    warnings = layout_warnings(market.program, size) + refinement.warnings + simulator.warnings(found)
+    if np.abs(found.estimate - 0.5).max() > 0.5 + 1e-9:
+        text = "The linear model predicts a share outside 0 to 1 for these products. Use `models.Logit()`."
+        warnings.append(WarningRecord("share_out_of_bounds", text))
+    return _Simulated(found, float(refinement.errors.max()), warnings)
+
+
+def _with_none(index: pd.Index) -> pd.Index:
+    """The products' index, and then "none"."""
+    if NONE in index.get_level_values(0).astype(object):
+        raise InputError(f"A product is called {NONE!r}, as is the row of those who choose none. Rename it.")
+    if isinstance(index, pd.MultiIndex):
+        return pd.MultiIndex.from_tuples([*index, (NONE, *[""] * (index.nlevels - 1))], names=index.names)
+    return pd.Index([*index, NONE], name=index.name)
+
+
+def _row_of(index: pd.Index, product: Hashable | None) -> int:
+    if product is None:
+        return 0
+    rows = [row for row, name in enumerate(index) if name == product]
+    if not rows:
+        raise unknown("product", product, index)
+    if len(rows) > 1:
+        raise InputError(f"{len(rows)} products are called {product!r}. Give each a name of its own.")
+    return rows[0]
+
+
+def _repriced(fit: Fit, product: Products, price: str, prices: Any) -> tuple[np.ndarray, Products]:
+    """The prices to try, in rising order, and the product at each."""
+    design = fit.data.design
+    if prices is None:
+        tried = np.linspace(min(design.numeric[price]), max(design.numeric[price]), _CURVE_POINTS).round(12)
+    else:
+        tried = np.unique(exact_values(design, price, as_list(prices)))
+        if not len(tried):
+            raise InputError("`prices` is empty. List at least one, or leave it out.")
+    own = jax.tree.map(lambda x: x[None].repeat(len(tried), axis=0), product).with_values(
+        design, price, tried
+    )
+    allowed = (space_of(design).cells_of(own.levels) >= 0).all(axis=1)
+    if prices is not None and not allowed.all():
+        raise InputError(
+            f"The design forbids this product at a {price!r} of {tried[~allowed][0]:g}. Change `prices`."
+        )
+    warn_all(range_warnings(fit.data.tasks, {price: tried[allowed]}))
+    return tried[allowed], jax.tree.map(lambda x: x[allowed], own)
+
+
+def _margins(design: Design, margin: Margin, products: Products) -> np.ndarray:
+    """``[product]``, at the exact values of the numeric factors."""
+    margins = profile_amounts(margin, design, products.levels)
+    departures = products.exact - space_of(design).values_of(products.levels)
+    for factor, departure in zip(design.numeric, departures.T, strict=True):
+        per_unit = margin.amounts.get(factor, 0.0)
+        if not isinstance(per_unit, Mapping):
+            margins = margins + per_unit * departure
+        elif departure.any():
+            raise InputError(
+                f"`margin` gives {factor!r} an amount for each level, so it has none between them. Give it a "
+                "number per unit, or keep to the levels, with `prices` for the price."
+            )
+    return margins

@@ -1,0 +1,151 @@
+"""The share that each of some single profiles wins, against given rivals or against random opponents."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayespolicy._arrays import Array
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.products import Products
+from bayespolicy.policy.contest import Predictions
+from bayespolicy.policy.expectation.gumbel_max import grid_size
+from bayespolicy.policy.expectation.matches import logit_shares
+from bayespolicy.policy.expectation.profiles import LARGEST_GRID
+from bayespolicy.programs.program import Params
+from bayespolicy.quantities.markets.seating import Market, MarketSurface, count_profiles, weighted_profiles
+from bayespolicy.uncertainty.functions import AFFORDABLE, Simulator
+
+_PER_OPPONENT = 4  # sampled respondents, for each sampled opponent
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ProfileShares(MarketSurface):
+    """Its outputs are the profiles' shares, averaged over some sets of other products.
+
+    With a utility, all the products are predicted as one market, and meet only in `outputs`. With a `grid`,
+    each set holds one product, and there are `opponents` independent draws of it.
+    """
+
+    profiles: Array  # [profile, factor]
+    others: Products  # [set, product]
+    weights: Array  # [set]
+    opponents: int = field(metadata={"static": True})
+    grid: int = field(metadata={"static": True})  # points of the Gumbel-max quadrature; 0 lists the meetings
+
+    def outputs(self, predictions: Predictions) -> Array:
+        scores = predictions["scores"]
+        kinds = predictions["weights"][0]
+        count = len(self.profiles)
+        if self.market.orders:
+            return self._shares(scores, predictions["weights"])[:, 0].reshape(count, -1) @ self.weights
+        sets, size = self.others.levels.shape[:2]
+        own, other, none = jnp.split(scores[0, :, 0], [count, count + sets * size], axis=1)
+        if self.grid:
+            outside = none[:, 0] if self.market.none else None
+            match = logit_shares(own, other, outside, kinds, self.grid, 1 + self.opponents)
+            return match.wins([self.weights] * self.opponents)
+        met = jnp.concatenate(
+            [other.reshape(len(own), sets, size), none[:, None].repeat(sets, axis=1)], axis=-1
+        )
+        if self.program.link != "logit":  # a linear model has one other alternative
+            return self.program.even + kinds @ own - kinds @ met[..., 0] @ self.weights
+        return kinds @ (
+            jax.nn.sigmoid(own[..., None] - jax.nn.logsumexp(met, axis=-1)[:, None]) @ self.weights
+        )
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + self._meetings
+
+    @property
+    def work(self) -> int:
+        return super().footprint * -(-self._n_tasks() // 1024) + self._meetings
+
+    @property
+    def _meetings(self) -> int:
+        """The numbers that `outputs` passes over."""
+        return self.population.size * (self.grid**2 or len(self.profiles) * len(self.weights))
+
+    def _predict(self, params: Params) -> Predictions:
+        def joined(own: Array, others: Array) -> Array:
+            sets, size, width = others.shape
+            if not self.market.orders:
+                return jnp.concatenate([own, others.reshape(sets * size, width)])[None]
+            return jnp.concatenate(
+                [own.repeat(sets, axis=0)[:, None], jnp.tile(others, (len(own), 1, 1))], axis=1
+            )
+
+        own = Products(self.profiles, space_of(self.program.design).values_of(self.profiles))  # type: ignore[arg-type]
+        return {"scores": self._logits(params, jax.tree.map(joined, own, self.others))}
+
+    def _n_tasks(self) -> int:
+        sets, size = self.others.levels.shape[:2]
+        if self.market.orders:
+            return len(self.profiles) * sets * len(self.market.orders)
+        return len(self._seats(len(self.profiles) + sets * size))
+
+
+class Competition(NamedTuple):
+    """What a profile meets, and who chooses."""
+
+    simulator: Simulator
+    market: Market
+    rivals: Products  # [product]; none if the opponents are random
+    opponents: int  # how many are random
+    design: Design  # with the blocks of their distribution
+    cells: np.ndarray  # [cell]: that distribution
+
+    @property
+    def size(self) -> int:
+        """The number of products in the market."""
+        return 1 + self.opponents + len(self.rivals.levels)
+
+    def surface(
+        self, profiles: np.ndarray, size: int, stream: int = 0, listed: bool = False
+    ) -> ProfileShares:
+        """For ``[profile, factor]`` levels, with samples of a size. If `listed`, all opponents count."""
+        fit = self.simulator.fit
+        design = self.design
+        others = jax.tree.map(lambda values: values[None], self.rivals)
+        weights = np.ones(1)
+        grid = 0
+        if self.opponents:
+            most = self._sets if listed else size // _PER_OPPONENT
+            levels, weights = weighted_profiles(design, self.cells, most, (fit.seed, 4, stream), self._copies)
+            others = Products.at(design, levels)
+        if self.opponents and not self.market.orders and self.market.program.link == "logit":
+            # Good profiles, and other draws, reach further than the random ones that were seen.
+            needed = grid_size(1.5 * fit._structure.spread, 1 + self.opponents)
+            if self.opponents > 1 or len(profiles) * len(weights) > 4 * needed**2:
+                grid = min(needed, LARGEST_GRID)
+        population = self.simulator.population(size, stream)
+        program = self.market.program
+        return ProfileShares(
+            program, population, self.market, profiles, others, weights, self.opponents, grid
+        )
+
+    def samples_opponents(self, size: int) -> bool:
+        """Whether the sets of opponents are more than a sample of this size holds."""
+        return self._sets > size // _PER_OPPONENT
+
+    def can_list(self, profiles: np.ndarray, size: int) -> bool:
+        """Whether to value these profiles against every set of opponents, in every draw, is quick."""
+        if self._sets > 2**16:
+            return False
+        return (
+            4 * self.surface(profiles, size, listed=True).work * self.simulator.parameters.size <= AFFORDABLE
+        )
+
+    @property
+    def _copies(self) -> int:
+        """The opponents in a set. With a utility, the quadrature forms their combinations."""
+        return self.opponents if self.market.orders else 1
+
+    @property
+    def _sets(self) -> int:
+        count = count_profiles(self.design, self.cells)
+        return count**self._copies if self.opponents else 1

@@ -1,0 +1,222 @@
+"""What each level is worth in money."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, WarningRecord, listing, quoted, require_prob
+from bayespolicy._progress import stage
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.profiles import exact_values
+from bayespolicy.effects.marginal import baseline_levels, effect_rows, row_index
+from bayespolicy.inference.fit import Fit, require_fit
+from bayespolicy.inference.intervals import interval_table
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.quantities.markets.duels import Comparison, Willingness, find_willingness
+from bayespolicy.quantities.markets.shares import require_numeric
+from bayespolicy.quantities.markets.tables import recorded
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.functions import Simulator
+
+PER_UNIT = "per unit"
+Row = tuple[str, str]  # a factor and a level
+
+
+@refusing(
+    {
+        ("opponent", "with_none"): (
+            "It sets two profiles against each other alone. For a market, use `price_curve`."
+        ),
+        ("by",): "Call it for each group, with `among`.",
+    }
+)
+def willingness_to_pay(
+    fit: Fit,
+    price: str,
+    *,
+    baseline: Mapping[str, Any] | None = None,
+    among: Mapping[str, Any] | None = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The rise in price that each level makes up for, with both intervals.
+
+    A profile with the level meets the same profile with the baseline level, without "none". The second is at
+    the design's mean price. Willingness to pay is how much more the first can cost when the two draw equal
+    shares (or equal mean ratings), averaged over the respondents and over the design's other factors. For an
+    additive logit that is minus the level's coefficient over the price's.
+
+    Parameters
+    ----------
+    fit
+        The fitted outcome model. A program of your own must read ``tasks.numeric[price]``.
+    price
+        The numeric factor in whose units the answer is given.
+    baseline
+        ``{factor: label}``. The default is each factor's first level. Another numeric factor is raised by
+        one unit, from its mean under the design or from the value given here.
+    among
+        ``{covariate: label or labels}``: the answer for these respondents.
+    prob
+        The probability of the intervals.
+    progress
+        Say what a long step is doing.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `Result.summary`, indexed by ``(factor, level)``. A baseline is 0, and another numeric
+        factor has the one level ``"per unit"``. Where the price's effect may be 0, an interval runs from
+        minus to plus infinity, with a warning.
+
+    Examples
+    --------
+    >>> import numpyro
+    >>> import bayespolicy as bp
+    >>> design = bp.Design({"brand": ["A", "B"], "price": ["$1", "$2", "$3"]}, numeric=["price"])
+    >>> def model(tasks, outcome=None):
+    ...     slope = numpyro.sample("slope", numpyro.distributions.Normal(0, 1))
+    ...     bp.models.observe(tasks, tasks.levels[..., 0] + slope * tasks.numeric["price"], outcome)
+    >>> fit = bp.fit(bp.simulate(design, model, {"slope": -1}, respondents=1000), draws=200)
+    >>> table = bp.willingness_to_pay(fit, "price")
+    >>> round(table.loc[("brand", "B"), "estimate"])
+    1
+    """
+    require_fit(fit)
+    require_prob(prob)
+    design = fit.data.design
+    require_numeric(design, price)
+    rows, baselines, comparisons = _comparisons(design, price, baseline)
+    with computing(fit), stage("Finding the prices that equalise shares", progress):
+        found = find_willingness(Simulator.of(fit, among), price, list(comparisons.values()))
+    table = interval_table(row_index(comparisons), *found.amount, prob)
+    warnings = [*found.warnings, *_mark_doubtful(table, found, price, prob)]
+    table = table.reindex(row_index(rows))
+    table.loc[baselines, ["estimate", "posterior_mean"]] = 0.0
+    if undefined := [row for row in rows if row not in baselines and row not in comparisons]:
+        text = (
+            f"Willingness to pay for {_listed(undefined)} is NaN: no profile of the design allows both the "
+            "level and its baseline. Choose another baseline."
+        )
+        warnings.append(WarningRecord("effect_not_defined", text))
+    if tied := _tied_to(design, price):
+        text = (
+            f"The design allows some levels of {listing(tied)} only at some values of {price!r}, but "
+            "willingness to pay sets every level at the mean price. It may rest on the model alone there, "
+            "so check it with `shares` at prices that were shown."
+        )
+        warnings.append(WarningRecord("price_is_restricted", text))
+    facts = {"price": price, "integration_error": found.integration_error}
+    if (found.price_effect.estimate > 0).all():
+        facts["note"] = f"A higher {price!r} is preferred, so a level that people like has a negative amount."
+    return recorded(table, fit, "willingness_to_pay", prob, warnings, **facts)
+
+
+def _comparisons(
+    design: Design, price: str, baseline: Mapping[str, Any] | None
+) -> tuple[list[Row], list[Row], dict[Row, Comparison]]:
+    """All rows of the table, those of the baselines, and those that can be worked out."""
+    if not isinstance(baseline, Mapping | None):
+        raise InputError(f"`baseline` must be {{factor: label}}, not {quoted(baseline)}.")
+    given = dict(baseline or {})
+    if price in given:
+        raise InputError(
+            f"A rise in {price!r} starts from its mean under the design. Leave it out of `baseline`."
+        )
+    starts = {f: exact_values(design, f, [given.pop(f)])[0] for f in design.numeric if f in given}
+    bases = baseline_levels(design, given)
+    contrasts = effect_rows(design, bases, space_of(design).cell_probabilities)
+    rows: list[Row] = []
+    baselines = []
+    comparisons = {}
+    for f, factor in enumerate(design.factors):
+        if factor == price:
+            continue
+        cells = _without(design, [price, factor])
+        if factor in design.numeric:
+            start = starts.get(factor, space_of(design).standardisation[factor][0])
+            rows.append((factor, PER_UNIT))
+            comparisons[rows[-1]] = Comparison(factor, cells, 0, (start + 1, start))
+            continue
+        block = next(block for block in space_of(design).blocks if f in block.factors)
+        baselines.append((factor, design.levels[factor][bases[f]]))
+        for label, contrast in zip(design.levels[factor], contrasts[design.offsets[f] :], strict=False):
+            rows.append((factor, label))
+            if (contrast > 0).any():  # its positive part is the block's distribution, given the level
+                own = cells.copy()
+                own[block.span] = contrast[block.span].clip(0)
+                comparisons[rows[-1]] = Comparison(factor, own, bases[f])
+    if not comparisons:
+        raise InputError(
+            f"The study has no level that can be compared with another, apart from those of {price!r}."
+        )
+    return rows, baselines, comparisons
+
+
+def _tied_to(design: Design, price: str) -> list[str]:
+    """The factors that some prices never meet at every level."""
+    block = next(block for block in space_of(design).blocks if design.factor_index(price) in block.factors)
+    levels = dict(zip((design.factors[f] for f in block.factors), block.cells.T, strict=True))
+    prices = levels.pop(price)
+    met = {factor: len(set(zip(prices, own, strict=True))) for factor, own in levels.items()}
+    return [f for f, count in met.items() if count < len(design.levels[price]) * len(design.levels[f])]
+
+
+def _without(design: Design, factors: list[str]) -> np.ndarray:
+    """The design's cells, with one level for any untied ones of some factors that will be replaced."""
+    cells = space_of(design).cell_probabilities.copy()
+    for block in space_of(design).blocks:
+        if all(design.factors[f] in factors for f in block.factors):
+            cells[block.span] = np.arange(len(block.cells)) == 0
+    return cells
+
+
+def _mark_doubtful(table: pd.DataFrame, found: Willingness, price: str, prob: float) -> list[WarningRecord]:
+    """Make intervals unbounded, or entries NaN, where they must be, and say why."""
+    effect = interval_table(table.index, *found.price_effect, prob)
+    failed = np.isnan(found.price_effect.draws).mean(axis=0)
+    rootless = np.isnan(found.amount.draws).mean(axis=0) - failed
+    unbounded = {kind: effect[f"{kind}_low"] * effect[f"{kind}_high"] <= 0 for kind in ("delta", "posterior")}
+    unbounded["posterior"] |= rootless > (1 - prob) / 2
+    no_root = table["estimate"].isna()
+    jumps = table["delta_se"].isna() & ~no_root & np.isfinite(found.price_effect.se)
+    for kind, rows in unbounded.items():
+        table.loc[rows, [f"{kind}_low", f"{kind}_high"]] = [-np.inf, np.inf]
+    table.loc[unbounded["posterior"], ["posterior_mean", "posterior_sd"]] = np.nan
+    table.loc[found.ignored] = np.nan
+    either = unbounded["delta"] | unbounded["posterior"]
+    doubts = {
+        "unbounded_interval": (
+            either,
+            f"has an unbounded interval: the effect of {price!r} may be 0, or too small for any rise to "
+            "make up for the level. Use `shares` at given prices.",
+        ),
+        "no_equal_shares": (no_root, f"is NaN: at the estimate, no value of {price!r} gives equal shares."),
+        "draws_without_root": (
+            (rootless > 0) & ~either,
+            f"leaves out up to {rootless.max():.1%} of the draws, in which no price gives equal shares.",
+        ),
+        "jump_in_price": (
+            jumps,
+            f"has no Delta interval: the shares jump past each other as {price!r} rises, as when a program "
+            "also reads its levels.",
+        ),
+    }
+    records = [
+        WarningRecord(code, f"Willingness to pay for {_listed(table.index[rows & ~found.ignored])} {text}")
+        for code, (rows, text) in doubts.items()
+        if (rows & ~found.ignored).any()
+    ]
+    if found.ignored.any():
+        text = (
+            f"Willingness to pay for {_listed(table.index[found.ignored])} is NaN: the program does not read "
+            "the factor's exact value. Read it from `tasks.numeric`."
+        )
+        records.append(WarningRecord("value_not_read", text))
+    return records
+
+
+def _listed(rows: Any) -> str:
+    return listing((": ".join(row) for row in rows), 4)

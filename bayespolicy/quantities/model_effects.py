@@ -1,0 +1,138 @@
+"""A model's marginal means and AMCEs under any distribution of profiles (population AMCEs).
+
+With the profile ``t`` and its opponents ``u`` drawn independently from the distribution ``π``::
+
+    marginal mean = E[win(t, u) | t has level l]
+    AMCE          = Σ_r π(r) E[win((l, r), u) − win((b, r), u)]
+
+Here ``b`` is the baseline, and ``r`` the rest of the profile: in a restricted block, a rest that allows both
+levels. Both are sums of the mean outcomes of cells, which come from valuing ``π`` as a fixed policy.
+
+References
+----------
+de la Cuesta, Egami and Imai (2022). Improving the external validity of conjoint analysis: the essential role
+of profile distribution. Political Analysis 30(1), 19-45.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import InputError, warn, warn_all
+from bayespolicy.data import limits
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.space import Distribution
+from bayespolicy.effects.marginal import baseline_levels, effect_rows, mean_rows, on_common_support, row_index
+from bayespolicy.effects.tables import EffectsRequest, missing_rows
+from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.intervals import interval_table
+from bayespolicy.quantities.policies.diagnostics import Valuation
+from bayespolicy.questions.people import group_labels
+from bayespolicy.questions.question import against_opponent
+from bayespolicy.uncertainty.engine import value_policy
+
+_COLUMNS = {"delta_se": "se", "delta_low": "low", "delta_high": "high"}
+
+
+def study_of(fit: object) -> Conjoint:
+    """The study of what a user passed in place of one."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"`data` must be a Conjoint or a Fit, not {type(fit).__name__}. Make one with `bp.read` or "
+            "`bp.fit`."
+        )
+    return fit.data
+
+
+def model_effects(
+    fit: Fit,
+    request: EffectsRequest,
+    quantity: str,
+    baseline: Mapping[str, Any] | None,
+    distribution: Distribution | None,
+    progress: bool,
+) -> pd.DataFrame:
+    """The table of `amce` or of `marginal_means`, as `quantity` says."""
+    _refuse_options_for_data(request.weighted, request.reliability)
+    by = request.by
+    design = fit.data.design
+    cells = space_of(design).distribution(distribution, what="distribution")
+    if quantity == "amce":
+        contrasts = effect_rows(design, baseline_levels(design, baseline), cells)
+    else:
+        contrasts = _mean_rows(design, cells)
+    names = ("",) if by is None else group_labels(fit, by)
+    limits.enforce(f"Groups of {by!r}", len(names), limits.GROUPS, "Cut it into fewer categories.")
+    base = request.base(names)
+
+    # The integration must reach every cell that is compared, those that the distribution lacks included.
+    reaches = (cells[space_of(design).cell_probabilities > 0] > 0).all()
+    reference = cells if reaches else (cells + space_of(design).cell_probabilities) / 2
+    opponent = distribution if fit._program.layout.count(False) > 1 else None
+    computed = np.isfinite(contrasts).all(axis=1) & contrasts.any(axis=1)
+    found = {}
+    for name in names:
+        question = against_opponent(fit, reference, opponent, None if by is None else {by: name})
+        found[name] = value_policy(fit, question, cells, "Averaging", progress, contrasts[computed])
+
+    index = row_index(design.labels)
+    probability = quantity == "marginal_means" and base is None and fit._program.link == "logit"
+    frames = {}
+    for name in (name for name in names if name != base):
+        estimate, se, draws = _difference(found[name], None if base is None else found[base])
+        frame = interval_table(index[computed], estimate, se, draws, request.prob, probability).reindex(index)
+        frame.loc[~contrasts.any(axis=1), ["estimate", "posterior_mean"]] = 0.0
+        frames[name] = frame.rename(columns=_COLUMNS)
+    table = request.joined(frames)
+
+    warn_all(dict.fromkeys(record for one in found.values() for record in one.warnings))
+    if lost := missing_rows(table):
+        warn(
+            "effect_not_defined",
+            f"The effects of {lost} are NaN: no profile that can be drawn allows the level (and its baseline "
+            "in its place). Choose another baseline, or another `distribution`.",
+        )
+    table.attrs = {
+        "quantity": quantity,
+        "prob": float(request.prob),
+        "versus": base,
+        "mean": float(np.mean([one.estimate.value for one in found.values()])),
+        "covariance": fit.covariance,
+        "distribution": distribution,
+        "integration_error": max(one.diagnostics["integration_error"] for one in found.values()),
+    }
+    return table
+
+
+def _refuse_options_for_data(weighted: object, reliability: object) -> None:
+    if reliability is not False:
+        raise InputError(
+            "`reliability` corrects effects from data. Pass the study in place of the fit, or leave it out "
+            "and give the model a lapse rate."
+        )
+    if not isinstance(weighted, bool | np.bool_) or not weighted:
+        raise InputError(
+            "`weighted` goes with effects from data: a fit has used its study's weights already. Leave it "
+            "out, and to do without them, read the study without `weights` and fit again."
+        )
+
+
+def _mean_rows(design: Design, cells: np.ndarray) -> np.ndarray:
+    """A level that the distribution lacks is put into the profiles that allow it."""
+    rows = mean_rows(design, cells)
+    units = [(f, unit) for f, size in enumerate(design.sizes) for unit in np.eye(size)]
+    for level in np.flatnonzero(np.isnan(rows).any(axis=1)):
+        rows[level] = on_common_support(design, *units[level], cells)
+    return rows
+
+
+def _difference(own: Valuation, base: Valuation | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimates, their standard errors and their draws; less another group's, if there is one."""
+    if base is None:
+        return own.estimate.contrasts, own.se.contrasts, own.draws.contrasts
+    variance = own.covariance(own.influence.contrasts - base.influence.contrasts).diagonal()
+    estimate = own.estimate.contrasts - base.estimate.contrasts
+    return estimate, np.sqrt(variance.clip(0)), own.draws.contrasts - base.draws.contrasts

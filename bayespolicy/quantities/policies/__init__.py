@@ -1,0 +1,1 @@
+"""The best policy or equilibrium as a quantity, and the `Result` that holds it."""

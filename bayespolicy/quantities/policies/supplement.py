@@ -1,0 +1,162 @@
+"""What the report shows beyond a result's own tables. It needs the fit, and is small enough to save."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._errors import AnalysisWarning, InputError, warn_all
+from bayespolicy.data.amounts import meets_budget
+from bayespolicy.data.design import space_of
+from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.intervals import interval_table
+from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
+from bayespolicy.quantities.effects import amce
+from bayespolicy.quantities.markets.best import profile_table
+from bayespolicy.quantities.markets.shares import price_curve, shares
+from bayespolicy.quantities.policies.rebuilding import saved_question, solutions, strengths_of
+from bayespolicy.questions.goal import Goal
+from bayespolicy.results.tables import ResultTables
+from bayespolicy.uncertainty.engine import computing, value_policy
+from bayespolicy.uncertainty.refinement import NOTICEABLE
+
+_BEST = 3  # profiles
+_MULTIPLES = (2.0, 0.5)  # of the strength
+_MOST_GROUPS = 8  # that get tables of their own
+
+Tables = dict[str, pd.DataFrame]  # by group; without groups, the one key is empty
+
+
+def supplement_of(result: ResultTables, fit: Fit) -> dict[str, Any]:
+    """Each section's tables and warnings, in the form that `results.supplement` reads."""
+    sections: dict[str, Any] = {}
+
+    def add(name: str, make: Callable[..., Tables], *more: Any) -> Tables:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AnalysisWarning)
+            try:
+                tables = make(result, fit, *more)
+                refusal = None
+            except InputError as error:  # one question that the model cannot answer must not cost the report
+                tables = {}
+                refusal = str(error)
+        raised = [str(each.message) for each in caught if issubclass(each.category, AnalysisWarning)]
+        sections[name] = {
+            "tables": {group: {**t.to_dict("split"), "attrs": t.attrs} for group, t in tables.items()},
+            "warnings": [text for text in dict.fromkeys(raised) if text not in result.warnings],
+            "refusal": refusal,
+        }
+        return tables
+
+    if result._split != "player":
+        best = add("best", _best)
+        if result.settings.get("margin") and result._kind.is_choice:
+            add("policy_share", _policy_shares)
+        if best and isinstance(result.settings["opponent"], list):
+            add("shares", _shares, best)
+            add("prices", _prices, best)
+    add("strengths", _strengths)
+    add("effects", _effects)
+    return sections
+
+
+def _groups(result: ResultTables) -> list[str]:
+    return list(strengths_of(result))[:_MOST_GROUPS]
+
+
+def _audiences(result: ResultTables) -> dict[str, Mapping[str, Any] | None]:
+    """Each group's `among`. No `among` names the people whom covariates assign, so those stay together."""
+    settings = result.settings
+    if settings["by"] is None or settings.get("assign"):
+        return {"": settings["among"]}
+    return {group: {**(settings["among"] or {}), settings["by"]: group} for group in _groups(result)}
+
+
+def _best(result: ResultTables, fit: Fit) -> Tables:
+    goal = Goal.from_saved(result.design, result.settings)
+    return {
+        group: profile_table(fit, replace(goal, among=among), lambda each: each.leading(_BEST), 0.95, False)
+        for group, among in _audiences(result).items()
+    }
+
+
+def _policy_shares(result: ResultTables, fit: Fit) -> Tables:
+    """The share that each policy wins, where its value is a profit."""
+    settings = {**result.settings, "margin": None, "budget": None}
+    tables = {}
+    for group, cells in zip(_groups(result), result._cells()[0], strict=False):
+        question = saved_question(fit, settings, group)
+        found = value_policy(fit, question, cells, "Evaluating", False)
+        warn_all(found.warnings)
+        estimate, se = np.atleast_1d(found.estimate.value, found.se.value)
+        draws = found.draws.value[:, None]
+        tables[group] = interval_table(
+            pd.Index(["share"]), estimate, se, draws, 0.95, question.is_probability
+        )
+    return tables
+
+
+def _markets(result: ResultTables, best: Tables) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+    """For each group, its best profile followed by the rivals, and the arguments that say who chooses."""
+    for group, among in _audiences(result).items():
+        own = {factor: best[group][factor].iloc[0] for factor in result.design.factors}
+        market = {"among": among, "with_none": result.settings.get("with_none"), "progress": False}
+        yield group, pd.DataFrame([own, *result.settings["opponent"]]), market
+
+
+def _shares(result: ResultTables, fit: Fit, best: Tables) -> Tables:
+    return {group: shares(fit, products, **market) for group, products, market in _markets(result, best)}
+
+
+def _prices(result: ResultTables, fit: Fit, best: Tables) -> Tables:
+    """The best profile at each price, which is the one numeric factor that adds to the margin per unit."""
+    goal = Goal.from_saved(result.design, result.settings)
+    margin = goal.margin
+    amounts = {} if margin is None else margin.amounts
+    earning = [name for name, amount in amounts.items() if not isinstance(amount, Mapping) and amount > 0]
+    if len(earning) != 1:
+        return {}
+    (price,) = earning
+    tables = {}
+    for group, products, market in _markets(result, best):
+        prices = _allowed_prices(fit, goal, products.iloc[0], price)
+        tables[group] = price_curve(fit, products, price, prices=prices, margin=margin, **market)
+        tables[group].attrs["price"] = price
+    return tables
+
+
+def _allowed_prices(fit: Fit, goal: Goal, profile: pd.Series, price: str) -> list[float]:
+    """The levels of the price at which a profile keeps to the design and to every constraint."""
+    question, _ = goal.question(fit)
+    design = question.design
+    values = np.array(design.numeric[price])
+    levels = np.tile([design.levels[f].index(profile[f]) for f in design.factors], (len(values), 1))
+    levels[:, design.factor_index(price)] = np.arange(len(values))
+    cells = space_of(design).cells_of(levels)
+    allowed = ((cells >= 0) & (question.reference[0][cells] > 0)).all(axis=1)
+    affordable = goal.budget is None or meets_budget(goal.budget, design, levels)
+    return values[allowed & affordable].tolist()
+
+
+def _strengths(result: ResultTables, fit: Fit) -> Tables:
+    """By multiple of the strength: the value, its standard error, and each level of each policy in turn."""
+    tables = {}
+    with computing(fit):
+        for group in _groups(result):
+            rows = []
+            for point, delta, check in solutions(result, fit, group, _MULTIPLES):
+                stable = point.gains is None or point.gains.max() <= EXPLOITABLE
+                levels = (point.policies @ space_of(result._cell_design).cell_levels).ravel()
+                row = np.array([delta.outputs.values.optimum, delta.se.values.optimum, *levels])
+                trusted = point.converged and stable and check.excess <= NOTICEABLE
+                rows.append(row if trusted else np.full_like(row, np.nan))
+            tables[group] = pd.DataFrame(rows, _MULTIPLES)
+            tables[group].attrs["failed"] = bool(np.isnan(rows)[:, 0].any())
+    return tables
+
+
+def _effects(_: ResultTables, fit: Fit) -> Tables:
+    return {"": amce(fit.data)}

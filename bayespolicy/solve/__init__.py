@@ -1,1 +1,0 @@
-"""From a fit and a question to an answer. `pipeline` is the whole pass."""

@@ -1,1 +1,0 @@
-"""Markets of given products: their shares, willingness to pay, and the best single profiles."""

@@ -1,0 +1,166 @@
+"""The value of adopting the recommended policy, allowing for its having been chosen on the same answers.
+
+The estimate ``Q(π̂, θ̂)`` errs twice. The prior shrinks ``θ̂``, which a one-step estimate ``θ̃`` undoes. And
+``π̂`` leans towards the noise in ``θ̃``. With ``g = ∂Q/∂θ``, ``M = ∂g/∂π`` and ``K = Cov(π̂, θ̃) M``::
+
+    value    = Q(π̂, θ̂) + g′(θ̃ − θ̂) − tr K
+    variance = Var(g′θ̃) + tr K²
+
+``tr K``, the optimism, comes from Stein's lemma, and the variance from its second-order form. In a game
+``π`` stacks both policies, and for a sum over groups it stacks theirs. Both formulas need ``π̂`` to be a
+continuous function of the answers.
+
+References
+----------
+.. [1] Stein (1981), "Estimation of the mean of a multivariate normal distribution", Annals of Statistics 9.
+.. [2] Bellec and Zhang, "Second order Stein: SURE for SURE and other applications in high-dimensional
+   inference", arXiv:1811.04121.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bayespolicy._arrays import Array
+from bayespolicy._compile import compiled
+from bayespolicy._errors import WarningRecord
+from bayespolicy.inference.predictive.one_step import OneStep, Unshrink
+from bayespolicy.policy.problem import Geometry
+from bayespolicy.quantities.policies.draws import SolvedDraws
+from bayespolicy.quantities.policies.solution import DeltaMethod, PointEstimate
+
+_LEFT_TO_PRIOR = 0.25  # of the variance
+_FEW_DRAWS = 10
+# These three are rules of thumb, whose coverage `benchmarks/study_debiased.py` measures.
+_FADING = 3
+_WIDER = 1.2  # the policy's spread, over that of the Delta method
+_SMALL_MOVE = 0.3  # the length of a change in the policy's probabilities that is no jump
+_REMEDY = "Use `cross_fit` for a value to report, since `recommended` tends to be too high."
+
+
+class Debiased(NamedTuple):
+    """The value, and then its gain over another."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    optimism: np.ndarray
+    warning: WarningRecord | None = None  # why they are NaN
+
+
+class Linearised(NamedTuple):
+    """The recommended policy's value and its gain, to first order. Last axes are those of influence."""
+
+    plug_in: np.ndarray  # [2]
+    functions: np.ndarray  # [2, ·]: g′
+    policy: np.ndarray  # [cell, ·]
+    gradient: np.ndarray  # [cell, ·]: M′
+
+
+def linearise(point: PointEstimate, delta: DeltaMethod, draws: SolvedDraws) -> Linearised:
+    """The strength is taken as fixed, even if a radius set it."""
+    plug_in = delta.outputs.values
+    values = delta.influence.values
+    if point.setup.predictor.parameters.gaussian is None:
+        # The one-step estimate then regresses on the draws' own predictions, around their mean. So it needs
+        # their own values too: a tangent would stray from them wherever the posterior lies along a curve.
+        plug_in = jax.tree.map(np.nanmean, draws.solutions.values)
+        changes = jax.tree.map(np.subtract, draws.solutions.values, plug_in)
+        values = jax.tree.map(lambda own, tangent: np.where(np.isnan(own), tangent, own), changes, values)
+    policy = delta.influence.policies.reshape(point.policies.size, -1)
+    return Linearised(
+        np.array([plug_in.recommended, plug_in.recommended - plug_in.reference]),
+        np.stack([values.recommended, values.recommended - values.reference]),
+        policy,
+        _gradient_influence(point, delta, policy),
+    )
+
+
+def debias(
+    point: PointEstimate, delta: DeltaMethod, draws: SolvedDraws, linear: Linearised, unshrink: Unshrink | str
+) -> Debiased:
+    """The value of one question's answer, and its gain over the reference."""
+    if isinstance(unshrink, str):
+        return withheld("debiased_unavailable", f"{unshrink}. {_REMEDY}")
+    if not point.converged or not np.isfinite(delta.sensitivity.chain).all():
+        return withheld("debiased_unavailable", f"the solver found no single solution. {_REMEDY}")
+    found = unshrink(np.vstack([linear.functions, linear.gradient]), linear.policy)
+    debiased = _by_stein(linear.plug_in, found, np.ones((2, len(linear.policy))))
+    if debiased.warning is None and _jumps(point, delta, draws, found.from_answers):
+        return withheld(
+            "debiased_untrusted",
+            "with slightly different answers, the policy could jump to quite another optimum. Raise the "
+            f"strength, or shrink the interactions. {_REMEDY}",
+        )
+    return debiased
+
+
+def debias_sums(
+    parts: Sequence[Linearised], weights: np.ndarray, through_weights: np.ndarray, unshrink: Unshrink
+) -> Debiased:
+    """Two sums of several policies' values, with ``[sum, part]`` weights.
+
+    `through_weights` is the influence that the sums have because those weights are estimated.
+    """
+    plug_in = weights @ [part.plug_in[0] for part in parts]
+    functions = weights @ np.stack([part.functions[0] for part in parts]) + through_weights
+    policies = np.vstack([part.policy for part in parts])
+    found = unshrink(np.vstack([functions, *(part.gradient for part in parts)]), policies)
+    return _by_stein(plug_in, found, np.repeat(weights, [len(part.policy) for part in parts], axis=1))
+
+
+def _by_stein(plug_in: np.ndarray, found: OneStep, weights: np.ndarray) -> Debiased:
+    """`found` is for the two functions and then the rows of ``M′``, which count by ``[2, row]`` weights."""
+    variance = found.variance[:2]
+    if not np.isfinite(variance).all():
+        return withheld("debiased_unavailable", f"some of the draws that it needs gave NaN. {_REMEDY}")
+    if (found.left_to_prior[:2] > _LEFT_TO_PRIOR).any():
+        return withheld(
+            "debiased_unavailable",
+            "the study's tasks do not determine this value, which rests on the priors. Raise the strength, "
+            "or fit a model with fewer interactions.",
+        )
+    k = found.covariance[:, 2:] * weights[:, None]
+    optimism = np.einsum("fii->f", k)
+    second_order = np.maximum(np.einsum("fij,fji->f", k, k), 0)
+    se = np.sqrt(np.maximum(variance + second_order, 0))
+    return Debiased(plug_in + found.step[:2] - optimism, se, optimism)
+
+
+def _jumps(point: PointEstimate, delta: DeltaMethod, draws: SolvedDraws, from_answers: float) -> bool:
+    """Whether another sample of answers might move the policy much farther than its derivative says.
+
+    The solved draws show that for the whole posterior. Only the share `from_answers` of its variance would
+    move the estimate, and the chance of reaching a jump falls off much faster than that share.
+    """
+    solved = draws.solutions.policies[np.isfinite(draws.solutions.residual)]
+    if len(solved) < _FEW_DRAWS:
+        return len(point.peaks.residual) > 1
+    linear = np.sum(delta.se.policies**2)
+    beyond = (solved.var(axis=0, ddof=1).sum() - linear) * from_answers**_FADING
+    return bool(beyond > _SMALL_MOVE**2 and linear + beyond > _WIDER**2 * linear)
+
+
+def _gradient_influence(point: PointEstimate, delta: DeltaMethod, policy: np.ndarray) -> np.ndarray:
+    """``M′``, along the directions in which the policy can move, from the policy's own influence.
+
+    The best response ``R`` satisfies ``strength · ∇cost(R) = ±∇Q``, and ``∂R/∂θ = (I − ∂R/∂π) dπ/dθ``.
+    """
+    response = policy - delta.sensitivity.response_slope @ policy
+    geometry = point.search.problem.geometry
+    curvature = np.asarray(compiled(_cost_curvature)(geometry, point.policies))
+    signs = np.repeat([1, -1][: len(point.policies)], point.policies.shape[1])
+    moves = point.policies.ravel() > 1e-25
+    curvature = np.where(moves & moves[:, None], curvature.reshape(len(policy), -1), 0)
+    return point.strength * signs[:, None] * curvature @ response
+
+
+def _cost_curvature(geometry: Geometry, policies: Array) -> Array:
+    return jax.jacfwd(geometry.dual)(policies)
+
+
+def withheld(code: str, reason: str) -> Debiased:
+    """NaN, and why."""
+    unknown = np.full(2, np.nan)
+    return Debiased(unknown, unknown, unknown, WarningRecord(code, f"There is no debiased value: {reason}"))

@@ -1,0 +1,347 @@
+"""Which expectation rules suit a question, and setting one up with the predictions that it needs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar, cast
+
+import jax
+import numpy as np
+
+from bayespolicy._errors import InputError, require_choice
+from bayespolicy._threads import side_by_side
+from bayespolicy.data.design import space_of
+from bayespolicy.policy.contest import Predictions, Rule
+from bayespolicy.policy.expectation import gumbel_max
+from bayespolicy.policy.expectation.backfitting import Regressors
+from bayespolicy.policy.expectation.moments import Moments
+from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is_dense
+from bayespolicy.policy.expectation.support import Support
+from bayespolicy.programs.program import Program
+from bayespolicy.programs.structure import Link
+from bayespolicy.questions.question import Question
+from bayespolicy.uncertainty.nodes import all_profiles, draw_nodes, softened
+from bayespolicy.uncertainty.population import Population
+from bayespolicy.uncertainty.predictions import Parameters, Predictor
+from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
+
+KINDS = 256  # respondents are sampled when there are more kinds than this
+_MEETINGS = 2  # of each node, when there is no utility
+_MOST_PERMUTED = 5  # products whose every order is run
+_MOST_LINK_POINTS = 1025
+_MOST_EXACT = 2**21  # see `Integrator.exact_cost`
+_T = TypeVar("_T")
+
+
+class Plan(NamedTuple):
+    """A rule, and how finely it is set."""
+
+    name: str
+    has_profiles: bool  # it sums over real profiles
+    nodes: int = 0  # how many it samples; 0 if it takes all
+    kinds: int = KINDS
+    linked: bool = False  # its utilities are on the scale of the model's own link
+    multipliers: np.ndarray | None = None  # of the first sample of respondents' weights: see `reweighting`
+    replicates: int = 0  # the fresh samples from which those came
+
+    def with_kinds(self, kinds: int) -> "Plan":
+        """The same rule, on a plain sample of another size."""
+        return self._replace(kinds=kinds, multipliers=None, replicates=0)
+
+    @property
+    def enumerates(self) -> bool:
+        """Whether it sums over every profile."""
+        return self.has_profiles and not self.nodes
+
+
+EXACT = Plan("exact", has_profiles=True)
+MOMENTS = Plan("moments", has_profiles=False)
+NODES = Plan("nodes", has_profiles=True, nodes=4096)
+
+
+class Setup(NamedTuple):
+    """A plan made ready."""
+
+    plan: Plan
+    question: Question
+    rule: Rule
+    predictor: Predictor
+    near: Sequence[np.ndarray]  # the policies around which any nodes were drawn
+    seed: int
+    prepared: dict[int, Predictions]  # the rule's states for pieces of the draws, if they are read twice
+
+    @property
+    def population(self) -> Population:
+        """The respondents over whom it averages."""
+        return self.predictor.surface.population
+
+    @property
+    def profile_sum(self) -> ProfileSum:
+        """Its rule, if the plan has profiles."""
+        return cast(ProfileSum, self.rule)
+
+    @property
+    def enumerates(self) -> bool:
+        """Whether it sums over every profile and every kind of respondent."""
+        return self.plan.enumerates and not self.population.sampled
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many numbers one evaluation passes over."""
+        return self.rule.footprint(self.question.contest, self.population.size)
+
+    @property
+    def approximates_logit(self) -> bool:
+        """Whether its error grows with a draw's effects, as that of moments does under a curved link."""
+        return not self.plan.has_profiles and (self.question.contest.link == "logit" or self.plan.linked)
+
+    def tabulated(self, table: Predictions) -> Predictions:
+        """A pairwise table as utilities at its profiles."""
+        return self.profile_sum.tabulated(table, np)
+
+
+@dataclass(frozen=True)
+class Integrator:
+    """Sets up rules for one question. Random choices follow from the seed."""
+
+    question: Question
+    program: Program
+    populations: Callable[[int, Sequence[int]], Population]  # from the most kinds, and a seed
+    parameters: Parameters
+    seed: int
+
+    def __post_init__(self) -> None:
+        contest = self.question.contest
+        layout = self.program.layout
+        met = contest.opponents + contest.rivals
+        if contest.is_game:
+            return
+        usual = met == layout.count(False) - 1 and contest.none == (True in layout)
+        if not usual and not (self.question.structure.utility and contest.link == "logit"):
+            raise InputError(
+                "The model has no utility on the logit scale, so it predicts only tasks like the study's: "
+                f"{layout.count(False)} profiles, {'with' if True in layout else 'without'} 'none'. Leave "
+                f"`with_none` out, and give `opponent` {layout.count(False) - 1} rows if it is a table."
+            )
+        if self._orders() > math.factorial(_MOST_PERMUTED):
+            raise InputError(
+                "The model's predictions depend on the order of the products, and more than "
+                f"{_MOST_PERMUTED} have too many orders to average over. Give `opponent` as a distribution."
+            )
+
+    @cached_property
+    def kinds(self) -> int:
+        """The number of kinds in the usual population."""
+        return self.populations(KINDS, (self.seed, 0, 0)).size
+
+    @cached_property
+    def link(self) -> Link | None:
+        """The model's own link, with more points if a primary's decisiveness makes it steeper."""
+        link = self.question.structure.link
+        if link is None:
+            return None
+        points = 1 + (link.points - 1) * 2 ** math.ceil(
+            math.log2(max(1.0, *self.question.contest.decisiveness))
+        )
+        return replace(link, points=points) if points <= _MOST_LINK_POINTS else None
+
+    def ladder(self, integration: str) -> list[Plan]:
+        """The rules to try in turn, each finer than the last."""
+        require_choice("integration", integration, ("auto", "exact", "moments", "nodes"))
+        contest = self.question.contest
+        structure = self.question.structure
+        profiles = self.question.design.n_profiles
+
+        def is_quick(cost: int) -> bool:
+            return cost <= 2**13 or (profiles <= 192 and cost <= 2**17)
+
+        cost = self.exact_cost(self.kinds, linked=False)
+        if integration == "exact" and cost <= _MOST_EXACT:
+            return [EXACT]
+        is_linear = structure.pairs is not None and contest.link == "identity" and not contest.is_game
+        if integration == "auto" and is_quick(cost) and not is_linear:
+            return [EXACT]
+        linked = self.link is not None
+        cost = self.exact_cost(self.kinds, linked)
+        obstacle = self._obstacle_to_moments(linked)
+        if integration == "moments" and obstacle:
+            raise InputError(f"The moments rule does not apply: {obstacle}. Use integration='auto'.")
+        if integration == "exact" and cost > _MOST_EXACT:
+            raise InputError(
+                f"The design's {profiles:,} profiles are too many to enumerate with this model. Use "
+                "integration='auto'."
+            )
+        # A game's every step passes over all nodes and points of the grid, so it starts with fewer.
+        first = NODES.nodes // 2 if contest.is_game and (structure.utility or linked) else NODES.nodes
+        nodes = [NODES._replace(nodes=first), NODES._replace(nodes=4 * first)]
+        finer = [EXACT] if cost <= 2**17 else nodes
+        # Among three or more, either rule tabulates shares on a grid, and then a few profiles cost no more.
+        few = not contest.is_duel and profiles <= 1024 and cost <= 2**17
+        skipped = obstacle or few or (is_quick(cost) and not is_linear)
+        ladders = {
+            "auto": finer if skipped else [MOMENTS, *finer],
+            "exact": [EXACT],
+            "moments": [MOMENTS],
+            "nodes": nodes,
+        }
+        return [plan._replace(linked=linked) for plan in ladders[integration]]
+
+    def exact_cost(self, kinds: int, linked: bool) -> int:
+        """The work of the exact rule for one draw, in units of one profile and kind."""
+        contest = self.question.contest
+        profiles = self.question.design.n_profiles
+        if self.question.structure.utility or linked:
+            return profiles * kinds * (4 if contest.is_game else 1) // (1 if profiles > 1024 else 2)
+        return profiles ** (1 + contest.opponents) * kinds * self._orders() // 4
+
+    def setup(
+        self,
+        plan: Plan,
+        near: Sequence[np.ndarray] = (),
+        stream: int = 0,
+        people: int = 0,
+        for_draws: bool = False,
+    ) -> Setup:
+        """Make a plan ready, with any nodes drawn `near` some ``[player, cell]`` policies.
+
+        `stream` numbers independent sets of nodes, and `people` independent samples of respondents.
+        """
+        population = self.populations(plan.kinds, (self.seed, 0, people))
+        if plan.multipliers is not None and not people:
+            population = replace(population, shares=population.shares * plan.multipliers)
+        rule: Rule
+        if plan.has_profiles:
+            surface, rule = self._on_profiles(plan, population, near, (self.seed, 1, stream), for_draws)
+        else:
+            surface = self._table(plan, population)
+            grid = 0 if self.question.contest.all_duels else self._grid(plan)
+            rule = Moments(space_of(self.question.design).cell_blocks, grid)
+        predictor = Predictor(self.parameters, surface, for_draws)
+        return Setup(plan, self.question, jax.device_put(rule), predictor, near, self.seed, {})
+
+    def _link(self, plan: Plan) -> Link | None:
+        return self.link if plan.linked else None
+
+    def _pairs(self, linked: bool) -> str | None:
+        return self.link.pairs if linked and self.link else self.question.structure.pairs
+
+    def _table(self, plan: Plan, population: Population) -> Surface:
+        question = self.question
+        pairs = self._pairs(plan.linked)
+        assert pairs is not None
+        link = self._link(plan)
+        return PairwiseTable(
+            self.program, population, question.design, pairs, rivals=question.rivals, link=link
+        )
+
+    def _obstacle_to_moments(self, linked: bool) -> str | None:
+        pairs = self._pairs(linked)
+        if pairs is None:
+            return "the model has no utility that is pairwise in the factors"
+        tables = self.kinds if pairs == "own" else 1
+        if pairs != "none" and tables * self.question.reference.shape[1] ** 2 > 2**19:
+            return "the table of interactions is too large"
+        return None
+
+    def _orders(self) -> int:
+        contest = self.question.contest
+        if self.question.structure.symmetric:
+            return 1
+        return math.factorial(1 + contest.rivals) * (1 + contest.opponents)
+
+    def _grid(self, plan: Plan) -> int:
+        contest = self.question.contest
+        if contest.link != "logit" or (contest.is_duel and not contest.opponents):
+            return 1
+        # Good profiles, and other draws, reach further than the random ones that were seen.
+        spread = 1.5 * self.question.structure.spread * max(1.0, *contest.decisiveness)
+        size = gumbel_max.grid_size(spread, contest.contestants)
+        dense = is_dense(contest, self.question.design.n_profiles, 1, LARGEST_GRID)
+        if size > LARGEST_GRID and not (plan.enumerates and contest.all_duels and dense):
+            raise InputError(
+                f"The logits, times any `decisiveness`, span about {spread / 1.5:,.0f}, and more than 300 "
+                "cannot be integrated. Lower `decisiveness`, or tighten the model's priors."
+            )
+        return min(size, LARGEST_GRID)
+
+    def _on_profiles(
+        self,
+        plan: Plan,
+        population: Population,
+        near: Sequence[np.ndarray],
+        seed: tuple[int, ...],
+        for_draws: bool,
+    ) -> tuple[Surface, Rule]:
+        design = self.question.design
+        contest = self.question.contest
+        if plan.enumerates:
+            sets = [all_profiles(design)]
+        else:
+
+            def nodes(side: int) -> tuple[np.ndarray, Support]:
+                levels, support = draw_nodes(design, self._mixture(side, near), plan.nodes, (*seed, side))
+                return levels, _on_device(support)
+
+            sets = list(side_by_side(nodes, range(1 + bool(contest.opponents))))
+        levels = np.stack([levels for levels, _ in sets])
+        supports = tuple(support for _, support in sets)
+        if link := self._link(plan):
+            utilities = Utilities(self.program, population, levels, rivals=self.question.rivals, link=link)
+            return utilities, ProfileSum(supports, None, link.points if contest.opponents else 1, linked=True)
+        if not self.question.structure.utility:
+            tasks, partners = self._meetings(plan, levels, seed)
+            scores = Scores(self.program, population, tasks, self._orders(), rivals=self.question.rivals)
+            regressors = () if partners is None else tuple(_on_device(Regressors.of(s)) for s in supports)
+            return scores, ProfileSum(supports, partners, 0, regressors=regressors)
+        surface: Surface = Utilities(self.program, population, levels, rivals=self.question.rivals)
+        # A table may stand for a model that hides no rare interaction, where that is shorter.
+        if (
+            for_draws
+            and (self.program.model.vetted or self.question.structure.trials.exhaustive)
+            and contest.link == "logit"
+            and not self._obstacle_to_moments(plan.linked)
+        ):
+            table = self._table(plan, population)
+            surface = table if 2 * table.work < surface.work else surface
+        return surface, ProfileSum(supports, None, self._grid(plan))
+
+    def _meetings(
+        self, plan: Plan, levels: np.ndarray, seed: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The tasks to score when there is no utility: all there are, or each node with a few partners."""
+        contest = self.question.contest
+        if plan.enumerates or not contest.opponents:
+            meetings = np.moveaxis(np.indices((len(levels[0]),) * (1 + contest.opponents)), 0, -1)
+            return levels[0][meetings][None], None
+        matches = [(0, 1), *((player, player) for player, primary in enumerate(contest.primaries) if primary)]
+        shape = (len(matches), _MEETINGS, contest.opponents, plan.nodes)
+        ordered = np.broadcast_to(np.arange(plan.nodes), shape)
+        partners = np.random.default_rng([*seed, 2]).permuted(ordered, axis=-1)
+        tasks = [
+            [np.stack([levels[own], *levels[other][meeting]], axis=1) for meeting in met]
+            for (own, other), met in zip(matches, partners, strict=True)
+        ]
+        return np.array(tasks), partners
+
+    def _mixture(self, side: int, near: Sequence[np.ndarray]) -> list[tuple[np.ndarray, float]]:
+        """Where one side's nodes come from: every distribution that they must stand for."""
+        contest = self.question.contest
+        if side and not contest.is_game:
+            return [(np.asarray(contest.others[0]), 1.0)]
+        reference = self.question.reference[side]
+        fixed = [(reference, 0.25)]
+        if contest.is_game and contest.primaries[side]:
+            field = np.asarray(contest.others[side])
+            same = np.array_equal(field, reference)
+            fixed = [(reference, 0.5)] if same else [(field, 0.375), (reference, 0.125)]
+        rest = 1 - sum(share for _, share in fixed)
+        centres = [softened(self.question.design, policies[side], reference) for policies in near] or [
+            reference
+        ]
+        return [(centre, rest / len(centres)) for centre in centres] + fixed
+
+
+def _on_device(arrays: _T) -> _T:
+    """Waiting for the copy lets the original be freed, which may be a hundred megabytes."""
+    return cast(_T, jax.block_until_ready(jax.device_put(arrays)))

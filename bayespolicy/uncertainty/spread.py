@@ -1,0 +1,67 @@
+"""Keeping the spread among respondents when predictions are averaged over draws.
+
+A sampled respondent is a vector ``z`` of standard normal numbers. To first order their predictions in a draw
+are ``m + B′z``, so respondents differ with covariance ``B′B``. The mean over draws has ``B̄``, and::
+
+    mean(B′B) = B̄′B̄ + mean((B − B̄)′(B − B̄))
+
+It therefore lacks the second term: a little when correlations are uncertain, and everything when the sign or
+rotation of ``B`` is not identified. We give it the loadings nearest to ``B̄`` that have both terms, by
+orthogonal Procrustes analysis. What is not linear in ``z`` stays as it was averaged.
+"""
+
+import numpy as np
+
+from bayespolicy.policy.contest import Predictions
+from bayespolicy.uncertainty.population import Population
+
+_KIND_AXES = {"main": 0, "none": 0, "rivals": 0, "pair": 0, "utility": 1, "scores": 1}
+_NUMBERS = 2**20  # loadings held for all draws together
+_LEAST_DRAWS = 16
+
+
+class Loadings:
+    """How predictions depend on the normal numbers behind sampled respondents."""
+
+    def __init__(self, population: Population, mean: Predictions) -> None:
+        self.mean = mean
+        self.noise = np.asarray(population.rows.noise)  # [respondent, number], in opposite pairs
+        self.kinds = (population.stages.shape[1], len(self.noise), population.classes.shape[1])
+        self.axes = {
+            name: axis
+            for name, axis in _KIND_AXES.items()
+            if name in mean and mean[name].shape[axis] == population.size  # else all kinds share it
+        }
+        self._regression = np.linalg.pinv(self.noise)
+        self.of_mean = self.of(mean)
+
+    @property
+    def affordable_draws(self) -> int:
+        """How many draws' loadings may be held."""
+        return max(_NUMBERS // self.of_mean.size, _LEAST_DRAWS)
+
+    def of(self, predictions: Predictions) -> np.ndarray:
+        """``[number, prediction]``, by least squares."""
+        columns = [self._by_respondent(predictions, name).reshape(len(self.noise), -1) for name in self.axes]
+        return self._regression @ np.concatenate(columns, axis=1)
+
+    def restored(self, draws: list[np.ndarray]) -> Predictions:
+        """The mean predictions with the spread of the draws, given the loadings of some."""
+        departures = (np.array(draws) - self.of_mean) / np.sqrt(len(draws))
+        _, sizes, directions = np.linalg.svd(np.vstack([self.of_mean, *departures]), full_matrices=False)
+        root = (sizes[:, None] * directions)[: len(self.of_mean)]
+        left, _, right = np.linalg.svd(self.of_mean @ root.T, full_matrices=False)
+        shortfall = self.noise @ (left @ right @ root - self.of_mean)
+        restored = {name: values.copy() for name, values in self.mean.items()}
+        for name in self.axes:
+            view = self._by_respondent(restored, name)
+            part, shortfall = np.split(shortfall, [view[0].size], axis=1)
+            view += part.reshape(view.shape)
+        return restored
+
+    def _by_respondent(self, predictions: Predictions, name: str) -> np.ndarray:
+        """A view of one array, with the respondents along its first axis."""
+        values = predictions[name]
+        axis = self.axes[name]
+        split = values.reshape(*values.shape[:axis], *self.kinds, *values.shape[axis + 1 :])
+        return np.moveaxis(split, axis + 1, 0)
