@@ -26,15 +26,16 @@ from .policy.solvers.settings import Solver as Solver
 from .programs.checks import check_model as check_model
 from .quantities.decisions import Decision as Decision
 from .quantities.decisions import decide as decide
+from .quantities.derived import derive as derive
 from .quantities.effects import amce as amce
 from .quantities.effects import marginal_means as marginal_means
+from .quantities.evaluate import evaluate as evaluate
 from .quantities.loading import load as load
 from .quantities.markets.best import best_profiles as best_profiles
 from .quantities.markets.shares import price_curve as price_curve
 from .quantities.markets.shares import shares as shares
 from .quantities.markets.willingness import willingness_to_pay as willingness_to_pay
 from .quantities.minimax import minimax as minimax
-from .quantities.optimize import evaluate as evaluate
 from .quantities.optimize import optimize as optimize
 from .quantities.policies.result import Result as Result
 from .quantities.score import score as score

@@ -1,4 +1,4 @@
-"""The type of an array, and the two ways to run a function over many rows in bounded memory.
+"""The type of an array, the one budget for memory, and the two ways to run a function over rows within it.
 
 Every batch has the same shape, so the function is compiled once: the last batch repeats its last row.
 """
@@ -13,6 +13,17 @@ import numpy as np
 
 Array: TypeAlias = jax.Array | np.ndarray  # code that takes only one of the two names that one
 
+MEMORY = 2**24  # numbers that one batch may hold: 128 MB. Every other bound on memory is a multiple of it
+_LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
+
+
+def batch_size(footprint: int, largest: int = _LARGEST, shared: Any = None) -> int:
+    """How many rows to take at a time, if each holds `footprint` numbers.
+
+    A batch reads any `shared` arrays once for all its rows, so it may grow as large as those are.
+    """
+    return max(1, min(largest, max(MEMORY, n_numbers(shared)) // max(footprint, 1)))
+
 
 def take(rows: Any, index: Any) -> Any:
     """Some rows of a tree of arrays."""
@@ -22,6 +33,16 @@ def take(rows: Any, index: Any) -> Any:
 def repeated(row: Any, count: int) -> Any:
     """One row of a tree of arrays as many, without copying it."""
     return jax.tree.map(lambda values: np.broadcast_to(values, (count, *np.shape(values))), row)
+
+
+def joined(parts: Iterable[Any]) -> Any:
+    """Several sets of rows as one."""
+    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+
+
+def n_rows(rows: Any) -> int:
+    """The length of a tree of arrays."""
+    return len(jax.tree.leaves(rows)[0])
 
 
 def n_numbers(arrays: Any) -> int:
@@ -46,7 +67,7 @@ def in_batches(
     def run(index: np.ndarray) -> Any:
         return jax.device_get(function(take(rows, index)))
 
-    count = len(jax.tree.leaves(rows)[0])
+    count = n_rows(rows)
     first, *others = _padded(count, size)
     return _concatenated(chain([run(first)], each(run, others)), count)
 
@@ -66,7 +87,7 @@ def _concatenated(parts: Iterable[Any], count: int) -> Any:
 
 def in_traced_batches(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
     """`in_batches` inside compiled code. `lax.map` would compile a second copy for the last rows."""
-    count = len(jax.tree.leaves(rows)[0])
+    count = n_rows(rows)
     batches = -(-count // most)
     if batches <= 1:
         return function(rows)

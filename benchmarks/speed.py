@@ -27,11 +27,13 @@ from yardstick import yardstick
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.quantities.policies.solution import search_under
+from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.options import Options
-from bayespolicy.questions.question import against_opponent
-from bayespolicy.uncertainty.engine import computing, integrator_for
-from bayespolicy.uncertainty.integration import MOMENTS
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.integration import Integrator
+from bayespolicy.uncertainty.plans import MOMENTS
 
 PARTY, VOTERS = "Party.affiliation", "R_Partisanship"
 ROLES = {"outcome": "selected", "respondent": "respondentIndex", "task": "task"}
@@ -70,11 +72,7 @@ def report_seconds(what: str, seconds: float, most: float | None, units: list[fl
 
 def optimize_seconds(fit: bp.Fit, repeats: int, debiased: bool = True) -> float:
     """The time of `optimize`, once compiled."""
-    skipped = (
-        nullcontext()
-        if debiased
-        else patch("bayespolicy.uncertainty.engine.unshrinker", lambda *_: "not timed")
-    )
+    skipped = nullcontext() if debiased else patch.dict(vars(fitted_of(fit)), one_step="not timed")
     with skipped, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There is no debiased value")
         return median_seconds(lambda: bp.optimize(fit, bp.KL(0.05), progress=False), repeats)
@@ -117,9 +115,9 @@ def compilations(fit: bp.Fit) -> int:
 def inner_loop(fit: bp.Fit) -> tuple[float, float]:
     """GFLOP/s of the solver's steps, and of a large float64 matrix product."""
     design = fit.data.design
-    with computing(fit):
-        question = against_opponent(fit, space_of(design).reference(None), None, None)
-        setup = integrator_for(fit, question).setup(MOMENTS, for_draws=True)
+    with computing(fitted_of(fit)):
+        question = Goal().question(fitted_of(fit))
+        setup = Integrator(fitted_of(fit), question).setup(MOMENTS, for_draws=True)
         endless = bp.Solver()._with(tolerance=-1.0)
         search = search_under(setup, Options(bp.KL(0.05), endless))
         rows = next(setup.predictor.chunks())

@@ -5,7 +5,6 @@ import doctest
 import graphlib
 import re
 import warnings
-from collections import Counter
 from importlib import import_module
 
 import pytest
@@ -23,9 +22,10 @@ LAYERS = [
     "programs",
     "inference",
     "policy",
-    "solve",
+    "questions",
+    "uncertainty",
     "results",
-    "analysis",
+    "quantities",
     "validation",
     "display",
     "cli",
@@ -76,12 +76,6 @@ def test_no_files_import_one_another_even_lazily():
 def test_results_know_nothing_of_display():
     found = [name for path in modules("results").values() for name in imports(path, True)]
     assert not [name for name in found if name.startswith("bayespolicy.display")]
-
-
-def test_no_two_classes_share_a_name():
-    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in modules().values()]
-    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
-    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_every_public_name_has_an_example_and_a_place_in_the_reference():

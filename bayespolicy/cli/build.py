@@ -125,9 +125,7 @@ def penalty_of(study: Study, data: "bp.Conjoint", question: Mapping[str, Any]) -
         return kind
     if study.get("folds") is not None:
         raise InputError("`folds` serves only --strength auto. Leave it out.")
-    goal = Goal(
-        **{name: question[name] for name in ("allow", "margin", "forbid", "reference") if name in question}
-    )
+    goal = Goal.of(question)
     usual: Any = checked_penalty(None, data).strength
     return kind(**arguments or {"strength": usual * goal.scale(data.design)})
 

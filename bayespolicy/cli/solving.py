@@ -215,7 +215,7 @@ def _recorded(result: "bp.Result", study: Study, console: Console) -> "bp.Result
     """The result with what only the command knows: how to repeat it, and the warnings from reading."""
     warnings = list(dict.fromkeys([*console.about_numbers, *result.warnings]))
     result.tree.attrs |= {"study_file": study.as_toml(), **warning_attributes(warnings)}
-    return bp.Result(result.tree, _fit=result._fit)
+    return bp.Result(result.tree, _fit=result._fit, _estimates=result._estimates)
 
 
 def _set_aside(result: "bp.Result", folder: Folder) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayespolicy._errors import InputError, listing, quoted
+from bayespolicy._records import Record
 from bayespolicy.data.design import Design, space_of
 
 AmountTable = Mapping[str, Any]
@@ -18,7 +19,7 @@ _ROUNDING = 1e-12  # of the amounts' size: so that 0.1 + 0.2 meets a budget of 0
 
 
 @dataclass(frozen=True)
-class Amounts:
+class Amounts(Record):
     """A number for each level, whose sum over a profile's levels is that profile's amount."""
 
     amounts: AmountTable

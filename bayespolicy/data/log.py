@@ -1,6 +1,5 @@
 """The record of what a reader inferred and dropped."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 from bayespolicy._errors import WarningRecord, warn_all
 
 _WARNING = "Warning: "  # starts a warning among a study's notes
-_RELEASED_EXAMPLE = re.compile(r""", such as task (['"]).*?\1(?: of respondent (['"]).*?\2)?(?=\.(?: |$))""")
 
 
 class ReadingWarning(WarningRecord):
@@ -101,19 +99,11 @@ def notes_to_json(notes: Sequence[str]) -> dict[str, Any]:
 def notes_from_json(study: Mapping[str, Any]) -> tuple[str, ...]:
     """The inverse of `notes_to_json`."""
     notes = study["notes"]
-    marks = study.get("note_warnings") or map(_released_mark, notes)
+    marks = study["note_warnings"]
     return tuple(
         ReadingWarning(mark[0], note, mark[1]) if mark else note
         for note, mark in zip(notes, marks, strict=True)
     )
-
-
-def _released_mark(note: str) -> tuple[str, str] | None:
-    """A warning's code and example in a file of the first release, which kept nothing but the text."""
-    if not note.startswith(_WARNING):
-        return None
-    example = _RELEASED_EXAMPLE.search(note)
-    return "dropped" if note.startswith(f"{_WARNING}Dropped ") else "unknown", example[0] if example else ""
 
 
 def counted(number: int, noun: str) -> str:

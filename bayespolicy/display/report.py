@@ -84,7 +84,7 @@ def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
         reason=reason,
         nominees=wording.rows(result, "nominee") if "nominee" in result.tree["delta"] else {},
         covariance=_COVARIANCES.get(attrs["covariance"], attrs["covariance"]),
-        model=_MODELS.get(settings["model"].partition("(")[0], "a NumPyro program of the analyst's own"),
+        model=_MODELS.get(attrs["built_in"], "a NumPyro program of the analyst's own"),
         method=_METHODS.get(settings["method"], settings["method"]),
         study=study,
         design=design,

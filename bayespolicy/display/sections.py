@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespolicy.inference.intervals import interval_table
 from bayespolicy.results.tables import ResultTables
 from bayespolicy.results.wording import Row, decimals, interval, number
+from bayespolicy.uncertainty.estimates import wald_interval
 
 _MOVES = 5
 _LEAST_MOVE = 0.005
@@ -159,10 +159,8 @@ def strength_grids(result: ResultTables, tables: Mapping[str, pd.DataFrame]) -> 
         table.loc[1.0] = [own["estimate"], own["delta_se"], *(policy.loc[group] if is_grouped else policy)]
         table = table.sort_index(ascending=False)
         estimate, se, *levels = table.to_numpy().T
-        no_draws = np.full((2, len(se)), np.nan)
-        ends = interval_table(table.index, estimate, se, no_draws, 0.95, result._is_share)
-        places = 3 if result._is_share else decimals(ends["delta_se"])
-        pairs = ends[["delta_low", "delta_high"]].to_numpy()
+        places = 3 if result._is_share else decimals(pd.Series(se))
+        pairs = wald_interval(estimate, se, 0.95, result._is_share).T
         rows = [
             Row("", "strength", tuple(f"{multiple * strength:.3g}" for multiple in table.index)),
             Row("Value", "estimate", tuple(number(value, places) for value in estimate)),

@@ -65,10 +65,10 @@ def prior_draws(
         ) from error
 
 
-def delta_method(
+def deterministic_jacobians(
     program: Program, gaussian: Gaussian, data: Conjoint, names: Sequence[str]
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """Some deterministic sites at the estimate, with their standard errors ``√diag(J Σ J′)``, flattened."""
+    """Some deterministic sites at the estimate, flattened, with their derivatives by parameter."""
 
     def values(varying: list[Array]) -> tuple[dict[str, Array], dict[str, Array]]:
         params = {**gaussian.estimate, **dict(zip(gaussian.sites, varying, strict=True))}
@@ -79,12 +79,10 @@ def delta_method(
     with double_precision():
         differentiated = jit(jax.jacfwd(values, has_aux=True))
         blocks, estimates = jax.device_get(differentiated([gaussian.estimate[s] for s in gaussian.sites]))
-    found = {}
-    for name, estimate in estimates.items():
-        jacobian = np.hstack([block.reshape(len(estimate), -1) for block in blocks[name]])
-        variance = (jacobian @ gaussian.covariance * jacobian).sum(axis=1)
-        found[name] = estimate, np.sqrt(np.maximum(variance, 0))
-    return found
+    return {
+        name: (estimate, np.hstack([block.reshape(len(estimate), -1) for block in blocks[name]]))
+        for name, estimate in estimates.items()
+    }
 
 
 def _run(

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -16,18 +15,16 @@ from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.derived import deterministic_draws, prior_draws
 from bayespolicy.inference.external import read_draws
-from bayespolicy.inference.labels import Variable, as_labels, label_warnings, variables_of
-from bayespolicy.inference.posterior import Labels, Posterior, usable_draws
+from bayespolicy.inference.fitted import Fitted
+from bayespolicy.inference.labels import as_labels, label_warnings
+from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive import pointwise
-from bayespolicy.inference.predictive.membership import membership_table
 from bayespolicy.inference.predictive.predict import predictions
-from bayespolicy.inference.predictive.relabel import class_order, relabelled
+from bayespolicy.inference.predictive.relabel import relabelled
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import check_predictions, inspect_program, require_own_masking
-from bayespolicy.programs.program import ORDER, Program
-from bayespolicy.programs.structure import Structure, find_structure, telling_rows
-from bayespolicy.quantities.parameters import parameter_table
+from bayespolicy.programs.program import Program
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,21 +69,17 @@ class Fit:
     'cluster, leverage-corrected'
     """
 
-    def __init__(
-        self, program: Program, data: Conjoint, posterior: Posterior, method: str, robust: bool, seed: int
-    ) -> None:
-        self._program = program
-        self._posterior = posterior
-        self.model = program.model.given
-        self.data = data
-        self.method = method
-        self.method_reason = posterior.reason
-        self.robust = robust
-        self.seed = seed
-        self.draws = dict(posterior.draws)
-        self.warnings = posterior.warnings
-        from_draws = "posterior draws, rescaled to cluster" if robust else "posterior draws"
-        self.covariance = from_draws if posterior.gaussian is None else posterior.gaussian.name
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self.model = fitted.program.model.given
+        self.data = fitted.data
+        self.method = fitted.method
+        self.method_reason = fitted.posterior.reason
+        self.robust = fitted.robust
+        self.seed = fitted.seed
+        self.draws = dict(fitted.posterior.draws)
+        self.warnings = fitted.posterior.warnings
+        self.covariance = fitted.basis.name
 
     @classmethod
     def from_draws(
@@ -127,14 +120,14 @@ class Fit:
             with stage("Checking convergence", progress):
                 warnings += convergence_warnings(program, posterior, data)
             warnings += () if data.weights is None else (_WEIGHTS_NOT_IN_DRAWS,)
-            fit = cls(
+            fitted = Fitted(
                 program, data, replace(posterior, warnings=warnings), "from_draws", robust=False, seed=0
             )
-            for params in fit._some_draws(1):
+            for params in fitted.some_draws(1):
                 check_predictions(program, data, params)
                 require_own_masking(program, data, params)
         warn_all(warnings)
-        return fit
+        return cls(fitted)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Each parameter with its Delta and posterior intervals, indexed by ``(parameter, term)``.
@@ -143,10 +136,9 @@ class Fit:
         deterministic sites, other than those of each task or respondent, with the labels of `to_arviz`.
         Markov chains add ``r_hat`` and ``ess``.
         """
-        labels = self._posterior.labels
-        plain = self._program.model.vetted and labels == Labels()  # its effects have labels of their own
-        variables = variables_of(self._program, self.data, labels, trace=False) if plain else self._variables
-        return parameter_table(self._program, self._posterior, self.data, variables, prob)
+        from bayespolicy.quantities.parameters import parameter_table
+
+        return parameter_table(self._fitted, prob)
 
     def predict(self, data: Conjoint, respondents: str = "new") -> np.ndarray:
         """The posterior mean of each task's outcome.
@@ -197,10 +189,9 @@ class Fit:
             the same people, given their covariates alone. Or the covariates of anybody, as
             ``{covariate: value or values}`` or a DataFrame.
         """
-        draws = {**self._posterior.flat(), **self._population_draws}
         if isinstance(given, str) and given == "answers":
             self._require_own_draws()
-        return membership_table(self._program, draws, self._posterior.fixed, self.data, given)
+        return self._fitted.membership(given)
 
     def predictive(self, prior: bool = False) -> np.ndarray:
         """``[chain, draw, task]`` outcomes simulated for the fitted tasks, from the posterior or prior."""
@@ -278,20 +269,19 @@ class Fit:
                 with stage("Simulating outcomes", progress):
                     groups["prior_predictive"] = {"outcome": self.predictive(prior=True)}
                     groups["posterior_predictive"] = {"outcome": self.predictive()}
-        return for_arviz(arviz_tree(groups, posterior.stats, self._variables, data, by))
+        return for_arviz(arviz_tree(groups, posterior.stats, self._fitted.variables, data, by))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, its study included, to a netCDF file that `load` opens. The write is atomic."""
-        from bayespolicy.results.fits import FitParts, fit_tree
+        from bayespolicy.results.fits import fit_tree
         from bayespolicy.results.storage import write
 
-        parts = FitParts(self._program, self.data, self._posterior, self.method, self.robust, self.seed)
-        write(fit_tree(parts), path)
+        write(fit_tree(self._fitted), path)
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.shape
         lines = [
-            f"Fit of {self._model_name} by {self.method}: {chains * draws:,} draws"
+            f"Fit of {self._program.model.name} by {self.method}: {chains * draws:,} draws"
             f"{', rescaled to the clustered covariance' if self.robust else ''}",
             f"  {self.data.n_tasks:,} tasks from {self.data.n_respondents:,} respondents",
             f"  Delta covariance: {self.covariance}",
@@ -306,45 +296,25 @@ class Fit:
         return "\n".join([*lines, *(f"  Warning: {warning}" for warning in self.warnings)])
 
     @property
-    def _model_name(self) -> str:
-        return self._program.model.name
+    def _program(self) -> Program:
+        return self._fitted.program
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._fitted.posterior
 
     @property
     def _is_linear_probability(self) -> bool:
         return self._program.link == "identity" and self._program.outcome.is_pair
-
-    @cached_property
-    def _population_draws(self) -> dict[str, np.ndarray]:
-        """``[draw, ...]`` of the sites that all respondents share, with latent classes in a steady order."""
-        draws: dict[str, Any] = pointwise.shared_draws(self._program, self._posterior.flat())
-        if self._program.discrete:
-            order = class_order(self._program, self._posterior, self.data)
-            draws[ORDER] = order.reshape(self._posterior.size, -1)
-        return draws
-
-    @cached_property
-    def _structure(self) -> Structure:
-        return find_structure(self._program, self.data, self._some_draws(8))
-
-    def _some_draws(self, count: int) -> list[dict[str, np.ndarray]]:
-        """A few varied draws that are finite, as whole sets of parameters."""
-        draws = self._population_draws
-        finite = usable_draws(draws)
-        rows = telling_rows(draws, finite, count) if count > 1 else finite[:1]
-        return [
-            {**self._posterior.fixed, **{name: values[row] for name, values in draws.items()}} for row in rows
-        ]
-
-    @cached_property
-    def _variables(self) -> dict[str, Variable]:
-        return variables_of(self._program, self.data, self._posterior.labels)
 
     def _effect_draws(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         effects = self._program.model.effects(self.data.tasks)
         return {name: Posterior(draws).of_effect(effect) for name, effect in effects.items()}
 
     def _deterministic_sites(self, wanted: Any) -> list[str]:
-        sites = {name: variable for name, variable in self._variables.items() if variable.deterministic}
+        sites = {
+            name: variable for name, variable in self._fitted.variables.items() if variable.deterministic
+        }
         if wanted is None:
             return [name for name, site in sites.items() if site.grows_with != "task"]
         if isinstance(wanted, bool | np.bool_):
@@ -361,7 +331,6 @@ class Fit:
         by = usual if log_likelihood is True else log_likelihood
         require_choice("log_likelihood", by, ("task", "respondent"))
         self._require_own_draws()
-        # The first release did not keep the draws from before rescaling.
         if self.data.weights is not None or (self.robust and not self._posterior.unscaled):
             warn(
                 "loo_weighted",
@@ -397,7 +366,8 @@ class Fit:
         return predictions(self._program, self._posterior, self.data, data, respondents)
 
 
-def require_fit(fit: object) -> None:
-    """Refuse anything but a fit."""
+def fitted_of(fit: object) -> Fitted:
+    """What a user's fit holds. Anything but a fit is refused."""
     if not isinstance(fit, Fit):
         raise InputError(f"`fit` must be a Fit, not {type(fit).__name__}. Make one with `bp.fit(data)`.")
+    return fit._fitted

@@ -18,6 +18,7 @@ from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.covariance.design_effect import alike_warnings, can_be_alike
 from bayespolicy.inference.covariance.robust import check_rescalable, rescaled
 from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.labels import as_labels, label_warnings
 from bayespolicy.inference.methods import METHODS, Method
 from bayespolicy.inference.methods.curvature import Curvature
@@ -143,7 +144,7 @@ def fit(
     warnings += (*_one_sided(program, reduction.data), *posterior.warnings)
     warn_all(warnings)
     posterior = replace(posterior, warnings=warnings, labels=labels)
-    return Fit(program, data, posterior, method, robust, sampling.seed)
+    return Fit(Fitted(program, data, posterior, method, robust, sampling.seed))
 
 
 class _Request(NamedTuple):

@@ -10,6 +10,8 @@ from bayespolicy._arrays import Array, finite_rows
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.models.protocol import Effect
 
+CLUSTERED = ("cluster", "cluster, leverage-corrected")  # the names of such covariances
+
 
 class Information(NamedTuple):
     """The log posterior at its mode, split into the likelihood's part and the prior's."""
@@ -25,8 +27,8 @@ class Gaussian(NamedTuple):
     estimate: Mapping[str, np.ndarray]  # every site, on its own (constrained) scale
     sites: tuple[str, ...]  # those that `covariance` covers, each flattened, in this order
     covariance: np.ndarray
-    name: str  # which covariance it is: "model", "cluster" or "cluster, leverage-corrected"
-    information: Information | None = None  # over the same entries; the first release did not keep it
+    name: str  # which covariance it is: "model", or one of `CLUSTERED`
+    information: Information | None = None  # over the same entries
 
 
 class Sampling(NamedTuple):

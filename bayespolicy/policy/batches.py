@@ -1,6 +1,6 @@
 """Running a function of one row over many: vmapped, in batches of one shape, across all devices."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,20 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bayespolicy._arrays import Array, in_batches, n_numbers, take
+from bayespolicy._arrays import MEMORY, Array, in_batches, n_numbers, n_rows, take
 from bayespolicy._compile import devices, jit
 from bayespolicy._threads import side_by_side
-
-_LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
-_BUDGET = 2**24  # numbers held by one batch
-
-
-def batch_size(footprint: int, largest: int = _LARGEST, shared: Any = None) -> int:
-    """How many rows to take at a time, if each holds `footprint` numbers.
-
-    A batch reads any `shared` arrays once for all its rows, so it may grow as large as those are.
-    """
-    return max(1, min(largest, max(_BUDGET, n_numbers(shared)) // max(footprint, 1)))
 
 
 def map_rows(function: Callable[..., Any], static: Hashable, shared: Any, rows: Any, batch: int) -> Any:
@@ -43,20 +32,15 @@ def map_rows(function: Callable[..., Any], static: Hashable, shared: Any, rows: 
         return kernel(static, shared, jax.tree.map(placed, some))
 
     # XLA spreads a batch over a CPU's cores only if it reads huge arrays. Otherwise several run at once.
-    small = sharding is None and available[0].platform == "cpu" and n_numbers(shared) <= _BUDGET
+    small = sharding is None and available[0].platform == "cpu" and n_numbers(shared) <= MEMORY
     each: Any = side_by_side if small else map
     return in_batches(run, rows, batch * len(available), each)
-
-
-def joined(parts: Iterable[Any]) -> Any:
-    """Several sets of rows as one."""
-    return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 
 
 @lru_cache(maxsize=16)
 def _compiled(function: Callable[..., Any], available: tuple[Any, ...]) -> tuple[Any, NamedSharding | None]:
     def batched(static: Hashable, shared: Any, rows: Any) -> Any:
-        if len(jax.tree.leaves(rows)[0]) == 1:  # `vmap` would only slow its look-ups and loops
+        if n_rows(rows) == 1:  # `vmap` would only slow its look-ups and loops
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(static, shared, take(rows, 0)))
         return jax.vmap(partial(function, static, shared))(rows)
 

@@ -26,7 +26,7 @@ from scipy.special import rel_entr
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_positive
-from bayespolicy.policy.saved import SavedSetting
+from bayespolicy.policy.setting import Setting
 
 _TINY = 1e-300
 
@@ -37,7 +37,7 @@ def block_total(values: Array, blocks: Array) -> Array:
 
 
 @dataclass(frozen=True, repr=False)
-class Penalty(SavedSetting):
+class Penalty(Setting):
     """A cost of departing from the reference. A subclass gives `_cost` and `_best_response`.
 
     Its methods ignore the strength, and take ``[player, cell]`` arrays. A cell whose reference is 0 is not

@@ -19,9 +19,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayespolicy._arrays import take
+from bayespolicy._arrays import batch_size, joined, take
 from bayespolicy._compile import compiled
-from bayespolicy.policy.batches import batch_size, joined
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.kernels import Examination, linearise, linearise_unrolled
 from bayespolicy.policy.outputs import Values, named

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayespolicy._arrays import finite_rows, n_numbers, repeated, take
+from bayespolicy._arrays import finite_rows, joined, n_numbers, repeated, take
 from bayespolicy._errors import InputError, require_choice, require_prob, warn
 from bayespolicy._progress import stage
 from bayespolicy.data.design import space_of
-from bayespolicy.inference.fit import Fit, require_fit
-from bayespolicy.policy.batches import joined, map_rows
+from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.policy.batches import map_rows
 from bayespolicy.policy.expectation.averaged import Averaged
 from bayespolicy.policy.kernels import prepare
 from bayespolicy.quantities.arguments import refusing
@@ -22,8 +22,8 @@ from bayespolicy.quantities.policies.result import Result
 from bayespolicy.quantities.policies.solution import PointEstimate
 from bayespolicy.results.comparison import require_result
 from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.predictions import KEPT
 
-_HELD = 2**25  # numbers kept for all draws together
 _SAME_QUESTION = "It keeps to the result's own question. Give that to `optimize`, and pass the new result."
 
 
@@ -140,9 +140,9 @@ def decide(result: Result, fit: Fit | None = None, *, progress: bool = True) -> 
     objectives = {"recommended": posterior["recommended"].to_numpy().reshape(size, -1) - penalty}
     bayes = None
     if fit is not None:
-        require_fit(fit)
-        with computing(fit), stage("Optimising the posterior mean", progress):
-            policies, heights = zip(*map(_best_on_average, solved_again(result, fit)), strict=True)
+        fitted = fitted_of(fit)
+        with computing(fitted), stage("Optimising the posterior mean", progress):
+            policies, heights = zip(*map(_best_on_average, solved_again(result, fitted)), strict=True)
         bayes = np.concatenate(policies)
         objectives["bayes"] = np.column_stack(heights)
     regrets = {name: np.maximum(best - each, 0) for name, each in objectives.items()}
@@ -154,7 +154,7 @@ def _best_on_average(point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
     search = point.search
     predictor = point.setup.predictor
     state = jax.eval_shape(prepare, None, search.problem, point.predictions)["state"]
-    stride = -(-predictor.parameters.size * n_numbers(state) // _HELD)
+    stride = -(-predictor.fit.posterior.size * n_numbers(state) // KEPT)
     if stride > 1:
         text = f"To bound memory, the policy that is best on average rests on one draw in every {stride}."
         warn("thinned_draws", text)

@@ -128,6 +128,4 @@ def _study(data: object, distribution: Distribution | None) -> Conjoint:
 
 
 def _models() -> ModuleType:
-    return import_module(
-        "bayespolicy.quantities.model_effects"
-    )  # slow, and effects from data need none of it
+    return import_module("bayespolicy.quantities.model_effects")  # slow, and effects from data need none

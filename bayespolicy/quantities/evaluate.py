@@ -4,141 +4,197 @@ The value ``Q`` is linear in each block's probabilities. So with ``g = ∇Q(π)`
 profiles that hold cell ``c`` is ``Q + g_c − Σ π_b g_b``, summed over the cells ``b`` of its block.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from bayespolicy._arrays import Array, finite_rows
-from bayespolicy._compile import compiled
-from bayespolicy._progress import progress_bar
-from bayespolicy.policy.batches import batch_size, joined, map_rows
+from bayespolicy._arrays import Array
+from bayespolicy._errors import require_prob
+from bayespolicy._progress import stage
+from bayespolicy.data.amounts import Margin
+from bayespolicy.data.design import space_of
+from bayespolicy.data.restrictions import joint_factors, regrouped
+from bayespolicy.data.space import Distribution
+from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Contest, Predictions, Rule
-from bayespolicy.policy.kernels import jacobian
-from bayespolicy.policy.outputs import flattened, named
 from bayespolicy.policy.penalties import block_total
-from bayespolicy.policy.sensitivity import jacobian_batch
+from bayespolicy.quantities.arguments import refusing
+from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.market import Market, Opponent
+from bayespolicy.questions.people import People
+from bayespolicy.questions.question import Question
+from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
+from bayespolicy.uncertainty.engine import estimate
+from bayespolicy.uncertainty.functions import Evaluation, Function
 from bayespolicy.uncertainty.integration import Integrator, Setup
-from bayespolicy.uncertainty.predictions import require_finite
-from bayespolicy.uncertainty.refinement import (
-    Claim,
-    Subject,
-    error_in_draws,
-    independent_plan,
-    value_tolerance,
+from bayespolicy.uncertainty.plans import Check, Plan, value_tolerance
+from bayespolicy.uncertainty.predictions import Functional, require_finite
+from bayespolicy.uncertainty.refinement import Approximation, check_integration, error_in_draws
+
+
+@refusing(
+    {
+        ("penalty", "reference", "allow", "forbid", "budget"): (
+            "It values the policy as given, and chooses nothing. Leave that out, or give it to `optimize`."
+        ),
+        ("by",): "Call it for each group, with `among`.",
+        ("game",): (
+            "It values one policy against a fixed opponent. Give the other player's as `opponent`, or use "
+            "`minimax`."
+        ),
+    }
 )
+def evaluate(
+    fit: Fit,
+    policy: Distribution,
+    *,
+    opponent: Opponent | None = None,
+    with_none: bool | None = None,
+    margin: Margin | None = None,
+    among: Mapping[str, Any] | None = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> EstimateTable:
+    """The value of a given policy or partial profile, with both intervals.
+
+    Parameters
+    ----------
+    fit
+        The fitted outcome model.
+    policy
+        ``{factor: {label: probability}}``, or ``{factor: label}`` for a level that is certain. A factor
+        that is left out follows the design. Factors that are drawn together have one joint table, as in
+        `Result.policy`.
+    opponent, with_none, margin, among
+        As in `optimize`. The opponent may be a partial profile too.
+    prob
+        The probability of the intervals.
+    progress
+        Show a progress bar on long steps.
+
+    Returns
+    -------
+    DataFrame
+        One row, ``"value"``, in the columns of `Result.summary`.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
+    >>> bp.evaluate(fit, {}).loc["value", "estimate"].round(3).item()
+    0.5
+    """
+    fitted = fitted_of(fit)
+    require_prob(prob)
+    goal = Goal(People(among), Market(opponent, with_none, margin))
+    design = regrouped(fit.data.design, joint_factors(policy, goal.market.distribution))
+    cells = space_of(design).distribution(policy, what="policy")
+    with stage("Examining the model", progress):
+        question = goal.around(fitted, design, cells)
+    return value_table(fitted, question, cells, prob, progress)
 
 
-class Means(NamedTuple):
-    """Mean outcomes under a policy."""
-
-    value: Any
-    contrasts: Any  # [contrast]
-
-
-class FixedPolicy(NamedTuple):
-    """A policy, and the sums of its cells' mean outcomes that are wanted beside its value."""
-
-    cells: Array  # [cell]
-    contrasts: Array  # [contrast, cell]
-    blocks: Array
-
-    def under(self, setup: Setup, predictions: Predictions) -> Means:
-        """Its means for one set of predictions."""
-        kernel = compiled(_means)
-        return jax.device_get(kernel(None, (self, setup.rule, setup.question.contest), predictions))
+def value_table(
+    fit: Fitted, question: Question, cells: np.ndarray, prob: float, progress: bool
+) -> EstimateTable:
+    """The table of `evaluate`, for a ``[cell]`` policy."""
+    answer = estimate(PolicyValue(fit, question, cells), "Evaluating", progress)
+    summary = summary_of(
+        answer.estimates, pd.Index(["value"], name="quantity"), prob, question.is_probability
+    )
+    facts = {"integration": answer.check.plan.name, "integration_error": answer.check.error}
+    return reported(summary, answer.estimates, "value", prob, [*question.warnings, *answer.warnings], **facts)
 
 
-class PointValue(NamedTuple):
-    """A fixed policy at the estimate, with its uncertainty to first order."""
-
+@dataclass(frozen=True)
+class _Valuation(Evaluation):
     setup: Setup
-    predictions: Predictions
-    means: Means
-    influence: Means  # with one more axis, last
-    se: Means
-    weight_slopes: np.ndarray  # see `Claim`
+    independent: Setup | None  # the rule over real profiles that checked it, if one is at hand
 
 
-def value_estimate(policy: FixedPolicy, setup: Setup, rough: bool = False) -> PointValue:
-    """Value a policy at the estimate."""
-    predictions = setup.predictor.estimate(rough)
-    require_finite(predictions)
-    kernel = compiled(_linearise, static=(2,))
-    shared = (policy, setup.rule, setup.question.contest)
-    batch = jacobian_batch(setup.rule, setup.footprint)
-    means, (partials,) = jax.device_get(kernel(shared, predictions, batch))
-    influence = setup.predictor.influence(partials, predictions, rough)
-    se = setup.predictor.parameters.standard_errors(influence)
-    return PointValue(
-        setup, predictions, means, named(influence, means), named(se, means), partials["weights"]
-    )
+class PolicyValue(Function[_Valuation]):
+    """Its outputs are a policy's value, and any ``[contrast, cell]`` sums of its cells' mean outcomes.
+
+    The question's reference only places the nodes. It must hold every cell that is used.
+    """
+
+    def __init__(
+        self, fit: Fitted, question: Question, cells: np.ndarray, contrasts: np.ndarray | None = None
+    ) -> None:
+        self.fit = fit
+        self.unit = question.unit
+        self.cells = cells
+        self.contrasts = np.zeros((0, len(cells))) if contrasts is None else contrasts.astype(float)
+        self.integrator = Integrator(fit, question)
+
+    def ladder(self) -> list[Plan]:
+        return self.integrator.ladder("auto")
+
+    def trial(self, plans: Sequence[Plan], previous: _Valuation | None) -> tuple[_Valuation, Check]:
+        plan, *finer = plans
+        setup = self.integrator.setup(plan, [self.cells[None]], for_draws=True)
+        functional = self._functional(setup)
+        pilot = setup.predictor.pilot
+        value, influence = pilot.linearised(functional)
+        require_finite(value)
+        approximation = Approximation(
+            setup,
+            self.cells[None],
+            value,
+            under=lambda other: other.predictor.pilot.at_estimate(self._functional(other)),
+            chains=np.eye(len(value))[None],
+            tolerance=value_tolerance(self.fit.basis.standard_errors(influence), self.unit),
+            margin=np.append(2, np.ones(len(self.contrasts))),
+            by_weight=lambda: functional.by_weight(pilot.estimate),
+        )
+        check, independent = check_integration(approximation, self.integrator, finer)
+        return _Valuation(setup.predictor, functional, setup, independent), check
+
+    def error_in_draws(self, point: _Valuation, draws: np.ndarray) -> float:
+        setup = point.setup
+        if not setup.approximates_logit:
+            return 0.0
+        plan = self.integrator.independent_plan(setup.plan.kinds)
+        other = point.independent or self.integrator.setup(plan, [self.cells[None]])
+        theirs = self._functional(other)
+        at_estimate = theirs.at(other.tabulated(setup.predictor.estimate))
+        changes = draws - point.functional.at(setup.predictor.estimate)
+
+        def error(table: Predictions, row: int) -> np.ndarray:
+            return theirs.at(other.tabulated(table)) - at_estimate - changes[row]
+
+        return error_in_draws(setup, error, changes, np.abs(changes).max(axis=1))
+
+    def _functional(self, setup: Setup) -> Functional:
+        question = setup.question
+        blocks = space_of(question.design).cell_blocks
+        policy = _FixedPolicy(self.cells, self.contrasts, blocks, setup.rule, question.contest)
+        return Functional(_FixedPolicy.means, policy, setup.footprint)
 
 
-def value_claim(policy: FixedPolicy, point: PointValue) -> Claim:
-    """A value, ready for checking."""
-    tolerance = value_tolerance(point.setup, flattened(point.se))
-    margin = flattened(Means(2.0, np.ones(len(policy.contrasts))))
-    chains = np.eye(len(margin))[None]
-    return Claim(
-        Subject(point.setup, np.asarray(policy.cells)[None], policy.under),
-        point.means,
-        chains,
-        tolerance,
-        margin,
-        point.predictions["weights"],
-        point.weight_slopes,
-    )
+class _FixedPolicy(NamedTuple):
+    cells: Array
+    contrasts: Array
+    blocks: Array
+    rule: Rule
+    contest: Contest
 
-
-def value_draws(policy: FixedPolicy, setup: Setup, label: str, progress: bool) -> Means:
-    """Value a policy in every draw. One that fails is NaN throughout."""
-    shared = (policy, setup.rule, setup.question.contest)
-    batch = batch_size(8 * setup.footprint)
-    parts = []
-    with progress_bar(label, setup.predictor.parameters.size, progress) as bar:
-        for rows in setup.predictor.chunks():
-            means = map_rows(_means, None, shared, rows, batch)
-            usable = finite_rows(rows) & np.isfinite(np.column_stack(means)).all(axis=1)
-            for values in means:
-                values[~usable] = np.nan
-            parts.append(means)
-            bar.update(len(usable))
-    return joined(parts)
-
-
-def value_error_in_draws(
-    policy: FixedPolicy, point: PointValue, draws: Means, integrator: Integrator, ready: Setup | None
-) -> float:
-    """`error_in_draws` for a fixed policy. `ready` is an independent rule, if one is at hand."""
-    if not point.setup.approximates_logit:
-        return 0.0
-    near = [np.asarray(policy.cells)[None]]
-    other = ready or integrator.setup(independent_plan(integrator, point.setup.plan.kinds), near)
-    at_estimate = flattened(policy.under(other, other.tabulated(point.predictions)))
-    changes = np.column_stack(draws) - flattened(point.means)
-
-    def error(table: Predictions, row: int) -> np.ndarray:
-        return flattened(policy.under(other, other.tabulated(table))) - at_estimate - changes[row]
-
-    return error_in_draws(point.setup, error, changes, np.abs(changes).max(axis=1))
-
-
-def _means(_: None, shared: tuple[FixedPolicy, Rule, Contest], predictions: Predictions) -> Means:
-    policy, rule, contest = shared
-    state = rule.prepare(contest, predictions)
-    if not len(policy.contrasts):
-        return Means(rule.against_opponent(contest, state, policy.cells), jnp.zeros(0))
-    value, slope = jax.value_and_grad(rule.against_opponent, 2)(contest, state, policy.cells)
-    return Means(value, policy.contrasts @ (value + slope - block_total(policy.cells * slope, policy.blocks)))
-
-
-def _linearise(
-    shared: tuple[FixedPolicy, Rule, Contest], predictions: Predictions, batch: int
-) -> tuple[Means, tuple[Predictions]]:
-    def outputs(predictions: Predictions) -> tuple[Array, Means]:
-        means = _means(None, shared, predictions)
-        return flattened(means, jnp), means
-
-    return jacobian(outputs, (predictions,), batch)
+    def means(self, predictions: Predictions) -> Array:
+        """NaN if any prediction is not finite, since a share would hide an infinite utility."""
+        state = self.rule.prepare(self.contest, predictions)
+        value_of = partial(self.rule.against_opponent, self.contest, state)
+        if len(self.contrasts):
+            value, slope = jax.value_and_grad(value_of)(self.cells)
+            by_cell = value + slope - block_total(self.cells * slope, self.blocks)
+            means = jnp.append(value, self.contrasts @ by_cell)
+        else:
+            means = jnp.atleast_1d(value_of(self.cells))
+        finite = jnp.array([jnp.isfinite(values).all() for values in predictions.values()]).all()
+        return jnp.where(finite, means, jnp.nan)

@@ -9,12 +9,14 @@ from bayespolicy.inference.fit import Fit
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.quantities.policies.result import Result
+from bayespolicy.results.estimate_table import table_from_tree
 from bayespolicy.results.fits import fit_from_tree
+from bayespolicy.results.migration import up_to_date
 from bayespolicy.results.storage import read
 
 
 def load(path: str | PathLike[str], model: Model | None = None) -> Any:
-    """Open a `Fit` or a `Result` that `save` wrote. Nothing is unpickled, and no code is run from the file.
+    """Open a `Fit`, a `Result` or a table that `save` wrote. Nothing is unpickled, and no code in it is run.
 
     Parameters
     ----------
@@ -36,8 +38,13 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Any:
     """
     tree = read(path)
     try:
+        tree = up_to_date(tree)
+        if tree.attrs["kind"] == "table":
+            if model is not None:
+                raise InputError("The file holds a table, which needs no `model`. Leave it out.")
+            return table_from_tree(tree)
         if tree.attrs["kind"] == "fit":
-            return Fit(*fit_from_tree(tree, model))
+            return Fit(fit_from_tree(tree, model))
         result = Result(tree)
         repr(result)  # it reads every part, so a missing one shows now
     except (KeyError, json.JSONDecodeError) as error:

@@ -1,21 +1,19 @@
 """The two-player game."""
 
-from dataclasses import fields, is_dataclass
-from typing import Any
-
-import numpy as np
-
 from bayespolicy._progress import stage
-from bayespolicy.inference.fit import Fit, require_fit
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.policy.penalties import Penalty
 from bayespolicy.policy.solvers.settings import AscentDescent, Solver
 from bayespolicy.quantities.arguments import refusing
-from bayespolicy.quantities.optimize import finished
-from bayespolicy.quantities.policies.certificates import certify_game, describe_play
-from bayespolicy.quantities.policies.result import Result
-from bayespolicy.questions.game import Game, game_question
-from bayespolicy.questions.options import checked_options
-from bayespolicy.uncertainty.engine import computing, solve_question
+from bayespolicy.quantities.policies.assembly import assemble
+from bayespolicy.quantities.policies.certificates import certify_game
+from bayespolicy.quantities.policies.diagnostics import solve
+from bayespolicy.quantities.policies.result import Result, finished
+from bayespolicy.questions.elections import game_question
+from bayespolicy.questions.game import Game
+from bayespolicy.questions.options import Options, checked_penalty
+from bayespolicy.questions.request import Request
+from bayespolicy.uncertainty.engine import computing
 
 
 @refusing(
@@ -65,26 +63,12 @@ def minimax(
     >>> bp.minimax(fit, bp.Game(blue, red, voters="voter")).diagnostics["equilibrium"]
     True
     """
-    require_fit(fit)
-    options = checked_options(fit.data, penalty, solver, delta, integration, progress)
+    fitted = fitted_of(fit)
+    penalty = checked_penalty(penalty, fit.data)
+    request = Request(game, Options(penalty, Solver() if solver is None else solver, delta, integration))
     with stage("Examining the model", progress):
-        question, warnings = game_question(fit, game)
-    names = [game.first.name, game.second.name]
-    with computing(fit), stage("Checking the equilibrium", progress):
-        solved = solve_question(fit, question, options, "Solving the game")
-        extras = certify_game(solved, names) | describe_play(solved, names)
-        has_primary = np.array([[primary is not None] for primary in question.contest.primaries])
-        reach = question.reference + has_primary * question.contest.others
-        settings = {"analysis": "minimax", "game": _described(game)}
-        answers = {"": solved.answer}
-        return finished(
-            fit, question, warnings, answers, options, settings, players=names, reach=reach, extras=extras
-        )
-
-
-def _described(value: Any) -> Any:
-    """A game as a result's settings. An empty `forbid` is left out, since the first release had none."""
-    if not is_dataclass(value):
-        return value
-    described = {field.name: _described(getattr(value, field.name)) for field in fields(value)}
-    return {name: each for name, each in described.items() if name != "forbid" or each}
+        question = game_question(fitted, game)
+    with computing(fitted), stage("Checking the equilibrium", progress):
+        answer, solved = solve(fitted, question, request.options, "Solving the game", progress)
+        extras = certify_game(answer, solved, request.players)
+        return finished(fitted, *assemble(fitted, request, question, {"": solved}, None, extras))

@@ -18,21 +18,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayespolicy._errors import InputError, warn, warn_all
+from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.space import Distribution
 from bayespolicy.effects.marginal import baseline_levels, effect_rows, mean_rows, on_common_support, row_index
 from bayespolicy.effects.tables import EffectsRequest, missing_rows
-from bayespolicy.inference.fit import Fit
-from bayespolicy.inference.intervals import interval_table
-from bayespolicy.quantities.policies.diagnostics import Valuation
-from bayespolicy.questions.people import group_labels
-from bayespolicy.questions.question import against_opponent
-from bayespolicy.uncertainty.engine import value_policy
+from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.quantities.evaluate import PolicyValue
+from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.market import Market
+from bayespolicy.questions.people import People, group_labels
+from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
+from bayespolicy.uncertainty.engine import estimate
+from bayespolicy.uncertainty.estimates import Estimates
 
 _COLUMNS = {"delta_se": "se", "delta_low": "low", "delta_high": "high"}
 
@@ -48,15 +49,16 @@ def study_of(fit: object) -> Conjoint:
 
 
 def model_effects(
-    fit: Fit,
+    given: Fit,
     request: EffectsRequest,
     quantity: str,
     baseline: Mapping[str, Any] | None,
     distribution: Distribution | None,
     progress: bool,
-) -> pd.DataFrame:
+) -> EstimateTable:
     """The table of `amce` or of `marginal_means`, as `quantity` says."""
     _refuse_options_for_data(request.weighted, request.reliability)
+    fit = fitted_of(given)
     by = request.by
     design = fit.data.design
     cells = space_of(design).distribution(distribution, what="distribution")
@@ -71,40 +73,47 @@ def model_effects(
     # The integration must reach every cell that is compared, those that the distribution lacks included.
     reaches = (cells[space_of(design).cell_probabilities > 0] > 0).all()
     reference = cells if reaches else (cells + space_of(design).cell_probabilities) / 2
-    opponent = distribution if fit._program.layout.count(False) > 1 else None
+    opponent = distribution if fit.program.layout.count(False) > 1 else None
     computed = np.isfinite(contrasts).all(axis=1) & contrasts.any(axis=1)
     found = {}
+    warnings: list[WarningRecord] = []
+    errors = []
     for name in names:
-        question = against_opponent(fit, reference, opponent, None if by is None else {by: name})
-        found[name] = value_policy(fit, question, cells, "Averaging", progress, contrasts[computed])
+        question = Goal(People(by=by).group(name), Market(opponent)).around(fit, design, reference)
+        answer = estimate(PolicyValue(fit, question, cells, contrasts[computed]), "Averaging", progress)
+        found[name] = answer.estimates
+        warnings += [record for record in answer.warnings if record not in warnings]
+        errors.append(answer.check.error)
 
     index = row_index(design.labels)
-    probability = quantity == "marginal_means" and base is None and fit._program.link == "logit"
-    frames = {}
+    probability = quantity == "marginal_means" and base is None and fit.program.link == "logit"
+    is_baseline = np.all(contrasts == 0, axis=1)
+    effects = {}
     for name in (name for name in names if name != base):
-        estimate, se, draws = _difference(found[name], None if base is None else found[base])
-        frame = interval_table(index[computed], estimate, se, draws, request.prob, probability).reindex(index)
-        frame.loc[~contrasts.any(axis=1), ["estimate", "posterior_mean"]] = 0.0
-        frames[name] = frame.rename(columns=_COLUMNS)
-    table = request.joined(frames)
-
-    warn_all(dict.fromkeys(record for one in found.values() for record in one.warnings))
-    if lost := missing_rows(table):
-        warn(
-            "effect_not_defined",
-            f"The effects of {lost} are NaN: no profile that can be drawn allows the level (and its baseline "
-            "in its place). Choose another baseline, or another `distribution`.",
-        )
-    table.attrs = {
-        "quantity": quantity,
-        "prob": float(request.prob),
-        "versus": base,
-        "mean": float(np.mean([one.estimate.value for one in found.values()])),
-        "covariance": fit.covariance,
-        "distribution": distribution,
-        "integration_error": max(one.diagnostics["integration_error"] for one in found.values()),
+        own = found[name][1:]
+        own = own if base is None else own - found[base][1:]
+        effects[name] = own.among(np.where(is_baseline, 0, np.nan), computed)
+    frames = {
+        name: summary_of(each, index, request.prob, probability, is_baseline)
+        for name, each in effects.items()
     }
-    return table
+    summary = request.joined(frames).rename(columns=_COLUMNS)
+
+    if lost := missing_rows(summary):
+        text = (
+            f"The effects of {lost} are NaN: no profile that can be drawn allows the level (and its baseline "
+            "in its place). Choose another baseline, or another `distribution`."
+        )
+        warnings.append(WarningRecord("effect_not_defined", text))
+    facts = {
+        "versus": base,
+        "mean": float(np.mean([each.value[0] for each in found.values()])),
+        "distribution": distribution,
+        "integration_error": max(errors),
+    }
+    return reported(
+        summary, Estimates.joined(list(effects.values())), quantity, request.prob, warnings, **facts
+    )
 
 
 def _refuse_options_for_data(weighted: object, reliability: object) -> None:
@@ -127,12 +136,3 @@ def _mean_rows(design: Design, cells: np.ndarray) -> np.ndarray:
     for level in np.flatnonzero(np.isnan(rows).any(axis=1)):
         rows[level] = on_common_support(design, *units[level], cells)
     return rows
-
-
-def _difference(own: Valuation, base: Valuation | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The estimates, their standard errors and their draws; less another group's, if there is one."""
-    if base is None:
-        return own.estimate.contrasts, own.se.contrasts, own.draws.contrasts
-    variance = own.covariance(own.influence.contrasts - base.influence.contrasts).diagonal()
-    estimate = own.estimate.contrasts - base.estimate.contrasts
-    return estimate, np.sqrt(variance.clip(0)), own.draws.contrasts - base.draws.contrasts

@@ -1,32 +1,30 @@
-"""The best policy against a fixed opponent, and the value of a given one."""
+"""The best policy against a fixed opponent."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from bayespolicy._errors import InputError, WarningRecord, require_prob, warn_all
+from bayespolicy._errors import WarningRecord
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Budget, Margin
-from bayespolicy.data.design import space_of
-from bayespolicy.data.restrictions import Forbidden, joint_factors, regrouped
+from bayespolicy.data.restrictions import Forbidden
 from bayespolicy.data.space import Distribution
-from bayespolicy.inference.fit import Fit, require_fit
-from bayespolicy.inference.intervals import interval_table
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.policy.penalties import Penalty
 from bayespolicy.policy.solvers.settings import AscentDescent, Solver
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.policies.assembly import assemble
 from bayespolicy.quantities.policies.certificates import certify_policy
-from bayespolicy.quantities.policies.diagnostics import DISAGREEMENTS, Answer
-from bayespolicy.quantities.policies.result import Result
-from bayespolicy.questions.goal import Goal, Opponent
-from bayespolicy.questions.options import Options, checked_options
-from bayespolicy.questions.people import group_electorates
-from bayespolicy.questions.question import Question, against_opponent
-from bayespolicy.results.study import study_summary
-from bayespolicy.uncertainty.engine import computing, facts_of, solve_groups, solve_question, value_policy
+from bayespolicy.quantities.policies.diagnostics import solve
+from bayespolicy.quantities.policies.result import Result, finished
+from bayespolicy.quantities.policies.targeting import targeting
+from bayespolicy.questions.constraints import Constraints
+from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.market import Market, Opponent
+from bayespolicy.questions.options import Options, checked_penalty
+from bayespolicy.questions.people import People
+from bayespolicy.questions.request import Request
+from bayespolicy.uncertainty.engine import computing
 
 _ASSIGNED_BY_CHANCE = WarningRecord(
     "assigned_by_chance",
@@ -118,124 +116,26 @@ def optimize(
     >>> float(result.summary().loc[("party", "Blue"), "estimate"])
     1.0
     """
-    require_fit(fit)
-    goal = Goal(opponent, allow, among, with_none, margin, budget, forbid, reference)
-    scale = goal.scale(fit.data.design)
-    options = checked_options(fit.data, penalty, solver, delta, integration, progress, scale)
+    fitted = fitted_of(fit)
+    people = People(among, by, assign)
+    goal = Goal(people, Market(opponent, with_none, margin), Constraints(allow, forbid, reference, budget))
+    penalty = checked_penalty(penalty, fit.data, goal.scale(fit.data.design))
+    request = Request(goal, Options(penalty, Solver() if solver is None else solver, delta, integration))
     with stage("Examining the model", progress):
-        question, warnings = goal.question(fit)
-    settings = {"analysis": "optimize", **goal.saved(fit.data), "by": by}
-    if by is None and assign is not None:
-        raise InputError("`assign` says who gets which group's policy. Give `by` too, or leave it out.")
-    with computing(fit), stage("Checking the answer", progress):
-        if by is None:
-            solved = solve_question(fit, question, options, "Optimising")
-            certify_policy(solved)
-            return finished(fit, question, warnings, {"": solved.answer}, options, settings)
-        groups = group_electorates(fit, among, by, assign)
-        answers, targeting = solve_groups(fit, question, groups, options, certify_policy)
-        if assign is not None:
-            settings["assign"] = assign
-            if not fit._program.class_covariates:
-                targeting.warnings.append(_ASSIGNED_BY_CHANCE)
-        return finished(fit, question, warnings, answers, options, settings, targeting=targeting)
-
-
-@refusing(
-    {
-        ("penalty", "reference", "allow", "forbid", "budget"): (
-            "It values the policy as given, and chooses nothing. Leave that out, or give it to `optimize`."
-        ),
-        ("by",): "Call it for each group, with `among`.",
-        ("game",): (
-            "It values one policy against a fixed opponent. Give the other player's as `opponent`, or use "
-            "`minimax`."
-        ),
-    }
-)
-def evaluate(
-    fit: Fit,
-    policy: Distribution,
-    *,
-    opponent: Opponent | None = None,
-    with_none: bool | None = None,
-    margin: Margin | None = None,
-    among: Mapping[str, Any] | None = None,
-    prob: float = 0.95,
-    progress: bool = True,
-) -> pd.DataFrame:
-    """The value of a given policy or partial profile, with both intervals.
-
-    Parameters
-    ----------
-    fit
-        The fitted outcome model.
-    policy
-        ``{factor: {label: probability}}``, or ``{factor: label}`` for a level that is certain. A factor
-        that is left out follows the design. Factors that are drawn together have one joint table, as in
-        `Result.policy`.
-    opponent, with_none, margin, among
-        As in `optimize`. The opponent may be a partial profile too.
-    prob
-        The probability of the intervals.
-    progress
-        Show a progress bar on long steps.
-
-    Returns
-    -------
-    DataFrame
-        One row, ``"value"``, in the columns of `Result.summary`.
-
-    Examples
-    --------
-    >>> import bayespolicy as bp
-    >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
-    >>> bp.evaluate(fit, {}).loc["value", "estimate"].round(3).item()
-    0.5
-    """
-    require_fit(fit)
-    require_prob(prob)
-    design = regrouped(fit.data.design, joint_factors(policy, opponent))
-    cells = space_of(design).distribution(policy, what="policy")
-    with stage("Examining the model", progress):
-        question = against_opponent(
-            fit, cells, opponent, among, with_none=with_none, margin=margin, design=design
-        )
-    found = value_policy(fit, question, cells, "Evaluating", progress)
-    warn_all([*question.warnings, *found.warnings])
-    table = interval_table(
-        pd.Index(["value"], name="quantity"),
-        np.atleast_1d(found.estimate.value),
-        np.atleast_1d(found.se.value),
-        found.draws.value[:, None],
-        prob,
-        question.is_probability,
-    )
-    table.attrs = {**found.diagnostics, "covariance": fit.covariance}
-    return table
-
-
-def finished(
-    fit: Fit,
-    question: Question,
-    warnings: Sequence[WarningRecord],
-    answers: Mapping[str, Answer],
-    options: Options,
-    settings: Mapping[str, Any],
-    **parts: Any,
-) -> Result:
-    """Label the answers, and raise their warnings after those about the question."""
-    shared = {
-        "penalty": options.penalty._saved(),
-        "delta": options.delta,
-        "solver": options.solver._saved(),
-        "integration": options.integration,
-    }
-    facts = facts_of(fit)._replace(warnings=(*fit.warnings, *warnings))
-    tree = assemble(facts, study_summary(fit.data), question, answers, {**settings, **shared}, **parts)
-    result = Result(tree, _fit=fit)
-    # A missing value misleads nobody, and the two intervals, which stand side by side in every table,
-    # routinely differ in a small study. The result records and prints these without raising them.
-    quiet = {"debiased_unavailable", *DISAGREEMENTS}
-    warn_all(warning for warning in result.warnings[len(fit.warnings) :] if warning.code not in quiet)
-    return result
+        question = goal.question(fitted)
+        groups = people.groups(fitted)
+    answers = {}
+    with computing(fitted), stage("Checking the answer", progress):
+        for name, electorate in groups.items():
+            own = replace(question, electorates=(electorate,))
+            answer, answers[name] = solve(
+                fitted, own, request.options, f"Optimising {name}".strip(), progress
+            )
+            certify_policy(answer, answers[name])
+        overall = None
+        if by is not None:
+            _, single = solve(fitted, question, request.options, "Optimising for everybody", progress)
+            overall = targeting(fitted, list(groups.values()), list(answers.values()), single)
+            if assign is not None and not fitted.program.class_covariates:
+                overall.warnings.append(_ASSIGNED_BY_CHANCE)
+        return finished(fitted, *assemble(fitted, request, question, answers, overall, {}))

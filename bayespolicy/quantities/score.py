@@ -1,7 +1,7 @@
 """Scoring real profiles under a result's policies."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ from bayespolicy._errors import InputError, listing, require_positive, unknown
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import find, natural_order
 from bayespolicy.data.log import Log
-from bayespolicy.inference.intervals import interval_table
 from bayespolicy.quantities.policies.result import Result
 from bayespolicy.readers.table import Source, Table, open_table
 from bayespolicy.results.comparison import require_result
+from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 
 _EPSILON = 0.01  # times the probability of a profile under an even policy
 
@@ -32,7 +32,7 @@ def score(
     epsilon: float | None = None,
     by: str | None = None,
     prob: float = 0.95,
-) -> pd.DataFrame:
+) -> EstimateTable:
     """How likely each policy is to field some real profiles, and how far the two sides differ on them.
 
     The strategic divergence of a profile is ``|log((P₁ + ε) / (P₂ + ε))|``. It is given when the result has
@@ -77,11 +77,12 @@ def score(
         _as_text(profiles) if isinstance(profiles, pd.DataFrame) else profiles, design.factors, log
     )
     listed = _listed_levels(table, design, log)
-    estimate, covariance, draws = result._cells()
-    policies = np.concatenate([estimate[None], draws])
+    cells = result._cells
+    estimate = result._policies
+    policies = np.vstack([cells.value, cells.draws]).reshape(-1, *estimate.shape)
     names = [f"log probability: {part}" for part in result._parts] or ["log probability"]
     scores = dict(zip(names, _log_probabilities(design, listed, policies, ()), strict=True))
-    attributes: dict[str, object] = {"covariance": result.tree.attrs["covariance"], "prob": prob}
+    facts: dict[str, Any] = {}
     if len(estimate) == 2:
         allowed = result.tree["constant_data"]["reference"].to_numpy() > 0
         apart = list(dict.fromkeys(design.labels[i][0] for i in np.flatnonzero(allowed[0] != allowed[1])))
@@ -95,7 +96,7 @@ def score(
         )
         first, second = _log_probabilities(design, listed, policies, apart)
         scores["divergence"] = _divergence(first, second, epsilon)
-        attributes |= {"epsilon": epsilon, "left_out": apart}
+        facts |= {"epsilon": epsilon, "left_out": apart}
     elif epsilon is not None:
         raise InputError(
             "`epsilon` belongs to the divergence between two policies, as in a game. Leave it out."
@@ -108,22 +109,15 @@ def score(
     gradients = np.stack(
         [s.gradient[member].mean(axis=0).ravel() for member in members for s in scores.values()]
     )
-    variance = np.sum((gradients @ np.nan_to_num(covariance)) * gradients, axis=1)
-    undefined = ~np.isfinite(values[0]) | ((gradients != 0) @ np.isnan(np.diag(covariance)))
-    se = np.where(undefined, np.nan, np.sqrt(np.maximum(variance, 0)))
+    found = cells.through(gradients, values[0], values[1:]).without_delta(~np.isfinite(values[0]))
     index = pd.MultiIndex.from_product(
         [rows, list(scores)], names=["profile" if by is None else by, "quantity"]
     )
-    summary = interval_table(index, values[0], se, values[1:], prob)
-    # An interpolated quantile between minus infinities is NaN, where minus infinity is meant.
-    ends = ["posterior_low", "posterior_high"]
-    impossible = np.isneginf(values[1:]).any(axis=0)
-    summary.loc[impossible, ends] = summary.loc[impossible, ends].fillna(-np.inf)
+    summary = summary_of(found, index, prob)
     distances = index.get_level_values("quantity") == "divergence"
     summary.loc[distances, "delta_low"] = summary.loc[distances, "delta_low"].clip(lower=0)
-    summary.attrs.update(attributes)
     log.raise_warnings()
-    return summary
+    return reported(summary, found, "score", prob, **facts)
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:

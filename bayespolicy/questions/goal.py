@@ -1,144 +1,97 @@
-"""What a lone policy is for, and what binds it: a user's arguments, their question and their saved form."""
+"""What a lone policy is for: its people, its market and its constraints."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayespolicy._errors import InputError, WarningRecord
-from bayespolicy.data.amounts import Budget, Margin, require_amounts, root_mean_square
-from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.declared import listed_rules
-from bayespolicy.data.design import Design
-from bayespolicy.data.products import checked_products
-from bayespolicy.data.restrictions import (
-    Forbidden,
-    joint_factors,
-    policy_reference,
-    policy_rules,
-    regrouped,
-)
-from bayespolicy.data.space import Distribution
-from bayespolicy.inference.fit import Fit
-from bayespolicy.questions.question import Question, against_opponent
-
-Opponent: TypeAlias = Distribution | pd.DataFrame
-"""A distribution over profiles, or a table of products."""
+from bayespolicy._errors import InputError
+from bayespolicy._records import Record, arguments_of
+from bayespolicy.data.amounts import cell_amounts, root_mean_square
+from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.restrictions import joint_factors, regrouped
+from bayespolicy.inference.fitted import Fitted
+from bayespolicy.policy.contest import Contest
+from bayespolicy.questions.constraints import Constraints
+from bayespolicy.questions.layouts import layout_warnings, program_for, structure_of
+from bayespolicy.questions.market import Market
+from bayespolicy.questions.people import People
+from bayespolicy.questions.question import Question, outcome_sd
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
-    """The arguments of `optimize` that say what is asked."""
+class Goal(Record):
+    """What `optimize` is asked. A setting is a field of one of its three records, under the user's name."""
 
-    opponent: Opponent | None = None
-    allow: Mapping[str, Any] | None = None
-    among: Mapping[str, Any] | None = None
-    with_none: bool | None = None
-    margin: Margin | None = None
-    budget: Budget | None = None
-    forbid: Forbidden | None = ()
-    reference: Distribution | None = None
+    people: People = field(default_factory=People)
+    market: Market = field(default_factory=Market)
+    constraints: Constraints = field(default_factory=Constraints)
 
-    def __post_init__(self) -> None:
-        require_amounts(self.margin, self.budget)
-        object.__setattr__(self, "forbid", listed_rules(self.forbid))
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Goal":
+        """From those of a user's arguments that are its settings."""
+
+        def filled(record: Any) -> Any:
+            return record(
+                **{each.name: arguments[each.name] for each in fields(record) if each.name in arguments}
+            )
+
+        return cls(filled(People), filled(Market), filled(Constraints))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The inverse of `of`."""
+        return arguments_of(self.people) | arguments_of(self.market) | arguments_of(self.constraints)
 
     @property
     def given(self) -> list[str]:
         """The names of the arguments that were given."""
-        named = {**vars(self), "forbid": self.forbid or None}
+        named = self.arguments | {"forbid": self.constraints.forbid or None}
         return [name for name, value in named.items() if value is not None]
 
     def scale(self, design: Design) -> float:
         """The root mean square of any margin under the reference, which multiplies a default strength."""
-        if self.margin is None:
+        if self.market.margin is None:
             return 1.0
-        own = self._own_design(design)
-        scale = root_mean_square(self.margin, own, self._reference(own))
+        own = self.constraints.own_design(design)
+        scale = root_mean_square(self.market.margin, own, self.constraints.cells(own))
         if not scale:
             raise InputError("`margin` is 0 for every profile that is allowed. Give it amounts, or a `base`.")
         return scale
 
-    def question(self, fit: Fit) -> tuple[Question, list[WarningRecord]]:
-        """The question for one fit, and any warnings about it."""
-        own = self._own_design(fit.data.design)
-        design = regrouped(own, joint_factors(self.opponent))
-        opponent: Any = self.opponent
-        warnings: list[WarningRecord] = []
-        if isinstance(opponent, pd.DataFrame):
-            opponent, warnings = checked_products(fit.data.tasks, opponent, "opponent")
-        question = against_opponent(
-            fit,
-            self._reference(design),
-            opponent,
-            self.among,
-            with_none=self.with_none,
-            margin=self.margin,
-            budget=self.budget,
+    def question(self, fit: Fitted) -> Question:
+        """The question of finding the policy, for all its people together."""
+        own = self.constraints.own_design(fit.data.design)
+        design = regrouped(own, joint_factors(self.market.distribution))
+        reference = self.constraints.cells(design)
+        budget = self.constraints.spending_limit(design, reference)
+        return replace(self.around(fit, design, reference), budget=budget, own_designs=(own,))
+
+    def around(self, fit: Fitted, design: Design, reference: np.ndarray) -> Question:
+        """The question of valuing policies near some ``[cell]`` probabilities of a design."""
+        competitors = self.market.competitors(fit)
+        program = program_for(fit, competitors.size, competitors.none)
+        margin = self.market.margin
+        contest = Contest(
+            others=space_of(design).distribution(self.market.distribution, what="opponent")[None],
+            decisiveness=np.ones(1),
+            link=program.link,
+            opponents=competitors.opponents,
+            none=competitors.none,
+            primaries=(),
+            rivals=competitors.size - 1 - competitors.opponents,
+            margin=None if margin is None else cell_amounts(margin, design),
+        )
+        typical_margin = 1.0 if margin is None else root_mean_square(margin, design, reference)
+        return Question(
+            contest=contest,
+            reference=reference[None],
+            electorates=(self.people.electorate(fit),),
+            program=program,
+            structure=structure_of(fit, program),
             design=design,
+            unit=outcome_sd(fit.data) * (typical_margin or 1.0),
+            rivals=competitors.rivals,
+            warnings=(*competitors.warnings, *layout_warnings(program, competitors.size)),
         )
-        return replace(question, own_designs=(own,)), warnings + question.warnings
-
-    def saved(self, data: Conjoint) -> dict[str, Any]:
-        """As a result's settings. A table of rivals becomes a list of its rows, and one of their names."""
-        settings = {**vars(self), "forbid": policy_rules(data.design, self.forbid) or None}
-        settings |= {name: asdict(settings[name]) for name in ("margin", "budget") if settings[name]}
-        if isinstance(self.opponent, pd.DataFrame):
-            rivals, _ = checked_products(data.tasks, self.opponent, "opponent")
-            settings["opponent"] = rivals.table(data.design).to_dict("records")
-            index = self.opponent.index
-            names = index + 1 if index.equals(pd.RangeIndex(len(index))) else index
-            settings["opponent_names"] = [str(name) for name in names]
-            if self.with_none is None and data.tasks.offers_none:
-                settings["with_none"] = True
-        return settings
-
-    @classmethod
-    def from_saved(cls, design: Design, settings: Mapping[str, Any]) -> "Goal":
-        """The inverse of `saved`. Earlier releases saved only `opponent`, `allow` and `among`."""
-        opponent = settings["opponent"]
-        return cls(
-            pd.DataFrame(opponent) if isinstance(opponent, list) else saved_distribution(design, opponent),
-            settings["allow"],
-            settings["among"],
-            settings.get("with_none"),
-            Margin(**settings["margin"]) if settings.get("margin") else None,
-            Budget(**settings["budget"]) if settings.get("budget") else None,
-            settings.get("forbid", ()),
-            saved_distribution(design, settings.get("reference")),
-        )
-
-    def _own_design(self, design: Design) -> Design:
-        """The design with the blocks across which the policy is independent."""
-        return regrouped(design, [*policy_rules(design, self.forbid), *joint_factors(self.reference)])
-
-    def _reference(self, design: Design) -> np.ndarray:
-        return policy_reference(design, self.allow, policy_rules(design, self.forbid), self.reference)
-
-
-def saved_distribution(design: Design, saved: Mapping[str, Any] | None) -> dict[Any, Any] | None:
-    """A distribution from a result's settings, where the tuples that key a joint table were joined."""
-    tables: dict[Any, Any] = {}
-    for key, table in (saved or {}).items():
-        if key in design.factors:
-            tables[key] = table
-            continue
-        factors = next(_splits(key, [design.factors] * len(design.factors)), (key,))
-        labels = [design.levels.get(factor, ()) for factor in factors]
-        if isinstance(table, dict):
-            whole = {k: (s for s in _splits(k, labels) if len(s) == len(factors)) for k in table}
-            tables[factors] = {next(whole[k], tuple(k.split(" & "))): p for k, p in table.items()}
-        else:
-            tables[factors] = tuple(table)
-    return None if saved is None else tables
-
-
-def _splits(text: str, options: Sequence[Sequence[str]]) -> Iterator[tuple[str, ...]]:
-    """The ways to read a text as names joined by " & ", one from each of the first few lists."""
-    for name in options[0] if options else ():
-        if text == name:
-            yield (name,)
-        elif text.startswith(f"{name} & "):
-            yield from ((name, *rest) for rest in _splits(text.removeprefix(f"{name} & "), options[1:]))

@@ -1,34 +1,31 @@
-"""The arguments that the analyses share, checked and with their defaults."""
+"""How a question about policies is to be solved."""
 
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from bayespolicy._errors import InputError, quoted, require_choice
-from bayespolicy.data.conjoint import Conjoint, task_weights
-from bayespolicy.data.tasks import outcome_kind, usual_layout
+from bayespolicy._records import Record
+from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.policy.penalties import KL, Penalty, usual_strength
 from bayespolicy.policy.solvers.settings import BaseSolver, Solver
+from bayespolicy.questions.question import outcome_sd
 
 
-class Options(NamedTuple):
-    """How a question is to be solved."""
+@dataclass(frozen=True)
+class Options(Record):
+    """The arguments that `optimize` and `minimax` share."""
 
     penalty: Penalty
-    solver: BaseSolver = Solver()
+    solver: BaseSolver = field(default_factory=Solver)
     delta: str = "implicit"
     integration: str = "auto"
-    progress: bool = True
 
-
-def outcome_sd(data: Conjoint) -> float:
-    """The standard deviation of a profile's outcome. For choices, in the usual task: 0.5 for pairs."""
-    if outcome_kind(data.tasks).compares:  # one of them wins, or in a tie each wins half the time
-        share = 1 / len(usual_layout(data.tasks))
-        variance = share * (1 - share)
-    else:
-        variance = float(np.cov(data.outcome, aweights=task_weights(data), ddof=0))
-    return float(f"{np.sqrt(variance):.12g}") or 1.0
+    def __post_init__(self) -> None:
+        require_choice("delta", self.delta, ("implicit", "unrolled"))
+        require_choice("integration", self.integration, ("auto", "exact", "moments", "nodes"))
+        if not isinstance(self.solver, BaseSolver):
+            raise InputError(
+                f"`solver` must be bp.Solver(...) or bp.AscentDescent(...), not {quoted(self.solver)}."
+            )
 
 
 def checked_penalty(penalty: object, data: Conjoint, scale: float = 1.0) -> Penalty:
@@ -38,19 +35,3 @@ def checked_penalty(penalty: object, data: Conjoint, scale: float = 1.0) -> Pena
     if not isinstance(penalty, Penalty):
         raise InputError(f"`penalty` must be bp.KL(strength) or bp.L2(strength), not {quoted(penalty)}.")
     return penalty
-
-
-def checked_options(
-    data: Conjoint,
-    penalty: object,
-    solver: object,
-    delta: str,
-    integration: str,
-    progress: bool,
-    scale: float = 1.0,
-) -> Options:
-    """The user's arguments to `optimize` or `minimax`."""
-    require_choice("delta", delta, ("implicit", "unrolled"))
-    if not isinstance(solver, BaseSolver | None):
-        raise InputError(f"`solver` must be bp.Solver(...) or bp.AscentDescent(...), not {quoted(solver)}.")
-    return Options(checked_penalty(penalty, data, scale), solver or Solver(), delta, integration, progress)

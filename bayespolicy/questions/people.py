@@ -1,53 +1,112 @@
-"""Groups of respondents: whom a question is about, and who gets each group's policy."""
+"""The people: whom a question is about, and who gets each group's policy."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayespolicy._errors import InputError, listing, quoted, require_choice, unknown
+from bayespolicy._records import Record
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import population_weights, task_weights, tasks_among
 from bayespolicy.data.labels import as_labels
-from bayespolicy.inference.fit import Fit
-from bayespolicy.uncertainty.population import Electorate
+from bayespolicy.inference.fitted import Fitted
 
 
-def group_electorates(
-    fit: Fit, among: Mapping[str, Any] | None, by: str, assign: str | None = None
-) -> dict[str, Electorate]:
-    """Each group's members or, with `assign`, those whom covariates assign to it."""
-    if by in (among or {}):
-        raise InputError(f"{by!r} is in both `by` and `among`. Use one of them.")
-    everybody = electorate_among(fit, among)
-    labels = group_labels(fit, by, everybody.tasks)
-    limits.enforce(f"Groups of {by!r}", len(labels), limits.LEVELS, "Group its values first, or use `among`.")
-    if assign is None:
-        return {label: electorate_among(fit, {**(among or {}), by: label}) for label in labels}
-    require_choice("`assign`", assign, ("covariates",))
-    classes = latent_classes(fit, by)
-    if classes is None:
-        raise InputError(
-            f"`assign` places people in latent classes, such as a mixture's 'cluster', but {by!r} is a "
-            "covariate, so everybody's group is known. Leave `assign` out."
-        )
-    chances = fit.membership("covariates").to_numpy()[fit.data.tasks.respondent]
-    return {
-        label: everybody._replace(tasks=everybody.tasks * chances[:, classes == k].sum(axis=1))
-        for k, label in enumerate(labels)
-    }
+class Electorate(NamedTuple):
+    """Who takes part in one contest."""
+
+    tasks: np.ndarray  # [task]: the weight of the respondent behind each
+    classes: np.ndarray  # [class]: a multiplier for each latent class
+    primary: bool = False
 
 
-def latent_classes(fit: Fit, name: str) -> np.ndarray | None:
+@dataclass(frozen=True, eq=False)
+class People(Record):
+    """The respondents over whom a value is averaged, and any groups into which they are split."""
+
+    among: Mapping[str, Any] | None = None
+    by: str | None = None
+    assign: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.among, Mapping | None):
+            raise InputError(f"`among` must be {{covariate: label}}, not {quoted(self.among)}.")
+        if not isinstance(self.by, str | None):
+            raise InputError(f"`by` must be the name of one covariate, not {quoted(self.by)}.")
+        if self.by in (self.among or {}):
+            raise InputError(f"{self.by!r} is in both `by` and `among`. Use one of them.")
+        if self.assign is not None:
+            if self.by is None:
+                raise InputError(
+                    "`assign` says who gets which group's policy. Give `by` too, or leave it out."
+                )
+            require_choice("`assign`", self.assign, ("covariates",))
+
+    def group(self, label: str) -> "People":
+        """The members of one group of `by`; without `by`, everybody."""
+        return self if self.by is None else People({**(self.among or {}), self.by: label})
+
+    def electorate(self, fit: Fitted) -> Electorate:
+        """All of them together."""
+        covariates = {}
+        kept = np.ones(fit.program.n_classes)
+        for name, wanted in (self.among or {}).items():
+            labels = group_labels(fit, name)
+            classes = latent_classes(fit, name)
+            if not tells_apart(fit, name):
+                used = dict.fromkeys([*fit.program.outcome_covariates, *fit.program.class_covariates])
+                raise InputError(
+                    f"The model ignores {name!r}, so all its groups would get the same answer. Fit a model "
+                    f"that uses it, such as Logit(groups={name!r}). This one uses {listing(used)}."
+                )
+            if classes is None:
+                covariates[name] = wanted
+                continue
+            for label in set(as_labels(wanted)) - set(labels):
+                raise unknown(f"value of {name!r}", label, labels)
+            kept = kept * np.isin(classes + 1, [int(label) for label in as_labels(wanted)])
+        if not kept.any():
+            raise InputError(f"No respondent matches {self.among!r}. Choose a wider group.")
+        return Electorate(population_weights(fit.data) * tasks_among(fit.data, covariates), kept)
+
+    def groups(self, fit: Fitted) -> dict[str, Electorate]:
+        """Each group's members or, with `assign`, those whom covariates assign to it.
+
+        Without `by`, the one group has an empty name.
+        """
+        everybody = self.electorate(fit)
+        if self.by is None:
+            return {"": everybody}
+        labels = group_labels(fit, self.by, everybody.tasks)
+        remedy = "Group its values first, or use `among`."
+        limits.enforce(f"Groups of {self.by!r}", len(labels), limits.LEVELS, remedy)
+        if self.assign is None:
+            return {label: self.group(label).electorate(fit) for label in labels}
+        classes = latent_classes(fit, self.by)
+        if classes is None:
+            raise InputError(
+                f"`assign` places people in latent classes, such as a mixture's 'cluster', but {self.by!r} "
+                "is a covariate, so everybody's group is known. Leave `assign` out."
+            )
+        chances = fit.membership("covariates").to_numpy()[fit.data.tasks.respondent]
+        return {
+            label: everybody._replace(tasks=everybody.tasks * chances[:, classes == k].sum(axis=1))
+            for k, label in enumerate(labels)
+        }
+
+
+def latent_classes(fit: Fitted, name: str) -> np.ndarray | None:
     """If `name` is a discrete site of the respondents, its value (from 0) in each latent class."""
-    sites = fit._program.discrete
+    sites = fit.program.discrete
     names = [site.name for site in sites]
     if name not in names:
         return None
     return np.indices([site.classes for site in sites])[names.index(name)].ravel()
 
 
-def group_labels(fit: Fit, name: str, weights: np.ndarray | None = None) -> tuple[str, ...]:
+def group_labels(fit: Fitted, name: str, weights: np.ndarray | None = None) -> tuple[str, ...]:
     """The groups of a covariate that have respondents, or the classes of a discrete site, numbered from 1."""
     classes = latent_classes(fit, name)
     if classes is not None:
@@ -57,34 +116,8 @@ def group_labels(fit: Fit, name: str, weights: np.ndarray | None = None) -> tupl
     return tuple(labels[i] for i in np.flatnonzero(totals))
 
 
-def tells_apart(fit: Fit, name: str) -> bool:
+def tells_apart(fit: Fitted, name: str) -> bool:
     """Whether the model's predictions depend on a covariate or a discrete site."""
-    program = fit._program
+    program = fit.program
     sites = [site.name for site in program.discrete]
     return name in (*program.outcome_covariates, *program.class_covariates, *sites)
-
-
-def electorate_among(fit: Fit, among: Mapping[str, Any] | None) -> Electorate:
-    """The respondents that a user's `among` names."""
-    if among is not None and not isinstance(among, Mapping):
-        raise InputError(f"`among` must be {{covariate: label}}, not {quoted(among)}.")
-    covariates = {}
-    kept = np.ones(fit._program.n_classes)
-    for name, wanted in (among or {}).items():
-        labels = group_labels(fit, name)
-        classes = latent_classes(fit, name)
-        if not tells_apart(fit, name):
-            used = dict.fromkeys([*fit._program.outcome_covariates, *fit._program.class_covariates])
-            raise InputError(
-                f"The model ignores {name!r}, so all its groups would get the same answer. Fit a model that "
-                f"uses it, such as Logit(groups={name!r}). This one uses {listing(used)}."
-            )
-        if classes is None:
-            covariates[name] = wanted
-            continue
-        for label in set(as_labels(wanted)) - set(labels):
-            raise unknown(f"value of {name!r}", label, labels)
-        kept = kept * np.isin(classes + 1, [int(label) for label in as_labels(wanted)])
-    if not kept.any():
-        raise InputError(f"No respondent matches {among!r}. Choose a wider group.")
-    return Electorate(population_weights(fit.data) * tasks_among(fit.data, covariates), kept)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, require_prob
+from bayespolicy.inference.posterior import CLUSTERED
+from bayespolicy.results.estimate_table import rows_of
 from bayespolicy.results.tables import ResultTables, summaries
 
 _OVERLAP = 0.75  # of the two intervals' union; they disagree if they share less
@@ -65,7 +67,7 @@ def compare_intervals(result: ResultTables, prob: float = 0.95) -> pd.DataFrame:
         keys = keys.assign(quantity=quantity, factor=keys.get("factor", ""))
         if result._split is not None and result._split not in keys:
             keys[result._split] = ""  # a game's value is neither player's
-        draws = result._entries("posterior", quantity).reshape(-1, len(table))
+        draws = rows_of(table).estimates.draws
         table = table.drop(columns="reference", errors="ignore").reset_index(drop=True)
         parts.append(keys.join(_compared(result, table, keys, draws)))
     whole = pd.concat(parts, ignore_index=True)
@@ -106,7 +108,7 @@ def _compared(
     two_modes = ((skew**2 + 1) / kurtosis > _BIMODAL) & (kurtosis < 3)
     optimised = ~is_level & (keys["level"] != "recommended").to_numpy() & (result._split != "player")
     ratio = table["sd_ratio"].to_numpy()
-    clustered = result.diagnostics["covariance"].startswith("cluster") and not result.settings["robust"]
+    clustered = result.diagnostics["covariance"] in CLUSTERED and not result.settings["robust"]
     signs = {
         "several optima": two_modes & (result.diagnostics.get("starts", 2) > 1),
         "boundary": is_level & (pinned | near_edge),

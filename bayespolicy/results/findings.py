@@ -66,7 +66,7 @@ def _solver(found: Mapping[str, Any], steps: int) -> Finding:
 
 def _integration(result: ResultTables) -> Finding:
     found = result.diagnostics
-    methods = found["integration"].split(", ")
+    methods = dict.fromkeys(each["integration"] for each in found.get("groups", {"": found}).values())
     error = found["integration_error"]
     se = float(result.tree["posterior"]["value"].std(["chain", "draw"]).min())
     meaning = (

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,13 @@ from bayespolicy.data.log import notes_from_json, notes_to_json
 from bayespolicy.data.outcomes import kind_named
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.inference.external import safe_name
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.labels import DRAWN, Axis, Variable, as_labels
 from bayespolicy.inference.posterior import Gaussian, Information, Posterior, usable_draws
 from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.models.builtin import as_outcome_model, program_from_json
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
-from bayespolicy.programs.program import Program
 from bayespolicy.results.storage import (
     as_json,
     header,
@@ -33,17 +33,6 @@ from bayespolicy.results.storage import (
 )
 
 _REFERENCE = "witness"  # the file's name for the group of reference predictions
-
-
-class FitParts(NamedTuple):
-    """What a `Fit` is made from."""
-
-    program: Program
-    data: Conjoint
-    posterior: Posterior
-    method: str
-    robust: bool
-    seed: int
 
 
 def arviz_tree(
@@ -110,7 +99,7 @@ def _never_constant(values: np.ndarray) -> np.ndarray:
     return values + spread * (np.ptp(values, axis=(0, 1)) < 1e-12)
 
 
-def fit_tree(fit: FitParts) -> xr.DataTree:
+def fit_tree(fit: Fitted) -> xr.DataTree:
     """All that makes a fit, but a user's program."""
     data = fit.data
     tasks = data.tasks
@@ -154,7 +143,7 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
         "offers_none": tasks.offers_none,
         "outcome_kind": outcome_kind(data.tasks).name,
     }
-    attributes = header("fit", _oldest_format(data)) | {
+    attributes = header("fit") | {
         "seed": seed_attribute(fit.seed),
         "model": fit.program.model.to_json(),
         "settings": as_json({"model": fit.program.model.name, "method": fit.method, "robust": fit.robust}),
@@ -171,15 +160,7 @@ def fit_tree(fit: FitParts) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
-def _oldest_format(data: Conjoint) -> int:
-    """Format 2 brought unavailable alternatives, hidden factors and ties, and format 3 numeric factors."""
-    if data.design.numeric:
-        return 3
-    ties = outcome_kind(data.tasks).ties(data.outcome).any()
-    return 2 if ties or not data.tasks.available.all() or not data.tasks.shown.all() else 1
-
-
-def fit_from_tree(tree: xr.DataTree, model: Model | None) -> FitParts:
+def fit_from_tree(tree: xr.DataTree, model: Model | None) -> Fitted:
     """The inverse of `fit_tree`. A program that predicts otherwise than the saved one is refused."""
     settings = json.loads(tree.attrs["settings"])
     data = _study(tree)
@@ -197,7 +178,7 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> FitParts:
         model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
     posterior = _posterior(tree)
-    fit = FitParts(program, data, posterior, settings["method"], settings["robust"], int(tree.attrs["seed"]))
+    fit = Fitted(program, data, posterior, settings["method"], settings["robust"], int(tree.attrs["seed"]))
     shapes = {name: values.shape[2:] for name, values in posterior.draws.items()}
     shapes |= {name: values.shape for name, values in posterior.fixed.items()}
     same_sites = all(shapes.get(site.name) == site.shape for site in program.sites)
@@ -213,7 +194,7 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> FitParts:
 def _study(tree: xr.DataTree) -> Conjoint:
     described = json.loads(tree.attrs["study"])
     study = {str(name): variable.to_numpy() for name, variable in tree["study"].data_vars.items()}
-    kind = described.get("outcome_kind")
+    kind = described["outcome_kind"]
     tasks = Tasks(
         design_from_json(tree.attrs["design"]),
         study["levels"],
@@ -223,7 +204,7 @@ def _study(tree: xr.DataTree) -> Conjoint:
         study["respondent"],
         len(study["respondent_id"]),
         described["offers_none"],
-        _declared_kind=kind_named(kind, study["levels"].shape[1]) if kind else None,
+        _declared_kind=kind_named(kind, study["levels"].shape[1]),
         _available=study.get("available"),
         _shown=study.get("shown"),
         _exact=study.get("exact"),
@@ -251,17 +232,17 @@ def _posterior(tree: xr.DataTree) -> Posterior:
             _arrays(tree["estimate"]), sites, delta["covariance"].to_numpy(), delta.attrs["name"], information
         )
     draws, fixed, stats = (_arrays(tree[name]) for name in ("posterior", "fixed", "sample_stats"))
-    markov = bool(tree.attrs.get("markov", "diverging" in stats))
-    labels = json.loads(tree.attrs.get("labels", "{}"))
-    labels = as_labels(labels.get("dims"), labels.get("coords"))
+    markov = bool(tree.attrs["markov"])
+    labels = json.loads(tree.attrs["labels"])
+    labels = as_labels(labels["dims"], labels["coords"])
     unscaled = _arrays(tree["unscaled"]) if "unscaled" in tree else {}
-    effect = json.loads(tree.attrs.get("design_effect", "null"))
-    reason = json.loads(tree.attrs.get("method_reason", "null"))
+    effect = json.loads(tree.attrs["design_effect"])
+    reason = json.loads(tree.attrs["method_reason"])
     warnings = warnings_of(tree)
     return Posterior(draws, gaussian, fixed, stats, warnings, markov, labels, unscaled, effect, reason)
 
 
-def _reference_predictions(fit: FitParts) -> np.ndarray:
+def _reference_predictions(fit: Fitted) -> np.ndarray:
     """One draw's predictions for some tasks, by which a program is recognised."""
     program = fit.program
     size = fit.data.n_tasks

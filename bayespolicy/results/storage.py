@@ -2,6 +2,7 @@
 
 import json
 import os
+import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -15,13 +16,20 @@ import xarray as xr
 from bayespolicy import __version__
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy._files import write_bytes
+from bayespolicy.inference.basis import Basis
 
-FORMAT_VERSION = 3  # the newest that is read
+FORMAT_VERSION = 4
 
 
-def header(kind: str, version: int = 1) -> dict[str, Any]:
-    """The attributes that mark a tree as ours. `version` is the oldest format that can hold it."""
-    return {"library": "bayespolicy", "kind": kind, "format_version": version, "versions": _versions()}
+def header(kind: str) -> dict[str, Any]:
+    """The attributes that mark a tree as ours."""
+    return {"library": "bayespolicy", "kind": kind, "format_version": FORMAT_VERSION, "versions": _versions()}
+
+
+def own_basis(tree: xr.DataTree) -> Basis:
+    """That of estimates which have been parted from their fit, and so go with no others."""
+    sizes = tree["posterior"].sizes
+    return Basis(uuid.uuid4().hex, tree.attrs["covariance"], (sizes["chain"], sizes["draw"]))
 
 
 def as_json(value: Any) -> str:
@@ -41,10 +49,10 @@ def warning_attributes(records: Sequence[WarningRecord]) -> dict[str, str]:
 
 
 def warnings_of(tree: xr.DataTree) -> tuple[WarningRecord, ...]:
-    """The inverse of `warning_attributes`. The first release saved no codes."""
-    texts = json.loads(tree.attrs["warnings"])
-    codes = json.loads(tree.attrs.get("warning_codes", "[]"))
-    return tuple(map(WarningRecord, codes if len(codes) == len(texts) else ["unknown"] * len(texts), texts))
+    """The inverse of `warning_attributes`."""
+    return tuple(
+        map(WarningRecord, json.loads(tree.attrs["warning_codes"]), json.loads(tree.attrs["warnings"]))
+    )
 
 
 def unique_names(names: Iterable[str]) -> list[str]:

@@ -1,10 +1,12 @@
 """The tables that a result keeps for its report, once they have been worked out from the fit."""
 
 import json
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
+
+from bayespolicy.results.estimate_table import frame_from_saved
 
 SUPPLEMENT = "supplement"  # the attribute that holds them, as JSON
 
@@ -21,16 +23,9 @@ def sections_of(tree: xr.DataTree) -> dict[str, ReportSection]:
     """Those that a result holds, by name. It has none until it has made a report with its fit at hand."""
     return {
         name: ReportSection(
-            {group: _table(**table) for group, table in saved["tables"].items()},
+            {group: frame_from_saved(**table) for group, table in saved["tables"].items()},
             saved["warnings"],
             saved["refusal"],
         )
         for name, saved in json.loads(tree.attrs.get(SUPPLEMENT, "{}")).items()
     }
-
-
-def _table(index: list[Any], columns: list[Any], data: list[Any], attrs: dict[str, Any]) -> pd.DataFrame:
-    keys = [tuple(key) if isinstance(key, list) else key for key in index]
-    table = pd.DataFrame(data, pd.Index(keys), columns)
-    table.attrs = attrs
-    return table

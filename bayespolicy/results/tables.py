@@ -1,6 +1,7 @@
 """The tables of a result: its summaries, policies and saved form."""
 
 import json
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from os import PathLike
@@ -9,31 +10,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit, logit, ndtri
 
 from bayespolicy._errors import (
     InputError,
     WarningRecord,
     require_choice,
     require_count,
-    require_prob,
     unknown,
     warn,
 )
 from bayespolicy.data.design import Design, design_from_json, space_of
-from bayespolicy.data.outcomes import OutcomeKind, YesNo, kind_named, kind_of
+from bayespolicy.data.outcomes import OutcomeKind, kind_named
 from bayespolicy.data.restrictions import holds
-from bayespolicy.inference.intervals import interval_table
 from bayespolicy.policy.outputs import flattened
-from bayespolicy.quantities.policies.assembly import OVERALL_ROWS, VALUE_ROWS
 from bayespolicy.results.arviz import for_arviz
-from bayespolicy.results.storage import unique_names, warnings_of, write
+from bayespolicy.results.estimate_table import keeping, summary_of
+from bayespolicy.results.storage import own_basis, unique_names, warnings_of, write
+from bayespolicy.uncertainty.estimates import Estimates, wald_interval
+
+VALUE_ROWS = {"optimum": "value", "recommended": "recommended", "gain": "gain", "objective": "objective"}
+"""The rows of ``summary("value")``, and the variable that holds each."""
+
+OVERALL_ROWS = {"value": "overall_value", "lead": "lead"}
+"""The same for ``summary("overall")``."""
+
+_ROWS = {"value": VALUE_ROWS, "overall": OVERALL_ROWS}
+_SHARES = ("value", "recommended", "overall_value")  # the variables that are probabilities if the value is
+
+DEBIASED_ROWS = ["value", "gain"]
+DEBIASED_COLUMNS = ("estimate", "se", "optimism")
 
 
 class ResultTables:
     """A result without its plots and printed forms, which are made from this. `Result` adds them."""
 
-    def __init__(self, tree: xr.DataTree) -> None:
+    def __init__(self, tree: xr.DataTree, estimates: Estimates | None = None) -> None:
+        """`estimates` are those of the covariance's entries, if they still go with their fit's."""
+        self._from_fit = estimates
         self.tree = tree
         self.diagnostics: Mapping[str, Any] = json.loads(tree.attrs["diagnostics"])
         self.settings: Mapping[str, Any] = json.loads(tree.attrs["settings"])
@@ -71,44 +84,39 @@ class ResultTables:
             The probability of the intervals.
         """
         require_choice("quantity", quantity, ("policy", "nominee", "value", "debiased", "overall"))
+        missing = json.loads(self.tree.attrs.get("missing", "{}")).get(quantity)
         if quantity == "debiased":
-            if "debiased" not in self.tree.children:
-                warn(
-                    "debiased_unavailable",
-                    "There is no debiased value: an earlier release saved this result. Fit and solve again.",
-                )
+            if missing:
+                warn("debiased_unavailable", missing)
             return self._debiased(prob)
-        if quantity == "overall":
-            return self._overall(prob)
-        delta = self.tree["delta"]
-        if quantity not in delta:
+        if quantity == "overall" and not self._is_targeted:
+            raise InputError(
+                missing or "Only policies by group have an overall value. Give `optimize` a `by`."
+            )
+        if quantity == "nominee" and quantity not in self.tree["delta"]:
             raise InputError("Only a game has nominees. Use summary('policy'), or `minimax`.")
-        estimate = self._entries("delta", quantity).ravel()
-        se = self._entries("delta", quantity, "_se").ravel()
-        draws = self._entries("posterior", quantity).reshape(-1, len(estimate))
-        rows: list[tuple[str, ...]] = list(self.design.labels)
-        levels = ["factor", "level"]
-        probability = [True]
-        if quantity == "value":
-            rows = [(row,) for row in VALUE_ROWS]
-            levels = ["quantity"]
-            probability = [self._is_share and row in ("optimum", "recommended") for row in VALUE_ROWS]
-        if self._split in delta[quantity].dims:
+        variables = _ROWS.get(quantity)
+        names = list(variables.values()) if variables else [quantity]
+        rows: list[tuple[str, ...]] = [(row,) for row in variables] if variables else list(self.design.labels)
+        levels = ["quantity"] if variables else ["factor", "level"]
+        probability = [self._is_share and name in _SHARES for name in names] if variables else [True]
+        if self._split in self.tree["delta"][names[0]].dims:
             rows = [(part, *row) for part in self._parts for row in rows]
             levels = [str(self._split), *levels]
-        table = interval_table(
-            _index(rows, levels), estimate, se, draws, prob, np.resize(probability, len(rows))
+        entries = np.column_stack([self._entries(name) for name in names])
+        summary = summary_of(
+            self._in_tree[entries], _index(rows, levels), prob, np.resize(probability, len(rows))
         )
-        if quantity != "value":
-            table["reference"] = self.tree["constant_data"]["reference"].to_numpy().ravel()
-        return table
+        if not variables:
+            summary["reference"] = self.tree["constant_data"]["reference"].to_numpy().ravel()
+        return keeping(summary, self._estimates[entries], quantity)
 
     def policy(self, of: str | None = None) -> dict[Any, dict[Any, float]]:
         """The estimate's policy as ``{factor: {label: probability}}``, which `evaluate` and `opponent` take.
 
         `of` names the player or group, if there are several. Tied factors come as one joint table.
         """
-        return self._described(self._cells()[0], of)
+        return self._described(self._policies, of)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """Draw `n` profiles from the estimate's policy, one to a row.
@@ -118,7 +126,7 @@ class ResultTables:
         rng = np.random.default_rng(require_count("seed", seed, least=0))
         design = self._cell_design
         levels = np.concatenate(
-            [space_of(design).sample(rng, (require_count("n", n),), cells) for cells in self._cells()[0]]
+            [space_of(design).sample(rng, (require_count("n", n),), cells) for cells in self._policies]
         )
         frame = pd.DataFrame(
             {
@@ -163,16 +171,13 @@ class ResultTables:
 
     @property
     def _is_logit(self) -> bool:
-        """Whether the model's effects are on the logit scale. Earlier releases saved no link."""
-        return self._is_share or self.tree.attrs.get("link") == "logit"
+        """Whether the model's effects are on the logit scale."""
+        return bool(self.tree.attrs["link"] == "logit")
 
     @property
     def _kind(self) -> OutcomeKind:
         """The kind of outcome that the value is about."""
-        if "outcome" in self._study:
-            return kind_named(self._study["outcome"], self._study["alternatives"])
-        kind = kind_of(self._study["alternatives"])  # the first release did not save it
-        return YesNo() if self._is_share and not kind.compares else kind
+        return kind_named(self._study["outcome"], self._study["alternatives"])
 
     @cached_property
     def _split(self) -> str | None:
@@ -190,24 +195,8 @@ class ResultTables:
         """Whether it sets its groups' policies against a single one."""
         return "lead" in self.tree["delta"]
 
-    def _overall(self, prob: float) -> pd.DataFrame:
-        if not self._is_targeted:
-            raise InputError(
-                "An earlier release saved this result, without the overall value. Run `optimize` again."
-                if self._split == "group"
-                else "Only policies by group have an overall value. Give `optimize` a `by`."
-            )
-        return interval_table(
-            pd.Index(list(OVERALL_ROWS), name="quantity"),
-            self._entries("delta", "overall"),
-            self._entries("delta", "overall", "_se"),
-            self._entries("posterior", "overall").reshape(-1, len(OVERALL_ROWS)),
-            prob,
-            np.array([self._is_share, False]),
-        )
-
     def _debiased(self, prob: float = 0.95) -> pd.DataFrame:
-        """``summary("debiased")``, which is all NaN for a result of the first release."""
+        """``summary("debiased")``."""
         rows: list[tuple[str, ...]] = [("value",), ("gain",)]
         levels = ["quantity"]
         prefixes = [""]
@@ -220,30 +209,44 @@ class ResultTables:
             prefixes.append("overall_")
         estimate, se, optimism = (
             flattened([self.tree["debiased"][prefix + name].to_numpy() for prefix in prefixes])
-            if "debiased" in self.tree.children
-            else np.full(len(rows), np.nan)
-            for name in ("estimate", "se", "optimism")
+            for name in DEBIASED_COLUMNS
         )
-        reach = np.outer([-1, 1], se) * ndtri((1 + require_prob(prob)) / 2)
-        is_share = np.resize([self._is_share, False], len(rows)) & (estimate > 0) & (estimate < 1)
-        share = np.where(is_share, estimate, 0.5)
-        low, high = np.where(is_share, expit(logit(share) + reach / (share * (1 - share))), estimate + reach)
+        low, high = wald_interval(estimate, se, prob, np.resize([self._is_share, False], len(rows)))
         columns = {"estimate": estimate, "se": se, "low": low, "high": high, "optimism": optimism}
         return pd.DataFrame(columns, index=_index(rows, levels))
 
-    def _entries(self, group: str, quantity: str, suffix: str = "") -> np.ndarray:
-        """The figures behind a summary, whose rows follow the order of their last axes."""
-        names = {"value": VALUE_ROWS, "overall": OVERALL_ROWS}.get(quantity, {quantity: quantity}).values()
-        return np.stack([self.tree[group][name + suffix].to_numpy() for name in names], axis=-1)
+    @property
+    def _estimates(self) -> Estimates:
+        """Those of all the covariance's entries."""
+        return self._in_tree if self._from_fit is None else self._from_fit
 
-    def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Policies over cells: ``[part, cell]`` estimates, their covariance, and the draws of them."""
+    @cached_property
+    def _in_tree(self) -> Estimates:
+        """The same, as they are when the result has been saved and loaded."""
         delta = self.tree["delta"]
-        name = "cell_policy" if "cell_policy" in delta else "policy"
-        estimate = delta[name].to_numpy().reshape(-1, delta[name].shape[-1])
-        entries = np.flatnonzero(delta["quantity"].to_numpy() == name)
-        draws = self.tree["posterior"][name].to_numpy().reshape(-1, *estimate.shape)
-        return estimate, delta["covariance"].to_numpy()[np.ix_(entries, entries)], draws
+        basis = own_basis(self.tree)
+        names = pd.unique(delta["quantity"].to_numpy())
+        value = flattened([delta[name].to_numpy() for name in names])
+        draws = [
+            self.tree["posterior"][name].to_numpy().reshape(math.prod(basis.shape), -1) for name in names
+        ]
+        return Estimates.of_entries(value, delta["covariance"].to_numpy(), np.hstack(draws), basis)
+
+    def _entries(self, variable: str) -> np.ndarray:
+        """The places of a variable's entries among those."""
+        return np.flatnonzero(self.tree["delta"]["quantity"].to_numpy() == variable)
+
+    @property
+    def _cells(self) -> Estimates:
+        """The probabilities of each part's cells, in turn."""
+        return self._estimates[
+            self._entries("cell_policy" if "cell_policy" in self.tree["delta"] else "policy")
+        ]
+
+    @property
+    def _policies(self) -> np.ndarray:
+        """``[part, cell]``: their estimates."""
+        return self._cells.value.reshape(len(self._parts) or 1, -1)
 
 
 def summaries(result: ResultTables, prob: float) -> dict[str, pd.DataFrame]:

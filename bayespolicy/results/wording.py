@@ -1,5 +1,6 @@
 """What a result is, and what its figures mean, in the words that the text, the plots and the report share."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -88,7 +89,8 @@ def facts(result: ResultTables) -> list[tuple[str, str]]:
     weighted = ", with survey weights" if study["weighted"] else ""
     rescaled = ", rescaled to the clustered covariance" if settings["robust"] else ""
     penalty = settings["penalty"]
-    if "radius" in penalty and "strength" in result.diagnostics:
+    radius = json.loads(result.tree.attrs["question"])["options"]["penalty"].get("radius")
+    if radius and "strength" in result.diagnostics:
         penalty += f", reached at strength {result.diagnostics['strength']:.4g}"
     tasks = study["description"] if result._kind.is_ranking else f"{study['tasks']:,} tasks"
     lines = [
@@ -169,41 +171,41 @@ def _terms(result: ResultTables) -> Iterator[str]:
     study = result._study
     kind = result._kind
     opponent = result.settings.get("opponent")
-    profiles = 1 + len(opponent) if isinstance(opponent, list) else study.get("profiles")
+    profiles = 1 + len(opponent) if isinstance(opponent, list) else study["profiles"]
     with_none = result.settings.get("with_none")
-    with_none = study.get("offers_none") if with_none is None else with_none
+    with_none = study["offers_none"] if with_none is None else with_none
     if profiles and result._split != "player" and (profiles > 2 or not kind.is_scalar or with_none):
         among = counted(profiles, "profile") + (' and "none"' if with_none else "")
         yield f"first place among {among}" if kind.is_ranking else f"a choice among {among}"
-    if study.get("ties"):
+    if study["ties"]:
         yield f"a tie counted as half a win (the study has {study['ties']:,})"
-    if study.get("partial"):
+    if study["partial"]:
         yield "profiles that show every factor, although the study's tasks hid some"
 
 
 def _goal_facts(settings: Mapping[str, Any], compares: bool) -> Iterator[tuple[str, str]]:
-    """What a lone policy meets, and what binds it. Earlier releases saved fewer settings."""
+    """What a lone policy meets, and what binds it."""
     opponent = settings["opponent"]
     if isinstance(opponent, list):
         for name, product in zip(settings["opponent_names"], opponent, strict=True):
             yield f"Rival {name}", _levels(product)
     elif compares:
         yield "Opponent", f"{_levels(opponent)}; otherwise the design" if opponent else "the design"
-    if settings.get("with_none") is False:
+    if settings["with_none"] is False:
         yield "Market", 'without "none"'
-    if margin := settings.get("margin"):
+    if margin := settings["margin"]:
         base = [f"base {margin['base']:,.10g}"] if margin["base"] else []
         yield "Margin", "; ".join([*base, *_amounts(margin["amounts"])])
-    if budget := settings.get("budget"):
+    if budget := settings["budget"]:
         yield (
             "Budget",
             "; ".join([f"at most {budget['at_most']:,.10g} on average", *_amounts(budget["amounts"])]),
         )
     if settings["allow"]:
         yield "Allowed", _levels(settings["allow"])
-    if settings.get("forbid"):
+    if settings["forbid"]:
         yield "Forbidden", _rules(settings["forbid"])
-    if settings.get("reference"):
+    if settings["reference"]:
         yield "Reference", f"{_levels(settings['reference'])}; otherwise the design"
     if settings["among"]:
         yield "Among", _levels(settings["among"])

@@ -20,19 +20,15 @@ References
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from bayespolicy._arrays import Array
-from bayespolicy._compile import compiled
+from bayespolicy._arrays import finite_rows
 from bayespolicy._errors import WarningRecord
-from bayespolicy.inference.predictive.one_step import OneStep, Unshrink
-from bayespolicy.policy.problem import Geometry
-from bayespolicy.quantities.policies.draws import SolvedDraws
-from bayespolicy.quantities.policies.solution import DeltaMethod, PointEstimate
+from bayespolicy.inference.predictive.one_step import OneStep, OneStepEstimator
+from bayespolicy.uncertainty.estimates import Estimates
 
 _LEFT_TO_PRIOR = 0.25  # of the variance
-_FEW_DRAWS = 10
+_DRAWS_FOR_A_JUMP = 10
 # These three are rules of thumb, whose coverage `benchmarks/study_debiased.py` measures.
 _FADING = 3
 _WIDER = 1.2  # the policy's spread, over that of the Delta method
@@ -49,45 +45,26 @@ class Debiased(NamedTuple):
     warning: WarningRecord | None = None  # why they are NaN
 
 
-class Linearised(NamedTuple):
-    """The recommended policy's value and its gain, to first order. Last axes are those of influence."""
+class Selection(NamedTuple):
+    """A chosen policy with its value and gain, to first order. Last axes are those of influence."""
 
     plug_in: np.ndarray  # [2]
     functions: np.ndarray  # [2, ·]: g′
-    policy: np.ndarray  # [cell, ·]
+    policy: Estimates  # π̂
     gradient: np.ndarray  # [cell, ·]: M′
+    is_isolated: bool  # the solver found it, and it has no neighbours as good
+    optima: int  # how many local ones were found
 
 
-def linearise(point: PointEstimate, delta: DeltaMethod, draws: SolvedDraws) -> Linearised:
-    """The strength is taken as fixed, even if a radius set it."""
-    plug_in = delta.outputs.values
-    values = delta.influence.values
-    if point.setup.predictor.parameters.gaussian is None:
-        # The one-step estimate then regresses on the draws' own predictions, around their mean. So it needs
-        # their own values too: a tangent would stray from them wherever the posterior lies along a curve.
-        plug_in = jax.tree.map(np.nanmean, draws.solutions.values)
-        changes = jax.tree.map(np.subtract, draws.solutions.values, plug_in)
-        values = jax.tree.map(lambda own, tangent: np.where(np.isnan(own), tangent, own), changes, values)
-    policy = delta.influence.policies.reshape(point.policies.size, -1)
-    return Linearised(
-        np.array([plug_in.recommended, plug_in.recommended - plug_in.reference]),
-        np.stack([values.recommended, values.recommended - values.reference]),
-        policy,
-        _gradient_influence(point, delta, policy),
-    )
-
-
-def debias(
-    point: PointEstimate, delta: DeltaMethod, draws: SolvedDraws, linear: Linearised, unshrink: Unshrink | str
-) -> Debiased:
-    """The value of one question's answer, and its gain over the reference."""
-    if isinstance(unshrink, str):
-        return withheld("debiased_unavailable", f"{unshrink}. {_REMEDY}")
-    if not point.converged or not np.isfinite(delta.sensitivity.chain).all():
+def debias(selection: Selection, one_step: OneStepEstimator | str) -> Debiased:
+    """The value of one choice, and its gain over the reference."""
+    if isinstance(one_step, str):
+        return withheld("debiased_unavailable", f"{one_step}. {_REMEDY}")
+    if not selection.is_isolated:
         return withheld("debiased_unavailable", f"the solver found no single solution. {_REMEDY}")
-    found = unshrink(np.vstack([linear.functions, linear.gradient]), linear.policy)
-    debiased = _by_stein(linear.plug_in, found, np.ones((2, len(linear.policy))))
-    if debiased.warning is None and _jumps(point, delta, draws, found.from_answers):
+    found = one_step(np.vstack([selection.functions, selection.gradient]), selection.policy.influence)
+    debiased = _by_stein(selection.plug_in, found, np.ones((2, len(selection.policy))))
+    if debiased.warning is None and _jumps(selection, found.from_answers):
         return withheld(
             "debiased_untrusted",
             "with slightly different answers, the policy could jump to quite another optimum. Raise the "
@@ -97,7 +74,7 @@ def debias(
 
 
 def debias_sums(
-    parts: Sequence[Linearised], weights: np.ndarray, through_weights: np.ndarray, unshrink: Unshrink
+    parts: Sequence[Selection], weights: np.ndarray, through_weights: np.ndarray, one_step: OneStepEstimator
 ) -> Debiased:
     """Two sums of several policies' values, with ``[sum, part]`` weights.
 
@@ -105,9 +82,15 @@ def debias_sums(
     """
     plug_in = weights @ [part.plug_in[0] for part in parts]
     functions = weights @ np.stack([part.functions[0] for part in parts]) + through_weights
-    policies = np.vstack([part.policy for part in parts])
-    found = unshrink(np.vstack([functions, *(part.gradient for part in parts)]), policies)
+    policies = np.vstack([part.policy.influence for part in parts])
+    found = one_step(np.vstack([functions, *(part.gradient for part in parts)]), policies)
     return _by_stein(plug_in, found, np.repeat(weights, [len(part.policy) for part in parts], axis=1))
+
+
+def withheld(code: str, reason: str) -> Debiased:
+    """NaN, and why."""
+    unknown = np.full(2, np.nan)
+    return Debiased(unknown, unknown, unknown, WarningRecord(code, f"There is no debiased value: {reason}"))
 
 
 def _by_stein(plug_in: np.ndarray, found: OneStep, weights: np.ndarray) -> Debiased:
@@ -128,39 +111,16 @@ def _by_stein(plug_in: np.ndarray, found: OneStep, weights: np.ndarray) -> Debia
     return Debiased(plug_in + found.step[:2] - optimism, se, optimism)
 
 
-def _jumps(point: PointEstimate, delta: DeltaMethod, draws: SolvedDraws, from_answers: float) -> bool:
+def _jumps(selection: Selection, from_answers: float) -> bool:
     """Whether another sample of answers might move the policy much farther than its derivative says.
 
     The solved draws show that for the whole posterior. Only the share `from_answers` of its variance would
     move the estimate, and the chance of reaching a jump falls off much faster than that share.
     """
-    solved = draws.solutions.policies[np.isfinite(draws.solutions.residual)]
-    if len(solved) < _FEW_DRAWS:
-        return len(point.peaks.residual) > 1
-    linear = np.sum(delta.se.policies**2)
+    policy = selection.policy
+    solved = policy.draws[finite_rows(policy.draws)]
+    if len(solved) < _DRAWS_FOR_A_JUMP:
+        return selection.optima > 1
+    linear = np.sum(policy.se**2)
     beyond = (solved.var(axis=0, ddof=1).sum() - linear) * from_answers**_FADING
     return bool(beyond > _SMALL_MOVE**2 and linear + beyond > _WIDER**2 * linear)
-
-
-def _gradient_influence(point: PointEstimate, delta: DeltaMethod, policy: np.ndarray) -> np.ndarray:
-    """``M′``, along the directions in which the policy can move, from the policy's own influence.
-
-    The best response ``R`` satisfies ``strength · ∇cost(R) = ±∇Q``, and ``∂R/∂θ = (I − ∂R/∂π) dπ/dθ``.
-    """
-    response = policy - delta.sensitivity.response_slope @ policy
-    geometry = point.search.problem.geometry
-    curvature = np.asarray(compiled(_cost_curvature)(geometry, point.policies))
-    signs = np.repeat([1, -1][: len(point.policies)], point.policies.shape[1])
-    moves = point.policies.ravel() > 1e-25
-    curvature = np.where(moves & moves[:, None], curvature.reshape(len(policy), -1), 0)
-    return point.strength * signs[:, None] * curvature @ response
-
-
-def _cost_curvature(geometry: Geometry, policies: Array) -> Array:
-    return jax.jacfwd(geometry.dual)(policies)
-
-
-def withheld(code: str, reason: str) -> Debiased:
-    """NaN, and why."""
-    unknown = np.full(2, np.nan)
-    return Debiased(unknown, unknown, unknown, WarningRecord(code, f"There is no debiased value: {reason}"))

@@ -1,7 +1,7 @@
 """Which expectation rules suit a question, and setting one up with the predictions that it needs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar, cast
@@ -9,55 +9,37 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from bayespolicy._errors import InputError, require_choice
+from bayespolicy._errors import InputError
 from bayespolicy._threads import side_by_side
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.expectation import gumbel_max
 from bayespolicy.policy.expectation.backfitting import Regressors
 from bayespolicy.policy.expectation.moments import Moments
 from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is_dense
 from bayespolicy.policy.expectation.support import Support
-from bayespolicy.programs.program import Program
 from bayespolicy.programs.structure import Link
 from bayespolicy.questions.question import Question
 from bayespolicy.uncertainty.nodes import all_profiles, draw_nodes, softened
-from bayespolicy.uncertainty.population import Population
-from bayespolicy.uncertainty.predictions import Parameters, Predictor
+from bayespolicy.uncertainty.plans import EXACT, KINDS, MOMENTS, NODES, Plan
+from bayespolicy.uncertainty.population import Population, Respondents
+from bayespolicy.uncertainty.predictions import Predictor, predictor_for
 from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
 
-KINDS = 256  # respondents are sampled when there are more kinds than this
+FEW_KINDS = 32  # a rule is checked on a sample of this many, if there are more
 _MEETINGS = 2  # of each node, when there is no utility
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
-_MOST_EXACT = 2**21  # see `Integrator.exact_cost`
+# Costs of the exact rule, in the units of `Integrator.exact_cost`.
+_EXACT_FIRST = 2**13  # it is quicker than trying anything else
+_EXACT_ONCE = 2**16  # it can check another rule
+_EXACT_OVER_NODES = 2**17  # it is no dearer than sampled profiles
+_MOST_EXACT = 2**21
+_FEW_PROFILES = 192  # no other rule saves much on so few
+_FEW_ON_A_GRID = 1024  # nor on so many, if either rule must tabulate shares on a grid
+_MOST_INTERACTIONS = 2**19  # entries in one draw's tables
 _T = TypeVar("_T")
-
-
-class Plan(NamedTuple):
-    """A rule, and how finely it is set."""
-
-    name: str
-    has_profiles: bool  # it sums over real profiles
-    nodes: int = 0  # how many it samples; 0 if it takes all
-    kinds: int = KINDS
-    linked: bool = False  # its utilities are on the scale of the model's own link
-    multipliers: np.ndarray | None = None  # of the first sample of respondents' weights: see `reweighting`
-    replicates: int = 0  # the fresh samples from which those came
-
-    def with_kinds(self, kinds: int) -> "Plan":
-        """The same rule, on a plain sample of another size."""
-        return self._replace(kinds=kinds, multipliers=None, replicates=0)
-
-    @property
-    def enumerates(self) -> bool:
-        """Whether it sums over every profile."""
-        return self.has_profiles and not self.nodes
-
-
-EXACT = Plan("exact", has_profiles=True)
-MOMENTS = Plan("moments", has_profiles=False)
-NODES = Plan("nodes", has_profiles=True, nodes=4096)
 
 
 class Setup(NamedTuple):
@@ -105,15 +87,12 @@ class Setup(NamedTuple):
 class Integrator:
     """Sets up rules for one question. Random choices follow from the seed."""
 
+    fit: Fitted
     question: Question
-    program: Program
-    populations: Callable[[int, Sequence[int]], Population]  # from the most kinds, and a seed
-    parameters: Parameters
-    seed: int
 
     def __post_init__(self) -> None:
         contest = self.question.contest
-        layout = self.program.layout
+        layout = self.question.program.layout
         met = contest.opponents + contest.rivals
         if contest.is_game:
             return
@@ -131,9 +110,14 @@ class Integrator:
             )
 
     @cached_property
+    def respondents(self) -> Respondents:
+        """Those of the question's electorates."""
+        return Respondents(self.fit, self.question.electorates, self.question.staged)
+
+    @property
     def kinds(self) -> int:
         """The number of kinds in the usual population."""
-        return self.populations(KINDS, (self.seed, 0, 0)).size
+        return self.respondents.population(KINDS).size
 
     @cached_property
     def link(self) -> Link | None:
@@ -148,13 +132,12 @@ class Integrator:
 
     def ladder(self, integration: str) -> list[Plan]:
         """The rules to try in turn, each finer than the last."""
-        require_choice("integration", integration, ("auto", "exact", "moments", "nodes"))
         contest = self.question.contest
         structure = self.question.structure
         profiles = self.question.design.n_profiles
 
         def is_quick(cost: int) -> bool:
-            return cost <= 2**13 or (profiles <= 192 and cost <= 2**17)
+            return cost <= (_EXACT_OVER_NODES if profiles <= _FEW_PROFILES else _EXACT_FIRST)
 
         cost = self.exact_cost(self.kinds, linked=False)
         if integration == "exact" and cost <= _MOST_EXACT:
@@ -175,9 +158,9 @@ class Integrator:
         # A game's every step passes over all nodes and points of the grid, so it starts with fewer.
         first = NODES.nodes // 2 if contest.is_game and (structure.utility or linked) else NODES.nodes
         nodes = [NODES._replace(nodes=first), NODES._replace(nodes=4 * first)]
-        finer = [EXACT] if cost <= 2**17 else nodes
+        finer = [EXACT] if cost <= _EXACT_OVER_NODES else nodes
         # Among three or more, either rule tabulates shares on a grid, and then a few profiles cost no more.
-        few = not contest.is_duel and profiles <= 1024 and cost <= 2**17
+        few = not contest.is_duel and profiles <= _FEW_ON_A_GRID and cost <= _EXACT_OVER_NODES
         skipped = obstacle or few or (is_quick(cost) and not is_linear)
         ladders = {
             "auto": finer if skipped else [MOMENTS, *finer],
@@ -187,12 +170,21 @@ class Integrator:
         }
         return [plan._replace(linked=linked) for plan in ladders[integration]]
 
+    def independent_plan(self, kinds: int) -> Plan:
+        """A rule over real profiles, with at most so many kinds, that is quick enough to check moments by."""
+        count = min(self.kinds, kinds)
+        linked = self.link is not None
+        if self.exact_cost(count, linked) <= _EXACT_ONCE:
+            return EXACT._replace(kinds=kinds, linked=linked)
+        nodes = NODES.nodes if count <= 2 * FEW_KINDS else NODES.nodes // 4
+        return NODES._replace(nodes=nodes, kinds=kinds, linked=linked)
+
     def exact_cost(self, kinds: int, linked: bool) -> int:
         """The work of the exact rule for one draw, in units of one profile and kind."""
         contest = self.question.contest
         profiles = self.question.design.n_profiles
         if self.question.structure.utility or linked:
-            return profiles * kinds * (4 if contest.is_game else 1) // (1 if profiles > 1024 else 2)
+            return profiles * kinds * (4 if contest.is_game else 1) // (1 if profiles > _FEW_ON_A_GRID else 2)
         return profiles ** (1 + contest.opponents) * kinds * self._orders() // 4
 
     def setup(
@@ -207,18 +199,18 @@ class Integrator:
 
         `stream` numbers independent sets of nodes, and `people` independent samples of respondents.
         """
-        population = self.populations(plan.kinds, (self.seed, 0, people))
+        population = self.respondents.population(plan.kinds, people)
         if plan.multipliers is not None and not people:
             population = replace(population, shares=population.shares * plan.multipliers)
         rule: Rule
         if plan.has_profiles:
-            surface, rule = self._on_profiles(plan, population, near, (self.seed, 1, stream), for_draws)
+            surface, rule = self._on_profiles(plan, population, near, (self.fit.seed, 1, stream), for_draws)
         else:
             surface = self._table(plan, population)
             grid = 0 if self.question.contest.all_duels else self._grid(plan)
             rule = Moments(space_of(self.question.design).cell_blocks, grid)
-        predictor = Predictor(self.parameters, surface, for_draws)
-        return Setup(plan, self.question, jax.device_put(rule), predictor, near, self.seed, {})
+        predictor = predictor_for(self.fit, surface, for_draws)
+        return Setup(plan, self.question, jax.device_put(rule), predictor, near, self.fit.seed, {})
 
     def _link(self, plan: Plan) -> Link | None:
         return self.link if plan.linked else None
@@ -232,7 +224,7 @@ class Integrator:
         assert pairs is not None
         link = self._link(plan)
         return PairwiseTable(
-            self.program, population, question.design, pairs, rivals=question.rivals, link=link
+            self.question.program, population, question.design, pairs, rivals=question.rivals, link=link
         )
 
     def _obstacle_to_moments(self, linked: bool) -> str | None:
@@ -240,7 +232,7 @@ class Integrator:
         if pairs is None:
             return "the model has no utility that is pairwise in the factors"
         tables = self.kinds if pairs == "own" else 1
-        if pairs != "none" and tables * self.question.reference.shape[1] ** 2 > 2**19:
+        if pairs != "none" and tables * self.question.reference.shape[1] ** 2 > _MOST_INTERACTIONS:
             return "the table of interactions is too large"
         return None
 
@@ -287,18 +279,22 @@ class Integrator:
         levels = np.stack([levels for levels, _ in sets])
         supports = tuple(support for _, support in sets)
         if link := self._link(plan):
-            utilities = Utilities(self.program, population, levels, rivals=self.question.rivals, link=link)
+            utilities = Utilities(
+                self.question.program, population, levels, rivals=self.question.rivals, link=link
+            )
             return utilities, ProfileSum(supports, None, link.points if contest.opponents else 1, linked=True)
         if not self.question.structure.utility:
             tasks, partners = self._meetings(plan, levels, seed)
-            scores = Scores(self.program, population, tasks, self._orders(), rivals=self.question.rivals)
+            scores = Scores(
+                self.question.program, population, tasks, self._orders(), rivals=self.question.rivals
+            )
             regressors = () if partners is None else tuple(_on_device(Regressors.of(s)) for s in supports)
             return scores, ProfileSum(supports, partners, 0, regressors=regressors)
-        surface: Surface = Utilities(self.program, population, levels, rivals=self.question.rivals)
+        surface: Surface = Utilities(self.question.program, population, levels, rivals=self.question.rivals)
         # A table may stand for a model that hides no rare interaction, where that is shorter.
         if (
             for_draws
-            and (self.program.model.vetted or self.question.structure.trials.exhaustive)
+            and (self.question.program.model.vetted or self.question.structure.trials.exhaustive)
             and contest.link == "logit"
             and not self._obstacle_to_moments(plan.linked)
         ):

@@ -9,18 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array
-from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.models.regression import STAGE
 from bayespolicy.programs.program import Kind, Params, Program
 from bayespolicy.programs.quasirandom import normal_points
-
-
-class Electorate(NamedTuple):
-    """Who takes part in one contest."""
-
-    tasks: np.ndarray  # [task]: the weight of the respondent behind each
-    classes: np.ndarray  # [class]: a multiplier for each latent class
-    primary: bool = False
+from bayespolicy.questions.people import Electorate
 
 
 @jax.tree_util.register_dataclass
@@ -52,18 +45,42 @@ class Population:
         return weights / weights.sum(axis=1, keepdims=True)
 
 
-def build_population(
-    program: Program,
-    data: Conjoint,
-    electorates: Sequence[Electorate],
-    staged: bool,
-    most: int,
-    seed: Sequence[int],
-) -> Population:
-    """List the kinds or, if there are more than `most` or a continuum, take an even sample of that size.
+class Sample(NamedTuple):
+    """One of the independent samples of a size."""
 
-    With `staged`, each kind appears twice: in a general election and in a primary.
-    """
+    size: int
+    stream: int
+    population: Population
+
+
+@dataclass(frozen=True)
+class Respondents:
+    """The people of some electorates. With `staged`, each kind votes in an election and in a primary."""
+
+    fit: Fitted
+    electorates: Sequence[Electorate]
+    staged: bool = False
+    _built: dict[tuple[int, int], Population] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.fit.program.require_route()
+
+    def population(self, most: int, stream: int = 0) -> Population:
+        """The kinds or, if there are more than `most` or a continuum, an even sample of that size."""
+        if (most, stream) not in self._built:
+            self._built[most, stream] = _population(self, most, stream)
+        return self._built[most, stream]
+
+    def sample(self, size: int, stream: int = 0) -> Sample:
+        """A list is exact, and so is worth more than a sample: it may be four times as long."""
+        return Sample(size, stream, self.population(size if self.fit.program.n_noise else 4 * size, stream))
+
+
+def _population(respondents: Respondents, most: int, stream: int) -> Population:
+    program = respondents.fit.program
+    data = respondents.fit.data
+    electorates = respondents.electorates
+    staged = respondents.staged
     covariates = data.tasks.covariates
     names = list(dict.fromkeys([*program.outcome_covariates, *program.class_covariates]))
     examples, row = _distinct([covariates[name] for name in names], data.n_tasks)
@@ -73,7 +90,7 @@ def build_population(
     sampled = bool(program.n_noise) or len(first) > most
     noise = np.zeros((len(examples), 0))
     if sampled:
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng((respondents.fit.seed, 0, stream))
         twins = 2 if program.n_noise else 1  # opposite points share their covariates
         chance = shares.mean(axis=0)
         ticks = (np.arange(most // twins) + rng.random()) / (most // twins)

@@ -1,188 +1,323 @@
-"""A fit's predictions on one surface: for each draw, at the estimate, and with their uncertainty.
+"""A fit's predictions on one surface, and any function of them: by draw, at the estimate, and linearised.
 
-The Delta method gives outputs the covariance ``G Σ G′``. With a Gaussian, ``G`` holds their derivatives by
-parameter. Without, it holds their linearised change in each of ``n`` draws, and ``Σ = I / (n − 1)``. Either
-way ``G`` is called their influence.
+With a Gaussian, the estimate is the surface at the mode, and derivatives are pulled back to the parameters.
+Without one, it is the mean surface over the draws, and derivatives are applied to each draw's departure from
+that mean. Either way the outcome is an influence on the fit's `Basis`.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, finite_rows, in_traced_batches, n_numbers, repeated, take
+from bayespolicy._arrays import (
+    MEMORY,
+    Array,
+    batch_size,
+    finite_rows,
+    in_traced_batches,
+    joined,
+    n_numbers,
+    n_rows,
+    repeated,
+    take,
+)
 from bayespolicy._compile import compiled, traced_once
 from bayespolicy._errors import InputError
-from bayespolicy.inference.posterior import Gaussian
-from bayespolicy.policy.batches import batch_size, map_rows
+from bayespolicy.inference.fitted import PILOT, Fitted
+from bayespolicy.policy.batches import map_rows
 from bayespolicy.policy.contest import Predictions
+from bayespolicy.policy.kernels import jacobian
 from bayespolicy.policy.sensitivity import Pullback
 from bayespolicy.programs.program import Params
-from bayespolicy.uncertainty.spread import Loadings
+from bayespolicy.uncertainty.estimates import centred
+from bayespolicy.uncertainty.spread import with_spread
 from bayespolicy.uncertainty.surfaces import Surface
 
-ROUGH = 32  # draws that stand for all, while a rule is chosen and checked
-_CHUNK = 2**23  # numbers predicted at a time
-_KEPT = 2**25  # and kept from one pass over the draws to the next
-_PULLED = 2**24  # derivatives by prediction that are held at a time
+KEPT = 2 * MEMORY  # numbers that may be kept from one pass over the draws to the next
+CLOSE = 0.1  # in posterior standard deviations: an estimate this near the posterior mean is left alone
 _SHARING = 500  # draws in a batch, when they share work
+_PIECE = 8 * PILOT  # draws between reports of progress
 
 
-class Parameters(NamedTuple):
-    """What is known of the parameters that all respondents share."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Functional:
+    """``function(context, predictions)`` gives some ``[output]`` numbers from one draw's predictions."""
 
-    draws: Mapping[str, np.ndarray]  # [draw, ...]
-    rough: Mapping[str, np.ndarray]  # a few varied draws; empty if there is a Gaussian
-    fixed: Mapping[str, np.ndarray]
-    gaussian: Gaussian | None
+    function: Callable[..., Array] = field(metadata={"static": True})
+    context: Any
+    footprint: int = field(default=0, metadata={"static": True})  # numbers that it holds beside the surface's
 
-    @property
-    def size(self) -> int:
-        """The number of draws."""
-        return len(next(iter(self.draws.values())))
+    def __call__(self, predictions: Predictions) -> Array:
+        return self.function(self.context, predictions)
 
-    def standard_errors(self, influence: np.ndarray) -> np.ndarray:
-        """``[output]``, by the Delta method."""
-        return np.sqrt(np.maximum(np.diag(covariance(self.gaussian, influence)), 0))
+    def at(self, predictions: Predictions) -> np.ndarray:
+        """Its outputs, for predictions on the host."""
+        return np.array(compiled(_apply)(None, self, predictions))
+
+    def by_weight(self, predictions: Predictions) -> np.ndarray:
+        """``[output, electorate, kind]``: their derivatives by the respondents' weights."""
+        return np.asarray(compiled(_by_weight, (2,))(self, predictions, batch_size(4 * self.footprint)))
 
 
 class Predictor:
-    """With a Gaussian, the estimate is the surface at its mode. Without, it is the mean surface over draws.
+    """What both kinds of fit share: running a surface on their draws, in bounded memory."""
 
-    That mean keeps the spread of respondents' own variables. With `rough` it is a plain one, of a few draws.
-    """
+    # Whether outputs are to be linearised only once each draw has been averaged over its choices.
+    integrates_first = False
 
-    def __init__(self, parameters: Parameters, surface: Surface, for_draws: bool) -> None:
-        self.parameters = parameters
-        calls = 1 if parameters.gaussian else ROUGH
-        if for_draws:
-            calls = max(parameters.size, 50)
+    def __init__(self, fit: Fitted, surface: Surface, draws: Params, calls: int) -> None:
+        """`calls` is about how many draws it will be run on."""
+        self.fit = fit
+        self.draws = draws
+        self._fixed = dict(fit.posterior.fixed)
+        self._calls = calls
         # Small batches stay in the cache. Large ones pay when draws share work, such as a fixed encoder's.
         self._batch = min(calls, batch_size(10 * surface.footprint))
-        if parameters.fixed:
+        if self._fixed:
             surface = replace(surface, chunk=128)
             self._batch = min(calls, batch_size(surface.footprint, _SHARING))
         self.surface = jax.device_put(surface)
-        self._kept: dict[bool, list[Predictions]] = {}
 
     @property
-    def integrates_first(self) -> bool:
-        """Whether outputs are to be linearised only once each draw has been averaged over its choices.
+    def pilot(self) -> "Predictor":
+        """One whose estimate is quick to find, and good enough to choose a plan by."""
+        raise NotImplementedError
 
-        The data tie down the population's predictions, and not each latent class's or sampled respondent's,
-        nor a lapse rate apart from the utilities. Those trade off against one another along a curved ridge,
-        which a tangent would take for uncertainty.
-        """
-        program = self.surface.program
-        link = self.surface.link
-        has_ridge = bool(program.discrete or program.continuous or (link and link.learned))
-        return self.parameters.gaussian is None and has_ridge
+    @cached_property
+    def estimate(self) -> Predictions:
+        """The predictions at which the estimate is worked out."""
+        return self._estimate()
+
+    def influence(self, partials: Predictions, at: Predictions) -> np.ndarray:
+        """``[output, ·]``, from the outputs' derivatives by prediction."""
+        raise NotImplementedError
+
+    def pullback(self, at: Predictions) -> Pullback:
+        """`influence`, for derivatives that come in groups."""
+        return Pullback(partial(self.influence, at=at), MEMORY // n_numbers(at))
+
+    def at_estimate(self, functional: Functional, draws: np.ndarray | None = None) -> np.ndarray:
+        """``[output]``. `draws` are its outputs in every draw, if those are at hand."""
+        raise NotImplementedError
+
+    def linearised(
+        self, functional: Functional, draws: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`at_estimate`, and the influence of those outputs."""
+        raise NotImplementedError
 
     def predict(self, draws: Params) -> Predictions:
         """The predictions of some draws."""
-        shared = (self.surface, dict(self.parameters.fixed))
-        alone = self.parameters.fixed and len(next(iter(draws.values()))) == 1  # padding it would be dear
-        return map_rows(_predict, None, shared, dict(draws), 1 if alone else self._batch)
+        batch = 1 if self._fixed and n_rows(draws) == 1 else self._batch  # padding shared work would be dear
+        return map_rows(_predict, None, (self.surface, self._fixed), dict(draws), batch)
 
-    def chunks(self, rough: bool = False) -> Iterator[Predictions]:
-        """The predictions of the draws, in order, a bounded number at a time."""
-        if rough in self._kept:
-            yield from self._kept[rough]
-            return
-        draws = self.parameters.rough if rough else self.parameters.draws
-        size = len(next(iter(draws.values())))
-        shapes = jax.eval_shape(_predict_one, (self.surface, dict(self.parameters.fixed)), take(draws, 0))
-        width = n_numbers(shapes)
-        length = 50 * max(1, min(20, _CHUNK // width // 50))
-        if self.parameters.fixed:  # a batch that is not full repeats all the shared work for a few draws
+    def chunks(self) -> Iterator[Predictions]:
+        """The predictions of its draws, in order, a bounded number at a time."""
+        length = 50 * batch_size(100 * self._width, 20)
+        if self._fixed:  # a batch that is not full repeats all the shared work for a few draws
             length = max(length // self._batch, 1) * self._batch
-        keep = self.parameters.gaussian is None and size * width <= _KEPT
-        kept = []
-        for first in range(0, size, length):
-            chunk = self.predict(take(draws, slice(first, first + length)))
-            if keep:
-                kept.append(chunk)
-            yield chunk
-        if keep:
-            self._kept[rough] = kept
+        return map(self.predict, _slices(self.draws, length))
 
-    def estimate(self, rough: bool = False) -> Predictions:
-        """The predictions at which the estimate's policy is found."""
-        if self.parameters.gaussian is not None:
-            return take(self.predict(repeated(self._mode(self.parameters.gaussian), 1)), 0)
-        totals: Predictions = {}
-        count = 0
-        for rows in self._finite(rough):
-            count += len(rows["weights"])
-            for name, values in rows.items():
-                totals[name] = totals.get(name, 0) + values.sum(axis=0)
-        mean = {name: total / max(count, 1) for name, total in totals.items()}
-        if rough or not count or not self.surface.program.n_noise:
-            return mean
-        loadings = Loadings(self.surface.population, mean)
-        stride = -(-count // loadings.affordable_draws)
-        some = (take(rows, i) for rows in self._finite() for i in range(0, len(rows["weights"]), stride))
-        return loadings.restored([loadings.of(predictions) for predictions in some])
+    def outputs(self, functional: Functional, draws: Params, **by_draw: Any) -> np.ndarray:
+        """``[draw, output]``. `by_draw` replaces fields of the surface, with one row for each draw."""
+        return self.mapped(_outputs, (dict(draws), by_draw), functional)
 
-    def _finite(self, rough: bool = False) -> Iterator[Predictions]:
-        return (take(chunk, finite_rows(chunk)) for chunk in self.chunks(rough))
+    def mapped(self, kernel: Callable[..., Any], rows: Any, functional: Functional | None = None) -> Any:
+        """``kernel(None, (surface, fixed parameters, functional), row)`` for each row."""
+        footprint = self.surface.footprint + (functional.footprint if functional else 0)
+        batch = min(self._calls, batch_size(4 * footprint, largest=PILOT))
+        return map_rows(kernel, None, (self.surface, self._fixed, functional), rows, batch)
 
-    def influence(self, partials: Predictions, estimate: Predictions, rough: bool = False) -> np.ndarray:
-        """``[output, ·]``, from the outputs' derivatives by prediction."""
-        gaussian = self.parameters.gaussian
-        if gaussian is not None:
-            params = {**self.parameters.fixed, **self._mode(gaussian)}
-            batch = _SHARING if self.parameters.fixed else batch_size(self.surface.footprint * 2, largest=256)
-            kernel = compiled(_pull_back, static=(3, 4))
-            pulled = jax.device_get(kernel(self.surface, params, partials, gaussian.sites, batch))
-            return np.concatenate([values.reshape(len(values), -1) for values in pulled], axis=1)
+    def pieces(self, functional: Functional) -> Iterator[np.ndarray]:
+        """The ``[draw, output]`` outputs of its draws, some at a time. One that fails is NaN throughout."""
+        if self._predicts_apart:
+            found = (self._over_chunk(_apply, functional, rows, functional) for rows in self.chunks())
+        else:
+            found = (self.outputs(functional, some) for some in _slices(self.draws, _PIECE))
+        return (np.where(finite_rows(outputs)[:, None], outputs, np.nan) for outputs in found)
 
+    def in_draws(self, functional: Functional) -> np.ndarray:
+        """All the `pieces`."""
+        return joined(self.pieces(functional))
+
+    def _estimate(self) -> Predictions:
+        raise NotImplementedError
+
+    @property
+    def _predicts_apart(self) -> bool:
+        """Whether predictions are best made in batches of their own, and not together with their outputs."""
+        return bool(self._fixed)
+
+    @cached_property
+    def _width(self) -> int:
+        """The numbers that one draw predicts."""
+        return n_numbers(jax.eval_shape(_predict_one, (self.surface, self._fixed), take(self.draws, 0)))
+
+    def _over_chunk(self, kernel: Callable[..., Any], shared: Any, rows: Any, functional: Functional) -> Any:
+        return map_rows(kernel, None, shared, rows, batch_size(8 * (self._width + functional.footprint)))
+
+
+class ModePredictor(Predictor):
+    """For a fit that has a Gaussian."""
+
+    @property
+    def pilot(self) -> Predictor:
+        return self
+
+    def influence(self, partials: Predictions, at: Predictions) -> np.ndarray:
+        batch = _SHARING if self._fixed else batch_size(self.surface.footprint * 2, largest=256)
+        kernel = compiled(_pull_back, (3, 4))
+        return _side_by_side(kernel(self.surface, self._mode, partials, self._sites, batch))
+
+    def at_estimate(self, functional: Functional, draws: np.ndarray | None = None) -> np.ndarray:
+        if self._predicts_apart:
+            return functional.at(self.estimate)
+        return self.outputs(functional, self.fit.central)[0]
+
+    def linearised(
+        self, functional: Functional, draws: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        kernel = compiled(_linearised, (3, 4))
+        batch = batch_size(4 * (self.surface.footprint + functional.footprint))
+        value, parts = kernel(self.surface, self._mode, functional, self._sites, batch)
+        return np.array(value), _side_by_side(parts)
+
+    def _estimate(self) -> Predictions:
+        return take(self.predict(self.fit.central), 0)
+
+    @property
+    def _mode(self) -> Params:
+        return self._fixed | take(self.fit.central, 0)
+
+    @property
+    def _sites(self) -> tuple[str, ...]:
+        return self.fit.posterior.gaussian.sites  # type: ignore[union-attr]
+
+
+class MeanPredictor(Predictor):
+    """For a fit that has only draws. It passes over them several times, so it keeps what it can."""
+
+    @cached_property
+    def pilot(self) -> Predictor:
+        return MeanPredictor(self.fit, self.surface, self.fit.pilot, self._calls)
+
+    def chunks(self) -> Iterator[Predictions]:
+        return iter(self._kept) if self._keeps else super().chunks()
+
+    def influence(self, partials: Predictions, at: Predictions) -> np.ndarray:
         def change(name: str, rows: np.ndarray) -> np.ndarray:
             axes = range(1, rows.ndim)
-            return np.tensordot(partials[name], rows - estimate[name], (axes, axes))
+            return np.tensordot(partials[name], rows - at[name], (axes, axes))
 
-        changes = [sum(map(change, chunk, chunk.values())) for chunk in self.chunks(rough)]
-        return centred(np.concatenate(changes, axis=1))
+        return centred(np.hstack([sum(map(change, chunk, chunk.values())) for chunk in self.chunks()]))
 
-    def pullback(self, estimate: Predictions, rough: bool = False) -> Pullback:
-        """`influence`, for derivatives that come in groups. Without a Gaussian each passes over all draws."""
-        held = _PULLED if self.parameters.gaussian else 4 * _PULLED
-        return Pullback(partial(self.influence, estimate=estimate, rough=rough), held // n_numbers(estimate))
+    def pullback(self, at: Predictions) -> Pullback:
+        """Each group passes over all the draws, so the groups are larger."""
+        return Pullback(partial(self.influence, at=at), 4 * MEMORY // n_numbers(at))
 
-    def _mode(self, gaussian: Gaussian) -> dict[str, np.ndarray]:
-        return {
-            name: np.asarray(mode)
-            for name, mode in gaussian.estimate.items()
-            if name in self.parameters.draws
-        }
+    def at_estimate(self, functional: Functional, draws: np.ndarray | None = None) -> np.ndarray:
+        return functional.at(self.estimate)
+
+    def linearised(
+        self, functional: Functional, draws: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        shared = (functional, self.estimate)
+        changes = joined(self._over_chunk(_change, shared, rows, functional) for rows in self.chunks())
+        return functional.at(self.estimate), centred(changes.T)
+
+    def _estimate(self) -> Predictions:
+        totals: Predictions = {}
+        count = 0
+        for rows in self._finite():
+            count += n_rows(rows)
+            for name, values in rows.items():
+                totals[name] = totals.get(name, 0) + values.sum(axis=0)
+        return {name: total / count if count else total * np.nan for name, total in totals.items()}
+
+    def _finite(self) -> Iterator[Predictions]:
+        return (take(chunk, finite_rows(chunk)) for chunk in self.chunks())
+
+    @property
+    def _keeps(self) -> bool:
+        return n_rows(self.draws) * self._width <= KEPT
+
+    @cached_property
+    def _kept(self) -> list[Predictions]:
+        return list(super().chunks())
+
+    @property
+    def _predicts_apart(self) -> bool:
+        return self._keeps or bool(self._fixed)
 
 
-def covariance(gaussian: Gaussian | None, influence: np.ndarray) -> np.ndarray:
-    """The Delta-method covariance of outputs, from their ``[output, ·]`` influence."""
-    if gaussian is not None:
-        return influence @ gaussian.covariance @ influence.T
-    usable = influence[:, np.isfinite(influence).any(axis=0)]
-    if usable.shape[1] < 2:
-        return np.full((len(usable), len(usable)), np.nan)
-    return usable @ usable.T / (usable.shape[1] - 1)
+class RidgePredictor(MeanPredictor):
+    """For draws that lie along a curved ridge, which a tangent would take for uncertainty.
+
+    The data tie down the population's predictions, and not each latent class's or sampled respondent's, nor a
+    lapse rate apart from the utilities. Those trade off against one another, and their means lie off the
+    ridge. So a function's influence is its own change in each draw, and its estimate keeps to their mean.
+    """
+
+    integrates_first = True
+
+    def at_estimate(self, functional: Functional, draws: np.ndarray | None = None) -> np.ndarray:
+        """The outputs of the mean predictions, if those are at hand and lie close to the draws' mean."""
+        draws = self.in_draws(functional) if draws is None else draws
+        usable = draws[finite_rows(draws)]
+        if not len(usable):
+            return draws[0]
+        mean = usable.mean(axis=0)
+        if not self._keeps:
+            return mean
+        value = functional.at(self.estimate)
+        return value if np.allclose(value, mean, 0, CLOSE * usable.std(axis=0) + 1e-12) else mean
+
+    def linearised(
+        self, functional: Functional, draws: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        draws = self.in_draws(functional) if draws is None else draws
+        return self.at_estimate(functional, draws), centred(draws.T)
+
+    def _estimate(self) -> Predictions:
+        """The mean predictions, with the spread among sampled respondents that averaging took from them."""
+        mean = super()._estimate()
+        if not self.surface.program.n_noise or not finite_rows(repeated(mean, 1))[0]:
+            return mean
+        return with_spread(self.surface.population, mean, self._finite(), n_rows(self.draws))
 
 
-def centred(draws: np.ndarray) -> np.ndarray:
-    """``[output, draw]`` values less their mean. A draw that is not finite throughout becomes NaN."""
-    usable = np.isfinite(draws).all(axis=0)
-    mean = draws[:, usable].sum(axis=1, keepdims=True) / max(usable.sum(), 1)
-    return np.where(usable, draws - mean, np.nan)
+def predictor_for(fit: Fitted, surface: Surface, for_draws: bool) -> Predictor:
+    """The one that suits a fit. Unless it is `for_draws`, it is compiled to run at the estimate alone."""
+    all_draws = max(fit.posterior.size, 50)
+    if fit.posterior.gaussian is not None:
+        return ModePredictor(fit, surface, fit.draws, all_draws if for_draws else 1)
+    program = surface.program
+    has_ridge = program.discrete or program.continuous or (surface.link and surface.link.learned)
+    chosen = RidgePredictor if has_ridge else MeanPredictor
+    return chosen(fit, surface, fit.draws, all_draws if for_draws else PILOT)
 
 
-def require_finite(estimate: Predictions) -> None:
-    """Refuse an estimate that nothing can be made of."""
+def require_finite(estimate: Any) -> None:
+    """Refuse predictions or outputs that nothing can be made of."""
     if not finite_rows(repeated(estimate, 1))[0]:
         raise InputError(
-            "The model predicts NaN or infinity for some allowed profiles. Make it finite for all."
+            "The model predicts NaN or infinity for some allowed profiles or products. Make it finite for "
+            "all, or keep numeric factors within the range that it can take."
         )
+
+
+def _slices(draws: Params, length: int) -> Iterator[Params]:
+    return (take(dict(draws), slice(first, first + length)) for first in range(0, n_rows(draws), length))
+
+
+def _side_by_side(by_site: tuple[Array, ...]) -> np.ndarray:
+    return np.hstack([np.asarray(values).reshape(len(values), -1) for values in by_site])
 
 
 @traced_once
@@ -195,11 +330,48 @@ def _predict(_: None, shared: tuple[Surface, Params], params: Params) -> Predict
     return _predict_one(shared, params)
 
 
+def _apply(_: None, functional: Functional, predictions: Predictions) -> Array:
+    return functional(predictions)
+
+
+def _outputs(
+    _: None, shared: tuple[Surface, Params, Functional], row: tuple[Params, dict[str, Any]]
+) -> Array:
+    surface, fixed, functional = shared
+    params, own = row
+    return functional(_predict_one((replace(surface, **own), fixed), params))
+
+
+def _change(_: None, shared: tuple[Functional, Predictions], row: Predictions) -> Array:
+    """The outputs' change from the estimate to one draw, to first order in the predictions."""
+    functional, estimate = shared
+    return jax.jvp(functional, (estimate,), (jax.tree.map(jnp.subtract, row, estimate),))[1]
+
+
+def _by_weight(functional: Functional, predictions: Predictions, batch: int) -> Array:
+    def outputs(weights: Array) -> tuple[Array, None]:
+        return functional(predictions | {"weights": weights}), None
+
+    _, (slopes,) = jacobian(outputs, (predictions["weights"],), batch)
+    return slopes
+
+
+def _by_sites(surface: Surface, params: Params, sites: tuple[str, ...]) -> Callable[..., Predictions]:
+    return lambda *free: surface({**params, **dict(zip(sites, free, strict=True))})
+
+
 def _pull_back(
     surface: Surface, params: Params, partials: Predictions, sites: tuple[str, ...], batch: int
 ) -> tuple[Array, ...]:
-    def predict(*free: Array) -> Predictions:
-        return surface({**params, **dict(zip(sites, free, strict=True))})
-
-    _, pull = jax.vjp(predict, *(params[site] for site in sites))
+    _, pull = jax.vjp(_by_sites(surface, params, sites), *(params[site] for site in sites))
     return in_traced_batches(jax.vmap(pull), partials, batch)
+
+
+def _linearised(
+    surface: Surface, params: Params, functional: Functional, sites: tuple[str, ...], batch: int
+) -> tuple[Array, Any]:
+    def outputs(*free: Array) -> tuple[Array, Array]:
+        found = functional(_by_sites(surface, params, sites)(*free))
+        return found, found
+
+    return jacobian(outputs, tuple(params[site] for site in sites), batch)

@@ -1,66 +1,39 @@
-"""The integration check: working a claim out again under an independent rule, and fresh respondents.
+"""The check of an expectation rule: working some outputs out again under another, and for fresh respondents.
 
 If another rule changes a solution's outputs by ``d`` with the policy held, solving again under it would
 change them by about ``chain @ d``, with the chain of `policy.sensitivity`. The larger is the error.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from bayespolicy._arrays import take
-from bayespolicy._compile import compiled
+from bayespolicy._arrays import MEMORY, take
 from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.policy.kernels import Examination, Solutions, examine
-from bayespolicy.policy.outputs import Values, flattened, named
-from bayespolicy.quantities.policies.solution import DeltaMethod, PointEstimate
-from bayespolicy.uncertainty.integration import EXACT, KINDS, NODES, Integrator, Plan, Setup
+from bayespolicy.uncertainty.integration import FEW_KINDS, Integrator, Setup
+from bayespolicy.uncertainty.plans import KINDS, NODES, NOTICEABLE, VALUE_FLOOR, Check, Plan
 from bayespolicy.uncertainty.reweighting import multipliers
 
-NOTICEABLE = 2.5  # times the tolerated error: a quarter of a standard error
-VALUE_FLOOR = 2e-4  # in standard deviations of the outcome: tolerated whatever the standard error
-POLICY_FLOOR = 1e-3
-_SHARE = 0.1  # of a standard error: the error that is tolerated
-_IN_DRAWS = 0.25  # of a posterior standard deviation: that tolerated in an extreme draw
-_FEW_KINDS = 32  # a rule is checked on a sample of this many, if there are more
+_IN_DRAWS = 0.25  # of a posterior standard deviation: the error that is tolerated in an extreme draw
+_EXTREME = 0.98  # the quantile of such a draw
 _REPLICATES = (8, 48)  # the least and the most fresh samples to which one is reweighted
 _RECHECKS = 12  # further ones, which check that
 
 
-class Subject(NamedTuple):
-    """Some policies under one rule, and the means to find their named outputs under any."""
+class Approximation(NamedTuple):
+    """Some ``[output]`` numbers under one rule, how far they may err, and how to find them under another."""
 
     setup: Setup
-    policies: np.ndarray
-    under: Callable[[Setup, Predictions], Any]
-
-    def under_rough(self, setup: Setup) -> np.ndarray:
-        """The flattened outputs at another set-up's rough estimate."""
-        return flattened(self.under(setup, setup.predictor.estimate(rough=True)))
-
-
-class Reruns(NamedTuple):
-    """A subject's flattened outputs under the rules that check it first, which need no standard errors."""
-
-    own: np.ndarray | None  # under its own rule, if the others have fewer respondents than it has
-    others: list[np.ndarray]  # none if its rule is exact
-    independent: Setup | None  # the rule that checks a table
-
-
-class Claim(NamedTuple):
-    """A subject's named outputs, and how far they may err. The other arrays are flattened."""
-
-    subject: Subject
-    outputs: Any
+    policies: np.ndarray  # [player, cell]: those that the outputs are about
+    outputs: np.ndarray
+    under: Callable[[Setup], np.ndarray]  # at another set-up's pilot estimate, with the policies held
     chains: np.ndarray  # [way, output, output]: what a change in the outputs may lead to
     tolerance: np.ndarray
     margin: np.ndarray  # times the largest error among three replicates, which the rule's own seldom exceeds
-    weights: np.ndarray  # [electorate, kind]
-    weight_slopes: np.ndarray  # [output, electorate, kind]: the outputs' derivatives by those
+    by_weight: Callable[[], np.ndarray]  # [output, electorate, kind]: the outputs' derivatives
 
     def shifts(self, own: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
         """``[other, way, output]``: how far each set of outputs would move our own."""
@@ -75,143 +48,31 @@ class Claim(NamedTuple):
         return float(np.max(np.nan_to_num(errors, nan=np.inf) / self.tolerance))
 
 
-class IntegrationCheck(NamedTuple):
-    """What the check found."""
-
-    errors: Any  # named like the claim's outputs
-    excess: float
-    remaining: list[Plan]  # the plans still to try; none if the one that was checked is to be kept
-    independent: Setup | None  # the rule that checked a table, if it had the same respondents
-
-
-class ProfileView(NamedTuple):
-    """A solution under a rule that has real profiles, from which certificates are read."""
-
-    setup: Setup
-    examination: Examination
-
-    @property
-    def payoffs(self) -> np.ndarray:
-        """``[player, profile]``."""
-        return np.asarray(self.examination.payoffs)
-
-
-def rerun(subject: Subject, integrator: Integrator) -> Reruns:
-    """Under fresh nodes or, for a table, under a rule over real profiles."""
-    setup = subject.setup
-    plan = setup.plan
-    contest = setup.question.contest
-    # A linear model's value needs only the mean utility, unless a nominee meets fresh rivals.
-    linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
-    if plan.enumerates or (not plan.has_profiles and linear and integrator.program.model.pairwise):
-        return Reruns(None, [], None)
-    few = plan.with_kinds(_FEW_KINDS)
-    own = None
-    if integrator.kinds > _FEW_KINDS:  # both rules then face the same few respondents
-        own = subject.under_rough(integrator.setup(few, setup.near))
-    if plan.nodes:
-        replicates = (integrator.setup(few, setup.near, stream) for stream in (1, 2, 3))
-        return Reruns(own, list(map(subject.under_rough, replicates)), None)
-    other = integrator.setup(independent_plan(integrator, _FEW_KINDS), [subject.policies])
-    return Reruns(own, [subject.under_rough(other)], other)
+class _RuleError(NamedTuple):
+    errors: np.ndarray
+    is_final: bool  # no finer rule could be shown to do better
+    independent: Setup | None = None  # the rule that checked a table
 
 
 def check_integration(
-    claim: Claim, reruns: Reruns, integrator: Integrator, plans: list[Plan]
-) -> IntegrationCheck:
-    """Measure the error of the first plan's sum over profiles, and of any sample of respondents."""
-    errors, trusted, independent = _rule_errors(claim, reruns, integrator)
-    remaining = plans[1:] if claim.excess(errors) > 1 and not trusted else []
-    if claim.subject.setup.population.sampled:
-        sampling = _sample_errors(claim, integrator)
+    found: Approximation, integrator: Integrator, finer: list[Plan]
+) -> tuple[Check, Setup | None]:
+    """Measure the error of a sum over profiles, and of any sample of respondents.
+
+    If a table was checked by a rule over real profiles, with the same respondents, that rule is given too.
+    """
+    plan = found.setup.plan
+    errors, is_final, independent = _rule_error(found, integrator)
+    remaining = finer if found.excess(errors) > 1 and not is_final else []
+    sampled = found.setup.population.sampled
+    if sampled:
+        sampling = _sample_errors(found, integrator)
         errors = errors + sampling
-        excess = claim.excess(sampling)
-        if excess > 1 and not remaining and (better := _better_sample(claim, integrator, excess)):
-            remaining = [better, *(plan.with_kinds(better.kinds) for plan in plans[1:])]
-    return IntegrationCheck(
-        named(errors, claim.outputs),
-        claim.excess(errors),
-        remaining,
-        independent if integrator.kinds <= _FEW_KINDS else None,
-    )
-
-
-def value_tolerance(setup: Setup, se: np.ndarray) -> np.ndarray:
-    """The error that is tolerated in values with these standard errors."""
-    return np.maximum(_SHARE * np.nan_to_num(se), VALUE_FLOOR * setup.question.unit)
-
-
-def solution_subject(point: PointEstimate) -> Subject:
-    """A point estimate's policies."""
-    return Subject(point.setup, point.policies, lambda *under: examined(point, *under).outputs)
-
-
-def solution_claim(point: PointEstimate, delta: DeltaMethod) -> Claim:
-    """A point estimate, ready for checking."""
-    outputs = delta.sensitivity.examination.outputs
-    levels = np.nan_to_num(flattened([delta.se.policies, delta.se.nominees]))
-    levels = np.maximum(_SHARE * np.maximum(levels, np.sqrt(np.mean(levels**2))), POLICY_FLOOR)
-    values = np.full(len(outputs.values), value_tolerance(point.setup, delta.se.values.optimum))
-    held = np.eye(len(levels) + len(values))
-    named(held, outputs).policies[:] = 0
-    chain = delta.sensitivity.chain
-    return Claim(
-        solution_subject(point),
-        outputs,
-        chains=np.stack([chain if np.isfinite(chain).all() else held, held]),
-        tolerance=np.concatenate([levels, values]),
-        margin=np.repeat([1, 2], [len(levels), len(values)]),  # the levels get theirs from being many
-        weights=point.predictions["weights"],
-        weight_slopes=delta.sensitivity.partials.by_weight,
-    )
-
-
-def examined(point: PointEstimate, setup: Setup, predictions: Predictions) -> Examination:
-    """A point estimate's policies under another set-up."""
-    problem = point.search.problem._replace(rule=setup.rule)
-    kernel = compiled(examine)
-    return jax.device_get(kernel(problem, predictions, point.policies, np.float64(point.strength)))
-
-
-def view_on_profiles(
-    point: PointEstimate, integrator: Integrator, near: Sequence[np.ndarray], ready: Setup | None = None
-) -> ProfileView:
-    """Look at the solution with its own respondents, and any nodes `near` some policies or `ready` there."""
-    plan = point.setup.plan
-    if plan.has_profiles:
-        setup = integrator.setup(plan, near)
-        return ProfileView(setup, examined(point, setup, setup.predictor.estimate()))
-    setup = ready or integrator.setup(independent_plan(integrator, plan.kinds), near)
-    return ProfileView(setup, examined(point, setup, setup.tabulated(point.predictions)))
-
-
-def independent_plan(integrator: Integrator, kinds: int) -> Plan:
-    """A rule over real profiles that one look can afford, with at most so many kinds, to check moments by."""
-    count = min(integrator.kinds, kinds)
-    linked = integrator.link is not None
-    if integrator.exact_cost(count, linked) <= 2**16:
-        return EXACT._replace(kinds=kinds, linked=linked)
-    nodes = NODES.nodes if count <= 2 * _FEW_KINDS else NODES.nodes // 4
-    return NODES._replace(nodes=nodes, kinds=kinds, linked=linked)
-
-
-def solution_error_in_draws(
-    point: PointEstimate, delta: DeltaMethod, draws: Solutions, view: ProfileView
-) -> float:
-    """`error_in_draws` for the value of the recommended policy, and of the reference."""
-
-    def difference(theirs: Examination, ours: Values) -> np.ndarray:
-        values = theirs.outputs.values
-        return np.array([values.recommended - ours.recommended, values.reference - ours.reference])
-
-    def error(table: Predictions, row: int) -> np.ndarray:
-        theirs = examined(point, view.setup, view.setup.tabulated(table))
-        return difference(theirs, take(draws.values, row)) - difference(
-            view.examination, delta.outputs.values
-        )
-
-    moved = np.abs(draws.policies - point.policies).max(axis=(1, 2))
-    return error_in_draws(point.setup, error, draws.values.recommended[:, None], moved)
+        excess = found.excess(sampling)
+        if excess > 1 and not remaining and (better := _better_sample(found, integrator, excess)):
+            remaining = [better, *(each.with_kinds(better.kinds) for each in finer)]
+    check = Check(plan, errors, found.excess(errors), remaining, plan.kinds if sampled else 0)
+    return check, independent if integrator.kinds <= FEW_KINDS else None
 
 
 def error_in_draws(
@@ -223,11 +84,11 @@ def error_in_draws(
     takes a draw's table and its number. The result is 0 if it is small beside the values' spread.
     """
     usable = np.flatnonzero(np.isfinite(values).all(axis=1))
-    if not setup.approximates_logit or len(usable) < 2:
+    if len(usable) < 2:
         return 0.0
-    ends = [(values[:, 0], 0.02), (values[:, 0], 0.98), (moved, 0.98)]
+    ends = [(values[:, 0], 1 - _EXTREME), (values[:, 0], _EXTREME), (moved, _EXTREME)]
     rows = np.unique([usable[np.argsort(by[usable])[round(at * (len(usable) - 1))]] for by, at in ends])
-    tables = setup.predictor.predict(take(setup.predictor.parameters.draws, rows))
+    tables = setup.predictor.predict(take(setup.predictor.draws, rows))
     errors = side_by_side(lambda i: error(take(tables, i), rows[i]), range(len(rows)))
     worst = max(np.abs(each).max() for each in errors)
     spread = values[usable].std(axis=0).max()
@@ -235,66 +96,74 @@ def error_in_draws(
     return float(worst) if worst > tolerated else 0.0
 
 
-def _fresh_samples(claim: Claim, integrator: Integrator, first: int, count: int) -> list[np.ndarray]:
+def _rule_error(found: Approximation, integrator: Integrator) -> _RuleError:
+    """By fresh nodes or, for a table, by a rule over real profiles."""
+    setup = found.setup
+    plan = setup.plan
+    contest = setup.question.contest
+    # A linear model's value needs only the mean utility, unless a nominee meets fresh rivals.
+    linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
+    if plan.enumerates or (not plan.has_profiles and linear and setup.question.program.model.pairwise):
+        return _RuleError(np.zeros(len(found.outputs)), is_final=True)
+    few = plan.with_kinds(FEW_KINDS)
+    # Both rules must face the same few respondents.
+    own = found.under(integrator.setup(few, setup.near)) if integrator.kinds > FEW_KINDS else found.outputs
+    if plan.nodes:
+        replicates = (found.under(integrator.setup(few, setup.near, stream)) for stream in (1, 2, 3))
+        return _RuleError(found.sampling_error(own, replicates), is_final=False)
+    other = integrator.setup(integrator.independent_plan(FEW_KINDS), [found.policies])
+    errors = np.abs(found.shifts(own, [found.under(other)])).max(axis=(0, 1))
+    if found.excess(errors) <= 1 or other.plan.enumerates:
+        return _RuleError(errors, False, other)
+    # The nodes may be the ones at fault, so ask two larger sets.
+    larger = other.plan._replace(nodes=4 * NODES.nodes)
+    others = [integrator.setup(larger, [found.policies], stream) for stream in (1, 2)]
+    first, second = found.shifts(own, map(found.under, others))
+    errors = np.abs(first + second).max(axis=0) / 2
+    noise = np.abs(first - second).max(axis=0) / 2
+    return _RuleError(errors, found.excess(errors) <= 2 * found.excess(noise), others[0])
+
+
+def _fresh_samples(found: Approximation, integrator: Integrator, first: int, count: int) -> list[np.ndarray]:
     """The outputs on independent samples of respondents. Draws share the rule's compiled predictions."""
-    setup = claim.subject.setup
-    for_draws = integrator.parameters.gaussian is None
+    setup = found.setup
+    for_draws = integrator.fit.posterior.gaussian is None
     people = range(first, first + count)
-    samples = (integrator.setup(setup.plan, setup.near, people=i, for_draws=for_draws) for i in people)
-    return list(map(claim.subject.under_rough, samples))
+    return [
+        found.under(integrator.setup(setup.plan, setup.near, people=i, for_draws=for_draws)) for i in people
+    ]
 
 
-def _sample_errors(claim: Claim, integrator: Integrator) -> np.ndarray:
+def _sample_errors(found: Approximation, integrator: Integrator) -> np.ndarray:
     """Those of a sample of respondents."""
-    own = flattened(claim.outputs)
-    replicates = claim.subject.setup.plan.replicates
+    replicates = found.setup.plan.replicates
     if not replicates:
-        return claim.sampling_error(own, _fresh_samples(claim, integrator, 1, 3))
+        return found.sampling_error(found.outputs, _fresh_samples(found, integrator, 1, 3))
     # It is as noisy as the mean to which it was reweighted, unless further samples show that it missed.
-    shifts = claim.shifts(own, _fresh_samples(claim, integrator, 1 + replicates, _RECHECKS))
+    shifts = found.shifts(found.outputs, _fresh_samples(found, integrator, 1 + replicates, _RECHECKS))
     sd = shifts.std(axis=0, ddof=1)
     missed = np.abs(shifts.mean(axis=0)) - 2 * sd / math.sqrt(_RECHECKS)
-    return np.maximum(2 * claim.margin * sd / math.sqrt(replicates), missed).max(axis=0)
+    return np.maximum(2 * found.margin * sd / math.sqrt(replicates), missed).max(axis=0)
 
 
-def _better_sample(claim: Claim, integrator: Integrator, excess: float) -> Plan | None:
+def _better_sample(found: Approximation, integrator: Integrator, excess: float) -> Plan | None:
     """More respondents, or the same ones reweighted.
 
     A plain sample is the same for every question, so it is preferred while it is cheap and raises no warning.
     """
-    setup = claim.subject.setup
+    setup = found.setup
     plan = setup.plan
     reweightable = not plan.replicates and np.isfinite(excess)
     footprint = setup.rule.footprint(setup.question.contest, 4 * integrator.kinds)
-    if plan.kinds == KINDS and footprint <= (2**20 if reweightable else 2**24):
+    if plan.kinds == KINDS and footprint <= (MEMORY // 16 if reweightable else MEMORY):
         return plan.with_kinds(4 * KINDS)
     if not reweightable or (plan.kinds > KINDS and excess <= NOTICEABLE):
         return None
     count = int(np.clip(4 * excess**2, *_REPLICATES))
-    mean = np.mean(_fresh_samples(claim, integrator, 1, count), axis=0)
-    shortfall = (mean - flattened(claim.outputs)) / claim.tolerance
-    slopes = claim.weight_slopes / claim.tolerance[:, None, None]
-    found = multipliers(setup.population, claim.weights, slopes, shortfall)
-    return plan._replace(multipliers=found, replicates=count)
-
-
-def _rule_errors(
-    claim: Claim, reruns: Reruns, integrator: Integrator
-) -> tuple[np.ndarray, bool, Setup | None]:
-    """The errors, whether no finer rule could be shown to do better, and the rule that checked a table."""
-    if not reruns.others:
-        return np.zeros(len(claim.tolerance)), True, None
-    own = flattened(claim.outputs) if reruns.own is None else reruns.own
-    other = reruns.independent
-    if other is None:
-        return claim.sampling_error(own, reruns.others), False, None
-    errors = np.abs(claim.shifts(own, reruns.others)).max(axis=(0, 1))
-    if claim.excess(errors) <= 1 or other.plan.enumerates:
-        return errors, False, other
-    # The nodes may be the ones at fault, so ask two larger sets.
-    larger = other.plan._replace(nodes=4 * NODES.nodes)
-    others = [integrator.setup(larger, [claim.subject.policies], stream) for stream in (1, 2)]
-    first, second = claim.shifts(own, map(claim.subject.under_rough, others))
-    errors = np.abs(first + second).max(axis=0) / 2
-    noise = np.abs(first - second).max(axis=0) / 2
-    return errors, claim.excess(errors) <= 2 * claim.excess(noise), others[0]
+    mean = np.mean(_fresh_samples(found, integrator, 1, count), axis=0)
+    shortfall = (mean - found.outputs) / found.tolerance
+    slopes = found.by_weight() / found.tolerance[:, None, None]
+    weights = setup.predictor.pilot.estimate["weights"]
+    return plan._replace(
+        multipliers=multipliers(setup.population, weights, slopes, shortfall), replicates=count
+    )

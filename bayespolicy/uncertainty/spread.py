@@ -10,17 +10,31 @@ rotation of ``B`` is not identified. We give it the loadings nearest to ``B̄`` 
 orthogonal Procrustes analysis. What is not linear in ``z`` stays as it was averaged.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from bayespolicy._arrays import MEMORY, n_rows, take
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.uncertainty.population import Population
 
 _KIND_AXES = {"main": 0, "none": 0, "rivals": 0, "pair": 0, "utility": 1, "scores": 1}
-_NUMBERS = 2**20  # loadings held for all draws together
 _LEAST_DRAWS = 16
 
 
-class Loadings:
+def with_spread(
+    population: Population, mean: Predictions, chunks: Iterable[Predictions], count: int
+) -> Predictions:
+    """The `mean` of `count` draws' predictions, which come in `chunks`, with the spread of those draws."""
+    if not mean.keys() & _KIND_AXES.keys():
+        return mean
+    loadings = _Loadings(population, mean)
+    stride = -(-count // max(MEMORY // 16 // loadings.of_mean.size, _LEAST_DRAWS))
+    some = (take(rows, i) for rows in chunks for i in range(0, n_rows(rows), stride))
+    return loadings.restored([loadings.of(predictions) for predictions in some])
+
+
+class _Loadings:
     """How predictions depend on the normal numbers behind sampled respondents."""
 
     def __init__(self, population: Population, mean: Predictions) -> None:
@@ -34,11 +48,6 @@ class Loadings:
         }
         self._regression = np.linalg.pinv(self.noise)
         self.of_mean = self.of(mean)
-
-    @property
-    def affordable_draws(self) -> int:
-        """How many draws' loadings may be held."""
-        return max(_NUMBERS // self.of_mean.size, _LEAST_DRAWS)
 
     def of(self, predictions: Predictions) -> np.ndarray:
         """``[number, prediction]``, by least squares."""

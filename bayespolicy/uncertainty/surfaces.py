@@ -38,6 +38,10 @@ class Surface:
     def __call__(self, params: Params) -> Predictions:
         return {"weights": self.population.weights(self.program, params), **self._predict(params)}
 
+    def outputs(self, predictions: Predictions) -> Array:
+        """``[output]``: what a `SampleAverage` wants of one draw's predictions."""
+        raise NotImplementedError
+
     @property
     def footprint(self) -> int:
         """Roughly how many numbers one call holds at a time."""

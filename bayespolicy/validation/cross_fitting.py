@@ -17,10 +17,13 @@ from bayespolicy.inference.fitting import fit
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import Penalty
 from bayespolicy.quantities.arguments import refusing
+from bayespolicy.questions.constraints import Constraints
 from bayespolicy.questions.game import Game
-from bayespolicy.questions.goal import Goal, Opponent
+from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.market import Market, Opponent
 from bayespolicy.questions.options import checked_penalty
-from bayespolicy.validation.folds import Aim, learn_in_folds
+from bayespolicy.questions.people import People
+from bayespolicy.validation.folds import aim_of, learn_in_folds
 from bayespolicy.validation.held_out import GAIN, VALUE, Estimate, HeldOut, Sample
 
 _FEW_TASKS = 100
@@ -96,10 +99,12 @@ def cross_fit(
     True
     """
     require_conjoint(data)
-    goal = Goal(opponent, allow, among, with_none, margin, budget, forbid, reference)
+    goal = Goal(
+        People(among), Market(opponent, with_none, margin), Constraints(allow, forbid, reference, budget)
+    )
     penalty = checked_penalty(penalty, data, goal.scale(data.design))
     prob = require_prob(prob)
-    aim = Aim(game, goal)
+    aim = aim_of(game, goal)
     found = learn_in_folds(data, model, [penalty], aim, folds, seed, fit_options(fitting, "model"), progress)
     value, gain = (HeldOut(found.sample, found.learned[0], contrast) for contrast in (VALUE, GAIN))
     columns: dict[str, np.ndarray] = {}

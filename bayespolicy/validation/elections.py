@@ -12,7 +12,7 @@ from bayespolicy.data.tasks import Tasks
 from bayespolicy.policy.expectation.profiles import pairwise_utility
 from bayespolicy.quantities.policies.solution import PointEstimate
 from bayespolicy.uncertainty.nodes import one_hot
-from bayespolicy.uncertainty.predictions import Predictor
+from bayespolicy.uncertainty.predictions import predictor_for
 from bayespolicy.uncertainty.surfaces import Scores, Surface, Utilities
 from bayespolicy.validation.importance import density_ratio
 
@@ -25,7 +25,7 @@ class Forecast:
 
     def __init__(self, point: PointEstimate) -> None:
         self.predictions = point.predictions
-        self.parameters = point.setup.predictor.parameters
+        self.fit = point.setup.predictor.fit
         self.program = point.setup.predictor.surface.program
         self.design = point.setup.question.design
         self.population = point.setup.population
@@ -133,7 +133,7 @@ class Forecast:
         """One ``[·, kind, row, ...]`` array of the estimate on a surface."""
 
         def by_row(some: np.ndarray) -> np.ndarray:
-            return np.moveaxis(Predictor(self.parameters, surface(some), False).estimate()[name], 2, 0)
+            return np.moveaxis(predictor_for(self.fit, surface(some), False).estimate[name], 2, 0)
 
         size = int(np.clip(_NUMBERS // surface(rows[:1]).footprint, 1, 1024))
         return np.moveaxis(in_batches(by_row, rows, size), 0, 2)

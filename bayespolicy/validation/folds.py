@@ -1,6 +1,5 @@
 """Learning policies without each fold of respondents in turn."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -16,22 +15,25 @@ from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.outcomes import kind_of
 from bayespolicy.data.tasks import Tasks, is_between_levels, outcome_kind, usual_layout
-from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fit import fitted_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.fitting import fit
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import Penalty
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
+from bayespolicy.quantities.policies.optimum import Optimum, integration_errors
 from bayespolicy.quantities.policies.solution import PointEstimate, solve_estimate
-from bayespolicy.questions.game import Game, game_question
+from bayespolicy.questions.game import Game
 from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.options import Options
 from bayespolicy.questions.question import Question
+from bayespolicy.questions.request import question_of
 from bayespolicy.readers.inferring.kinds import design_kind
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, profile_keys, task_keys
-from bayespolicy.uncertainty.engine import checked_estimate, computing, integrator_for
+from bayespolicy.uncertainty.engine import computing, refined
 from bayespolicy.uncertainty.integration import Integrator
-from bayespolicy.uncertainty.refinement import NOTICEABLE
+from bayespolicy.uncertainty.plans import NOTICEABLE
 from bayespolicy.validation.elections import Forecast
 from bayespolicy.validation.held_out import Learned, Sample
 from bayespolicy.validation.importance import FixedSide, Side, density_ratio
@@ -41,17 +43,6 @@ _INSTEAD = (
     "Give `optimize` a strength or a radius of your own: it rests on the model, which `Fit.log_loss` checks "
     "on held-out respondents."
 )
-
-
-class Aim(NamedTuple):
-    """What the policy is for."""
-
-    game: Game | None = None
-    goal: Goal = Goal()  # of a lone policy
-
-    def question(self, fitted: Fit) -> tuple[Question, list[WarningRecord]]:
-        """The question for one fit, and any warnings about it."""
-        return self.goal.question(fitted) if self.game is None else game_question(fitted, self.game)
 
 
 class Folds(NamedTuple):
@@ -67,7 +58,7 @@ def learn_in_folds(
     data: Conjoint,
     model: Model | None,
     penalties: Sequence[Penalty],
-    aim: Aim,
+    aim: Goal | Game,
     folds: int,
     seed: int,
     fitting: Mapping[str, Any],
@@ -92,35 +83,33 @@ def learn_in_folds(
         for k in range(folds):
             held = fold == k
             fitted = _fit_without(data, held, model, {**fitting, "seed": seed, "progress": False})
-            question, said = aim.question(fitted)
-            found += said
+            question = question_of(aim, fitted)
+            found += question.warnings
             if not k:
                 sample = _sample(data, usual, question, fold)
             with computing(fitted):
-                integrator = integrator_for(fitted, question)
-                checked, delta, check = checked_estimate(
-                    integrator, Options(penalties[middle]), integrator.ladder("auto")
-                )
+                optimum = Optimum(fitted, question, Options(penalties[middle]))
+                solution, check = refined(optimum, optimum.ladder(), None)
+                checked = solution.point
                 forecast = Forecast(checked)
                 if (rows := sample.fold == k).any():
                     sample.residuals[rows] -= forecast.outcomes(
                         data.tasks.take(held & usual), sample.profiles[rows]
                     )
                 for i, penalty in enumerate(penalties):
-                    point = checked if i == middle else _moved(integrator, checked, Options(penalty))
+                    point = checked if i == middle else _moved(optimum.integrator, checked, Options(penalty))
                     learned[i].append(_learned(point, forecast, sample, seed * folds + k))
                     found += _solver_warnings(point, penalty)
                     bar.update()
-            values = delta.influence.values
+            values = solution.named(solution.delta.influence).values
             fixed = np.stack([values.recommended, values.recommended - values.reference])
-            se = integrator.parameters.standard_errors(fixed)
+            se = fitted.basis.standard_errors(fixed)
             variances.append(se**2)
-            errors = check.errors.values
-            if check.excess > NOTICEABLE and max(errors.optimum, errors.recommended, errors.gain) > se[0] / 4:
+            if check.excess > NOTICEABLE and integration_errors(solution, check)[0] > se[0] / 4:
                 text = "The integration error is not negligible beside the model's standard error."
                 found.append(WarningRecord("integration_error", text))
-            found += [warning.after("In a fold's fit: ") for warning in fitted.warnings]
-    if (margin := aim.goal.margin) is not None:
+            found += [warning.after("In a fold's fit: ") for warning in fitted.posterior.warnings]
+    if isinstance(aim, Goal) and (margin := aim.market.margin) is not None:
         margins = profile_amounts(margin, data.design, sample.profiles)
         sample = sample._replace(outcomes=margins * sample.outcomes, residuals=margins * sample.residuals)
     # A model that had all the respondents would be this much more certain.
@@ -128,40 +117,42 @@ def learn_in_folds(
     return Folds(sample, [tuple(path) for path in learned], model_se, list(dict.fromkeys(found)))
 
 
-def _check(data: Conjoint, aim: Aim, folds: int) -> None:
+def _check(data: Conjoint, aim: Goal | Game, folds: int) -> None:
     if folds > data.n_respondents:
         raise InputError(
             f"Folds hold whole respondents, and there are only {data.n_respondents}. Use fewer folds."
         )
-    if aim.game is not None:
-        if aim.goal.given:
-            raise InputError(
-                "A game sets its own opponents, levels and voters, and is played for shares with no budget. "
-                f"Leave out {listing(aim.goal.given)}."
-            )
-        if usual_layout(data.tasks) != (False, False):
-            raise InputError(
-                "A general election is a choice between two profiles, and this study's usual task is not. "
-                "Leave `game` out."
-            )
+    if isinstance(aim, Game) and usual_layout(data.tasks) != (False, False):
+        raise InputError(
+            "A general election is a choice between two profiles, and this study's usual task is not. Leave "
+            "`game` out."
+        )
 
 
-def _fit_without(data: Conjoint, held: np.ndarray, model: Model | None, options: Mapping[str, Any]) -> Fit:
+def aim_of(game: Game | None, goal: Goal) -> Goal | Game:
+    """What the policy is for: a user's game, or else their goal."""
+    if game is not None and goal.given:
+        raise InputError(
+            "A game sets its own opponents, levels and voters, and is played for shares with no budget. "
+            f"Leave out {listing(goal.given)}."
+        )
+    return goal if game is None else game
+
+
+def _fit_without(data: Conjoint, held: np.ndarray, model: Model | None, options: Mapping[str, Any]) -> Fitted:
     """A fit to the other respondents' answers, whose values are for the whole study's people and tasks."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)  # the fit keeps them
         try:
-            fitted = fit(data.take(~held), model, **options)
+            fitted = fitted_of(fit(data.take(~held), model, **options))
         except InputError as error:
             raise InputError(f"Fitting without one fold ({held.mean():.0%} of the tasks): {error}") from None
-    widened = copy.copy(fitted)
-    widened.data = data
+    program = fitted.program
     layout = usual_layout(data.tasks)
-    if fitted._program.layout != layout:  # another size of task was commoner among these respondents
+    if program.layout != layout:  # another size of task was commoner among these respondents
         outcome = outcome_kind(data.tasks) if len(layout) == data.n_alternatives else kind_of(len(layout))
-        widened._program = replace(fitted._program, layout=layout, outcome=outcome)
-        vars(widened).pop("_structure", None)
-    return widened
+        program = replace(program, layout=layout, outcome=outcome)
+    return replace(fitted, program=program, data=data)
 
 
 def _usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
@@ -301,7 +292,7 @@ def _moved(integrator: Integrator, checked: PointEstimate, options: Options) -> 
     point = solve_estimate(checked.setup, checked.predictions, options, checked.policies)
     if checked.setup.plan.nodes and np.abs(point.policies - checked.policies).max() > 0.05:
         setup = integrator.setup(checked.setup.plan, [point.policies], for_draws=True)
-        point = solve_estimate(setup, setup.predictor.estimate(), options, point.policies)
+        point = solve_estimate(setup, setup.predictor.estimate, options, point.policies)
     return point
 
 

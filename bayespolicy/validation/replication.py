@@ -30,6 +30,7 @@ from bayespolicy._progress import progress_bar
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, design_to_json
 from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.fitting import fit
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.models.builtin import as_outcome_model
@@ -257,7 +258,9 @@ def _known_result(experiment: _Experiment, population: Conjoint) -> Result:
     draws = {name: np.stack([value, value])[None] for name, value in world.parameters.items()}
     program = inspect_program(model, population)
     certain = Posterior(draws or {"bayespolicy.nothing": np.zeros((1, 2))})
-    result = experiment.analysis(Fit(program, population, certain, "from_draws", robust=False, seed=0))
+    result = experiment.analysis(
+        Fit(Fitted(program, population, certain, "from_draws", robust=False, seed=0))
+    )
     if not isinstance(result, Result):
         raise InputError("`analysis` must take a Fit and return what `optimize` or `minimax` does.")
     return result

@@ -16,7 +16,7 @@ from bayespolicy.data.conjoint import Conjoint, population_weights
 from bayespolicy.data.design import Design, revised, space_of, standardised_as
 from bayespolicy.data.outcomes import OutcomeKind, kind_of
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
-from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.distributions import bare
@@ -210,7 +210,9 @@ def _with_parameters(world: World, given: Mapping[str, Any]) -> World:
 
 def _fitted_world(design: Design, fit: Fit) -> World:
     data = fit.data
-    gaussian = fit._posterior.gaussian
+    fitted = fitted_of(fit)
+    gaussian = fitted.posterior.gaussian
+    source = "the first draw" if gaussian is None else "the estimate"
     if list(design.levels.items()) != list(data.design.levels.items()):
         raise InputError("The design must have the fitted study's factors and levels, in the same order.")
     if design.numeric and design.numeric != data.design.numeric:
@@ -225,21 +227,21 @@ def _fitted_world(design: Design, fit: Fit) -> World:
     ):
         warn(
             "simulated_in_another_form",
-            f"Every simulated task has {len(fit._program.layout)} alternatives, shows all factors and has "
+            f"Every simulated task has {len(fitted.program.layout)} alternatives, shows all factors and has "
             "one winner, unlike some of the fitted study's. Its precision will differ from that study's.",
         )
-    values = {name: value for name, value in fit._some_draws(1)[0].items() if name != ORDER}
+    values = {name: value for name, value in fitted.some_draws(1)[0].items() if name != ORDER}
     if gaussian is not None:
         values |= {name: value for name, value in gaussian.estimate.items() if name in values}
     return World(
         design,
-        fit._program.model,
+        fitted.program.model,
         values,
         int(np.median(np.bincount(data.tasks.respondent))),
-        fit._program.layout,
+        fitted.program.layout,
         (People(dict(data.tasks.covariates), population_weights(data)),) if data.tasks.covariates else (),
         dict(data.tasks.categories),
-        f"Simulated from {'the first draw' if gaussian is None else 'the estimate'} of {fit._model_name}.",
+        f"Simulated from {source} of {fitted.program.model.name}.",
         outcome_kind(data.tasks).for_simulation,
     )
 

@@ -26,11 +26,14 @@ from bayespolicy.data.space import Distribution
 from bayespolicy.models.protocol import Model
 from bayespolicy.policy.penalties import KL, Penalty, at_strength, usual_strength
 from bayespolicy.quantities.arguments import refusing
+from bayespolicy.questions.constraints import Constraints
 from bayespolicy.questions.game import Game
-from bayespolicy.questions.goal import Goal, Opponent
-from bayespolicy.questions.options import outcome_sd
+from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.market import Market, Opponent
+from bayespolicy.questions.people import People
+from bayespolicy.questions.question import outcome_sd
 from bayespolicy.validation.cross_fitting import NOT_IN_FOLDS, few_tasks, fit_options, interval_columns
-from bayespolicy.validation.folds import Aim, Folds, learn_in_folds
+from bayespolicy.validation.folds import Folds, aim_of, learn_in_folds
 from bayespolicy.validation.held_out import ADVANTAGE, GAIN, VALUE, HeldOut
 
 if TYPE_CHECKING:
@@ -141,10 +144,12 @@ def tune(
     KL(0.05)
     """
     require_conjoint(data)
-    goal = Goal(opponent, allow, among, with_none, margin, budget, forbid, reference)
+    goal = Goal(
+        People(among), Market(opponent, with_none, margin), Constraints(allow, forbid, reference, budget)
+    )
     penalties = _penalties(penalty, strengths, outcome_sd(data) * goal.scale(data.design))
     prob = require_prob(prob)
-    aim = Aim(game, goal)
+    aim = aim_of(game, goal)
     found = learn_in_folds(data, model, penalties, aim, folds, seed, fit_options(fitting, "model"), progress)
     table = _path(found, game is not None, prob)
     criterion, gain = ("low", "gain") if game is None else ("advantage_low", "advantage")

@@ -8,6 +8,7 @@ import pytest
 
 import bayespolicy as bp
 from bayespolicy.display import report, sections
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.quantities.policies.supplement import _allowed_prices
 from bayespolicy.questions.goal import Goal
 from bayespolicy.results.supplement import sections_of
@@ -68,7 +69,7 @@ def test_the_figures_are_those_of_the_public_functions():
 def test_where_profiles_are_many_the_best_are_found_without_searching_the_draws(monkeypatch):
     best = bp.best_profiles(fitted(), 3)
     monkeypatch.setattr("bayespolicy.quantities.markets.ranking._MOST_LISTED", 100)
-    result = bp.Result(without_tables(plain()).tree, _fit=fitted())
+    result = bp.Result(without_tables(plain()).tree, _fit=fitted_of(fitted()))
     text = words(written(result))
     found = sections_of(result.tree)["best"].tables[""]
     factors = list(result.design.factors)
@@ -113,7 +114,7 @@ def test_a_refusal_costs_only_its_own_section(monkeypatch):
         raise bp.InputError("Rename it.")
 
     monkeypatch.setattr("bayespolicy.quantities.policies.supplement.amce", refuse)
-    text = words(written(bp.Result(without_tables(plain()).tree, _fit=fitted())))
+    text = words(written(bp.Result(without_tables(plain()).tree, _fit=fitted_of(fitted()))))
     assert text.count("This page lacks") == 1
     assert "lacks the factors' effects. Rename it." in text
 
@@ -167,9 +168,11 @@ def test_a_market_has_the_shares_and_profits_of_enumeration():
 @pytest.mark.slow
 def test_a_price_that_is_forbidden_or_over_the_budget_is_left_out():
     profile = {"price": "$2", "zoom": "Yes", "body": "Metal"}
-    forbidden = Goal(forbid=[{"price": ["$1"], "zoom": ["Yes"]}])
-    assert _allowed_prices(market.fitted(), forbidden, profile, "price") == [2, 4]
-    assert _allowed_prices(market.fitted(), Goal(budget=bp.Budget({"price": 1}, 3)), profile, "price") == [
+    forbidden = Goal.of({"forbid": [{"price": ["$1"], "zoom": ["Yes"]}]})
+    assert _allowed_prices(fitted_of(market.fitted()), forbidden, profile, "price") == [2, 4]
+    assert _allowed_prices(
+        fitted_of(market.fitted()), Goal.of({"budget": bp.Budget({"price": 1}, 3)}), profile, "price"
+    ) == [
         1,
         2,
     ]

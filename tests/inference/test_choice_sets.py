@@ -209,7 +209,7 @@ def test_hmc_and_svi_see_the_programs_own_posterior(model, data, held, monkeypat
 @pytest.mark.slow
 def test_laplace_gives_a_users_logit_the_same_sandwich_on_ties():
     ours, theirs = (
-        quiet_fit(tied(study(respondents=60)), model, method="laplace")._posterior.gaussian
+        quiet_fit(tied(study(respondents=60)), model, method="laplace")._fitted.posterior.gaussian
         for model in (plain, Logit("none"))
     )
     np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=3e-6)
@@ -230,16 +230,16 @@ def test_the_transformer_is_trained_on_the_same_likelihood(data, monkeypatch):
 
 @pytest.mark.arviz
 @pytest.mark.parametrize(
-    ("make", "version"),
+    "make",
     [
-        (lambda: replace(study(), _repeats=np.ones((1000, 2), dtype=int)), 1),
-        (lambda: tied(study()), 2),
-        (lambda: partial(study()), 2),
-        (lambda: ranked()[2], 2),
+        lambda: replace(study(), _repeats=np.ones((1000, 2), dtype=int)),
+        lambda: tied(study()),
+        lambda: partial(study()),
+        lambda: ranked()[2],
     ],
     ids=["repeats", "ties", "partial", "ranking"],
 )
-def test_a_saved_study_opens_whole_in_the_oldest_format_that_holds_it(make, version, tmp_path):
+def test_a_saved_study_opens_whole_in_the_current_format(make, tmp_path):
     data = make()
     quiet_fit(data, Logit("none"), draws=4).save(tmp_path / "fit.nc")
     loaded = bp.load(tmp_path / "fit.nc").data
@@ -249,7 +249,7 @@ def test_a_saved_study_opens_whole_in_the_oldest_format_that_holds_it(make, vers
         *([*jax.tree.leaves(d.tasks), d.tasks.available, d.outcome, repeats_of(d)] for d in (loaded, data))
     )
     with xr.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
-        assert file.attrs["format_version"] == version
+        assert file.attrs["format_version"] == 4
 
 
 FOUR = bp.Design({factor: ["0", "1", "2"] for factor in "abcd"})

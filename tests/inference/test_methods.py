@@ -110,7 +110,7 @@ def test_a_regression_by_other_methods_agrees_with_laplace(method):
 def test_laplace_gives_a_users_logit_what_it_gives_the_built_in_one(covariance):
     data = weighted(study(differing, 60)).take(np.arange(300) % 7 > 0)
     ours, theirs = (
-        quiet_fit(data, model, method="laplace", covariance=covariance)._posterior.gaussian
+        quiet_fit(data, model, method="laplace", covariance=covariance)._fitted.posterior.gaussian
         for model in (plain, Logit("none"))
     )
     assert ours.name == theirs.name
@@ -163,7 +163,7 @@ def test_robust_draws_of_any_program_have_the_sandwichs_spread(program, method, 
     data = weighted(study(differing, 400, 12))
     fit = quiet_fit(data, program, method=method, draws=2000)
     sandwich, naive = (
-        np.sqrt(np.diag(quiet_fit(data, Logit("none"), covariance=c)._posterior.gaussian.covariance))
+        np.sqrt(np.diag(quiet_fit(data, Logit("none"), covariance=c)._fitted.posterior.gaussian.covariance))
         for c in ("auto", "model")
     )
     assert fit.robust

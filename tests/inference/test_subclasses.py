@@ -44,8 +44,8 @@ def test_one_that_overrides_the_program_is_fitted_and_saved_as_a_users_program(t
     fit = quiet_fit(data, Mirrored("none"), method="laplace", covariance="model", draws=20)
     parent = quiet_fit(data, Linear("none"), draws=20)
     np.testing.assert_allclose(
-        fit._posterior.gaussian.estimate["mirrored"],
-        -parent._posterior.gaussian.estimate["main_raw"],
+        fit._fitted.posterior.gaussian.estimate["mirrored"],
+        -parent._fitted.posterior.gaussian.estimate["main_raw"],
         atol=1e-6,
     )
     fit.save(tmp_path / "fit.nc")

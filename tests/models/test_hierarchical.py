@@ -97,7 +97,7 @@ def test_a_respondents_likelihood_integrates_their_own_variables_out():
         for mean, sd in zip(draws["mean"][0], draws["sd"][0], strict=True)
     ]
     np.testing.assert_allclose(
-        log_likelihood(fit._program, fit._posterior, data, "respondent")[0], exact, atol=0.02
+        log_likelihood(fit._fitted.program, fit._fitted.posterior, data, "respondent")[0], exact, atol=0.02
     )
     without = bp.Fit.from_draws(random_intercept, data, draws)
     np.testing.assert_allclose(without.predict(data), draws["mean"].mean(), atol=1e-9)

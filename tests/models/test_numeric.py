@@ -127,7 +127,7 @@ def test_a_saved_fit_keeps_the_exact_values_and_an_older_release_refuses_it(fit,
     np.testing.assert_array_equal(loaded.data.tasks.numeric["price"], fit.data.tasks.numeric["price"])
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     with xr.open_datatree(tmp_path / "fit.nc") as tree:
-        assert tree.attrs["format_version"] == 3
+        assert tree.attrs["format_version"] == 4
 
 
 def test_a_fit_keeps_its_slope_when_simulated_under_other_probabilities(fit):

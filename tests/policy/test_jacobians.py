@@ -10,7 +10,7 @@ import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.policy.sensitivity import Pullback
 from bayespolicy.policy.solvers.closed_form import closed_form
-from bayespolicy.uncertainty.predictions import Predictor
+from bayespolicy.uncertainty.predictions import MeanPredictor
 from tests.support import case, rating_model, solve_case, spread_draws, study
 
 SPEC = case("average_kl")
@@ -74,7 +74,7 @@ def test_unrolled_matches_implicit(name):
 @pytest.mark.parametrize("name", ["average_kl", "game_closed"])
 @pytest.mark.parametrize("most_rows", [0, 11])
 def test_a_jacobian_taken_in_groups_gives_the_exact_standard_errors(monkeypatch, name, most_rows):
-    whole, sizes = Predictor.pullback, []
+    whole, sizes = MeanPredictor.pullback, []
 
     def in_groups(*arguments):
         def influence(partials):
@@ -83,7 +83,7 @@ def test_a_jacobian_taken_in_groups_gives_the_exact_standard_errors(monkeypatch,
 
         return Pullback(influence, most_rows)
 
-    monkeypatch.setattr(Predictor, "pullback", in_groups)
+    monkeypatch.setattr(MeanPredictor, "pullback", in_groups)
     expected, result = case(name)["expected"], solve_case(name)
     assert max(sizes) <= max(most_rows, 2)
     for quantity in {"policy", "nominee"} & set(expected):

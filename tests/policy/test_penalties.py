@@ -12,10 +12,10 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import bayespolicy as bp
+from bayespolicy._records import from_json, to_json
 from bayespolicy.data.design import space_of
 from bayespolicy.policy.penalties import Penalty, block_total
 from bayespolicy.policy.problem import Geometry, members_of
-from bayespolicy.policy.solvers.settings import BaseSolver
 from tests import support
 from tests.validation import known
 
@@ -103,7 +103,7 @@ def test_a_subclass_gives_the_same_answer():
     expected = support.solve_case("average_kl")
     np.testing.assert_allclose(result.summary(), expected.summary(), atol=1e-12)
     assert result.diagnostics["mean_field_gap"] == pytest.approx(expected.diagnostics["mean_field_gap"])
-    assert Penalty._from_saved(result.settings["penalty"]) == Mild()
+    assert from_json(result.tree.attrs["question"]).options.penalty == Mild()
 
 
 @pytest.mark.parametrize("penalty", [bp.KL(1), bp.L2(1), ChiSquared(1)], ids=repr)
@@ -134,13 +134,4 @@ class Weighted(bp.L2):
     ids=repr,
 )
 def test_the_saved_form_restores_a_setting(setting):
-    base = Penalty if isinstance(setting, Penalty) else BaseSolver
-    assert base._from_saved(setting._saved()) == setting
-
-
-def test_a_saved_form_is_read_and_never_run():
-    assert BaseSolver._from_saved("Solver(steps=np.int64(50), tolerance=1e-09)") == bp.Solver(50)
-    with pytest.raises(bp.InputError, match="cannot be read"):
-        Penalty._from_saved("KL(abs(-1))")
-    with pytest.raises(bp.InputError, match="import that class"):
-        Penalty._from_saved("Hellinger(0.1)")
+    assert from_json(to_json(setting)) == setting

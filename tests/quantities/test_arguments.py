@@ -40,13 +40,12 @@ def test_an_analysis_can_still_be_sent_to_another_process():
     assert pickle.loads(pickle.dumps(partial(bp.optimize))).func is bp.optimize
 
 
-def test_a_game_without_rules_is_saved_as_the_first_release_saved_it():
+def test_a_games_settings_leave_out_rules_that_it_does_not_have():
     result = support.solve_case("game_no_primary")
     assert list(result.settings["game"]["first"]) == ["name", "allow", "primary"]
-    assert result.tree.attrs["format_version"] == 1
 
 
 def test_a_result_in_place_of_a_policy_is_named_and_not_printed():
     result = support.solve_case("average_kl")
     with pytest.raises(bp.InputError, match=r"not a Result\. Pass its `\.policy\(\)`\.$"):
-        bp.evaluate(result._fit, result)
+        bp.evaluate(support.case_fit("average_kl"), result)

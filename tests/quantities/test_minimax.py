@@ -139,17 +139,16 @@ def test_a_cyclic_game_converges_at_small_strengths(strength):
     assert result.diagnostics["equilibrium"]
 
 
-def test_draws_that_come_in_small_chunks_are_still_sampled_for_deviations_throughout(monkeypatch):
-    monkeypatch.setattr("bayespolicy.uncertainty.predictions._CHUNK", 1)  # 50 draws at a time
+def test_draws_that_come_in_several_chunks_are_still_sampled_for_deviations_throughout():
     draws = spread_draws(SPEC["main"], SPEC["main_sd"], pair=SPEC["pair"])
-    draws = {name: np.resize(values, (1, 600, *values.shape[2:])) for name, values in draws.items()}
+    draws = {name: np.resize(values, (1, 1200, *values.shape[2:])) for name, values in draws.items()}
     fit = bp.Fit.from_draws(utility_model, study(DESIGN, SPEC["groups"]), draws)
     gains = (
         bp.minimax(fit, GAME, PENALTY).tree["sample_stats"]["restricted_exploitability"].to_numpy().ravel()
     )
     searched = np.flatnonzero(np.isfinite(gains))
-    assert 600 / 20 <= len(searched) <= 600 / 4
-    assert searched[0] < 50 < 500 <= searched[-1]
+    assert 1200 / 20 <= len(searched) <= 1200 / 4
+    assert searched[0] < 50 < 1100 <= searched[-1]
     assert gains[searched].max() < 1e-9
 
 
@@ -172,21 +171,20 @@ def whole_profiles(onehot):
 
 
 @pytest.mark.slow
-def test_one_late_draw_with_no_equilibrium_has_every_draw_searched(monkeypatch):
+def test_one_late_draw_with_no_equilibrium_has_every_draw_searched():
     def model(tasks, outcome=None):
         x = whole_profiles(tasks.onehot)
         scale = numpyro.sample("scale", dist.HalfNormal(1))
         observe(tasks, scale * jnp.sum((x[:, 0] @ CYCLE) * x[:, 1], axis=-1), outcome)
 
-    monkeypatch.setattr("bayespolicy.uncertainty.predictions._CHUNK", 1)  # 50 draws at a time
-    scales = np.linspace(1e-4, 2e-4, 300)
-    scales[268] = 1
+    scales = np.linspace(1e-4, 2e-4, 1100)  # more than one chunk
+    scales[1068] = 1
     fit = bp.Fit.from_draws(model, study(TWO_BY_TWO), {"scale": scales[None]})
     with warnings.catch_warnings(action="ignore"):
         result = bp.minimax(fit, bp.Game(bp.Player("A"), bp.Player("B")), bp.KL(0.005))
     gains = result.tree["sample_stats"]["restricted_exploitability"].to_numpy().ravel()
     assert result.diagnostics["equilibrium"]
-    assert np.flatnonzero(~(gains < 1e-6)).tolist() == [268]
+    assert np.flatnonzero(~(gains < 1e-6)).tolist() == [1068]
     assert "no_equilibrium_in_draws" in [warning.code for warning in result.warnings]
 
 

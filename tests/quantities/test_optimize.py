@@ -296,7 +296,8 @@ def test_reordering_levels_reorders_the_answer(order, strength):
     draws = {"main": DRAWS["main"][..., index], "pair": DRAWS["pair"][..., index, :][..., index]}
     fit = case_fit("average_kl")
     moved = bp.optimize(
-        bp.Fit(fit._program, fit.data, replace(fit._posterior, draws=draws), "", False, 0), bp.KL(strength)
+        bp.Fit(fit._fitted.program, fit.data, replace(fit._fitted.posterior, draws=draws), "", False, 0),
+        bp.KL(strength),
     )
     np.testing.assert_allclose(
         moved.summary(), bp.optimize(fit, bp.KL(strength)).summary().iloc[index], atol=1e-7

@@ -91,7 +91,7 @@ def test_assignment_by_covariates_serves_the_people_assigned(classes):
     result = bp.optimize(classes, bp.KL(STRENGTH), by="cluster", assign="covariates")
     assert_agrees(result, answer, np.append(WORTHS, SECOND))
     assert "assigned by covariates" in str(result)
-    assert result.tree.attrs["format_version"] == 3  # an older release would take it for the true clusters
+    assert result.tree.attrs["format_version"] == 4  # an older release would take it for the true clusters
 
 
 def test_what_has_no_meaning_is_refused(by_group, classes):

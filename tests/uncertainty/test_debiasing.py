@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 
 import bayespolicy as bp
 from bayespolicy.inference.predictive import unshrunk
-from bayespolicy.inference.predictive.one_step import unshrinker
+from bayespolicy.inference.predictive.one_step import one_step_estimator
 from tests import literal
 
 DESIGN = bp.Design({"a": ["x", "y", "z"], "b": ["p", "q"]})
@@ -95,7 +95,7 @@ def test_tasks_that_recur_count_as_if_each_were_predicted():
     def debiased():
         return bp.optimize(bp.Fit.from_draws(model, data, draws), bp.KL(0.05)).summary("debiased")
 
-    program = bp.Fit.from_draws(model, data, draws)._program
+    program = bp.Fit.from_draws(model, data, draws)._fitted.program
     assert 6**3 < len(unshrunk.distinct_tasks(program, data.tasks)[0]) <= 2 * 6**3
     with mock.patch.object(unshrunk, "distinct_tasks", return_value=(np.arange(data.n_tasks),) * 2):
         each = debiased()
@@ -121,7 +121,9 @@ def test_the_one_step_variance_is_the_clustered_one_with_weights(ratings):
     weights = np.repeat(np.random.default_rng(0).uniform(0.3, 1.7, 100), 3)
     data = replace(ratings, weights=weights / weights.mean())
     fit = bp.fit(data, rated(100.0), method="laplace", covariance="cluster", draws=8)
-    found = unshrinker(fit._program, fit._posterior, data, fit.robust)(np.eye(4), np.eye(4))
+    found = one_step_estimator(fit._fitted.program, fit._fitted.posterior, data, fit.robust)(
+        np.eye(4), np.eye(4)
+    )
     model = sm.WLS(data.outcome, sm.add_constant(columns(data.tasks)), data.weights)
     options = {"groups": data.tasks.respondent, "use_correction": False}
     right = model.fit(cov_type="cluster", cov_kwds=options).cov_params() * 100 / 99
@@ -221,6 +223,6 @@ def test_a_posterior_along_a_curve_gives_the_value_at_the_maximum_of_the_likelih
     row = result.summary("debiased").loc["value"]
     assert row["estimate"] + row["optimism"] == pytest.approx(value, abs=0.3 * row["se"])
     plain = result.summary("value").loc["recommended"]
-    assert fit._structure.link.learned
+    assert fit._fitted.structure.link.learned
     assert plain["estimate"] == pytest.approx(plain["posterior_mean"], abs=0.2 * plain["posterior_sd"])
     assert plain["delta_se"] == pytest.approx(row["se"], rel=0.15)

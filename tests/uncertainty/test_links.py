@@ -17,11 +17,13 @@ from bayespolicy._compile import jit
 from bayespolicy._interpolation import interpolated, pieces
 from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.policy.contest import value
-from bayespolicy.questions.game import game_question
-from bayespolicy.questions.question import against_opponent
-from bayespolicy.uncertainty.engine import computing, integrator_for
-from bayespolicy.uncertainty.integration import EXACT, MOMENTS, NODES
+from bayespolicy.questions.elections import game_question
+from bayespolicy.questions.goal import Goal
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.integration import Integrator
+from bayespolicy.uncertainty.plans import EXACT, MOMENTS, NODES
 from tests import literal, support
 
 DESIGN = bp.Design({name: list("xyz"[: 2 + i % 2]) for i, name in enumerate("abcdefg")})
@@ -107,9 +109,9 @@ def valued(fit, question, plan):
     def under(rule, contest, predictions):
         return value(rule, contest, rule.prepare(contest, predictions), policies)
 
-    with computing(fit):
-        setup = integrator_for(fit, question).setup(plan._replace(linked=True), [policies])
-        return float(jit(under)(setup.rule, question.contest, setup.predictor.estimate()))
+    with computing(fitted_of(fit)):
+        setup = Integrator(fitted_of(fit), question).setup(plan._replace(linked=True), [policies])
+        return float(jit(under)(setup.rule, question.contest, setup.predictor.estimate))
 
 
 def test_interpolation_is_exact_for_a_quintic_and_level_past_the_ends():
@@ -140,7 +142,7 @@ def test_the_value_of_a_pair_is_that_of_enumeration(family, plan, tolerance):
     fit = fitted(family)
     wins = duels(family, list(SHARES.values()))
     expected = literal.joint(X, POLICIES[0]) @ wins @ literal.joint(X, REFERENCE)
-    found = valued(fit, against_opponent(fit, REFERENCE, None, None), plan)
+    found = valued(fit, Goal().question(fitted_of(fit)), plan)
     assert found == pytest.approx(expected, abs=tolerance)
 
 
@@ -148,7 +150,7 @@ def test_the_profit_against_one_rival_is_that_of_enumeration():
     fit = fitted(lapse_and_lean)
     margin = np.linspace(0, 0.3, 17)
     rival = Products.at(DESIGN, np.array([[0, 0, 0, 0, 0, 1, 1]], dtype=np.int32))
-    question = against_opponent(fit, REFERENCE, None, None)
+    question = Goal().question(fitted_of(fit))
     contest = replace(question.contest, opponents=0, rivals=1, margin=margin)
     shares = duels(lapse_and_lean, list(SHARES.values()))[:, 3]
     found = valued(fit, replace(question, contest=contest, rivals=rival), MOMENTS)
@@ -169,14 +171,14 @@ def test_a_link_may_differ_by_latent_class_and_by_respondent():
     fit = bp.Fit.from_draws(model, fitted(probit).data, support.spread_draws(MAIN, 0.01, pair=PAIR))
     wins = 0.1 + 0.8 * special.ndtr((UTILITY[:, :, None] - UTILITY[:, None]) / np.hypot(1, 0.5))
     expected = list(SHARES.values()) @ (wins @ literal.joint(X, REFERENCE) @ literal.joint(X, POLICIES[0]))
-    found = valued(fit, against_opponent(fit, REFERENCE, None, None), MOMENTS)
+    found = valued(fit, Goal().question(fitted_of(fit)), MOMENTS)
     assert found == pytest.approx(expected, abs=1e-3)  # the respondents are a sample
 
 
 def test_the_mean_of_an_ordinal_rating_is_that_of_enumeration():
     fit = fitted(ordinal)
     ratings = list(SHARES.values()) @ special.expit(UTILITY[..., None] - CUTS).sum(axis=-1)
-    found = valued(fit, against_opponent(fit, REFERENCE, None, None), MOMENTS)
+    found = valued(fit, Goal().question(fitted_of(fit)), MOMENTS)
     assert found == pytest.approx(literal.joint(X, POLICIES[0]) @ ratings, abs=1e-4)
 
 
@@ -193,7 +195,7 @@ def test_the_value_of_a_game_is_that_of_enumeration(plan, tolerance):
         entrant = literal.joint(X, policy)
         nominees.append(entrant * (wins @ field) + field * (wins @ entrant))
     expected = nominees[0] @ duels(lapse_and_lean, list(SHARES.values())) @ nominees[1]
-    question, _ = game_question(fit, bp.Game(first, second, voters="group"))
+    question = game_question(fitted_of(fit), bp.Game(first, second, voters="group"))
     assert valued(fit, question, plan) == pytest.approx(expected, abs=tolerance)
 
 
@@ -219,7 +221,7 @@ def test_a_probits_policy_is_that_of_enumeration_and_its_error_that_of_finite_di
 
 @pytest.mark.parametrize("family", [two_indices, kinked])
 def test_no_link_is_claimed_for_a_program_that_has_no_smooth_one(family):
-    assert fitted(family)._structure.link is None
+    assert fitted(family)._fitted.structure.link is None
 
 
 def test_no_link_is_claimed_if_its_mean_over_draws_would_be_another_model():
@@ -230,7 +232,7 @@ def test_no_link_is_claimed_if_its_mean_over_draws_would_be_another_model():
 
     signs = np.resize([1.0, -1.0], (1, 8))
     draws = {"sign": signs, "main": signs[..., None, None] * MAIN, "pair": signs[..., None, None] * PAIR}
-    assert bp.Fit.from_draws(model, fitted(probit).data, draws)._structure.link is None
+    assert bp.Fit.from_draws(model, fitted(probit).data, draws)._fitted.structure.link is None
 
 
 def test_a_link_is_kept_when_the_part_worths_are_large_and_uncertain():
@@ -240,4 +242,4 @@ def test_a_link_is_kept_when_the_part_worths_are_large_and_uncertain():
 
     main = 5 * MAIN + np.random.default_rng(0).normal(0, 0.8, (1, 8, *MAIN.shape))
     draws = {"main": main, "pair": np.broadcast_to(PAIR, (1, 8, *PAIR.shape))}
-    assert bp.Fit.from_draws(model, fitted(probit).data, draws)._structure.link.pairs == "shared"
+    assert bp.Fit.from_draws(model, fitted(probit).data, draws)._fitted.structure.link.pairs == "shared"

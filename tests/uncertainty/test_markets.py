@@ -13,13 +13,15 @@ from scipy.special import softmax
 
 import bayespolicy as bp
 from bayespolicy._compile import jit
-from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.policy.contest import value
+from bayespolicy.quantities.policies.diagnostics import solve
+from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.options import Options
-from bayespolicy.questions.question import against_opponent
-from bayespolicy.uncertainty.engine import computing, integrator_for, solve_question
-from bayespolicy.uncertainty.integration import EXACT, MOMENTS, NODES
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.integration import Integrator
+from bayespolicy.uncertainty.plans import EXACT, MOMENTS, NODES
 from tests import literal, support
 
 PRICES = np.array([1.0, 2.0, 4.0])
@@ -57,7 +59,7 @@ def fitted(context):
 
 
 def asked(fit, rivals, none):
-    question = against_opponent(fit, space_of(DESIGN).cell_probabilities, None, None)
+    question = Goal().question(fitted_of(fit))
     contest = replace(question.contest, opponents=0, rivals=rivals, none=none, margin=MARGIN)
     products = Products(RIVALS.levels[:rivals], RIVALS.exact[:rivals])
     return replace(question, contest=contest, rivals=products)
@@ -78,9 +80,9 @@ def profits(rivals, none, context):
 
 
 def valued(fit, question, plan):
-    with computing(fit):
-        setup = integrator_for(fit, question).setup(plan, [POLICY[None]])
-        state = jit(setup.rule.prepare)(question.contest, setup.predictor.estimate())
+    with computing(fitted_of(fit)):
+        setup = Integrator(fitted_of(fit), question).setup(plan, [POLICY[None]])
+        state = jit(setup.rule.prepare)(question.contest, setup.predictor.estimate)
         return float(jit(value)(setup.rule, question.contest, state, POLICY[None]))
 
 
@@ -107,17 +109,19 @@ def test_the_most_profitable_policy_and_its_payoffs_are_those_of_enumeration(int
     fit = fitted(0)
     payoff = profits(3, True, 0)
     expected, _ = literal.best_policy(DESIGN, payoff, 0.2)
-    with computing(fit):
-        options = Options(bp.KL(0.2), integration=integration, progress=False)
-        solved = solve_question(fit, asked(fit, 3, True), options, "")
+    options = Options(bp.KL(0.2), integration=integration)
+    answer, _ = solve(fitted_of(fit), asked(fit, 3, True), options, "", progress=False)
+    solved = answer.point
     np.testing.assert_allclose(solved.point.policies[0], expected, atol=tolerance)
-    profiles = np.asarray(solved.profiles.setup.profile_sum.support(0).onehot)
+    with computing(fitted_of(fit)):
+        view = solved.profiles
+    profiles = np.asarray(view.setup.profile_sum.support(0).onehot)
     gains = payoff[(profiles @ X.T).argmax(axis=1)] - literal.joint(X, solved.point.policies[0]) @ payoff
-    np.testing.assert_allclose(solved.profiles.payoffs[0], gains, atol=tolerance)
+    np.testing.assert_allclose(view.payoffs[0], gains, atol=tolerance)
 
 
 @pytest.mark.parametrize(("rivals", "none"), [(3, True), (2, False)])
 def test_a_program_without_a_utility_is_refused_another_market_than_the_studys(rivals, none):
     fit = fitted(1)
     with pytest.raises(bp.InputError, match="3 profiles, with 'none'"):
-        integrator_for(fit, asked(fit, rivals, none))
+        Integrator(fitted_of(fit), asked(fit, rivals, none))

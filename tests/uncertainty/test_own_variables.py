@@ -10,11 +10,12 @@ import pytest
 from scipy.special import expit
 
 import bayespolicy as bp
-from bayespolicy.data.design import space_of
+from bayespolicy.inference.fit import fitted_of
+from bayespolicy.quantities.policies.diagnostics import solve
 from bayespolicy.quantities.policies.solution import solve_estimate
+from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.options import Options
-from bayespolicy.questions.question import against_opponent
-from bayespolicy.uncertainty.engine import computing, solve_question
+from bayespolicy.uncertainty.engine import computing
 from tests import literal
 from tests.support import observe, study
 from tests.validation import known
@@ -130,15 +131,14 @@ def test_a_sample_of_respondents_is_reweighted_to_stand_for_all():
     spread = np.linalg.norm(differences @ loadings.T, axis=-1)
     wins = expit((differences @ (5 * MAIN))[..., None] + spread[..., None] * points) @ weights / weights.sum()
     policy, value = literal.best_policy(known.DESIGN, wins.mean(axis=1), 0.1, starts=2)
-    with computing(fit):
-        question = against_opponent(fit, space_of(known.DESIGN).cell_probabilities, None, None)
-        solved = solve_question(fit, question, Options(bp.KL(0.1), progress=False), "")
-    diagnostics = solved.answer.diagnostics
+    question = Goal().question(fitted_of(fit))
+    answer, kept = solve(fitted_of(fit), question, Options(bp.KL(0.1)), "", progress=False)
+    solved, diagnostics = answer.point, kept.diagnostics
     assert solved.point.setup.plan.multipliers is not None
     error = np.abs(solved.point.policies[0] - policy).max()
     assert error < diagnostics["policy_integration_error"]
     assert abs(solved.delta.outputs.values.optimum - value) < diagnostics["integration_error"]
-    with computing(fit):
+    with computing(fitted_of(fit)):
         plain = solved.integrator.setup(solved.point.setup.plan.with_kinds(1024), for_draws=True)
-        larger = solve_estimate(plain, plain.predictor.estimate(), Options(bp.KL(0.1)), None)
+        larger = solve_estimate(plain, plain.predictor.estimate, Options(bp.KL(0.1)), None)
     assert error < np.abs(larger.policies[0] - policy).max()

@@ -8,9 +8,11 @@ from scipy.special import expit
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.policy.solvers.search import Search
-from bayespolicy.questions.question import against_opponent
-from bayespolicy.uncertainty.engine import value_policy
+from bayespolicy.quantities.evaluate import PolicyValue
+from bayespolicy.questions.goal import Goal
+from bayespolicy.uncertainty.engine import estimate
 from tests import literal
 from tests.support import case, case_fit, utility_model
 from tests.validation import known
@@ -23,8 +25,8 @@ def test_cells_means_match_enumeration_with_no_solver(monkeypatch):
     fit = case_fit("average_kl")
     design = fit.data.design
     cells = space_of(design).distribution({"priority": {"Health": 0.25, "Crime": 0.75}})
-    question = against_opponent(fit, space_of(design).cell_probabilities, None, None)
-    found = value_policy(fit, question, cells, "", False, np.eye(13))
+    question = Goal().question(fitted_of(fit))
+    found = estimate(PolicyValue(fitted_of(fit), question, cells, np.eye(13)), "", False).estimates[1:]
     x = literal.profiles(design)
     blocks = space_of(design).cell_blocks @ space_of(design).cell_blocks.T
     given = np.array([literal.joint(x, policy) for policy in np.where(blocks, np.eye(13), cells)])
@@ -36,9 +38,9 @@ def test_cells_means_match_enumeration_with_no_solver(monkeypatch):
         )
 
     draws = [means(main) for main in fit.draws["main"][0]]
-    np.testing.assert_allclose(found.estimate.contrasts, means(SPEC["main"]), atol=1e-9)
-    np.testing.assert_allclose(found.draws.contrasts, draws, atol=1e-9)
-    np.testing.assert_allclose(found.se.contrasts, np.std(draws, axis=0, ddof=1), rtol=5e-3)
+    np.testing.assert_allclose(found.value, means(SPEC["main"]), atol=1e-9)
+    np.testing.assert_allclose(found.draws, draws, atol=1e-9)
+    np.testing.assert_allclose(found.se, np.std(draws, axis=0, ddof=1), rtol=5e-3)
 
 
 def test_a_failed_draw_is_counted_and_left_out():

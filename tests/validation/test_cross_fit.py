@@ -11,7 +11,7 @@ import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.programs.structure import Structure
 from bayespolicy.questions.goal import Goal
-from bayespolicy.validation.folds import Aim, learn_in_folds
+from bayespolicy.validation.folds import learn_in_folds
 from bayespolicy.validation.held_out import GAIN, VALUE, HeldOut, Learned, Sample
 from bayespolicy.validation.importance import Side, density_ratio
 from tests.validation import known
@@ -27,7 +27,7 @@ RESTRICTED = bp.Design(
 
 
 def folds_of(data, model=MODEL, game=None, opponent=None, allow=None, among=None):
-    aim = Aim(game, Goal(opponent, allow, among))
+    aim = game or Goal.of({"opponent": opponent, "allow": allow, "among": among})
     return learn_in_folds(data, model, [PENALTY], aim, 3, 0, {}, False)
 
 

@@ -11,7 +11,7 @@ from scipy.special import softmax
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.questions.goal import Goal
-from bayespolicy.validation.folds import Aim, learn_in_folds
+from bayespolicy.validation.folds import learn_in_folds
 from bayespolicy.validation.importance import FixedSide
 from tests.validation import known
 
@@ -38,7 +38,7 @@ def test_the_held_out_profit_is_that_of_the_learned_policies(rivals):
     data = study(alternatives=1 + len(rivals or [0]))
     options = CONSTRAINED | {"opponent": rivals and table_of(rivals)}
     table = bp.cross_fit(data, MODEL, bp.KL(0.3), folds=3, **options)
-    folds = learn_in_folds(data, MODEL, [bp.KL(0.3)], Aim(goal=Goal(**options)), 3, 0, {}, False)
+    folds = learn_in_folds(data, MODEL, [bp.KL(0.3)], Goal.of(options), 3, 0, {}, False)
     policy = np.mean([fold.policies[0] for fold in folds.learned[0]], axis=0)
     assert policy[1] == 0
     assert policy[[2, 5]].sum() == pytest.approx(0.45)

@@ -22,7 +22,6 @@ References
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg
@@ -59,26 +58,23 @@ class OneStep(NamedTuple):
     from_answers: float  # the share of the fitted outputs' variance that another sample would show
 
 
-Unshrink = Callable[[np.ndarray, np.ndarray], OneStep]  # of the functions' and the fitted outputs' influence
+OneStepEstimator = Callable[
+    [np.ndarray, np.ndarray], OneStep
+]  # of the functions' and the fitted outputs' influence
 
 
-_KEPT: WeakKeyDictionary[Posterior, Unshrink | str] = WeakKeyDictionary()
+def one_step_estimator(
+    program: Program, posterior: Posterior, data: Conjoint, robust: bool
+) -> OneStepEstimator | str:
+    """The one-step estimator of a fit, or why it has none."""
+    gaussian = posterior.gaussian
+    return _from_gaussian(gaussian) if gaussian else _from_draws(program, posterior, data, robust)
 
 
-def unshrinker(program: Program, posterior: Posterior, data: Conjoint, robust: bool) -> Unshrink | str:
-    """The one-step estimator of a fit, or why it has none. Its costly part is done once for each fit."""
-    if posterior not in _KEPT:
-        gaussian = posterior.gaussian
-        _KEPT[posterior] = (
-            _from_gaussian(gaussian) if gaussian else _from_draws(program, posterior, data, robust)
-        )
-    return _KEPT[posterior]
-
-
-def _from_gaussian(gaussian: Gaussian) -> Unshrink | str:
+def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
     """From the fit's own matrices, if it kept them. ``B`` follows from ``Σ = A⁻¹ (B + Λ) A⁻¹``."""
     if gaussian.information is None:
-        return "the fit was saved by an earlier release. Fit the model again"
+        return "the saved fit does not hold its information matrix. Fit the model again"
     likelihood, prior, score = gaussian.information
     prior = scipy.sparse.diags_array(prior) if prior.ndim == 1 else prior
     precision = likelihood + prior
@@ -93,7 +89,7 @@ def _from_gaussian(gaussian: Gaussian) -> Unshrink | str:
     def times_precision(columns: np.ndarray) -> np.ndarray:
         return likelihood @ columns + prior @ columns
 
-    def unshrink(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
+    def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
         z = scipy.linalg.cho_solve(ridged, functions.T, check_finite=False)
         pulled = times_precision(z)
         filled = times_precision(gaussian.covariance @ pulled) - prior @ z  # Bz
@@ -105,10 +101,12 @@ def _from_gaussian(gaussian: Gaussian) -> Unshrink | str:
             score @ z, variance, left / np.maximum(variance, 1e-300), moved.T @ filled, float(share)
         )
 
-    return unshrink
+    return one_step
 
 
-def _from_draws(program: Program, posterior: Posterior, data: Conjoint, robust: bool) -> Unshrink | str:
+def _from_draws(
+    program: Program, posterior: Posterior, data: Conjoint, robust: bool
+) -> OneStepEstimator | str:
     """From the draws' predictions, if there are enough to span the model."""
     sites = shared_draws(program, posterior.flat())
     rows = usable_draws(sites)
@@ -151,7 +149,7 @@ def _from_draws(program: Program, posterior: Posterior, data: Conjoint, robust: 
         variance = np.sum(z * (products @ z), axis=0) + left
         return z, variance, left / np.maximum(variance, 1e-300)
 
-    def unshrink(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
+    def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
         z, variance, left = solved(functions, 1 / (spectrum + _RIDGE_OF_DRAWS))
         if program.continuous:
             z, variance, _ = solved(functions, spectrum / (spectrum**2 + _RIDGE_OF_RESPONDENTS**2))
@@ -162,7 +160,7 @@ def _from_draws(program: Program, posterior: Posterior, data: Conjoint, robust: 
         share = np.sum(moved**2 * np.minimum(spectrum, 1)) / max(np.sum(moved**2), 1e-300)
         return OneStep(step, variance, left, moved @ shared @ z, float(share))
 
-    return unshrink
+    return one_step
 
 
 def _tangent_regression(

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayespolicy._arrays import repeated, take
-from bayespolicy.policy.batches import batch_size, joined, map_rows
+from bayespolicy._arrays import batch_size, joined, repeated, take
+from bayespolicy.policy.batches import map_rows
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions, prepare, solve
 from bayespolicy.policy.penalties import block_total

@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from bayespolicy._errors import require_count, require_positive
-from bayespolicy.policy.saved import SavedSetting
+from bayespolicy.policy.setting import Setting
 from bayespolicy.policy.solvers.steps import ASCENT_DESCENT, MIRROR_ASCENT, MIRROR_PROX, Algorithm
 
 
 @dataclass(frozen=True, repr=False)
-class BaseSolver(SavedSetting):
+class BaseSolver(Setting):
     """Which algorithm to run, and how hard."""
 
     steps: int = 2000

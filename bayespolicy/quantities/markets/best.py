@@ -1,30 +1,34 @@
 """Which single profiles are best, and how sure that is."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, require_count, require_prob
+from bayespolicy._errors import InputError, WarningRecord, listing, require_count, require_prob
 from bayespolicy._progress import stage
-from bayespolicy.data.amounts import Budget, Margin, least_cost, level_amounts
+from bayespolicy.data.amounts import Budget, Margin, level_amounts
 from bayespolicy.data.design import space_of
-from bayespolicy.data.products import Products, includes_none, read_products
-from bayespolicy.data.restrictions import Forbidden, joint_factors, policy_reference, policy_rules, regrouped
-from bayespolicy.inference.fit import Fit, require_fit
-from bayespolicy.inference.intervals import interval_table
+from bayespolicy.data.products import Products
+from bayespolicy.data.restrictions import Forbidden, joint_factors, regrouped
+from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.markets.ranking import ProfileRanking, Ranked
 from bayespolicy.quantities.markets.search import Space
-from bayespolicy.quantities.markets.seating import count_profiles, market_of
+from bayespolicy.quantities.markets.seating import count_profiles, seating_for
 from bayespolicy.quantities.markets.shares import scaled_table
-from bayespolicy.quantities.markets.tables import recorded
 from bayespolicy.quantities.markets.values import Competition
-from bayespolicy.questions.goal import Goal, Opponent
+from bayespolicy.questions.constraints import Constraints
+from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.layouts import layout_warnings
+from bayespolicy.questions.market import Market, Opponent
+from bayespolicy.questions.people import People
+from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import computing
-from bayespolicy.uncertainty.functions import Simulator
+from bayespolicy.uncertainty.population import Respondents
 
 
 @refusing(
@@ -46,7 +50,7 @@ def best_profiles(
     with_none: bool | None = None,
     prob: float = 0.95,
     progress: bool = True,
-) -> pd.DataFrame:
+) -> EstimateTable:
     """The best single profiles, with each one's value and its probability of being the best of all.
 
     It enumerates the profiles where that is quick, and otherwise searches among them. The top value is the
@@ -84,44 +88,43 @@ def best_profiles(
     >>> list(best["party"]), best.attrs["method"]
     (['Blue', 'Blue', 'Blue'], 'enumerated')
     """
-    require_fit(fit)
+    fitted = fitted_of(fit)
     require_count("n", n)
     require_prob(prob)
-    goal = Goal(opponent, allow, among, with_none, margin, budget, forbid)
-    return profile_table(fit, goal, lambda ranking: ranking.best(n), prob, progress)
+    goal = Goal(People(among), Market(opponent, with_none, margin), Constraints(allow, forbid, budget=budget))
+    return profile_table(fitted, goal, lambda ranking: ranking.best(n), prob, progress)
 
 
 def profile_table(
-    fit: Fit, goal: Goal, rank: Callable[[ProfileRanking], Ranked], prob: float, progress: bool
-) -> pd.DataFrame:
+    fit: Fitted, goal: Goal, rank: Callable[[ProfileRanking], Ranked], prob: float, progress: bool
+) -> EstimateTable:
     """The table of `best_profiles`, from one way of ranking them. The goal's reference plays no part."""
-    margin = goal.margin
-    budget = goal.budget
-    rules = policy_rules(fit.data.design, goal.forbid)
-    design = regrouped(fit.data.design, rules)
-    reference = policy_reference(design, goal.allow, rules)
-    if budget is not None:
-        least_cost(budget, design, reference)
+    margin = goal.market.margin
+    constraints = replace(goal.constraints, reference=None)
+    design = constraints.own_design(fit.data.design)
+    reference = constraints.cells(design)
     if margin is not None:
         level_amounts(margin, design)  # a misspelt label is refused before the work starts
     with computing(fit), stage("Looking for the best profiles", progress):
-        competition = _competition(fit, goal.opponent, goal.among, goal.with_none)
-        ranked = rank(ProfileRanking(competition, Space(design, reference, budget, fit.seed), margin))
+        competition, warnings = _competition(fit, goal)
+        ranked = rank(
+            ProfileRanking(competition, Space(design, reference, constraints.budget, fit.seed), margin)
+        )
     index = pd.RangeIndex(1, len(ranked.levels) + 1, name="rank")
-    values = interval_table(index, *ranked.shares, prob, fit._program.link == "logit")
+    values = summary_of(ranked.shares, index, prob, fit.program.link == "logit")
     values = scaled_table(values, ranked.margins).assign(probability_best=ranked.probability_best)
     if clashes := [factor for factor in design.factors if factor in values.columns]:
         raise InputError(f"The factor {listing(clashes)} has the name of a column of the table. Rename it.")
     labels = {
         f: [design.levels[f][i] for i in ranked.levels[:, column]] for column, f in enumerate(design.factors)
     }
-    return recorded(
+    return reported(
         pd.DataFrame(labels, index).join(values),
-        fit,
+        ranked.shares.scaled(ranked.margins),
         "best_profiles",
         prob,
-        layout_warnings(competition.market.program, competition.size) + ranked.warnings,
-        value=fit._program.outcome.value_name if margin is None else "expected profit",
+        warnings + ranked.warnings,
+        value=fit.program.outcome.value_name if margin is None else "expected profit",
         method="enumerated" if ranked.enumerated else "searched",
         optimism=ranked.optimism,
         integration_error=ranked.integration_error,
@@ -129,31 +132,16 @@ def profile_table(
     )
 
 
-def _competition(
-    fit: Fit, opponent: Any, among: Mapping[str, Any] | None, with_none: bool | None
-) -> Competition:
-    program = fit._program
+def _competition(fit: Fitted, goal: Goal) -> tuple[Competition, list[WarningRecord]]:
+    opponent = goal.market.distribution
     design = regrouped(fit.data.design, joint_factors(opponent))
-    named = isinstance(opponent, pd.DataFrame)
-    opponents = 0 if named else program.layout.count(False) - 1
-    if opponent is not None and not (program.study_outcome.compares if named else opponents):
-        raise InputError(
-            "Each task of this study shows one profile, so there is no opponent. Leave `opponent` out."
-        )
-    none = includes_none(program.offers_none, with_none)
-    if with_none is None and not named:  # the market is then the study's usual task
-        none = True in program.layout
-    rivals = Products.at(design, np.zeros((0, len(design.factors)), dtype=np.int32))
-    if named:
-        rivals = read_products(fit.data.tasks, opponent, "opponent")
-    size = 1 + opponents + len(rivals.levels)
-    if size == 1 and not none and program.study_outcome.compares:
-        raise InputError("Without 'none' the profile would have nothing to beat. Leave `with_none` out.")
-    cells = space_of(design).distribution(None if named else opponent, what="opponent")
-    simulator = Simulator.of(fit, among)
-    return Competition(
-        simulator, market_of(fit, size, none, drawn_alike=not named), rivals, opponents, design, cells
-    )
+    met = goal.market.competitors(fit)
+    rivals = met.rivals or Products.at(design, np.zeros((0, len(design.factors)), dtype=np.int32))
+    cells = space_of(design).distribution(opponent, what="opponent")
+    respondents = Respondents(fit, [goal.people.electorate(fit)])
+    seating = seating_for(fit, met.size, met.none, drawn_alike=met.rivals is None)
+    competition = Competition(respondents, seating, rivals, met.opponents, design, cells)
+    return competition, met.warnings + layout_warnings(seating.program, met.size)
 
 
 def _note(ranked: Ranked, profiles: int) -> str:

@@ -16,29 +16,39 @@ Fieller (1954). Some problems in interval estimation. Journal of the Royal Stati
 175-185.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, repeated, take
-from bayespolicy._errors import InputError, WarningRecord
+from bayespolicy._arrays import Array, joined, n_rows, repeated, take
+from bayespolicy._errors import InputError
 from bayespolicy.data.design import space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
 from bayespolicy.quantities.markets.roots import nearest_roots
-from bayespolicy.quantities.markets.seating import MarketSurface, count_profiles, duel_of, weighted_profiles
-from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Estimated, Simulator
+from bayespolicy.quantities.markets.seating import (
+    MarketSurface,
+    count_profiles,
+    duel_seating,
+    weighted_profiles,
+)
+from bayespolicy.uncertainty.agreement import Compared
+from bayespolicy.uncertainty.estimates import Estimates
+from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Evaluation, SampleAverage
+from bayespolicy.uncertainty.population import Respondents, Sample
 from bayespolicy.uncertainty.predictions import Predictor
 
 _PROBED_RISES = (-20.0, -1.3, 0.7, 20.0)  # in standard deviations of the price, as all rises here
 _NEWTON_STEPS = 8
 _SETTLED = 1e-7
 _LISTED = 2**12  # the most rests of a profile that are listed
+_RUNS_FOR_A_ROOT = 16  # of the program, roughly
 
 
 class Comparison(NamedTuple):
@@ -48,16 +58,6 @@ class Comparison(NamedTuple):
     cells: np.ndarray  # [cell]: the distribution of the profiles that have the level
     baseline: int  # the level's index
     values: tuple[float, float] | None = None  # in place of the two levels, for a numeric factor
-
-
-class Willingness(NamedTuple):
-    """What was found for each comparison."""
-
-    amount: Estimated  # in the price's units; NaN where there is no root
-    price_effect: Estimated  # the mean slope of the logit
-    ignored: np.ndarray  # the program does not read the exact value of the factor that is compared
-    integration_error: float
-    warnings: list[WarningRecord]
 
 
 @jax.tree_util.register_dataclass
@@ -118,157 +118,163 @@ class Duels(MarketSurface):
         return 2 * len(self.weights) * len(self._seats(2))
 
 
-def find_willingness(simulator: Simulator, price: str, comparisons: Sequence[Comparison]) -> Willingness:
-    """Solve at the estimate and in every draw."""
-    design = simulator.fit.data.design
-    parameters = simulator.parameters
-    rests = [count_profiles(design, comparison.cells) for comparison in comparisons]
-    probed = _duels(simulator, price, comparisons, SIZES[0], SIZES[0], 0)
-    shape = _probe(simulator, probed, comparisons)
-    work = probed.work / len(probed.weights) * sum(rests) * parameters.size
-    listed = max(rests) <= _LISTED and work <= AFFORDABLE / (1 if shape.linear else 16)
-
-    def most(size: int) -> int:
-        return 1 if shape.rests_alike else _LISTED if listed else size
-
-    first = _duels(simulator, price, comparisons, SIZES[0], most(SIZES[0]), 0)
-    guess = np.nan_to_num(_typical(_roots_in(simulator, first, simulator.central)))
-
-    def build(size: int, stream: int) -> Duels:
-        return replace(_duels(simulator, price, comparisons, size, most(size), stream), centre=guess)
-
-    def samples_profiles(size: int) -> bool:
-        return not shape.rests_alike and max(rests) > most(size)
-
-    refinement = simulator.refined(build, SIZES[0], samples_profiles, slice(len(comparisons)))
-    duels = build(refinement.size, 0)
-    if shape.linear:
-        start = np.zeros(len(comparisons))
-        duels = replace(duels, centre=start)
-        chunks = Predictor(parameters, duels, for_draws=True).chunks()
-        draws = np.concatenate([_roots_along(simulator, duels, rows) for rows in chunks])
-    else:
-        draws = _roots_in(simulator, duels, parameters.draws)
-        start = _typical(
-            draws if parameters.gaussian is None else _roots_in(simulator, duels, simulator.central)
-        )
-    estimate, settled, found = _solve_estimate(simulator, duels, start, shape.linear)
-    gap, slope, effect = (take(found, (..., part)) for part in np.split(np.arange(3 * len(estimate)), 3))
-    sd = space_of(design).standardisation[price][1]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        scale = np.where(settled, sd / np.abs(slope.estimate), np.nan)
-    amount = Estimated(sd * estimate, scale * gap.se, sd * draws)
-    error = float(np.nan_to_num(refinement.errors * scale).max())
-    return Willingness(amount, effect, shape.ignored, error, refinement.warnings + simulator.warnings(gap))
-
-
-class _Shape(NamedTuple):
-    """The shortcuts that hold in a few draws."""
+class Shortcuts(NamedTuple):
+    """What holds in a few draws."""
 
     linear: bool  # a duel's logit is linear in the price, so one tangent serves for all rises
     rests_alike: bool  # the rest of the profile does not matter, so one will do
-    ignored: np.ndarray  # as in `Willingness`
+    ignored: np.ndarray  # [comparison]: the program does not read the exact value of its factor
+    listed: bool  # it is quick to take every rest
 
 
-def _probe(simulator: Simulator, duels: Duels, comparisons: Sequence[Comparison]) -> _Shape:
-    draws = dict(simulator.rough)
+class Willingness(SampleAverage):
+    """Its outputs are the roots, in the price's units and NaN where there is none, and then those of `Duels`.
 
-    def tangents(**changes: Any) -> np.ndarray:
-        """``[2, draw, order, kind, duel]``."""
-        return np.moveaxis(simulator.mapped(_scores, replace(duels, **changes), draws), 3, 0)
+    It is a fixed point, so the draws are solved and the influence is that of ``D`` at the estimate's roots.
+    """
 
-    logit, slope = tangents()
-    if not np.nan_to_num(slope).any():
-        raise InputError(
-            f"The model's predictions do not move with the exact value of {duels.price!r}, so no rise in it "
-            f"makes up for a level. A program must read `tasks.numeric[{duels.price!r}]`."
-        )
+    first = SIZES[0]
 
-    def same(values: np.ndarray, others: np.ndarray | float) -> Any:
-        return np.isclose(values, others, rtol=1e-8, atol=1e-8 * np.nanmax(np.abs(slope))).all(axis=(0, 1, 2))
+    def __init__(self, respondents: Respondents, price: str, comparisons: Sequence[Comparison]) -> None:
+        super().__init__(respondents)
+        self.price = price
+        self.comparisons = comparisons
+        self.checked = len(comparisons)
+        self.sd = space_of(self.fit.data.design).standardisation[price][1]
+        self._rests = [count_profiles(self.fit.data.design, each.cells) for each in comparisons]
 
-    leader = np.searchsorted(duels.comparison, duels.comparison)
-    linear = rests_alike = True
-    for rise in (0.0, *_PROBED_RISES):
-        moved, _ = tangents(centre=np.full(len(comparisons), rise))
-        linear &= same(moved, logit + rise * slope).all()
-        defined = np.nan_to_num(moved)
-        rests_alike &= same(defined, defined[..., leader]).all()
-    ignored = np.array([comparison.values is not None for comparison in comparisons])
-    if ignored.any():
-        levels = duels.products.levels[:, [1, 1]]
-        only_exact, _ = tangents(products=duels.products._replace(levels=levels))
-        ignored &= np.bincount(duels.comparison, ~same(only_exact.mean(axis=1, keepdims=True), 0.0)) == 0
-    return _Shape(bool(linear), bool(rests_alike), ignored)
+    def predictions(self, sample: Sample) -> Duels:
+        return replace(self._duels(sample, self._most_rests(sample.size)), centre=self._guess)
+
+    def samples_profiles(self, size: int) -> bool:
+        return not self.shortcuts.rests_alike and max(self._rests) > self._most_rests(size)
+
+    def in_draws(self, point: Evaluation, label: str, progress: bool) -> np.ndarray:
+        if not self.shortcuts.linear:
+            return _roots(point.predictor, _exact_gap, self.fit.draws)
+        tangents = point.replaced(centre=np.zeros(len(self.comparisons))).predictor
+        return joined(_roots(tangents, _tangent_gap, rows) for rows in tangents.chunks())
+
+    def estimates(self, point: Evaluation, draws: np.ndarray) -> Estimates:
+        linear = self.shortcuts.linear
+        if linear:
+            start = np.zeros(len(self.comparisons))
+        elif self.fit.posterior.gaussian is None:
+            start = _typical(draws)
+        else:
+            start = _typical(_roots(point.predictor, _exact_gap, self.fit.central))
+        centre, offset, settled = _tangent_at_root(point, start, linear)
+        # With respondents' own variables D's estimate may be its mean over draws, whose root is a little off.
+        for _ in range(_NEWTON_STEPS):
+            moved = point.replaced(centre=centre, offset=offset)
+            found = super().estimates(moved, moved.predictor.in_draws(moved.functional))
+            gap, slope, _effect = self.parts(found)
+            step = np.divide(gap.value, slope.value, out=0 * offset, where=settled & (slope.value != 0))
+            offset = offset - step
+            if not (np.abs(gap.value) > _SETTLED + 0.01 * gap.se)[settled].any():
+                break
+        roots = np.where(settled, centre + offset, np.nan if linear else start)
+        with np.errstate(divide="ignore"):
+            by_gap = np.where(settled, -self.sd / slope.value, np.nan)
+        return Estimates.joined([gap.through(np.diag(by_gap), self.sd * roots, self.sd * draws), found])
+
+    def compared(self, point: Evaluation, estimates: Estimates) -> Compared:
+        """A root has long tails, and may not exist. So the check is of ``D``."""
+        return Compared(self.parts(estimates)[1])
+
+    def parts(self, estimates: Estimates) -> list[Estimates]:
+        """Each output, for all comparisons."""
+        return [estimates[rows] for rows in np.arange(len(estimates)).reshape(-1, len(self.comparisons))]
+
+    @cached_property
+    def shortcuts(self) -> Shortcuts:
+        """They are found by running the program at several rises."""
+        duels = self._duels(self.respondents.sample(SIZES[0]), SIZES[0])
+        probe = Evaluation.of(self.fit, duels)
+
+        def tangents(**changes: Any) -> np.ndarray:
+            """``[2, draw, order, kind, duel]``."""
+            return np.moveaxis(probe.replaced(**changes).predictor.predict(self.fit.pilot)["scores"], 3, 0)
+
+        logit, slope = tangents()
+        if not np.nan_to_num(slope).any():
+            raise InputError(
+                f"The model's predictions do not move with the exact value of {self.price!r}, so no rise in "
+                f"it makes up for a level. A program must read `tasks.numeric[{self.price!r}]`."
+            )
+
+        def same(values: np.ndarray, others: np.ndarray | float) -> Any:
+            close = np.isclose(values, others, rtol=1e-8, atol=1e-8 * np.nanmax(np.abs(slope)))
+            return close.all(axis=(0, 1, 2))
+
+        leader = np.searchsorted(duels.comparison, duels.comparison)
+        linear = rests_alike = True
+        for rise in (0.0, *_PROBED_RISES):
+            moved, _ = tangents(centre=np.full(len(self.comparisons), rise))
+            linear &= same(moved, logit + rise * slope).all()
+            defined = np.nan_to_num(moved)
+            rests_alike &= same(defined, defined[..., leader]).all()
+        ignored = np.array([comparison.values is not None for comparison in self.comparisons])
+        if ignored.any():
+            levels = duels.products.levels[:, [1, 1]]
+            only_exact, _ = tangents(products=duels.products._replace(levels=levels))
+            ignored &= np.bincount(duels.comparison, ~same(only_exact.mean(axis=1, keepdims=True), 0.0)) == 0
+        work = duels.work / len(duels.weights) * sum(self._rests) * self.fit.posterior.size
+        listed = max(self._rests) <= _LISTED and work * (1 if linear else _RUNS_FOR_A_ROOT) <= AFFORDABLE
+        return Shortcuts(bool(linear), bool(rests_alike), ignored, listed)
+
+    @cached_property
+    def _guess(self) -> np.ndarray:
+        """The roots on the smallest sample. The integration is checked there."""
+        duels = self._duels(self.respondents.sample(SIZES[0]), self._most_rests(SIZES[0]))
+        predictor = Evaluation.of(self.fit, duels).predictor
+        return np.nan_to_num(_typical(_roots(predictor, _exact_gap, self.fit.central)))
+
+    def _most_rests(self, size: int) -> int:
+        return 1 if self.shortcuts.rests_alike else _LISTED if self.shortcuts.listed else size
+
+    def _duels(self, sample: Sample, most: int) -> Duels:
+        """With at most so many rests of the profile in each comparison."""
+        design = self.fit.data.design
+        mean_price = space_of(design).standardisation[self.price][0]
+        parts = []
+        chances = []
+        for comparison in self.comparisons:
+            levels, weights = weighted_profiles(
+                design, comparison.cells, most, (self.fit.seed, 3, sample.stream)
+            )
+            levels = levels.repeat(2, axis=1)
+            levels[:, 1, design.factor_index(comparison.factor)] = comparison.baseline
+            pairs = Products.at(design, levels).with_values(design, self.price, mean_price)
+            if comparison.values is not None:
+                pairs = pairs.with_values(design, comparison.factor, np.array(comparison.values))
+            parts.append(pairs)
+            chances.append(weights)
+        seating = duel_seating(self.fit)
+        zeros = np.zeros(len(chances))
+        served = np.repeat(np.arange(len(chances)), [len(weights) for weights in chances])
+        given = (joined(parts), served, np.concatenate(chances), zeros, zeros, self.price)
+        return Duels(seating.program, sample.population, seating, *given)
 
 
-def _duels(
-    simulator: Simulator, price: str, comparisons: Sequence[Comparison], size: int, most: int, stream: int
-) -> Duels:
-    design = simulator.fit.data.design
-    parts = []
-    chances = []
-    for comparison in comparisons:
-        levels, weights = weighted_profiles(design, comparison.cells, most, (simulator.fit.seed, 3, stream))
-        levels = levels.repeat(2, axis=1)
-        levels[:, 1, design.factor_index(comparison.factor)] = comparison.baseline
-        pairs = Products.at(design, levels).with_values(
-            design, price, space_of(design).standardisation[price][0]
-        )
-        if comparison.values is not None:
-            pairs = pairs.with_values(design, comparison.factor, np.array(comparison.values))
-        parts.append(pairs)
-        chances.append(weights)
-    products = Products(*map(np.concatenate, zip(*parts, strict=True)))
-    market = duel_of(simulator.fit)
-    zeros = np.zeros(len(comparisons))
-    population = simulator.population(size, stream)
-    served = np.repeat(np.arange(len(chances)), [len(weights) for weights in chances])
-    return Duels(
-        market.program, population, market, products, served, np.concatenate(chances), zeros, zeros, price
-    )
-
-
-def _solve_estimate(
-    simulator: Simulator, duels: Duels, start: np.ndarray, linear: bool
-) -> tuple[np.ndarray, np.ndarray, Estimated]:
-    """The roots, whether ``D`` is smooth and 0 at each, and the outputs there."""
-    duels = replace(duels, centre=np.nan_to_num(start))
+def _tangent_at_root(point: Evaluation, start: np.ndarray, linear: bool) -> tuple[np.ndarray, ...]:
+    """By Newton's steps at the estimate: the centre, the root's offset, and whether the steps settled."""
+    centre = np.nan_to_num(start)
     for _ in range(_NEWTON_STEPS):
-        predictor = Predictor(simulator.parameters, duels, for_draws=True)
-        offset = _roots_along(simulator, duels, repeated(predictor.estimate(), 1))[0]
+        predictor = point.replaced(centre=centre).predictor
+        offset = _roots(predictor, _tangent_gap, repeated(predictor.estimate, 1))[0]
         offset[np.isnan(start)] = np.nan
         settled = np.isfinite(offset) if linear else np.abs(offset) < _SETTLED
         if linear or (settled | np.isnan(offset)).all():
             break
-        duels = replace(duels, centre=duels.centre + np.nan_to_num(offset))
-    duels = replace(duels, centre=np.where(settled, duels.centre, np.nan_to_num(start)))
-    offset = np.where(settled, offset, 0.0)
-    # With respondents' own variables D's estimate may be its mean over draws, whose root is a little off.
-    for _ in range(_NEWTON_STEPS):
-        found = simulator.estimated(replace(duels, offset=offset))
-        gap, slope, _effect = np.split(found.estimate, 3)
-        step = np.divide(gap, slope, out=np.zeros_like(gap), where=settled & (slope != 0))
-        offset = offset - step
-        if not (np.abs(gap) > _SETTLED + 0.01 * found.se[: len(gap)])[settled].any():
-            break
-    return np.where(settled, duels.centre + offset, np.nan if linear else start), settled, found
+        centre = centre + np.nan_to_num(offset)
+    return np.where(settled, centre, np.nan_to_num(start)), np.where(settled, offset, 0.0), settled
 
 
-def _roots_in(simulator: Simulator, duels: Duels, draws: Params) -> np.ndarray:
-    """``[draw, comparison]``, running the program at every step."""
-    shape = (len(next(iter(draws.values()))), len(duels.centre))
-    return nearest_roots(
-        lambda rows, x: simulator.mapped(_exact_gap, duels, (take(dict(draws), rows), x)), shape
-    )
-
-
-def _roots_along(simulator: Simulator, duels: Duels, tangents: Predictions) -> np.ndarray:
-    """``[draw, comparison]`` offsets, from each draw's predictions."""
-    shape = (len(tangents["weights"]), len(duels.centre))
-    return nearest_roots(
-        lambda rows, x: simulator.mapped(_tangent_gap, duels, (take(tangents, rows), x)), shape
-    )
+def _roots(predictor: Predictor, gap: Callable[..., Array], rows: Any) -> np.ndarray:
+    """``[row, comparison]``. The rows are draws for the exact gap, and predictions for the tangent's."""
+    shape = (n_rows(rows), len(predictor.surface.centre))
+    return nearest_roots(lambda some, x: predictor.mapped(gap, (take(dict(rows), some), x)), shape)
 
 
 def _typical(roots: np.ndarray) -> np.ndarray:
@@ -276,16 +282,11 @@ def _typical(roots: np.ndarray) -> np.ndarray:
     return np.asarray(np.ma.median(np.ma.masked_invalid(roots), axis=0).filled(np.nan))
 
 
-def _scores(_: None, shared: tuple[Duels, Params], params: Params) -> Array:
-    duels, fixed = shared
-    return duels({**fixed, **params})["scores"]
-
-
-def _exact_gap(_: None, shared: tuple[Duels, Params], row: tuple[Params, Array]) -> Array:
-    duels, fixed = shared
+def _exact_gap(_: None, shared: tuple[Duels, Params, None], row: tuple[Params, Array]) -> Array:
+    duels, fixed, _functional = shared
     params, rise = row
     return duels.exact_gap({**fixed, **params}, rise)
 
 
-def _tangent_gap(_: None, shared: tuple[Duels, Params], row: tuple[Predictions, Array]) -> Array:
+def _tangent_gap(_: None, shared: tuple[Duels, Params, None], row: tuple[Predictions, Array]) -> Array:
     return shared[0].gap(*row)

@@ -16,18 +16,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespolicy._arrays import in_batches, take
+from bayespolicy._arrays import MEMORY, in_batches, n_rows, take
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.amounts import Margin, profile_amounts
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.programs.program import Params
 from bayespolicy.quantities.markets.search import Scored, Space, best_of_each
 from bayespolicy.quantities.markets.seating import count_profiles, weighted_profiles
-from bayespolicy.quantities.markets.values import Competition
-from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Estimated
+from bayespolicy.quantities.markets.values import Competition, ProfileValues
+from bayespolicy.uncertainty.engine import estimate
+from bayespolicy.uncertainty.estimates import Estimates
+from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Evaluation
+from bayespolicy.uncertainty.predictions import require_finite
 
 _MOST_LISTED = 2**18  # profiles
-_MOST_POOLED = 2**24  # values: profiles times draws
 _POOL = 1024  # about as many profiles as a search leaves in the pool
 _WIDTH = 256  # profiles valued in one call
 _COARSE_WIDTH = 128
@@ -40,7 +43,7 @@ class Ranked(NamedTuple):
     """The best profiles, in order."""
 
     levels: np.ndarray  # [profile, factor]
-    shares: Estimated
+    shares: Estimates
     margins: np.ndarray  # a profile's value is its share times this
     probability_best: np.ndarray
     optimism: float
@@ -61,7 +64,6 @@ class ProfileRanking:
 
     def best(self, n: int) -> Ranked:
         """The best `n`, or all if there are fewer."""
-        simulator = self.competition.simulator
         finalists = _n_finalists(n)
         pool = Scored(self._in_every_draw)
         searched = None
@@ -73,23 +75,9 @@ class ProfileRanking:
             pool.add(shortlist)
             searched = self._search_sampled_draws(pool, finalists)
         rows = pool.top(finalists)
-        found, error, warnings = self._finely(pool.profiles[rows])
-        margins = self._margins(pool.profiles[rows])
-        order = np.argsort(-found.estimate * margins, kind="stable")[:n]
-        chances = self._chances(pool, rows, found.draws * margins, order)
-        found = take(found, (..., order))
-        return Ranked(
-            self._levels(pool.profiles[rows[order]]),
-            found,
-            margins[order],
-            chances,
-            _optimism(pool.values[:, 1:], searched),
-            self._pools_all or self._lists_at_estimate,
-            self._pools_all,
-            examined,
-            float(np.max(error * np.abs(margins))),
-            warnings + simulator.warnings(found),
-        )
+        ranked, values, order = self._finely(pool.profiles[rows], n, examined)
+        chances = self._chances(pool, rows, values, order)
+        return ranked._replace(probability_best=chances, optimism=_optimism(pool.values[:, 1:], searched))
 
     def leading(self, n: int) -> Ranked:
         """As `best` if every profile can be valued in every draw. Else it does not search the draws.
@@ -101,22 +89,11 @@ class ProfileRanking:
         count = _n_finalists(n)
         shortlist, examined = self._shortlist(count)
         finalists = shortlist[np.argsort(-self._near_estimate(shortlist)[:, 0], kind="stable")[:count]]
-        found, error, warnings = self._finely(finalists)
-        margins = self._margins(finalists)
-        order = np.argsort(-found.estimate * margins, kind="stable")[:n]
-        found = take(found, (..., order))
-        return Ranked(
-            self._levels(finalists[order]),
-            found,
-            margins[order],
-            np.full(len(order), np.nan),
-            np.nan,
-            self._lists_at_estimate,
-            False,
-            examined,
-            float(np.max(error * np.abs(margins))),
-            warnings + self.competition.simulator.warnings(found),
-        )
+        return self._finely(finalists, n, examined)[0]
+
+    @property
+    def _fit(self) -> Fitted:
+        return self.competition.respondents.fit
 
     @cached_property
     def _listed(self) -> np.ndarray:
@@ -131,21 +108,21 @@ class ProfileRanking:
     @cached_property
     def _pools_all(self) -> bool:
         count = len(self._listed)
-        draws = self.competition.simulator.parameters.size
-        quick = self._work(count, SIZES[1]) * draws <= AFFORDABLE and count * draws <= _MOST_POOLED
+        draws = self._fit.posterior.size
+        quick = self._work(count, SIZES[1]) * draws <= AFFORDABLE and count * draws <= MEMORY
         return count > 0 and (count <= _POOL or quick)
 
     @cached_property
     def _lists_at_estimate(self) -> bool:
         """Without a point estimate, valuing a profile at the estimate takes a pass over the draws."""
-        pointed = self.competition.simulator.parameters.gaussian is not None
+        pointed = self._fit.posterior.gaussian is not None
         return pointed and len(self._listed) > 0 and self._work(len(self._listed), self._size) <= AFFORDABLE
 
     @cached_property
     def _size(self) -> int:
         """Of the samples with which the pool is valued."""
         count = len(self._listed) if self._pools_all else _POOL
-        draws = self.competition.simulator.parameters.size
+        draws = self._fit.posterior.size
         return max(
             (size for size in SIZES[:3] if self._work(count, size) * draws <= AFFORDABLE), default=SIZES[0]
         )
@@ -176,8 +153,11 @@ class ProfileRanking:
 
         def some(levels: np.ndarray) -> np.ndarray:
             surface = self.competition.surface(levels, self._size, listed=self._lists_opponents)
-            found = self.competition.simulator.estimated(surface, errors=False)
-            return np.vstack([found.estimate, found.draws]).T
+            point = Evaluation.of(self._fit, surface)
+            draws = point.predictor.in_draws(point.functional)
+            value = point.predictor.at_estimate(point.functional, draws)
+            require_finite([value, np.fmax.reduce(draws, axis=0)])
+            return np.vstack([value, draws]).T
 
         return in_batches(some, self._levels(profiles), self._width) * self._margins(profiles)[:, None]
 
@@ -190,21 +170,19 @@ class ProfileRanking:
         levels = self._levels(profiles)
         padded = levels[place == 0, None].repeat(width, axis=1)
         padded[row, place] = levels
-        surface = self.competition.surface(padded[0], size)
-        shares = self.competition.simulator.outputs(
-            surface, take(dict(params), draws[place == 0]), profiles=padded
+        point = Evaluation.of(self._fit, self.competition.surface(padded[0], size))
+        shares = point.predictor.outputs(
+            point.functional, take(dict(params), draws[place == 0]), profiles=padded
         )
         return np.nan_to_num(shares[row, place] * self._margins(profiles), nan=-np.inf, neginf=-np.inf)
 
     def _coarsely(self, draws: np.ndarray, profiles: np.ndarray) -> np.ndarray:
-        return self._in_own_draws(
-            self.competition.simulator.parameters.draws, draws, profiles, SIZES[0], _COARSE_WIDTH
-        )
+        return self._in_own_draws(self._fit.draws, draws, profiles, SIZES[0], _COARSE_WIDTH)
 
     def _near_estimate(self, profiles: np.ndarray) -> np.ndarray:
         """``[profile, 1]``: the value at the mode or, where there is none, its mean over a few draws."""
-        central = self.competition.simulator.central
-        count = len(next(iter(central.values())))
+        central = self._fit.central
+        count = n_rows(central)
         setting = (self._size, _WIDTH) if self._lists_at_estimate else (SIZES[0], _COARSE_WIDTH)
         draws = np.arange(count).repeat(len(profiles))
         values = self._in_own_draws(central, draws, np.tile(profiles, (count, 1)), *setting)
@@ -254,18 +232,25 @@ class ProfileRanking:
         pool.surround(self.space, finalists // 2)
         return draws
 
-    def _finely(self, profiles: np.ndarray) -> tuple[Estimated, np.ndarray, list[WarningRecord]]:
-        """Shares with both kinds of uncertainty, their integration errors, and any warning of those."""
-        competition = self.competition
-        levels = self._levels(profiles)
-        listed = competition.can_list(levels, SIZES[1])
-        refinement = competition.simulator.refined(
-            lambda size, stream: competition.surface(levels, size, stream, listed),
-            SIZES[2],
-            lambda size: not listed and competition.samples_opponents(size),
+    def _finely(self, finalists: np.ndarray, n: int, examined: int) -> tuple[Ranked, np.ndarray, np.ndarray]:
+        """The best `n` on finer samples, all the finalists' ``[draw, profile]`` values, and their order."""
+        levels = self._levels(finalists)
+        answer = estimate(ProfileValues(self.competition, levels), "Valuing the finalists", progress=False)
+        margins = self._margins(finalists)
+        order = np.argsort(-answer.estimates.value * margins, kind="stable")[:n]
+        ranked = Ranked(
+            levels[order],
+            answer.estimates[order],
+            margins[order],
+            probability_best=np.full(len(order), np.nan),
+            optimism=np.nan,
+            enumerated=self._pools_all or self._lists_at_estimate,
+            enumerated_in_draws=self._pools_all,
+            examined=examined,
+            integration_error=float(np.max(answer.check.errors * np.abs(margins))),
+            warnings=answer.warnings,
         )
-        shares = competition.simulator.estimated(competition.surface(levels, refinement.size, listed=listed))
-        return shares, refinement.errors, refinement.warnings
+        return ranked, answer.estimates.draws * margins, order
 
     def _chances(
         self, pool: Scored, finalists: np.ndarray, fine: np.ndarray, shown: np.ndarray
@@ -283,7 +268,7 @@ class ProfileRanking:
             # The climbs were coarse, so what they found must still prove better.
             unpooled = np.array([not pool.holds(profile) for profile in found])
             pairs = np.stack([leaders, found], axis=1).reshape(2 * len(draws), -1)
-            params = self.competition.simulator.parameters.draws
+            params = self._fit.draws
             own, other = self._in_own_draws(params, draws.repeat(2), pairs, self._size, 2).reshape(-1, 2).T
             chances[leading[unpooled & (other > own + 1e-12 * np.abs(own))]] = 0
         return chances.mean(axis=0)

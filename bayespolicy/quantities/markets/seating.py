@@ -17,8 +17,7 @@ from bayespolicy._errors import InputError
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
 from bayespolicy.data.products import Products
-from bayespolicy.inference.fit import Fit
-from bayespolicy.policy.contest import Predictions
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.quasirandom import uniform_points
 from bayespolicy.questions.layouts import as_shown, structure_of
@@ -27,7 +26,7 @@ from bayespolicy.uncertainty.surfaces import Surface
 _MOST_ORDERED = 5  # products whose every order is run
 
 
-class Market(NamedTuple):
+class Seating(NamedTuple):
     """How to predict for markets of one size."""
 
     program: Program  # with the layout of the tasks that are run
@@ -37,13 +36,9 @@ class Market(NamedTuple):
 
 @dataclass(frozen=True)
 class MarketSurface(Surface):
-    """Predictions for some markets, and the quantities that are wanted of them."""
+    """Predictions for some markets."""
 
-    market: Market = field(metadata={"static": True})
-
-    def outputs(self, predictions: Predictions) -> Array:
-        """``[output]``, with the respondents averaged out."""
-        raise NotImplementedError
+    seating: Seating = field(metadata={"static": True})
 
     def _logits(self, params: Params, products: Products) -> Array:
         """``[order, kind, market, alternative]`` for ``[market, product]`` products, with "none" last."""
@@ -61,15 +56,15 @@ class MarketSurface(Surface):
         if scores.ndim == 2:
             scores = jnp.stack([scores - self.program.even, jnp.zeros_like(scores)], axis=-1)
         scores = scores.reshape(len(scores), markets, len(seats), -1)
-        if self.market.orders:
+        if self.seating.orders:
             places = np.column_stack([real[seats.argsort()], np.full(len(seats), none)])
-            chosen = scores[:, :, np.arange(len(seats))[:, None], places[:, : size + self.market.none]]
+            chosen = scores[:, :, np.arange(len(seats))[:, None], places[:, : size + self.seating.none]]
             return jnp.moveaxis(chosen, 2, 0)
         utility = scores - scores[..., real[-1] if len(real) > 1 else none, None]
         parts = [utility[..., real[: max(len(real) - 1, 1)]].reshape(len(scores), markets, -1)]
         parts = [utility[:, :, :1, real[-1]]] * (len(real) > 1) + parts
         own = jnp.concatenate(parts, axis=-1)[..., :size]
-        return (jnp.concatenate([own, utility[:, :, :1, none]], axis=-1) if self.market.none else own)[None]
+        return (jnp.concatenate([own, utility[:, :, :1, none]], axis=-1) if self.seating.none else own)[None]
 
     def _shares(self, logits: Array, weights: Array) -> Array:
         """``[..., alternative]``: the means of ``[order, kind, ..., alternative]`` logits' outcomes."""
@@ -86,8 +81,8 @@ class MarketSurface(Surface):
 
     def _seats(self, size: int) -> np.ndarray:
         """``[task, place]``: which product sits where, in the tasks that are run for one market."""
-        if self.market.orders:
-            return np.array(self.market.orders)
+        if self.seating.orders:
+            return np.array(self.seating.orders)
         free = len(self._places) - 1
         if not free:
             return np.arange(size)[:, None]
@@ -95,43 +90,25 @@ class MarketSurface(Surface):
         return np.pad(others, ((0, 0), (0, 1)))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class MarketShares(MarketSurface):
-    """Its outputs are the ``[market, alternative]`` shares."""
-
-    products: Products  # [market, product]
-
-    def outputs(self, predictions: Predictions) -> Array:
-        return self._shares(predictions["scores"], predictions["weights"]).ravel()
-
-    def _predict(self, params: Params) -> Predictions:
-        return {"scores": self._logits(params, self.products)}
-
-    def _n_tasks(self) -> int:
-        markets, size = self.products.levels.shape[:2]
-        return markets * len(self._seats(size))
-
-
-def market_of(fit: Fit, size: int, none: bool, drawn_alike: bool = False) -> Market:
+def seating_for(fit: Fitted, size: int, none: bool, drawn_alike: bool = False) -> Seating:
     """For `size` products, or refuse. If all but the first are `drawn_alike`, their order cannot matter."""
-    program = fit._program
+    program = fit.program
     usual = (size, none) == (program.layout.count(False), True in program.layout)
     if not program.study_outcome.compares:
-        return Market(program, none=True)
-    carries_over = fit._structure.utility and program.link == "logit" and none <= (True in program.layout)
-    if (usual and fit._structure.utility) or (carries_over and program.model.vetted):
-        return Market(program, none)
+        return Seating(program, none=True)
+    carries_over = fit.structure.utility and program.link == "logit" and none <= (True in program.layout)
+    if (usual and fit.structure.utility) or (carries_over and program.model.vetted):
+        return Seating(program, none)
     # A user's program may have a utility in the usual task, and yet treat the study's other tasks otherwise.
     if shown := as_shown(fit, size, none):
         if carries_over and structure_of(fit, shown).utility:
-            return Market(shown, none)
+            return Seating(shown, none)
         return _ordered(fit, shown, none, drawn_alike)
     if carries_over:
-        return Market(program, none)
+        return Seating(program, none)
     with_none = as_shown(fit, None if none else size, True)
     if with_none and none and program.link == "logit" and structure_of(fit, with_none).utility:
-        return Market(with_none, none)
+        return Seating(with_none, none)
     if with_none and not none and size > 1:
         return _ordered(fit, replace(with_none, withheld=(with_none.layout.index(True),)), none, drawn_alike)
     raise InputError(
@@ -143,11 +120,11 @@ def market_of(fit: Fit, size: int, none: bool, drawn_alike: bool = False) -> Mar
     )
 
 
-def duel_of(fit: Fit) -> Market:
+def duel_seating(fit: Fitted) -> Seating:
     """For two products that meet without "none". In a larger task, the other alternatives are unavailable."""
-    program = fit._program
-    if fit._structure.utility:
-        return Market(program, none=False)
+    program = fit.program
+    if fit.structure.utility:
+        return Seating(program, none=False)
     kept = np.flatnonzero(np.logical_not(program.layout))[:2]
     withheld = tuple(place for place in range(len(program.layout)) if place not in kept)
     return _ordered(fit, as_shown(fit, 2, False) or replace(program, withheld=withheld), none=False)
@@ -180,16 +157,16 @@ def count_profiles(design: Design, cells: np.ndarray) -> int:
     )
 
 
-def _ordered(fit: Fit, program: Program, none: bool, drawn_alike: bool = False) -> Market:
+def _ordered(fit: Fitted, program: Program, none: bool, drawn_alike: bool = False) -> Seating:
     size = sum(not is_none and place not in program.withheld for place, is_none in enumerate(program.layout))
     first = tuple(range(size))
     if structure_of(fit, program).symmetric:
-        return Market(program, none, (first,))
+        return Seating(program, none, (first,))
     if drawn_alike:
-        return Market(program, none, tuple(first[turn:] + first[:turn] for turn in range(size)))
+        return Seating(program, none, tuple(first[turn:] + first[:turn] for turn in range(size)))
     if size > _MOST_ORDERED:
         raise InputError(
             f"The model's predictions depend on the order of the products, and more than {_MOST_ORDERED} "
             "have too many orders to average over. Fit a model without position effects."
         )
-    return Market(program, none, tuple(itertools.permutations(first)))
+    return Seating(program, none, tuple(itertools.permutations(first)))

@@ -1,12 +1,14 @@
 """The market simulator: the shares of given products, and how one's share and profit move with its price."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
+from bayespolicy._arrays import Array, take
 from bayespolicy._errors import InputError, WarningRecord, require_prob, unknown, warn_all
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts
@@ -14,23 +16,74 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_list
 from bayespolicy.data.products import Products, includes_none, read_products
 from bayespolicy.data.profiles import exact_values, range_warnings
-from bayespolicy.inference.fit import Fit, require_fit
-from bayespolicy.inference.intervals import interval_table
+from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.inference.fitted import Fitted
+from bayespolicy.policy.contest import Predictions
+from bayespolicy.programs.program import Params
 from bayespolicy.quantities.arguments import refusing
-from bayespolicy.quantities.markets.seating import MarketShares, market_of
-from bayespolicy.quantities.markets.tables import recorded
+from bayespolicy.quantities.markets.seating import MarketSurface, seating_for
 from bayespolicy.questions.layouts import layout_warnings
-from bayespolicy.uncertainty.engine import computing
-from bayespolicy.uncertainty.functions import SIZES, Estimated, Simulator
+from bayespolicy.questions.people import People
+from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
+from bayespolicy.uncertainty.engine import estimate
+from bayespolicy.uncertainty.estimates import Estimates
+from bayespolicy.uncertainty.functions import SampleAverage
+from bayespolicy.uncertainty.population import Respondents, Sample
 
 NONE = "none"
 _CURVE_POINTS = 21
+_ROUNDING = 1e-14
 
 
-class _Simulated(NamedTuple):
-    shares: Estimated  # by market, and then by alternative
-    integration_error: float
-    warnings: list[WarningRecord]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MarketShares(MarketSurface):
+    """Its outputs are the `wanted` ones among the flattened ``[market, alternative]`` shares."""
+
+    products: Products  # [market, product]
+    wanted: Array
+
+    def outputs(self, predictions: Predictions) -> Array:
+        return self._shares(predictions["scores"], predictions["weights"]).ravel()[self.wanted]
+
+    def _predict(self, params: Params) -> Predictions:
+        return {"scores": self._logits(params, self.products)}
+
+    def _n_tasks(self) -> int:
+        markets, size = self.products.levels.shape[:2]
+        return markets * len(self._seats(size))
+
+
+class Shares(SampleAverage):
+    """The shares in some ``[market, product]`` markets: of all their alternatives, or of one `product`."""
+
+    surface = MarketShares
+
+    def __init__(
+        self, fit: Fitted, people: People, markets: Products, none: bool, product: int | None = None
+    ) -> None:
+        count, size = markets.levels.shape[:2]
+        kind = fit.program.study_outcome
+        if not kind.is_choice or (not kind.compares and size > 1):
+            raise InputError(
+                "Respondents judged one profile at a time, so the study does not say how they would choose "
+                f"among products. `evaluate` gives a profile's {kind.value_name}."
+            )
+        super().__init__(Respondents(fit, [people.electorate(fit)]))
+        self.markets = markets
+        self.none = none
+        self.seating = seating_for(fit, size, none)
+        places = np.arange(count * (size + self.seating.none)).reshape(count, -1)
+        self.wanted = places[:, : size + none].ravel() if product is None else places[:, product]
+
+    @classmethod
+    def of(cls, fit: Fitted, people: People, products: pd.DataFrame, with_none: bool | None) -> Self:
+        """In the one market of a user's table."""
+        none = includes_none(fit.program.offers_none, with_none)
+        return cls(fit, people, take(read_products(fit.data.tasks, products), None), none)
+
+    def predictions(self, sample: Sample) -> MarketShares:
+        return self.surface(self.seating.program, sample.population, self.seating, self.markets, self.wanted)
 
 
 @refusing(
@@ -48,7 +101,7 @@ def shares(
     with_none: bool | None = None,
     prob: float = 0.95,
     progress: bool = True,
-) -> pd.DataFrame:
+) -> EstimateTable:
     """The share of choices that each product wins when they all compete, with both intervals.
 
     Shares are averaged over the respondents, with their survey weights and any variables of their own, and
@@ -85,14 +138,14 @@ def shares(
     >>> bp.shares(fit, products)["estimate"].sum().round(6).item()
     1.0
     """
-    require_fit(fit)
+    fitted = fitted_of(fit)
     require_prob(prob)
-    none = includes_none(fit._program.offers_none, with_none)
-    market = read_products(fit.data.tasks, products)
-    index = _with_none(products.index) if none else products.index
-    found = _simulate(fit, jax.tree.map(lambda x: x[None], market), none, slice(len(index)), among, progress)
-    table = interval_table(index, *found.shares, prob, fit._program.link == "logit")
-    return recorded(table, fit, "shares", prob, found.warnings, integration_error=found.integration_error)
+    with stage("Examining the model", progress):
+        quantity = Shares.of(fitted, People(among), products, with_none)
+    index = _with_none(products.index) if quantity.none else products.index
+    found, error, warnings = _simulated(quantity, progress)
+    summary = summary_of(found, index, prob, fitted.program.link == "logit")
+    return reported(summary, found, "shares", prob, warnings, integration_error=error)
 
 
 @refusing(
@@ -113,7 +166,7 @@ def price_curve(
     with_none: bool | None = None,
     prob: float = 0.95,
     progress: bool = True,
-) -> pd.DataFrame:
+) -> EstimateTable:
     """One product's share, and its profit, as its price varies and the other products stay as they are.
 
     Parameters
@@ -149,27 +202,27 @@ def price_curve(
     >>> curve.loc["share", "estimate"].is_monotonic_decreasing
     True
     """
-    require_fit(fit)
+    fitted = fitted_of(fit)
     require_prob(prob)
     require_amounts(margin)
     design = fit.data.design
     require_numeric(design, price)
-    none = includes_none(fit._program.offers_none, with_none)
+    none = includes_none(fitted.program.offers_none, with_none)
     market = read_products(fit.data.tasks, products)
     row = _row_of(products.index, product)
     tried, own = _repriced(fit, jax.tree.map(lambda x: x[row], market), price, prices)
     margins = None if margin is None else _margins(design, margin, own)
     markets = jax.tree.map(lambda x: x[None].repeat(len(tried), axis=0), market)
     markets.levels[:, row], markets.exact[:, row] = own
-    width = len(products) + (none or not fit._program.study_outcome.compares)
-    found = _simulate(fit, markets, none, slice(row, None, width), among, progress)
-    index = pd.Index(tried, name=price)
-    tables = {"share": interval_table(index, *found.shares, prob, fit._program.link == "logit")}
+    with stage("Examining the model", progress):
+        quantity = Shares(fitted, People(among), markets, none, row)
+    found, error, warnings = _simulated(quantity, progress)
+    tables = {"share": summary_of(found, pd.Index(tried, name=price), prob, fitted.program.link == "logit")}
     if margins is not None:
         tables["profit"] = scaled_table(tables["share"], margins)
-    table = pd.concat(tables, names=["quantity"])
-    facts = {"product": str(products.index[row]), "integration_error": found.integration_error}
-    return recorded(table, fit, "price_curve", prob, found.warnings, **facts)
+        found = Estimates.joined([found, found.scaled(margins)])
+    facts = {"product": str(products.index[row]), "integration_error": error}
+    return reported(pd.concat(tables, names=["quantity"]), found, "price_curve", prob, warnings, **facts)
 
 
 def require_numeric(design: Design, price: str) -> None:
@@ -192,32 +245,17 @@ def scaled_table(table: pd.DataFrame, factors: np.ndarray) -> pd.DataFrame:
     return scaled
 
 
-def _simulate(
-    fit: Fit, markets: Products, none: bool, wanted: slice, among: Mapping[str, Any] | None, progress: bool
-) -> _Simulated:
-    """The `wanted` ones among the shares of ``[market, product]`` products."""
-    size = markets.levels.shape[1]
-    kind = fit._program.study_outcome
-    if not kind.is_choice or (not kind.compares and size > 1):
-        raise InputError(
-            "Respondents judged one profile at a time, so the study does not say how they would choose among "
-            f"products. `evaluate` gives a profile's {kind.value_name}."
-        )
-    with computing(fit), stage("Simulating the market", progress):
-        simulator = Simulator.of(fit, among)
-        market = market_of(fit, size, none)
-
-        def build(sample: int, stream: int) -> MarketShares:
-            return MarketShares(market.program, simulator.population(sample, stream), market, markets)
-
-        refinement = simulator.refined(build, SIZES[2], checked=wanted)
-        estimate, se, draws = simulator.estimated(build(refinement.size, 0))
-    found = Estimated(estimate[wanted], np.where(se > 1e-14, se, 0)[wanted], draws[:, wanted])
-    warnings = layout_warnings(market.program, size) + refinement.warnings + simulator.warnings(found)
-    if np.abs(found.estimate - 0.5).max() > 0.5 + 1e-9:
+def _simulated(quantity: Shares, progress: bool) -> tuple[Estimates, float, list[WarningRecord]]:
+    """The shares, their integration error, and the warnings."""
+    answer = estimate(quantity, "Simulating the market", progress)
+    found = answer.estimates
+    warnings = layout_warnings(quantity.seating.program, quantity.markets.levels.shape[1]) + answer.warnings
+    if np.abs(found.value - 0.5).max() > 0.5 + 1e-9:
         text = "The linear model predicts a share outside 0 to 1 for these products. Use `models.Logit()`."
         warnings.append(WarningRecord("share_out_of_bounds", text))
-    return _Simulated(found, float(refinement.errors.max()), warnings)
+    # Products that are alike have equal shares, whose errors are only rounding.
+    certain = found.se <= _ROUNDING
+    return found.through(np.diag(1.0 - certain), found.value, found.draws), answer.check.error, warnings
 
 
 def _with_none(index: pd.Index) -> pd.Index:

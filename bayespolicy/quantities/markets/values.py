@@ -15,8 +15,9 @@ from bayespolicy.policy.expectation.gumbel_max import grid_size
 from bayespolicy.policy.expectation.matches import logit_shares
 from bayespolicy.policy.expectation.profiles import LARGEST_GRID
 from bayespolicy.programs.program import Params
-from bayespolicy.quantities.markets.seating import Market, MarketSurface, count_profiles, weighted_profiles
-from bayespolicy.uncertainty.functions import AFFORDABLE, Simulator
+from bayespolicy.quantities.markets.seating import MarketSurface, Seating, count_profiles, weighted_profiles
+from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, SampleAverage
+from bayespolicy.uncertainty.population import Respondents, Sample
 
 _PER_OPPONENT = 4  # sampled respondents, for each sampled opponent
 
@@ -40,12 +41,12 @@ class ProfileShares(MarketSurface):
         scores = predictions["scores"]
         kinds = predictions["weights"][0]
         count = len(self.profiles)
-        if self.market.orders:
+        if self.seating.orders:
             return self._shares(scores, predictions["weights"])[:, 0].reshape(count, -1) @ self.weights
         sets, size = self.others.levels.shape[:2]
         own, other, none = jnp.split(scores[0, :, 0], [count, count + sets * size], axis=1)
         if self.grid:
-            outside = none[:, 0] if self.market.none else None
+            outside = none[:, 0] if self.seating.none else None
             match = logit_shares(own, other, outside, kinds, self.grid, 1 + self.opponents)
             return match.wins([self.weights] * self.opponents)
         met = jnp.concatenate(
@@ -73,7 +74,7 @@ class ProfileShares(MarketSurface):
     def _predict(self, params: Params) -> Predictions:
         def joined(own: Array, others: Array) -> Array:
             sets, size, width = others.shape
-            if not self.market.orders:
+            if not self.seating.orders:
                 return jnp.concatenate([own, others.reshape(sets * size, width)])[None]
             return jnp.concatenate(
                 [own.repeat(sets, axis=0)[:, None], jnp.tile(others, (len(own), 1, 1))], axis=1
@@ -84,31 +85,26 @@ class ProfileShares(MarketSurface):
 
     def _n_tasks(self) -> int:
         sets, size = self.others.levels.shape[:2]
-        if self.market.orders:
-            return len(self.profiles) * sets * len(self.market.orders)
+        if self.seating.orders:
+            return len(self.profiles) * sets * len(self.seating.orders)
         return len(self._seats(len(self.profiles) + sets * size))
 
 
 class Competition(NamedTuple):
     """What a profile meets, and who chooses."""
 
-    simulator: Simulator
-    market: Market
+    respondents: Respondents
+    seating: Seating
     rivals: Products  # [product]; none if the opponents are random
     opponents: int  # how many are random
     design: Design  # with the blocks of their distribution
     cells: np.ndarray  # [cell]: that distribution
 
-    @property
-    def size(self) -> int:
-        """The number of products in the market."""
-        return 1 + self.opponents + len(self.rivals.levels)
-
     def surface(
         self, profiles: np.ndarray, size: int, stream: int = 0, listed: bool = False
     ) -> ProfileShares:
         """For ``[profile, factor]`` levels, with samples of a size. If `listed`, all opponents count."""
-        fit = self.simulator.fit
+        fit = self.respondents.fit
         design = self.design
         others = jax.tree.map(lambda values: values[None], self.rivals)
         weights = np.ones(1)
@@ -117,15 +113,15 @@ class Competition(NamedTuple):
             most = self._sets if listed else size // _PER_OPPONENT
             levels, weights = weighted_profiles(design, self.cells, most, (fit.seed, 4, stream), self._copies)
             others = Products.at(design, levels)
-        if self.opponents and not self.market.orders and self.market.program.link == "logit":
+        if self.opponents and not self.seating.orders and self.seating.program.link == "logit":
             # Good profiles, and other draws, reach further than the random ones that were seen.
-            needed = grid_size(1.5 * fit._structure.spread, 1 + self.opponents)
+            needed = grid_size(1.5 * fit.structure.spread, 1 + self.opponents)
             if self.opponents > 1 or len(profiles) * len(weights) > 4 * needed**2:
                 grid = min(needed, LARGEST_GRID)
-        population = self.simulator.population(size, stream)
-        program = self.market.program
+        population = self.respondents.sample(size, stream).population
+        program = self.seating.program
         return ProfileShares(
-            program, population, self.market, profiles, others, weights, self.opponents, grid
+            program, population, self.seating, profiles, others, weights, self.opponents, grid
         )
 
     def samples_opponents(self, size: int) -> bool:
@@ -137,15 +133,32 @@ class Competition(NamedTuple):
         if self._sets > 2**16:
             return False
         return (
-            4 * self.surface(profiles, size, listed=True).work * self.simulator.parameters.size <= AFFORDABLE
+            4 * self.surface(profiles, size, listed=True).work * self.respondents.fit.posterior.size
+            <= AFFORDABLE
         )
 
     @property
     def _copies(self) -> int:
         """The opponents in a set. With a utility, the quadrature forms their combinations."""
-        return self.opponents if self.market.orders else 1
+        return self.opponents if self.seating.orders else 1
 
     @property
     def _sets(self) -> int:
         count = count_profiles(self.design, self.cells)
         return count**self._copies if self.opponents else 1
+
+
+class ProfileValues(SampleAverage):
+    """The shares of some ``[profile, factor]`` profiles, each on its own against the competition."""
+
+    def __init__(self, competition: Competition, profiles: np.ndarray) -> None:
+        super().__init__(competition.respondents)
+        self.competition = competition
+        self.profiles = profiles
+        self.listed = competition.can_list(profiles, SIZES[1])
+
+    def predictions(self, sample: Sample) -> ProfileShares:
+        return self.competition.surface(self.profiles, sample.size, sample.stream, self.listed)
+
+    def samples_profiles(self, size: int) -> bool:
+        return not self.listed and self.competition.samples_opponents(size)

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, require_prob
-from bayespolicy._progress import stage
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.profiles import exact_values
 from bayespolicy.effects.marginal import baseline_levels, effect_rows, row_index
-from bayespolicy.inference.fit import Fit, require_fit
-from bayespolicy.inference.intervals import interval_table
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.quantities.arguments import refusing
-from bayespolicy.quantities.markets.duels import Comparison, Willingness, find_willingness
+from bayespolicy.quantities.markets.duels import Comparison, Willingness
 from bayespolicy.quantities.markets.shares import require_numeric
-from bayespolicy.quantities.markets.tables import recorded
-from bayespolicy.uncertainty.engine import computing
-from bayespolicy.uncertainty.functions import Simulator
+from bayespolicy.questions.people import People
+from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
+from bayespolicy.uncertainty.engine import estimate
+from bayespolicy.uncertainty.estimates import Estimates
+from bayespolicy.uncertainty.population import Respondents
 
 PER_UNIT = "per unit"
 Row = tuple[str, str]  # a factor and a level
@@ -40,7 +40,7 @@ def willingness_to_pay(
     among: Mapping[str, Any] | None = None,
     prob: float = 0.95,
     progress: bool = True,
-) -> pd.DataFrame:
+) -> EstimateTable:
     """The rise in price that each level makes up for, with both intervals.
 
     A profile with the level meets the same profile with the baseline level, without "none". The second is at
@@ -84,17 +84,23 @@ def willingness_to_pay(
     >>> round(table.loc[("brand", "B"), "estimate"])
     1
     """
-    require_fit(fit)
+    fitted = fitted_of(fit)
     require_prob(prob)
     design = fit.data.design
     require_numeric(design, price)
     rows, baselines, comparisons = _comparisons(design, price, baseline)
-    with computing(fit), stage("Finding the prices that equalise shares", progress):
-        found = find_willingness(Simulator.of(fit, among), price, list(comparisons.values()))
-    table = interval_table(row_index(comparisons), *found.amount, prob)
-    warnings = [*found.warnings, *_mark_doubtful(table, found, price, prob)]
+    quantity = Willingness(
+        Respondents(fitted, [People(among).electorate(fitted)]), price, list(comparisons.values())
+    )
+    answer = estimate(quantity, "Finding the prices that equalise shares", progress)
+    amount, _gap, slope, effect = quantity.parts(answer.estimates)
+    ignored = quantity.shortcuts.ignored
+    table = summary_of(amount, row_index(comparisons), prob)
+    warnings = [*answer.warnings, *_mark_doubtful(table, amount, effect, ignored, price, prob)]
     table = table.reindex(row_index(rows))
     table.loc[baselines, ["estimate", "posterior_mean"]] = 0.0
+    computed = np.array([row in comparisons for row in rows])
+    found = amount.scaled(np.where(ignored, np.nan, 1)).among(table["estimate"].to_numpy(), computed)
     if undefined := [row for row in rows if row not in baselines and row not in comparisons]:
         text = (
             f"Willingness to pay for {_listed(undefined)} is NaN: no profile of the design allows both the "
@@ -108,10 +114,12 @@ def willingness_to_pay(
             "so check it with `shares` at prices that were shown."
         )
         warnings.append(WarningRecord("price_is_restricted", text))
-    facts = {"price": price, "integration_error": found.integration_error}
-    if (found.price_effect.estimate > 0).all():
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = np.where(np.isnan(amount.se), 0, answer.check.errors * quantity.sd / np.abs(slope.value))
+    facts = {"price": price, "integration_error": float(np.nan_to_num(errors).max())}
+    if (effect.value > 0).all():
         facts["note"] = f"A higher {price!r} is preferred, so a level that people like has a negative amount."
-    return recorded(table, fit, "willingness_to_pay", prob, warnings, **facts)
+    return reported(table, found, "willingness_to_pay", prob, warnings, **facts)
 
 
 def _comparisons(
@@ -173,19 +181,26 @@ def _without(design: Design, factors: list[str]) -> np.ndarray:
     return cells
 
 
-def _mark_doubtful(table: pd.DataFrame, found: Willingness, price: str, prob: float) -> list[WarningRecord]:
+def _mark_doubtful(
+    table: pd.DataFrame,
+    amount: Estimates,
+    price_effect: Estimates,
+    ignored: np.ndarray,
+    price: str,
+    prob: float,
+) -> list[WarningRecord]:
     """Make intervals unbounded, or entries NaN, where they must be, and say why."""
-    effect = interval_table(table.index, *found.price_effect, prob)
-    failed = np.isnan(found.price_effect.draws).mean(axis=0)
-    rootless = np.isnan(found.amount.draws).mean(axis=0) - failed
+    effect = summary_of(price_effect, table.index, prob)
+    failed = np.isnan(price_effect.draws).mean(axis=0)
+    rootless = np.isnan(amount.draws).mean(axis=0) - failed
     unbounded = {kind: effect[f"{kind}_low"] * effect[f"{kind}_high"] <= 0 for kind in ("delta", "posterior")}
     unbounded["posterior"] |= rootless > (1 - prob) / 2
     no_root = table["estimate"].isna()
-    jumps = table["delta_se"].isna() & ~no_root & np.isfinite(found.price_effect.se)
+    jumps = table["delta_se"].isna() & ~no_root & np.isfinite(price_effect.se)
     for kind, rows in unbounded.items():
         table.loc[rows, [f"{kind}_low", f"{kind}_high"]] = [-np.inf, np.inf]
     table.loc[unbounded["posterior"], ["posterior_mean", "posterior_sd"]] = np.nan
-    table.loc[found.ignored] = np.nan
+    table.loc[ignored] = np.nan
     either = unbounded["delta"] | unbounded["posterior"]
     doubts = {
         "unbounded_interval": (
@@ -205,13 +220,13 @@ def _mark_doubtful(table: pd.DataFrame, found: Willingness, price: str, prob: fl
         ),
     }
     records = [
-        WarningRecord(code, f"Willingness to pay for {_listed(table.index[rows & ~found.ignored])} {text}")
+        WarningRecord(code, f"Willingness to pay for {_listed(table.index[rows & ~ignored])} {text}")
         for code, (rows, text) in doubts.items()
-        if (rows & ~found.ignored).any()
+        if (rows & ~ignored).any()
     ]
-    if found.ignored.any():
+    if ignored.any():
         text = (
-            f"Willingness to pay for {_listed(table.index[found.ignored])} is NaN: the program does not read "
+            f"Willingness to pay for {_listed(table.index[ignored])} is NaN: the program does not read "
             "the factor's exact value. Read it from `tasks.numeric`."
         )
         records.append(WarningRecord("value_not_read", text))

@@ -1,53 +1,38 @@
-"""Attaching labels to answers: the tree of a result."""
+"""Attaching labels to solved policies: the tree of a result."""
 
 import itertools
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import xarray as xr
 
 from bayespolicy._errors import WarningRecord, listing
+from bayespolicy._records import to_json
 from bayespolicy.data.design import Design, design_to_json, space_of
-from bayespolicy.policy.outputs import flattened, named
-from bayespolicy.quantities.policies.diagnostics import Answer, FitFacts
+from bayespolicy.inference.fitted import Fitted
+from bayespolicy.policy.outputs import named
+from bayespolicy.quantities.policies.diagnostics import Solved
 from bayespolicy.quantities.policies.targeting import Targeting
 from bayespolicy.questions.question import Question
+from bayespolicy.questions.request import Request
 from bayespolicy.results.storage import as_json, header, seed_attribute, unique_names, warning_attributes
+from bayespolicy.results.study import study_summary
+from bayespolicy.results.tables import DEBIASED_COLUMNS, DEBIASED_ROWS, OVERALL_ROWS, VALUE_ROWS
+from bayespolicy.uncertainty.estimates import Estimates
 
-VALUE_ROWS = {"optimum": "value", "recommended": "recommended", "gain": "gain", "objective": "objective"}
-"""The rows of ``summary("value")``, and the variable that holds each."""
-
-OVERALL_ROWS = {"value": "overall_value", "lead": "lead"}
-"""The same for ``summary("overall")``."""
-
-DEBIASED_ROWS = ["value", "gain"]
-_DEBIASED_COLUMNS = ("estimate", "se", "optimism")
-# Older releases would ignore these settings.
-_SINCE_FORMAT_3 = ("with_none", "margin", "budget", "forbid", "reference", "assign")
 _EDGE = 1e-12  # a probability this close to 0 or 1 has lost its logit to rounding
 
+_Variables = dict[str, tuple[tuple[str, ...], Any]]
 
-_Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
-
-class _Quantity(NamedTuple):
-    """One variable, with entries ``[answer]`` or ``[answer, player, entry]``."""
+class _Output(NamedTuple):
+    """One variable of the tree, with its entries flattened."""
 
     dims: tuple[str, ...]
-    estimate: np.ndarray
-    draws: np.ndarray  # draws first
-    influence: np.ndarray  # its own axis last
-    fixed: np.ndarray | None = None  # for probabilities: where they cannot move
-
-    @property
-    def still(self) -> np.ndarray:
-        return np.zeros(self.estimate.shape, bool) if self.fixed is None else self.fixed
-
-    @property
-    def boundary(self) -> np.ndarray:
-        return (self.fixed is not None) & ~self.still & (np.abs(self.estimate - 0.5) > 0.5 - _EDGE)
+    estimates: Estimates
+    boundary: np.ndarray | None = None  # for probabilities: where they are 0 or 1, and yet free to move
 
 
 def level_coordinates(design: Design) -> dict[str, Any]:
@@ -58,128 +43,111 @@ def level_coordinates(design: Design) -> dict[str, Any]:
 
 
 def assemble(
-    facts: FitFacts,
-    study: Mapping[str, Any],
+    fit: Fitted,
+    request: Request,
     question: Question,
-    answers: Mapping[str, Answer],
-    settings: Mapping[str, Any],
-    players: Sequence[str] = (),
-    reach: np.ndarray | None = None,
-    extras: Mapping[str, xr.Dataset] | None = None,
-    targeting: Targeting | None = None,
-) -> xr.DataTree:
-    """One answer, or one for each group. In a game, `reach` is positive on nominees' possible cells."""
+    answers: Mapping[str, Solved],
+    targeting: Targeting | None,
+    extras: Mapping[str, xr.Dataset],
+) -> tuple[xr.DataTree, Estimates]:
+    """The tree of one answer, or of one for each group, and the estimates of its covariance's entries."""
     design = question.design
-    chains, draws = facts.shape
-    grouped = ("group",) if settings.get("by") is not None else ()
+    solved = list(answers.values())
+    chains, draws = fit.posterior.shape
+    grouped = () if targeting is None else ("group",)
     coords = level_coordinates(design) | {"chain": np.arange(chains), "draw": np.arange(draws)}
-    coords |= {"group": list(answers), "player": list(players), "cell": _cell_names(design)}
+    coords |= {"group": list(answers), "player": request.players, "cell": _cell_names(design)}
     coords |= {"target": DEBIASED_ROWS, "overall": list(OVERALL_ROWS)}
-    reference = np.stack([answer.reference for answer in answers.values()])
-    quantities = _quantities(design, list(answers.values()), reference, grouped, reach)
-    if targeting is not None:
-        parts = zip(targeting.estimate, targeting.draws, targeting.influence, strict=True)
-        quantities |= {
-            name: _Quantity((), *each) for name, each in zip(OVERALL_ROWS.values(), parts, strict=True)
-        }
-    coords |= _entry_coordinates(quantities, coords)
-    stats: _Variables = {}
-    for answer in answers.values():
-        for name, values in answer.stats.items():
-            each = [other.stats.get(name, np.zeros_like(values)) for other in answers.values()]
-            stats[name] = (("chain", "draw", *grouped), np.stack(each, axis=1))
-    variables: dict[str, _Variables] = {
-        "posterior": {name: (("chain", "draw", *q.dims), q.draws) for name, q in quantities.items()},
-        "delta": _delta(facts, quantities),
-        "debiased": _debiased(list(answers.values()), grouped),
-        "sample_stats": stats,
-        "constant_data": {"reference": (quantities["policy"].dims, reference @ space_of(design).cell_levels)},
+    outputs = _outputs(question, solved, grouped)
+    reference = np.stack([question.reference @ space_of(design).cell_levels] * len(solved))
+    constants: _Variables = {"reference": (outputs["policy"].dims, reference)}
+    debiased: _Variables = {
+        column: ((*grouped, "target"), [getattr(each.debiased, column) for each in solved])
+        for column in DEBIASED_COLUMNS
     }
     if targeting is not None:
-        variables["constant_data"]["share"] = (grouped, targeting.shares)
-        for column in _DEBIASED_COLUMNS:
-            variables["debiased"][f"overall_{column}"] = (("overall",), getattr(targeting.debiased, column))
+        outputs |= {name: _Output((), targeting.overall[i]) for i, name in enumerate(OVERALL_ROWS.values())}
+        constants["share"] = (grouped, targeting.shares)
+        for column in DEBIASED_COLUMNS:
+            debiased[f"overall_{column}"] = (("overall",), getattr(targeting.debiased, column))
+    coords |= _entry_coordinates(outputs, coords)
+    whole = Estimates.joined([output.estimates for output in outputs.values()])
+    variables = {
+        "posterior": {name: (("chain", "draw", *o.dims), o.estimates.draws) for name, o in outputs.items()},
+        "delta": _delta(outputs, whole.covariance),
+        "debiased": debiased,
+        "sample_stats": _stats(solved, grouped),
+        "constant_data": constants,
+    }
     groups = {name: _dataset(each, coords) for name, each in variables.items()}
     boundary = groups["delta"]["policy_boundary"].to_series()
     on_edge = [" | ".join(key) if isinstance(key, tuple) else key for key in boundary.index[boundary]]
-    overall = targeting.warnings if targeting else []
-    attributes = _attributes(facts, answers, settings, on_edge, overall) | _question_attributes(
-        facts, question, settings
-    )
-    root = xr.Dataset(attrs=attributes | {"study": as_json(study)})
-    return xr.DataTree.from_dict({"/": root, **groups, **(extras or {})})
+    attributes = header("result") | _question_attributes(fit, request, question)
+    attributes |= _findings(fit, question, answers, targeting, on_edge)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups, **extras}), whole
 
 
-def _quantities(
-    design: Design,
-    answers: Sequence[Answer],
-    reference: np.ndarray,
-    grouped: tuple[str, ...],
-    reach: np.ndarray | None,
-) -> dict[str, _Quantity]:
-    estimate = jax.tree.map(lambda *each: np.stack(each), *(answer.estimate for answer in answers))
-    influence = jax.tree.map(lambda *each: np.stack(each), *(answer.influence for answer in answers))
-    draws = jax.tree.map(lambda *each: np.stack(each, axis=1), *(answer.draws for answer in answers))
-    owners = grouped if reach is None else (*grouped, "player")
-    blocks = space_of(design).cell_blocks
+def _outputs(question: Question, solved: Sequence[Solved], grouped: tuple[str, ...]) -> dict[str, _Output]:
+    contest = question.contest
+    space = space_of(question.design)
+    owners = ("player",) if contest.is_game else grouped
 
-    def marginal(
-        dim: str, support: np.ndarray, point: np.ndarray, drawn: np.ndarray, rows: np.ndarray
-    ) -> _Quantity:
-        lift = space_of(design).cell_levels if dim == "level" else np.eye(len(blocks))
+    def marginal(dim: str, field: str, support: np.ndarray) -> _Output:
+        """The probabilities of levels or of cells, from those of the ``[player, cell]`` `support`."""
+        lift = space.cell_levels if dim == "level" else np.eye(len(space.cell_blocks))
         holding = (support > 0) @ lift
-        possible = (support > 0) @ blocks @ (blocks.T @ lift > 0)
-        fixed = np.broadcast_to((holding == 0) | (holding == possible), (*point.shape[:2], lift.shape[1]))
-        point, drawn = (np.where(fixed, holding > 0, np.clip(cells @ lift, 0, 1)) for cells in (point, drawn))
-        drawn[np.isnan(draws.values.optimum)] = np.nan
-        return _Quantity((*owners, dim), point, drawn, lift.T @ rows, fixed)
+        possible = (support > 0) @ space.cell_blocks @ (space.cell_blocks.T @ lift > 0)
+        fixed = np.tile(((holding == 0) | (holding == possible)).ravel(), len(solved))
+        certain = np.tile((holding > 0).ravel(), len(solved))
+        by_cell = [each.estimates[cells] for each in solved for cells in getattr(each.entries, field)]
+        found = Estimates.joined([cells.linear(lift.T) for cells in by_cell])
+        value = np.where(fixed, certain, np.clip(found.value, 0, 1))
+        drawn = np.where(fixed & ~np.isnan(found.draws), certain, np.clip(found.draws, 0, 1))
+        boundary = ~fixed & (np.abs(value - 0.5) > 0.5 - _EDGE)
+        found = found.through(np.diag(np.where(boundary, np.nan, ~fixed)), value, drawn)
+        return _Output((*owners, dim), found, boundary)
 
-    policies = (estimate.policies, draws.policies, influence.policies)
-    quantities = {"policy": marginal("level", reference, *policies)}
-    if reach is not None:
-        quantities["nominee"] = marginal(
-            "level", reach, estimate.nominees, draws.nominees, influence.nominees
-        )
-    if len(space_of(design).blocks) < len(design.factors):
-        quantities["cell_policy"] = marginal("cell", reference, *policies)
+    outputs = {"policy": marginal("level", "policies", question.reference)}
+    if contest.is_game:
+        has_primary = np.array([[primary is not None] for primary in contest.primaries])
+        outputs["nominee"] = marginal("level", "nominees", question.reference + has_primary * contest.others)
+    if len(space.blocks) < len(question.design.factors):
+        outputs["cell_policy"] = marginal("cell", "policies", question.reference)
     for row, name in VALUE_ROWS.items():
-        parts = (getattr(outputs.values, row) for outputs in (estimate, draws, influence))
-        quantities[name] = _Quantity(grouped, *parts)
-    return quantities
+        values = [each.estimates[getattr(each.entries.values, row)] for each in solved]
+        outputs[name] = _Output(grouped, Estimates.joined(values))
+    return outputs
 
 
-def _delta(facts: FitFacts, quantities: Mapping[str, _Quantity]) -> _Variables:
+def _delta(outputs: Mapping[str, _Output], covariance: np.ndarray) -> _Variables:
     """The estimates, their standard errors, and the covariance of all their entries."""
-    each = list(quantities.values())
-    joint = facts.covariance(np.concatenate([q.influence.reshape(q.estimate.size, -1) for q in each]))
-    for rows, fill in (
-        (flattened([q.still for q in each]), 0.0),
-        (flattened([q.boundary for q in each]), np.nan),
-    ):
-        joint[rows] = joint[:, rows] = fill
-    errors = named(np.sqrt(np.maximum(np.diag(joint), 0)), [q.estimate for q in each])
+    values = [output.estimates.value for output in outputs.values()]
+    errors = named(np.sqrt(np.maximum(np.diag(covariance), 0)), values)
     delta: _Variables = {}
-    for name, quantity, se in zip(quantities, each, errors, strict=True):
-        delta |= {name: (quantity.dims, quantity.estimate), f"{name}_se": (quantity.dims, se)}
-        if quantity.fixed is not None:
-            delta[f"{name}_boundary"] = (quantity.dims, quantity.boundary)
-    return delta | {"covariance": (("entry", "other_entry"), (joint + joint.T) / 2)}
+    for (name, output), se in zip(outputs.items(), errors, strict=True):
+        delta |= {name: (output.dims, output.estimates.value), f"{name}_se": (output.dims, se)}
+        if output.boundary is not None:
+            delta[f"{name}_boundary"] = (output.dims, output.boundary)
+    return delta | {"covariance": (("entry", "other_entry"), covariance)}
 
 
-def _debiased(answers: Sequence[Answer], grouped: tuple[str, ...]) -> _Variables:
-    def stacked(column: str) -> np.ndarray:
-        return np.stack([getattr(answer.debiased, column) for answer in answers])
+def _stats(solved: Sequence[Solved], grouped: tuple[str, ...]) -> _Variables:
+    """A statistic that only some groups have is 0 in the others."""
+    stats: _Variables = {}
+    for each in solved:
+        for name, values in each.stats.items():
+            by_group = [other.stats.get(name, np.zeros_like(values)) for other in solved]
+            stats[name] = (("chain", "draw", *grouped), np.stack(by_group, axis=1))
+    return stats
 
-    return {column: ((*grouped, "target"), stacked(column)) for column in _DEBIASED_COLUMNS}
 
-
-def _entry_coordinates(quantities: Mapping[str, _Quantity], coords: Mapping[str, Any]) -> dict[str, Any]:
+def _entry_coordinates(outputs: Mapping[str, _Output], coords: Mapping[str, Any]) -> dict[str, Any]:
     """The labels of the covariance's rows."""
     entries = []
-    for name, quantity in quantities.items():
-        labels = itertools.product(*(coords[dim] for dim in quantity.dims))
+    for name, output in outputs.items():
+        labels = itertools.product(*(coords[dim] for dim in output.dims))
         entries += [f"{name}[{', '.join(label)}]" if label else name for label in labels]
-    owners = [name for name, quantity in quantities.items() for _ in range(quantity.estimate.size)]
+    owners = [name for name, output in outputs.items() for _ in range(len(output.estimates))]
     return {
         "entry": unique_names(entries),
         "other_entry": unique_names(entries),
@@ -196,25 +164,51 @@ def _dataset(variables: _Variables, coords: Mapping[str, Any]) -> xr.Dataset:
 
 
 def _cell_names(design: Design) -> list[str]:
-    names = [
-        " & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row))
-        for row in space_of(design).cell_levels
-    ]
-    return unique_names(names)
+    rows = space_of(design).cell_levels
+    return unique_names(" & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row)) for row in rows)
 
 
-def _attributes(
-    facts: FitFacts,
-    answers: Mapping[str, Answer],
-    settings: Mapping[str, Any],
+def _question_attributes(fit: Fitted, request: Request, question: Question) -> dict[str, Any]:
+    """What was asked, and of which study and fit."""
+    model = fit.program.model
+    reason = fit.posterior.reason
+    of_fit = {
+        "model": model.name,
+        "priors": model.priors(),
+        "method": fit.method,
+        **({"method_reason": reason} if reason else {}),
+        "draws": fit.posterior.size,
+        "robust": fit.robust,
+    }
+    attributes = {
+        "seed": seed_attribute(fit.seed),
+        "covariance": fit.basis.name,
+        "design": design_to_json(fit.data.design),
+        "study": as_json(study_summary(fit.data)),
+        "built_in": json.loads(model.to_json() or "{}").get("name", ""),
+        "question": to_json(request),
+        "settings": as_json(of_fit | request.described(fit.data)),
+        "value_scale": "probability" if question.is_probability else "linear",
+        "link": question.contest.link,
+    }
+    if question.design != fit.data.design:
+        attributes["cell_design"] = design_to_json(question.design)
+        attributes["policy_designs"] = as_json(map(design_to_json, question.own_designs))
+    return attributes
+
+
+def _findings(
+    fit: Fitted,
+    question: Question,
+    answers: Mapping[str, Solved],
+    targeting: Targeting | None,
     on_edge: list[str],
-    overall: Sequence[WarningRecord],
 ) -> dict[str, Any]:
-    grouped = settings.get("by") is not None
-    warnings = list(facts.warnings)
+    """The diagnostics and the warnings."""
+    warnings = [*fit.posterior.warnings, *question.warnings]
     for group, answer in answers.items():
-        warnings += [warning.after(f"{group}: " if grouped else "") for warning in answer.warnings]
-    warnings += overall
+        warnings += [warning.after(f"{group}: " if targeting else "") for warning in answer.warnings]
+    warnings += targeting.warnings if targeting else []
     if on_edge:
         text = (
             f"The policy is 0 or 1 for {listing(on_edge, 4)}. On that boundary the Delta method does not "
@@ -222,31 +216,9 @@ def _attributes(
         )
         warnings.append(WarningRecord("boundary", text))
     each = {group: answer.diagnostics for group, answer in answers.items()}
-    diagnostics = _worst(list(each.values())) | {"groups": each} if grouped else next(iter(each.values()))
-    return header("result") | {
-        "seed": seed_attribute(facts.seed),
-        "covariance": facts.covariance_name,
-        "design": design_to_json(facts.design),
-        "settings": as_json({**facts.settings, **settings}),
-        "diagnostics": as_json({**diagnostics, "covariance": facts.covariance_name, "boundary": on_edge}),
-        **warning_attributes(warnings),
-    }
-
-
-def _question_attributes(facts: FitFacts, question: Question, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The value's scale, and any blocks other than the study's."""
-    attributes: dict[str, Any] = {
-        "value_scale": "probability" if question.is_probability else "linear",
-        "link": question.contest.link,
-    }
-    if question.design != facts.design:
-        attributes["cell_design"] = design_to_json(question.design)
-        attributes["policy_designs"] = as_json([design_to_json(own) for own in question.own_designs])
-    players = [settings["game"][side] for side in ("first", "second")] if "game" in settings else []
-    is_newer = any(given.get(name) is not None for given in (settings, *players) for name in _SINCE_FORMAT_3)
-    if is_newer or question.rivals is not None or "cell_design" in attributes:
-        attributes |= header("result", 3)
-    return attributes
+    diagnostics = _worst(list(each.values())) | {"groups": each} if targeting else each[""]
+    diagnostics = diagnostics | {"covariance": fit.basis.name, "boundary": on_edge}
+    return {"diagnostics": as_json(diagnostics), **warning_attributes(warnings)}
 
 
 def _worst(each: list[dict[str, Any]]) -> dict[str, Any]:

@@ -22,9 +22,8 @@ from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.sensitivity import linearisation
 from bayespolicy.quantities.policies.solution import PointEstimate, held, solve_estimate
 from bayespolicy.questions.options import Options
-from bayespolicy.uncertainty.predictions import Predictor
+from bayespolicy.uncertainty.predictions import CLOSE, Predictor
 
-CLOSE = 0.1  # in posterior standard deviations: an estimate this near the posterior mean is left alone
 _ROUNDS = 2
 _LINEARISATIONS = 8
 _STEPS = 8  # under each

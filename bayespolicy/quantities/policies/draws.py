@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespolicy._arrays import finite_rows, take
+from bayespolicy._arrays import finite_rows, joined, take
 from bayespolicy._progress import progress_bar
-from bayespolicy.policy.batches import joined
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE, draw_gains
@@ -38,7 +37,7 @@ def solve_draws(point: PointEstimate, label: str, progress: bool) -> SolvedDraws
     may_widen = search.solver._searches and not search.problem.contest.is_game
     unsettled = False
     parts: list[tuple[Solutions, np.ndarray, np.ndarray]] = []
-    with progress_bar(label, predictor.parameters.size, progress) as bar:
+    with progress_bar(label, predictor.fit.posterior.size, progress) as bar:
         for predictions, rows in point.pieces():
             apart = _squared_distances(predictions, point.predictions)
             pilot = _pilot(apart, search.batch)
@@ -77,7 +76,7 @@ def _exploitability(
     if not point.gains.max() > EXPLOITABLE:
         pilot = _pilot(apart, max(point.search.batch, len(apart) // _SEARCHED))
         for some in np.array_split(pilot, -(-len(pilot) // _HELD)):
-            rows = predictor.predict(take(predictor.parameters.draws, some))
+            rows = predictor.predict(take(predictor.draws, some))
             gains[some] = searched(rows, take(solutions, some))
         if not (gains > EXPLOITABLE).any():
             return gains

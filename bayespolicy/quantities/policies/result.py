@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from bayespolicy._errors import warn_all
 from bayespolicy._files import write_bytes
 from bayespolicy._progress import stage
-from bayespolicy.inference.fit import Fit, require_fit
+from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.policies.rebuilding import solved_again
 from bayespolicy.results.storage import as_json
 from bayespolicy.results.supplement import SUPPLEMENT
 from bayespolicy.results.tables import ResultTables
 from bayespolicy.results.text import as_text
+from bayespolicy.uncertainty.agreement import DISAGREEMENTS
 from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.estimates import Estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,11 +50,11 @@ class Result(ResultTables):
     1.0
     """
 
-    _fit: Fit | None = None  # for the report; it is neither saved nor pickled
-
-    def __init__(self, tree: xr.DataTree, *, _fit: Fit | None = None) -> None:
-        super().__init__(tree)
-        self._fit = _fit
+    def __init__(
+        self, tree: xr.DataTree, *, _fit: Fitted | None = None, _estimates: Estimates | None = None
+    ) -> None:
+        super().__init__(tree, _estimates)
+        self._fit = _fit  # for the report
 
     def plot(
         self,
@@ -108,14 +112,14 @@ class Result(ResultTables):
         """
         from bayespolicy.display.report import page, pictures
 
-        if fit is not None:
-            require_fit(fit)
-            with computing(fit), stage("Checking the fit against the result", progress):
-                solved_again(self, fit)
-        self._supplement(fit, progress)
+        fitted = None if fit is None else fitted_of(fit)
+        if fitted is not None:
+            with computing(fitted), stage("Checking the fit against the result", progress):
+                solved_again(self, fitted)
+        self._supplement(fitted, progress)
         write_bytes(page(self, pictures(self)).encode(), path)
 
-    def _supplement(self, fit: Fit | None, progress: bool) -> None:
+    def _supplement(self, fit: Fitted | None, progress: bool) -> None:
         """Add to the tree what the report needs of a given fit or, if that is not there yet, of its own."""
         from bayespolicy.quantities.policies.supplement import supplement_of
 
@@ -125,8 +129,10 @@ class Result(ResultTables):
             with stage("Working out the report's tables", progress):
                 self.tree.attrs[SUPPLEMENT] = as_json(supplement_of(self, fit))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_fit": None}  # a fit is large, and a user's program may not pickle
+    def __reduce__(self) -> tuple[type, tuple[xr.DataTree]]:
+        return Result, (
+            self.tree,
+        )  # as when it is saved: a fit is large, and a user's program may not pickle
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -135,3 +141,15 @@ class Result(ResultTables):
         from bayespolicy.display.report import fragment
 
         return fragment(self)
+
+
+def finished(fit: Fitted, tree: xr.DataTree, estimates: Estimates) -> Result:
+    """A new result, once the warnings that its fit has not raised already have been."""
+    result = Result(tree, _fit=fit, _estimates=estimates)
+    # A missing value misleads nobody, and the two intervals, which stand side by side in every table,
+    # routinely differ in a small study. The result records and prints these without raising them.
+    quiet = {"debiased_unavailable", *DISAGREEMENTS}
+    warn_all(
+        warning for warning in result.warnings[len(fit.posterior.warnings) :] if warning.code not in quiet
+    )
+    return result

@@ -6,22 +6,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayespolicy._arrays import finite_rows, repeated, take
+from bayespolicy._arrays import batch_size, finite_rows, repeated, take
 from bayespolicy._errors import InputError
-from bayespolicy.policy.batches import batch_size
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions
-from bayespolicy.policy.outputs import Outputs, named
+from bayespolicy.policy.outputs import Outputs
 from bayespolicy.policy.penalties import at_strength
 from bayespolicy.policy.problem import Problem
 from bayespolicy.policy.sensitivity import Sensitivity, implicit, through_steps
 from bayespolicy.policy.solvers.equilibrium import equilibrium
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.questions.options import Options
+from bayespolicy.uncertainty.estimates import centred
 from bayespolicy.uncertainty.integration import Setup
-from bayespolicy.uncertainty.predictions import centred, require_finite
-
-_KEPT = 2**25  # numbers in the states of all draws
+from bayespolicy.uncertainty.predictions import KEPT, Predictor, require_finite
 
 
 class PointEstimate(NamedTuple):
@@ -73,7 +71,7 @@ class PointEstimate(NamedTuple):
         predictor = self.setup.predictor
         size = 50 * -(-2 * self.search.batch // 5)
         state = self.setup.rule.state_size(self.setup.question.contest)
-        keep = keep and state is not None and state * predictor.parameters.size <= _KEPT
+        keep = keep and state is not None and state * predictor.fit.posterior.size <= KEPT
         pieces = (
             take(chunk, slice(first, first + size))
             for chunk in predictor.chunks()
@@ -90,8 +88,7 @@ class DeltaMethod(NamedTuple):
     """A point estimate's outputs, with their uncertainty to first order."""
 
     outputs: Outputs
-    influence: Outputs  # with one more axis, last
-    se: Outputs
+    influence: np.ndarray  # [output, ·], in the order of `flattened`
     sensitivity: Sensitivity
 
 
@@ -153,11 +150,10 @@ def search_under(setup: Setup, options: Options) -> Search:
     return Search(problem, options.solver, batch, setup.seed)
 
 
-def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = False) -> DeltaMethod:
-    """Carry the parameters' uncertainty through the predictions and the solution."""
-    predictor = point.setup.predictor
-    linear = rough or not predictor.integrates_first
-    pullback = predictor.pullback(point.predictions, rough)
+def delta_method(point: PointEstimate, predictor: Predictor, unrolled: bool = False) -> DeltaMethod:
+    """Carry the parameters' uncertainty through the solution. `predictor` is the set-up's, or its pilot."""
+    linear = not predictor.integrates_first
+    pullback = predictor.pullback(point.predictions)
     if not (linear or unrolled):  # it would pass over all the draws for nothing
         pullback = pullback.skipped()
     solution = (point.search, point.predictions, point.policies, point.strength, pullback)
@@ -170,8 +166,7 @@ def delta_method(point: PointEstimate, unrolled: bool = False, rough: bool = Fal
         influence = local.chain @ _changes_in_draws(point, local)
         if unrolled:
             influence += sensitivity.influence - local.influence
-    se = predictor.parameters.standard_errors(influence)
-    return DeltaMethod(outputs, named(influence, outputs), named(se, outputs), sensitivity)
+    return DeltaMethod(outputs, influence, sensitivity)
 
 
 def held(point: PointEstimate, rows: Predictions | None = None) -> np.ndarray:

@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import AnalysisWarning, InputError, warn_all
+from bayespolicy._errors import AnalysisWarning, InputError
 from bayespolicy.data.amounts import meets_budget
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.fit import Fit
-from bayespolicy.inference.intervals import interval_table
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
 from bayespolicy.quantities.effects import amce
+from bayespolicy.quantities.evaluate import value_table
 from bayespolicy.quantities.markets.best import profile_table
 from bayespolicy.quantities.markets.shares import price_curve, shares
-from bayespolicy.quantities.policies.rebuilding import saved_question, solutions, strengths_of
+from bayespolicy.quantities.policies.rebuilding import request_of, solutions, strengths_of
 from bayespolicy.questions.goal import Goal
+from bayespolicy.questions.people import People
+from bayespolicy.results.estimate_table import frame_to_saved
 from bayespolicy.results.tables import ResultTables
-from bayespolicy.uncertainty.engine import computing, value_policy
-from bayespolicy.uncertainty.refinement import NOTICEABLE
+from bayespolicy.uncertainty.engine import computing
+from bayespolicy.uncertainty.plans import NOTICEABLE
 
 _BEST = 3  # profiles
 _MULTIPLES = (2.0, 0.5)  # of the strength
@@ -30,7 +33,7 @@ _MOST_GROUPS = 8  # that get tables of their own
 Tables = dict[str, pd.DataFrame]  # by group; without groups, the one key is empty
 
 
-def supplement_of(result: ResultTables, fit: Fit) -> dict[str, Any]:
+def supplement_of(result: ResultTables, fit: Fitted) -> dict[str, Any]:
     """Each section's tables and warnings, in the form that `results.supplement` reads."""
     sections: dict[str, Any] = {}
 
@@ -45,19 +48,20 @@ def supplement_of(result: ResultTables, fit: Fit) -> dict[str, Any]:
                 refusal = str(error)
         raised = [str(each.message) for each in caught if issubclass(each.category, AnalysisWarning)]
         sections[name] = {
-            "tables": {group: {**t.to_dict("split"), "attrs": t.attrs} for group, t in tables.items()},
+            "tables": {group: frame_to_saved(t) for group, t in tables.items()},
             "warnings": [text for text in dict.fromkeys(raised) if text not in result.warnings],
             "refusal": refusal,
         }
         return tables
 
-    if result._split != "player":
-        best = add("best", _best)
-        if result.settings.get("margin") and result._kind.is_choice:
-            add("policy_share", _policy_shares)
-        if best and isinstance(result.settings["opponent"], list):
-            add("shares", _shares, best)
-            add("prices", _prices, best)
+    goal = request_of(result).aim
+    if isinstance(goal, Goal):
+        best = add("best", _best, goal)
+        if goal.market.margin and result._kind.is_choice:
+            add("policy_share", _policy_shares, goal)
+        if best and goal.market.rivals:
+            add("shares", _shares, goal, best)
+            add("prices", _prices, goal, best)
     add("strengths", _strengths)
     add("effects", _effects)
     return sections
@@ -67,90 +71,90 @@ def _groups(result: ResultTables) -> list[str]:
     return list(strengths_of(result))[:_MOST_GROUPS]
 
 
-def _audiences(result: ResultTables) -> dict[str, Mapping[str, Any] | None]:
-    """Each group's `among`. No `among` names the people whom covariates assign, so those stay together."""
-    settings = result.settings
-    if settings["by"] is None or settings.get("assign"):
-        return {"": settings["among"]}
-    return {group: {**(settings["among"] or {}), settings["by"]: group} for group in _groups(result)}
+def _audiences(result: ResultTables, people: People) -> dict[str, People]:
+    """Each group. No `among` names the people whom covariates assign, so those stay together."""
+    if people.assign:
+        return {"": People(people.among)}
+    return {group: people.group(group) for group in _groups(result)}
 
 
-def _best(result: ResultTables, fit: Fit) -> Tables:
-    goal = Goal.from_saved(result.design, result.settings)
+def _best(result: ResultTables, fit: Fitted, goal: Goal) -> Tables:
     return {
-        group: profile_table(fit, replace(goal, among=among), lambda each: each.leading(_BEST), 0.95, False)
-        for group, among in _audiences(result).items()
+        group: profile_table(fit, replace(goal, people=people), lambda each: each.leading(_BEST), 0.95, False)
+        for group, people in _audiences(result, goal.people).items()
     }
 
 
-def _policy_shares(result: ResultTables, fit: Fit) -> Tables:
+def _policy_shares(result: ResultTables, fit: Fitted, goal: Goal) -> Tables:
     """The share that each policy wins, where its value is a profit."""
-    settings = {**result.settings, "margin": None, "budget": None}
-    tables = {}
-    for group, cells in zip(_groups(result), result._cells()[0], strict=False):
-        question = saved_question(fit, settings, group)
-        found = value_policy(fit, question, cells, "Evaluating", False)
-        warn_all(found.warnings)
-        estimate, se = np.atleast_1d(found.estimate.value, found.se.value)
-        draws = found.draws.value[:, None]
-        tables[group] = interval_table(
-            pd.Index(["share"]), estimate, se, draws, 0.95, question.is_probability
-        )
-    return tables
+    unpaid = replace(goal, market=replace(goal.market, margin=None))
+    questions = replace(request_of(result), aim=unpaid).questions(fit)
+    return {
+        group: value_table(fit, questions[group], cells, 0.95, False).set_axis(["share"])
+        for group, cells in zip(_groups(result), result._policies, strict=False)
+    }
 
 
-def _markets(result: ResultTables, best: Tables) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+def _markets(
+    result: ResultTables, goal: Goal, best: Tables
+) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
     """For each group, its best profile followed by the rivals, and the arguments that say who chooses."""
-    for group, among in _audiences(result).items():
+    assert goal.market.rivals is not None
+    rivals = goal.market.rivals.table.rename(columns=str).to_dict("records")
+    for group, people in _audiences(result, goal.people).items():
         own = {factor: best[group][factor].iloc[0] for factor in result.design.factors}
-        market = {"among": among, "with_none": result.settings.get("with_none"), "progress": False}
-        yield group, pd.DataFrame([own, *result.settings["opponent"]]), market
+        market = {"among": people.among, "with_none": goal.market.with_none, "progress": False}
+        yield group, pd.DataFrame([own, *rivals]), market
 
 
-def _shares(result: ResultTables, fit: Fit, best: Tables) -> Tables:
-    return {group: shares(fit, products, **market) for group, products, market in _markets(result, best)}
+def _shares(result: ResultTables, fit: Fitted, goal: Goal, best: Tables) -> Tables:
+    return {
+        group: shares(Fit(fit), products, **market)
+        for group, products, market in _markets(result, goal, best)
+    }
 
 
-def _prices(result: ResultTables, fit: Fit, best: Tables) -> Tables:
+def _prices(result: ResultTables, fit: Fitted, goal: Goal, best: Tables) -> Tables:
     """The best profile at each price, which is the one numeric factor that adds to the margin per unit."""
-    goal = Goal.from_saved(result.design, result.settings)
-    margin = goal.margin
+    margin = goal.market.margin
     amounts = {} if margin is None else margin.amounts
     earning = [name for name, amount in amounts.items() if not isinstance(amount, Mapping) and amount > 0]
     if len(earning) != 1:
         return {}
     (price,) = earning
     tables = {}
-    for group, products, market in _markets(result, best):
+    for group, products, market in _markets(result, goal, best):
         prices = _allowed_prices(fit, goal, products.iloc[0], price)
-        tables[group] = price_curve(fit, products, price, prices=prices, margin=margin, **market)
+        tables[group] = price_curve(Fit(fit), products, price, prices=prices, margin=margin, **market)
         tables[group].attrs["price"] = price
     return tables
 
 
-def _allowed_prices(fit: Fit, goal: Goal, profile: pd.Series, price: str) -> list[float]:
+def _allowed_prices(fit: Fitted, goal: Goal, profile: pd.Series, price: str) -> list[float]:
     """The levels of the price at which a profile keeps to the design and to every constraint."""
-    question, _ = goal.question(fit)
+    question = goal.question(fit)
     design = question.design
     values = np.array(design.numeric[price])
     levels = np.tile([design.levels[f].index(profile[f]) for f in design.factors], (len(values), 1))
     levels[:, design.factor_index(price)] = np.arange(len(values))
     cells = space_of(design).cells_of(levels)
     allowed = ((cells >= 0) & (question.reference[0][cells] > 0)).all(axis=1)
-    affordable = goal.budget is None or meets_budget(goal.budget, design, levels)
+    affordable = goal.constraints.budget is None or meets_budget(goal.constraints.budget, design, levels)
     return values[allowed & affordable].tolist()
 
 
-def _strengths(result: ResultTables, fit: Fit) -> Tables:
+def _strengths(result: ResultTables, fit: Fitted) -> Tables:
     """By multiple of the strength: the value, its standard error, and each level of each policy in turn."""
     tables = {}
     with computing(fit):
         for group in _groups(result):
             rows = []
-            for point, delta, check in solutions(result, fit, group, _MULTIPLES):
+            for solution, check in solutions(result, fit, group, _MULTIPLES):
+                point = solution.point
+                se = solution.named(fit.basis.standard_errors(solution.delta.influence))
                 stable = point.gains is None or point.gains.max() <= EXPLOITABLE
                 levels = (point.policies @ space_of(result._cell_design).cell_levels).ravel()
-                row = np.array([delta.outputs.values.optimum, delta.se.values.optimum, *levels])
+                row = np.array([solution.delta.outputs.values.optimum, se.values.optimum, *levels])
                 trusted = point.converged and stable and check.excess <= NOTICEABLE
                 rows.append(row if trusted else np.full_like(row, np.nan))
             tables[group] = pd.DataFrame(rows, _MULTIPLES)
@@ -158,5 +162,5 @@ def _strengths(result: ResultTables, fit: Fit) -> Tables:
     return tables
 
 
-def _effects(_: ResultTables, fit: Fit) -> Tables:
+def _effects(_: ResultTables, fit: Fitted) -> Tables:
     return {"": amce(fit.data)}

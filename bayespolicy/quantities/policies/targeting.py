@@ -9,7 +9,7 @@ where ``π`` is the best single policy. Shares are known, unless they are those 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,108 +17,88 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import WarningRecord
-from bayespolicy.inference.predictive.one_step import Unshrink
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.programs.program import Params, Program
-from bayespolicy.quantities.policies.diagnostics import DISAGREEMENTS, Answer
-from bayespolicy.uncertainty.debiasing import Debiased, Linearised, debias_sums, withheld
-from bayespolicy.uncertainty.population import Electorate, Population
-from bayespolicy.uncertainty.predictions import Parameters, Predictor
+from bayespolicy.programs.program import Params
+from bayespolicy.quantities.policies.diagnostics import Solved
+from bayespolicy.questions.people import Electorate
+from bayespolicy.uncertainty.agreement import DISAGREEMENTS
+from bayespolicy.uncertainty.debiasing import Debiased, debias_sums, withheld
+from bayespolicy.uncertainty.engine import estimate
+from bayespolicy.uncertainty.estimates import Estimates
+from bayespolicy.uncertainty.functions import SIZES, SampleAverage
+from bayespolicy.uncertainty.population import Respondents, Sample
 from bayespolicy.uncertainty.surfaces import Surface
-
-
-class Overall(NamedTuple):
-    """The rows of ``summary("overall")``."""
-
-    value: Any
-    lead: Any
 
 
 class Targeting(NamedTuple):
     """What was found for all groups together."""
 
     shares: np.ndarray  # [group]
-    estimate: Overall
-    influence: Overall
-    draws: Overall
+    overall: Estimates  # the value and the lead
     debiased: Debiased
     warnings: list[WarningRecord]
 
 
-class Shares(NamedTuple):
-    """Of the people, in each group. Known ones have no influence and are the same in every draw."""
-
-    estimate: np.ndarray  # [group]
-    influence: np.ndarray  # [group, ·]
-    draws: np.ndarray  # [draw, group]
-
-
-def known_shares(groups: Sequence[Electorate]) -> Shares:
-    """From the respondents' weights."""
-    totals = np.array([group.tasks.sum() for group in groups])
-    shares = totals / totals.sum()
-    return Shares(shares, np.zeros((len(shares), 1)), shares[None])
-
-
-def estimated_shares(
-    program: Program, population: Population, parameters: Parameters, known: Shares
-) -> Shares:
-    """For groups that hold only some latent classes. `population` has an electorate for each group."""
-    predictor = Predictor(parameters, _GroupShares(program, population, known.estimate), for_draws=True)
-    estimate = predictor.estimate() if parameters.gaussian else None
-    draws = np.concatenate([chunk["weights"] for chunk in predictor.chunks()])
-    estimate = estimate or {"weights": np.nanmean(draws, axis=0)}
-    influence = predictor.influence({"weights": np.eye(len(known.estimate))}, estimate)
-    return Shares(estimate["weights"], influence, draws)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _GroupShares(Surface):
-    """A surface whose only prediction is the ``weights`` of the groups."""
-
-    respondents: Array  # [group]: the share of respondents in each, whatever their class
-
-    def __call__(self, params: Params) -> Predictions:
-        population = self.population
-        chances = self.program.class_probabilities(params, population.rows)
-        sizes = self.respondents * jnp.einsum("gr,rc,gc->g", population.shares, chances, population.classes)
-        return {"weights": sizes / sizes.sum()}
-
-    def _n_tasks(self) -> int:
-        return len(self.population.types)
-
-
 def targeting(
-    answers: Sequence[Answer], linear: Sequence[Linearised], shares: Shares, unshrink: Unshrink | str
+    fit: Fitted, electorates: Sequence[Electorate], groups: Sequence[Solved], single: Solved
 ) -> Targeting:
-    """From each group's answer, followed by that for everybody."""
-    *groups, single = answers
-    values = np.array([answer.estimate.values.optimum for answer in groups])
-    slopes = np.stack([answer.influence.values.optimum for answer in groups])
-    drawn = np.column_stack([answer.draws.values.optimum for answer in groups])
-    through_shares = values @ shares.influence
-
-    def overall(value: np.ndarray, of_single: np.ndarray) -> Overall:
-        return Overall(value, value - of_single)
-
-    if isinstance(unshrink, str) or any(answer.debiased.warning for answer in answers):
+    """From each group's answer, and that for everybody."""
+    shares = _shares(fit, electorates)
+    values = Estimates.joined([group.optimum for group in groups])
+    total = Estimates.joined([values, shares]).through(
+        np.append(shares.value, values.value)[None],
+        np.array([shares.value @ values.value]),
+        np.sum(shares.draws * values.draws, axis=1, keepdims=True),
+    )
+    overall = Estimates.joined([total, single.optimum]).linear(np.array([[1, 0], [1, -1]]))
+    answers = [*groups, single]
+    if isinstance(fit.one_step, str) or any(answer.debiased.warning for answer in answers):
         debiased = withheld(
             "debiased_unavailable",
             "one of the policies that it compares has none. To learn whether targeting pays, use `cross_fit` "
             "among each group.",
         )
     else:
-        weights = np.array([[*shares.estimate, 0], [*shares.estimate, -1]])
-        debiased = debias_sums(linear, weights, through_shares, unshrink)
+        weights = np.array([[*shares.value, 0], [*shares.value, -1]])
+        selections = [answer.selection for answer in answers]
+        debiased = debias_sums(selections, weights, values.value @ shares.influence, fit.one_step)
     warnings = [w.after("The best single policy: ") for w in single.warnings if w.code not in DISAGREEMENTS]
     if debiased.warning:
         warnings.append(debiased.warning.after("For all groups together: "))
-    return Targeting(
-        shares.estimate,
-        overall(shares.estimate @ values, single.estimate.values.optimum),
-        overall(shares.estimate @ slopes + through_shares, single.influence.values.optimum),
-        overall(np.sum(shares.draws * drawn, axis=1), single.draws.values.optimum),
-        debiased,
-        warnings,
-    )
+    return Targeting(shares.value, overall, debiased, warnings)
+
+
+def _shares(fit: Fitted, electorates: Sequence[Electorate]) -> Estimates:
+    totals = np.array([electorate.tasks.sum() for electorate in electorates])
+    if all(electorate.classes.all() for electorate in electorates):
+        return Estimates.known(totals / totals.sum(), fit.basis)
+    return estimate(_GroupSizes(Respondents(fit, electorates)), "Sizing the groups", progress=False).estimates
+
+
+class _GroupSizes(SampleAverage):
+    first = SIZES[0]
+
+    def predictions(self, sample: Sample) -> Surface:
+        totals = np.array([electorate.tasks.sum() for electorate in self.respondents.electorates])
+        return _GroupShares(self.fit.program, sample.population, totals)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _GroupShares(Surface):
+    """For groups that hold only some latent classes. The population has an electorate for each group."""
+
+    respondents: Array  # [group]: the weight of the respondents in each, whatever their class
+
+    def outputs(self, predictions: Predictions) -> Array:
+        return predictions["shares"]
+
+    def __call__(self, params: Params) -> Predictions:
+        population = self.population
+        chances = self.program.class_probabilities(params, population.rows)
+        sizes = self.respondents * jnp.einsum("gr,rc,gc->g", population.shares, chances, population.classes)
+        return {"shares": sizes / sizes.sum()}
+
+    def _n_tasks(self) -> int:
+        return len(self.population.types)

@@ -87,7 +87,7 @@ def by_laplace(world):
 
 def moments(fit):
     """The parameters' estimate and covariance."""
-    gaussian = fit._posterior.gaussian
+    gaussian = fit._fitted.posterior.gaussian
     if gaussian is None:
         return THETA, SD**2 * np.eye(len(THETA))
     return np.asarray(gaussian.estimate["main"]), gaussian.covariance

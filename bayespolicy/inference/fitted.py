@@ -1,0 +1,116 @@
+"""`Fitted`: all that the rest of the package may ask of a fit. A user's `Fit` holds one."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespolicy._arrays import take
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.inference.basis import Basis, DrawBasis, ParameterBasis
+from bayespolicy.inference.labels import Variable, variables_of
+from bayespolicy.inference.posterior import CLUSTERED, Posterior, usable_draws
+from bayespolicy.inference.predictive.membership import membership_table
+from bayespolicy.inference.predictive.one_step import OneStepEstimator, one_step_estimator
+from bayespolicy.inference.predictive.pointwise import shared_draws
+from bayespolicy.inference.predictive.relabel import class_order
+from bayespolicy.programs.program import ORDER, Program
+from bayespolicy.programs.structure import Structure, find_structure, telling_rows
+
+PILOT = 32  # draws that stand for all, while an approximation is chosen and checked
+_PROBED = 8  # draws in which a program's structure is looked for
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A program, a study and a posterior. What follows from them is worked out when it is first asked for."""
+
+    program: Program
+    data: Conjoint
+    posterior: Posterior
+    method: str
+    robust: bool
+    seed: int
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """``[draw, ...]`` of the sites that all respondents share, with latent classes in a steady order."""
+        draws: dict[str, Any] = shared_draws(self.program, self.posterior.flat())
+        if self.program.discrete:
+            order = class_order(self.program, self.posterior, self.data)
+            draws[ORDER] = order.reshape(self.posterior.size, -1)
+        return draws
+
+    @cached_property
+    def pilot(self) -> dict[str, np.ndarray]:
+        """A few varied ones of those draws."""
+        return take(self.draws, self._varied(PILOT))
+
+    @property
+    def central(self) -> dict[str, np.ndarray]:
+        """Draws whose mean outputs are near the estimate's: the mode alone, or else the pilot."""
+        gaussian = self.posterior.gaussian
+        if gaussian is None:
+            return self.pilot
+        return {
+            name: np.asarray(mode)[None] for name, mode in gaussian.estimate.items() if name in self.draws
+        }
+
+    def some_draws(self, count: int = _PROBED) -> list[Mapping[str, np.ndarray]]:
+        """A few varied draws, as whole sets of parameters."""
+        return [{**self.posterior.fixed, **take(self.draws, row)} for row in self._varied(count)]
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What is known of the program's predictions for the study's usual task."""
+        return find_structure(self.program, self.data, self.some_draws())
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """The program's sites, with the labels of their axes."""
+        return variables_of(self.program, self.data, self.posterior.labels)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The Delta method's covariance."""
+        gaussian = self.posterior.gaussian
+        if gaussian is not None:
+            return ParameterBasis(self._digest(), gaussian.name, self.posterior.shape, gaussian.covariance)
+        name = "posterior draws, rescaled to cluster" if self.robust else "posterior draws"
+        return DrawBasis(self._digest(), name, self.posterior.shape)
+
+    @property
+    def clusters_only_delta(self) -> bool:
+        """Whether the Delta method allows for a respondent's answers being alike, and the draws do not."""
+        gaussian = self.posterior.gaussian
+        return gaussian is not None and gaussian.name in CLUSTERED and not self.robust
+
+    @cached_property
+    def one_step(self) -> OneStepEstimator | str:
+        """What undoes the priors' shrinkage, or why nothing can."""
+        return one_step_estimator(self.program, self.posterior, self.data, self.robust)
+
+    def membership(self, given: str | Mapping[str, Any] | pd.DataFrame) -> pd.DataFrame:
+        """As `Fit.membership`."""
+        draws = {**self.posterior.flat(), **self.draws}
+        return membership_table(self.program, draws, self.posterior.fixed, self.data, given)
+
+    def _varied(self, count: int) -> np.ndarray:
+        """The numbers of some draws that are finite."""
+        finite = usable_draws(self.draws)
+        return np.asarray(telling_rows(self.draws, finite, count)) if count > 1 else finite[:1]
+
+    def _digest(self) -> str:
+        """It tells fits apart, and is the same after saving and loading."""
+        gaussian = self.posterior.gaussian
+        arrays = [values[:, :PILOT] for _, values in sorted(self.posterior.draws.items())]
+        arrays += [self.data.outcome, np.array(self.posterior.shape)]
+        arrays += [] if gaussian is None else [np.diag(gaussian.covariance)]
+        digest = hashlib.sha256(self.program.model.name.encode())
+        for values in arrays:
+            digest.update(np.asarray(values, dtype=float).tobytes())
+        return digest.hexdigest()
