@@ -13,17 +13,15 @@ import pandas as pd
 import bayespolicy as bp
 from bayespolicy._errors import InputError, listing, unknown, warn_all
 from bayespolicy.cli.options import MODELS, SECTIONS
+from bayespolicy.cli.products import product_table
 from bayespolicy.cli.study import Study, path_of
 from bayespolicy.data.amounts import least_cost, level_amounts
 from bayespolicy.data.conjoint import tasks_among
 from bayespolicy.data.design import space_of
-from bayespolicy.data.labels import label_of
 from bayespolicy.data.log import Log
 from bayespolicy.data.products import checked_products, includes_none
 from bayespolicy.data.restrictions import joint_factors, policy_reference, policy_rules, regrouped
 from bayespolicy.data.tasks import outcome_kind
-from bayespolicy.readers.formats.files import open_file
-from bayespolicy.readers.formats.opened import FileRequest
 
 _READING = [option.name for option in SECTIONS[0].options]
 _MODEL_OPTIONS = ("interactions", "groups", "stages", "split", "clusters", "width", "depth")
@@ -182,22 +180,18 @@ def market_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
 
 
 def products_of(study: Study, key: str, data: "bp.Conjoint") -> pd.DataFrame:
-    """The products in a file, or in a study file's rows. One column that is no factor holds their names."""
+    """The products in a file, or in a study file's rows."""
     given = study.get(key)
-    if isinstance(given, str):
-        log = Log()
-        table = open_file(path_of(given), FileRequest(data.design.factors, None, log)).frame.astype(object)
-        warn_all(warning.after(f"In `{key}`: ") for warning in log.warnings)
-    elif all(isinstance(row, dict) for row in given):
-        table = pd.DataFrame(given, dtype=object)
-    else:
+    if not isinstance(given, str) and not all(isinstance(row, dict) for row in given):
         raise InputError(f'`{key}` must name a file, or list products as in [{{ brand = "A", price = 2 }}].')
-    table = table.rename(columns=label_of)
-    extra = [name for name in table.columns if name not in data.design.factors]
-    if len(extra) == 1 and table.shape[1] > len(data.design.factors):
-        table.index = pd.Index([label_of(name) for name in table.pop(extra[0])], name="product")
-    else:
-        table.index = pd.Index([str(row + 1) for row in range(len(table))], name="product")
+    log = Log()
+    try:
+        table = product_table(
+            path_of(given) if isinstance(given, str) else pd.DataFrame(given), data.design, log
+        )
+    except InputError as error:
+        raise InputError(" ".join([f"In `{key}`: {error}", *log.notes])) from None
+    warn_all(warning.after(f"In `{key}`: ") for warning in log.warnings)
     checked_products(data.tasks, table, key)
     return table
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown, warn_all
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.labels import find, label_of
+from bayespolicy.data.labels import find, fold, label_of
 from bayespolicy.data.numeric import nearest
 from bayespolicy.data.profiles import exact_values, range_warnings
 from bayespolicy.data.tasks import Tasks
@@ -89,7 +89,11 @@ def _columns(design: Design, table: Any, what: str) -> pd.DataFrame:
         )
     if not len(table):
         raise InputError(f"`{what}` has no rows. Give it one for each product.")
-    table = table.set_axis([str(name) for name in table.columns], axis=1)
+    spelling = {fold(f): f for f in design.factors}
+    names = [x if x in design.factors else spelling.get(fold(x), x) for x in map(str, table.columns)]
+    table = table.set_axis(names, axis=1).loc[
+        :, table.notna().any().to_numpy() | np.isin(names, design.factors)
+    ]
     if len(twice := table.columns[table.columns.duplicated()]):
         raise InputError(f"`{what}` has the column {listing(twice.unique())} more than once. Keep one.")
     extra = [name for name in table.columns if name not in design.factors]

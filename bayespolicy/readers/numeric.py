@@ -133,7 +133,7 @@ def are_numbers(column: Column) -> bool:
 
 
 def _label_values(column: Column, given: Mapping[str, float]) -> np.ndarray:
-    known = _stored_values(column)
+    known = stored_values(column)
     names = list(given)
     for i, label in enumerate(column.labels):
         if label in given:
@@ -170,12 +170,16 @@ def _warn_of_unused_values(
         )
 
 
-def _stored_values(column: Column) -> dict[str, float]:
+def stored_values(column: Column) -> dict[str, float]:
     """The numbers behind a spreadsheet's cells, if all cells have one and show it in the same unit."""
-    numbers = [number_of(column.stored.get(label, label)) for label in column.labels] if column.stored else []
+    numbers = [number_of(column.stored.get(label, label)) for label in column.labels]
     units = {re.sub(r"[-\d\s.,()]", "", column.rounded.get(label, label)) for label in column.labels}
     is_percent = "%" in "".join(units)
-    if not numbers or np.isnan(numbers).any() or len(units if is_percent else units - {""}) > 1:
+    if (
+        not (column.stored or column.rounded)
+        or np.isnan(numbers).any()
+        or len(units if is_percent else units - {""}) > 1
+    ):
         return {}
     scale = 100 if is_percent else 1
     return {label: float(f"{scale * x:.15g}") for label, x in zip(column.labels, numbers, strict=True)}

@@ -173,3 +173,10 @@ def test_ratings_have_no_shares():
     )
     with pytest.raises(bp.InputError, match="`evaluate` gives a profile's mean rating"):
         bp.shares(fit, table_of(PRODUCTS[:2]))
+
+
+def test_headers_in_another_case_and_an_empty_column_change_nothing():
+    fit = from_draws(World())
+    products = table_of(PRODUCTS)
+    untidy = products.rename(columns=lambda name: f" {name.upper()}").assign(**{"Unnamed: 4": np.nan})
+    pd.testing.assert_frame_equal(bp.shares(fit, untidy), bp.shares(fit, products))
