@@ -69,6 +69,8 @@ SECTIONS = (
         Option("none", "C=V", 'the rows of a "none" option; for Qualtrics, its answer', (*_NAMES, dict, int)),
         _choice("coding", "choice|position|rank|rating", "what the outcome column holds"),
         Option("tie", "V", "an answer that means no preference; repeat it for more", (*_NAMES, *NUMBER)),
+        Option("missing", "[C=]V", "a code for an empty cell, perhaps in one column; repeat it for more",
+               (*_NAMES, *NUMBER, dict)),
         Option("encoding", "E", "the file's text encoding, such as cp1252 (default: guessed)"),
         Option("choices", "A,B", "a Qualtrics export's answer columns, in task order", _NAMES),
         Option("answers", "A,B", "the answers that mean the first, second, ... profile", (list,)),

@@ -15,7 +15,7 @@ _FILES = {
     "minimax": "a study file (.toml) with a [game]",
     "report": "a result.nc, the folder that holds it, or its study file (.toml)",
 }
-_REPEATED = ("A,B", "C=V", "F=L", "F=L[:P]", "F=[L:]X", "F=L&G=M")
+_REPEATED = ("A,B", "C=V", "[C=]V", "F=L", "F=L[:P]", "F=[L:]X", "F=L&G=M")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -76,7 +76,7 @@ def _parser() -> _Parser:
 def _value(option: Option, given: Any) -> Any:
     if isinstance(given, bool):
         return given
-    if option.name == "none" and not any("=" in text for text in given):
+    if option.name in ("none", "missing") and not any("=" in text for text in given):
         return given
     if option.form == "V":
         return given if len(given) > 1 else given[0]

@@ -66,6 +66,11 @@ def number_of(label: str) -> float:
     return float(text) if _PLAIN.fullmatch(text) else math.nan
 
 
+def meaning(label: str) -> str | float:
+    """What two labels share if they differ only in spelling: a number, or else the folded text."""
+    return fold(label) if math.isnan(number_of(label)) else number_of(label)
+
+
 def respelled(labels: Sequence[str], decimal_comma: bool) -> list[str] | None:
     """Numbers that hold commas, spelled plainly; None unless all of them can be read in one way only.
 

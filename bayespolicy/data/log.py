@@ -57,11 +57,6 @@ class Log:
         if given := [f"{name}={value!r}" for name, value in settings.items() if value is not None]:
             self.note(f"Read with {', '.join(given)}.")
 
-    def withdraw(self, *codes: str) -> None:
-        """Forget the warnings that have some codes."""
-        withdrawn = [warning for warning in self.warnings if warning.code in codes]
-        self.notes = [note for note in self.notes if note not in withdrawn]
-
     def extend(self, other: "Log") -> None:
         """Take over another record."""
         for note in other.notes:

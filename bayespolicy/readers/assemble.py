@@ -1,8 +1,7 @@
 """Turn a table with one row per profile into a study. Every reader ends here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,21 +16,20 @@ from bayespolicy.data.rankings import explode
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.readers.coding import HALF
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.entry_errors import warn_of_codes, warn_of_copies, warn_of_levels, warn_of_one_level
+from bayespolicy.readers.entry_errors import warn_of_copies, warn_of_levels, warn_of_one_level
 from bayespolicy.readers.inferring.assignment import settle
 from bayespolicy.readers.inferring.evidence import Evidence
 from bayespolicy.readers.inferring.profiles import (
-    warn_of_fixed_alternatives,
-    warn_of_hiding_codes,
+    refuse_hiding_codes,
+    with_status_quo,
     with_whole_profiles,
     without_gaps,
 )
 from bayespolicy.readers.inferring.repetition import row_keys
-from bayespolicy.readers.layout import IDS, RARE, Layout
+from bayespolicy.readers.layout import IDS, Layout
+from bayespolicy.readers.missing import refuse_codes
 from bayespolicy.readers.numeric import as_numeric, with_numeric
-
-# What to pass as `none` for some alternatives, given the layout, its factors and their mask.
-NoneRemedy = Callable[[Layout, Sequence[Column], np.ndarray], str]
+from bayespolicy.readers.thresholds import MANY_TASKS, RARE
 
 
 @dataclass(frozen=True)
@@ -68,13 +66,12 @@ def blank_rows(factors: Sequence[Column]) -> np.ndarray:
     return np.logical_and.reduce([column.codes < 0 for column in factors])
 
 
-def assemble(
-    layout: Layout, columns: Columns, design: Design | None, remedy: NoneRemedy, log: Log
-) -> Conjoint:
+def assemble(layout: Layout, columns: Columns, design: Design | None, log: Log) -> Conjoint:
     """The study, with its design settled and its warnings raised."""
     if both := {c.name for c in columns.factors} & {c.name for c in columns.covariates}:
         raise InputError(f"{listing(both)} is both a factor and a covariate. Choose one.")
     checked_numeric(columns.numeric, [column.name for column in columns.factors])
+    layout = with_status_quo(layout, columns.factors, log)
     factors = [
         without_gaps(column, layout, design, columns.numeric.get(column.name), log)
         for column in columns.factors
@@ -91,14 +88,7 @@ def assemble(
     _note_comparisons(layout, log)
 
     factors = [column.take(layout.rows).blanked(~layout.real).used() for column in factors]
-    warn_of_fixed_alternatives(factors, layout, partial(remedy, layout, factors), log)
-    fixed = [warning for warning in log.warnings if warning.code == "fixed_alternative"]
-    try:
-        design, codes, exact = _settled(factors, columns.numeric, layout, design, log)
-    except InputError as error:  # a fixed alternative may be the cause
-        raise InputError(" ".join([str(error), *fixed])) from None
-    if fixed:  # it makes the factors go together, and leaving one out is not the remedy
-        log.withdraw("dependent_factor", "determined_factor")
+    design, codes, exact = _settled(factors, columns.numeric, layout, design, log)
 
     covariates = {}
     categories = {}
@@ -150,11 +140,14 @@ def _settled(
 
     Last come the numeric factors' exact values, if any lies between levels.
     """
+    if design is None:
+        refuse_hiding_codes(columns)
     numbers = {c.name: as_numeric(c, numeric[c.name], design, log) for c in columns if c.name in numeric}
     factors = [numbers[c.name].column if c.name in numbers else _as_factor(c, design, log) for c in columns]
-    for name, factor in numbers.items():
+    for column in (c for c in columns if c.name in numbers):
+        factor = numbers[column.name]
         if factor.is_grouped:  # otherwise a stray code shows as a rare level
-            warn_of_codes(f"The factor {name!r}", factor.exact[factor.column.codes >= 0], log, "profile")
+            refuse_codes(column, factor.exact[column.codes >= 0])
         warn_of_one_level(factor.column, log)
     given = design is not None
     design = with_numeric(design or Design({column.name: column.labels for column in factors}), numbers, log)
@@ -164,8 +157,6 @@ def _settled(
     codes = np.stack([column.codes for column in factors], axis=-1)
     if given:
         _require_possible(design, codes, layout)
-    else:
-        warn_of_hiding_codes(factors, layout, log)
     evidence = Evidence([column.codes for column in factors], design.sizes, layout.respondent.used().codes)
     return settle(design, evidence, log, given=given), codes, exact
 
@@ -209,16 +200,13 @@ def _note_comparisons(layout: Layout, log: Log) -> None:
 def _check_answers(layout: Layout, codes: np.ndarray, log: Log) -> None:
     """Warn of answers that look like an accident of the table."""
     answers = layout.outcome
-    if len(answers) >= 20 and (answers == answers[0]).all():
+    if len(answers) >= MANY_TASKS and (answers == answers[0]).all():
         log.warn(
             "constant_outcome",
             "Every task has the same outcome. Check that `outcome` names the right column, and if the rows "
             "are sorted by it, give their true sides with `profile`.",
         )
-    rated = not layout.kind.compares
-    if rated:
-        warn_of_codes("The rating", answers[:, 0], log)
-    if rated or not layout.task.name:  # otherwise the ids would have shown a copy
+    if not layout.kind.compares or not layout.task.name:  # otherwise the ids would have shown a copy
         patterns = row_keys([np.unique(side, return_inverse=True)[1] for side in answers.T])
         warn_of_copies(codes, patterns, layout.respondent.codes, log)
 
@@ -315,7 +303,7 @@ def _as_covariate(column: Column, log: Log) -> tuple[np.ndarray, tuple[str, ...]
         values = column.answered(log).numbers("")
         if missing := int(np.isnan(values).sum()):
             log.note(f"The covariate {column.name!r} is missing, as NaN, in {counted(missing, 'task')}.")
-        warn_of_codes(f"The covariate {column.name!r}", values, log)
+        refuse_codes(column, values)
         return values, None
     column = column.sorted()
     labels = tuple(column.labels)
@@ -329,6 +317,6 @@ def _as_covariate(column: Column, log: Log) -> tuple[np.ndarray, tuple[str, ...]
         log.warn(
             "covariate_not_numeric",
             f"The covariate {column.name!r} is read as categories, not numbers, because it holds "
-            f"{listing(words, 3)}. Empty those cells to have it numeric.",
+            f"{listing(words, 3)}. To have it numeric, list those in `missing`.",
         )
     return codes, labels

@@ -11,6 +11,7 @@ from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.table import cell_labels
+from bayespolicy.readers.thresholds import SOME
 
 CODINGS = ("choice", "position", "rank", "rating")
 HALF = 0.5  # a row's outcome in a tie, and for any other answer that names no winner
@@ -118,7 +119,7 @@ class TaskAnswers:
             return np.zeros(len(self.sizes), dtype=bool)
         common = values[np.argsort(-counts, kind="stable")[:3]]
         once = [self.count(self.y == value) == 1 for value in common[-2:]]
-        rest = self.y == common[0] if len(common) == 3 else np.isnan(self.y)
+        rest = self.y == common[0] if len(common) > 2 else np.isnan(self.y)
         return once[0] & once[1] & (self.count(rest) == self.sizes - 2) & (self.sizes > 2)
 
 
@@ -148,8 +149,7 @@ def outcome_of(column: Column, side: Column | None, coding: OutcomeCoding, log: 
     column = column.used()
     tied = _holding(column, coding.tie)
     declined = _holding(column, coding.none)
-    if coding.tie is not None and not tied.any():
-        warn_of_unused_tie(column.name, coding.tie, log)
+    warn_if_unused("tie", coding.tie, column.name, tied, log)
     apart = tied | declined
     if apart.any():  # but for answers that other tasks hold too
         apart &= ~_holding(column, ["", "0"] if coding.name == "position" else ["", "0", "1"])
@@ -163,12 +163,12 @@ def outcome_of(column: Column, side: Column | None, coding: OutcomeCoding, log: 
     return Outcome(column.name, np.where(apart, HALF, y), tied, declined, by_label)
 
 
-def warn_of_unused_tie(name: str, tie: Any, log: Log) -> None:
-    """Say that nobody gave the answer in `tie`."""
-    log.warn(
-        "tie_never_given",
-        f"No answer in {name!r} is {listing(cell_labels(tie))}, so there are no ties. Check `tie`.",
-    )
+def warn_if_unused(what: str, answers: Any, name: str, given: np.ndarray, log: Log) -> None:
+    """Say so if no row has `given` the answer that the argument `what` names."""
+    if answers is not None and not given.any():
+        effect = "there are no ties" if what == "tie" else 'every task has a "none" option that nobody takes'
+        text = f"No answer in {name!r} is {listing(cell_labels(answers))}, so {effect}. Check `{what}`."
+        log.warn(f"{what}_never_given", text)
 
 
 def _holding(column: Column, answers: Any) -> np.ndarray:
@@ -208,8 +208,8 @@ def _numbers(column: Column) -> np.ndarray:
     if column.values is None and YES_NO.keys() & set(words):  # name the odd labels, not the good ones
         column = column.relabel([x if not ok else "" for x, ok in zip(column.labels, known, strict=True)])
         raise InputError(
-            f"The outcome {column.name!r} holds {listing(column.labels, 5)} beside yes and no. Empty those "
-            "cells if they mean no answer, or pass `tie` if they mean no preference."
+            f"The outcome {column.name!r} holds {listing(column.labels, 5)} beside yes and no. List them "
+            "in `missing` if they mean no answer, or in `tie` if they mean no preference."
         )
     return column.numbers(
         "Give the outcome as 1/0, TRUE/FALSE or Yes/No for a choice, or as a rating. An answer that means no "
@@ -225,11 +225,11 @@ def marks_from_positions(name: str, answers: TaskAnswers, own: np.ndarray) -> np
         raise InputError(
             f"The outcome {name!r} holds {listing((f'{x:g}' for x in odd), 5)}, which is not the number of a "
             f'profile, from 1 to {own.max()}. If that answer means none of them, pass `none={{"{name}": '
-            f"{odd[-1]:g}}}`, and for no preference pass `tie`. Leave unanswered tasks empty."
+            f"{odd[-1]:g}}}`, and for no preference pass `tie`. A code for no answer goes in `missing`."
         )
     least, greatest = answers.extremes(y > 0)
     zeros = (answers.filled > 0) & np.isnan(least)
-    if zeros.mean() > 0.1 and given.max() < own.max():
+    if zeros.mean() > SOME and given.max() < own.max():
         raise InputError(
             f"The outcome {name!r} seems to count the profiles from 0. Add 1 to it, or if 0 means none of "
             f'them, pass `none={{"{name}": 0}}`.'

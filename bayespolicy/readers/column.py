@@ -12,6 +12,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.labels import NO_NUMBER, find, fold, label_of, natural_order, number_of, respelled
 from bayespolicy.data.log import Log, counted
+from bayespolicy.readers.thresholds import HUGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Column:
     # Of value labels: those that mean no answer, and those that might.
     non_answers: frozenset[str] = frozenset()
     beyond_scale: frozenset[str] = frozenset()
+    codes_stated: bool = False  # `missing` says which of its values are codes, so nothing is asked
     # Of a spreadsheet, by label: what a formatted cell stores, and what a rounded one shows.
     stored: Mapping[str, str] = field(default_factory=dict)
     rounded: Mapping[str, str] = field(default_factory=dict)
@@ -44,7 +46,7 @@ class Column:
                 codes, distinct = pd.factorize(series.astype(object).map(label_of, na_action="ignore"))
         found = np.asarray(distinct)
         if found.dtype.kind in "iuf" and not categorical:
-            numbers = found if found.itemsize < 8 else found.tolist()  # a float32 keeps its short spelling
+            numbers = found if found.dtype in (np.float16, np.float32) else found.tolist()  # for 0.1 as 0.1
             labels = np.array([label_of(x) for x in numbers], object)
             values = labels.astype(float)
             return cls(name, codes.astype(np.int32), labels, False, values)._without(np.isnan(values))
@@ -69,6 +71,7 @@ class Column:
             values,
             frozenset(label for column in columns for label in column.non_answers),
             frozenset(label for column in columns for label in column.beyond_scale),
+            any(column.codes_stated for column in columns),
             {label: text for column in columns for label, text in column.stored.items()},
             {label: text for column in columns for label, text in column.rounded.items()},
         )
@@ -153,11 +156,10 @@ class Column:
         if not self.non_answers | self.beyond_scale:
             return self
         column = self.used()
-        if odd := [label for label in column.labels if label in self.beyond_scale]:
-            log.warn(
-                "labelled_codes",
-                f"In {self.name!r}, {listing(odd, 5)} is read as a number, but lies beyond the rest of the "
-                "scale. If it means no answer, declare it missing in the file.",
+        if (odd := [x for x in column.labels if x in self.beyond_scale]) and not self.codes_stated:
+            raise InputError(
+                f"In {self.name!r}, {listing(odd, 5)} lies beyond the scale. If it means no answer, "
+                f"pass `missing={odd}`. If it is a real value, pass `missing={{{self.name!r}: []}}`."
             )
         empty = column.spread([label in self.non_answers for label in column.labels], False)
         if empty.any():
@@ -225,9 +227,10 @@ class Column:
                     "thousands. Write its numbers with a decimal point and no other mark."
                 )
             raise InputError(f"Column {self.name!r} holds {listing(odd, 5)}, not a number. {remedy}")
-        if (np.abs(numbers) > 1e100).any():
-            huge = listing(column.labels[np.abs(numbers) > 1e100], 3)
-            raise InputError(f"Column {self.name!r} holds {huge}. Give finite numbers of ordinary size.")
+        if len(huge := column.labels[np.abs(numbers) > HUGE]):
+            raise InputError(
+                f"Column {self.name!r} holds {listing(huge, 3)}. Give finite numbers of ordinary size."
+            )
         return column.spread(numbers, np.nan)
 
     def _stored_labels(self) -> np.ndarray:

@@ -12,7 +12,6 @@ from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.repetition import row_keys
 from bayespolicy.readers.numeric import MOST_LEVELS, are_numbers
 
-_NO_ANSWER_CODES = [-7, -8, -9, *(s * n for s in (1, -1) for n in (66, 77, 88, 97, 98, 99, 998, 999, 9999))]
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
 
 
@@ -48,24 +47,7 @@ def warn_of_levels(column: Column, log: Log) -> None:
         log.warn(
             "spreadsheet_error",
             f"In {column.name!r}, {listing(errors)} is kept as a level, though it looks like a spreadsheet's "
-            "error. If it is one, correct or empty those cells.",
-        )
-
-
-def warn_of_codes(what: str, values: np.ndarray, log: Log, unit: str = "task") -> None:
-    """Warn of numbers such as -99 that lie far from all others, as codes for no answer do."""
-    coded = np.isin(values, _NO_ANSWER_CODES)
-    rest = values[~coded & ~np.isnan(values)]
-    if not coded.any() or len(rest) < 20 or not np.ptp(rest):
-        return
-    gap = np.maximum(rest.min() - values, values - rest.max())
-    odd = coded & ((gap > np.ptp(rest)) | ((values < 0) & (rest.min() >= 0)))
-    if odd.any():
-        log.warn(
-            "no_answer_code",
-            f"{what} is {listing(f'{x:g}' for x in np.unique(values[odd]))} in "
-            f"{counted(int(odd.sum()), unit)}, far from its other values, and is taken as a number. If "
-            "that is a code for no answer, empty those cells.",
+            "error. If it is one, correct those cells, or list it in `missing`.",
         )
 
 

@@ -13,6 +13,7 @@ from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.embedded import IN_TEXT, Place, find_fields, is_field, place_of
 from bayespolicy.readers.table import Table
+from bayespolicy.readers.thresholds import FEW_TASKS, SOME
 
 Shown = dict[str, list[Column]]  # each factor's column for each side, with one entry per respondent
 
@@ -20,7 +21,6 @@ Shown = dict[str, list[Column]]  # each factor's column for each side, with one 
 _STATUS = {"surveypreview": 1, "surveytest": 2, "spam": 8}
 _CHANNELS = {"preview": 1, "test": 2}
 _NOT_REAL = {"previews": (1, "preview"), "tests": (2, "test response"), "spam": (8, "spam response")}
-_STRAY_CODES = 0.1  # with a larger share of impossible codes, a column named Status is the user's own
 _LONGEST_NAME = 80
 
 
@@ -213,7 +213,7 @@ def _warn_of_two_names(names: np.ndarray, codes: np.ndarray, log: Log) -> None:
     saw = (codes >= 0).any(axis=(0, 2)).astype(float)
     expected = np.outer(saw.sum(axis=1), saw.mean(axis=1))
     for one, other in np.argwhere(np.triu(saw @ saw.T == 0, 1) & (expected > 0)):
-        if expected[one, other] > 10 or np.intersect1d(codes[:, one], codes[:, other]).max() >= 0:
+        if expected[one, other] > FEW_TASKS or np.intersect1d(codes[:, one], codes[:, other]).max() >= 0:
             log.warn(
                 "factor_names",
                 f"No respondent saw both {names[one]!r} and {names[other]!r}, which are read as two factors. "
@@ -229,7 +229,7 @@ def _status_flags(status: Column, numbered: bool) -> np.ndarray:
         return status.spread([sum(_STATUS[x] for x in _STATUS if x in fold(y)) for y in status.labels], 0)
     both = sum(_CHANNELS.values())  # no response is a preview and a test
     possible = (numbers >= 0) & np.isin(numbers % (both + 1), range(both))
-    is_own = status.spread(~possible, False).mean() > _STRAY_CODES
+    is_own = status.spread(~possible, False).mean() > SOME  # as a user's column of that name may be
     return status.spread(np.where(possible & ~is_own, numbers, 0), 0)
 
 

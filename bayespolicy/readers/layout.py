@@ -19,10 +19,12 @@ from bayespolicy.readers.coding import (
     outcome_of,
 )
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.inferring.outcome import infer_coding, infer_tasks, require_marks, warn_of_orders
+from bayespolicy.readers.inferring.outcome import check_ratings, infer_coding, infer_tasks, require_marks
 from bayespolicy.readers.inferring.tasks import find_tasks, rank_within
+from bayespolicy.readers.missing import refuse_codes
+from bayespolicy.readers.thresholds import MOST, NEARLY_ALL, RARE, SOME
 
-RARE = 0.02  # what fewer tasks than this share have is more likely an accident than part of the design
+_MOST_SIDE_BY_SIDE = 6  # rated profiles
 IDS = "Check that `respondent` and `task` together tell the tasks apart, and that no row is there twice."
 
 
@@ -86,7 +88,7 @@ class Layout:
             before = "".join(f" {warning}" for warning in log.warnings if warning.code.startswith("dropped"))
             raise InputError(f"No task is left: {len(bad):,} with {why}{example}. {remedy}".strip() + before)
         log.counts[code] = log.counts.get(code, 0) + int(bad.sum())
-        advice = f" {remedy}" if remedy and bad.mean() > 0.1 else ""
+        advice = f" {remedy}" if remedy and bad.mean() > SOME else ""
         log.warn(code, f"Dropped {counted(int(bad.sum()), 'task')} with {why}{example}.{advice}", example)
         return self.take(~bad)
 
@@ -128,7 +130,7 @@ def arrange(table: Rows, coding: OutcomeCoding, log: Log, *, rated: bool = False
     limits.enforce("Profiles in one task", int(np.median(answers.sizes)), limits.ALTERNATIVES, IDS)
     found = coding.name
     if found is None and rated:
-        warn_of_orders(name, answers, grouped.person, log)
+        check_ratings(name, answers, grouped.person, log)
         found = "rating"
     elif found is None and coding.tie is not None:
         infer_coding(name, answers, grouped.person, grouped.side, Log())  # refuses a winner's number
@@ -144,7 +146,10 @@ def arrange(table: Rows, coding: OutcomeCoding, log: Log, *, rated: bool = False
                 "that were compared the same `task`, or leave `task` out."
             )
         found = "rating"
-    return _ratings(grouped, log) if found == "rating" else _comparisons(grouped, table, found, coding, log)
+    if found != "rating":
+        return _comparisons(grouped, table, found, coding, log)
+    refuse_codes(table.outcome, answers.y)
+    return _ratings(grouped, log)
 
 
 def _grouped(table: Rows, coding: OutcomeCoding, log: Log) -> _Grouped:
@@ -221,7 +226,7 @@ def _tasks_from_order(
 def _ratings(grouped: _Grouped, log: Log) -> Layout:
     layout = grouped.each
     sizes = grouped.answers.sizes
-    if not layout.respondent.name and np.median(sizes) > 6:
+    if not layout.respondent.name and np.median(sizes) > _MOST_SIDE_BY_SIDE:
         log.warn(
             "no_respondent",
             f"Without `respondent`, the {np.median(sizes):.0f} ratings of each task count as one "
@@ -284,7 +289,7 @@ def _absent(answers: TaskAnswers, blank: np.ndarray, log: Log) -> np.ndarray:
     """The rows of alternatives that were not offered: empty in every factor, and chosen by nobody."""
     chosen = answers.count(blank & (answers.y > 0)) > 0
     padded = (answers.count(blank) > 0) & (answers.count(~blank) > 1)
-    if not padded.any() or chosen[padded].mean() > (0 if padded.mean() > 0.9 else RARE):
+    if not padded.any() or chosen[padded].mean() > (0 if padded.mean() > NEARLY_ALL else RARE):
         return np.zeros_like(blank)
     absent = blank & (padded & ~chosen)[answers.task]
     log.counts["absent_alternatives"] = int(absent.sum())
@@ -358,7 +363,7 @@ def _with_whole_rankings(name: str, layout: Layout, log: Log) -> Layout:
         )
     broken = ~answers.are_ranks()
     remedy = "Ranks must run 1, 2, 3, ... from the best, with no gap."
-    if broken.mean() > 0.5:
+    if broken.mean() > MOST:
         raise InputError(
             f"The outcome {name!r} does not hold ranks in {layout.name(int(broken.argmax()))}. {remedy}"
         )

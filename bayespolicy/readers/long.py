@@ -1,9 +1,7 @@
 """Read a table with one row per profile."""
 
-import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +12,12 @@ from bayespolicy.data.log import Log
 from bayespolicy.data.space import Numeric
 from bayespolicy.readers.assemble import Columns, assemble, blank_rows, checked_factors
 from bayespolicy.readers.coding import OutcomeCoding
-from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.factors import infer_factors
-from bayespolicy.readers.inferring.profiles import as_argument, marking
-from bayespolicy.readers.layout import Layout, Rows, arrange
+from bayespolicy.readers.layout import Rows, arrange
+from bayespolicy.readers.missing import MissingCodes
 from bayespolicy.readers.numeric import numeric_factors
 from bayespolicy.readers.table import (
     Source,
-    Table,
     column_name,
     column_names,
     named_roles,
@@ -48,6 +44,7 @@ def read(
     tie: Any = None,
     encoding: str | None = None,
     numeric: Numeric | None = None,
+    missing: Any = None,
 ) -> Conjoint:
     """Read a conjoint study with one row per profile.
 
@@ -86,7 +83,7 @@ def read(
     coding
         What the outcome holds: ``"choice"`` (1 for the winner), ``"position"`` (the winner's number from
         1, or its label in `profile`, on one row of the task or on all), ``"rank"`` (1 is best) or
-        ``"rating"``. Without it, an outcome that fits more than one gets a warning or an error.
+        ``"rating"``. Without it, an outcome that fits more than one is refused.
     tie
         The answer that means no preference between a pair. 0.5 on both rows needs no `tie`.
     encoding
@@ -96,6 +93,10 @@ def read(
         are read as 1250, 20 and 10, and ``{"price": {"Free": 0}}`` gives the values of others. A built-in
         model gives each one slope, on its exact values. Its levels are those of `design`, or else the values
         shown if there are at most 20, or else their quantiles at 5%, 15%, ..., 95%.
+    missing
+        The codes that mean an empty cell in any factor, covariate or outcome, such as ``[-99]``, though a
+        choice keeps its 0 and 1. ``{name: [codes]}`` gives them by column or factor, and ``[]`` says that
+        there are none.
 
     Examples
     --------
@@ -116,7 +117,9 @@ def read(
     table.require_distinct(roles, factors=names or list(numbers))
     taken = {table.position(name) for name in [*roles.values(), *described]}
     table = without_repeated_headers(table, log).where(where, log)
-    log.note_settings(coding=coding, tie=tie, none=None if unset(none) else none, encoding=encoding)
+    log.note_settings(
+        coding=coding, tie=tie, none=None if unset(none) else none, encoding=encoding, missing=missing
+    )
 
     nowhere = np.zeros(table.size, dtype=bool)
     is_none = nowhere if unset(none) else table.matching(none, "none")
@@ -128,20 +131,19 @@ def read(
         declared = replace(declared, none=next(iter(none.values())))
         is_none = nowhere
     by_role = {role: table[name] for role, name in roles.items()}
+    codes = MissingCodes(missing)
+    answers = codes.emptied_outcome(by_role["outcome"], coding)
     rows = Rows(
-        by_role["outcome"],
-        by_role.get("respondent"),
-        by_role.get("task"),
-        by_role.get("profile"),
-        is_none,
-        nowhere,
+        answers, by_role.get("respondent"), by_role.get("task"), by_role.get("profile"), is_none, nowhere
     )
+    table = table.mapped(codes.emptied, table.size)
     arranging = Log()
     inferring = Log()
     layout = None
     if names is None:
         layout = arrange(rows, declared, arranging)
         names = infer_factors(table, layout, taken, numbers, "profile" in roles, inferring)
+    codes.require_among([roles["outcome"], *names, *described])
     shown = [table[name] for name in names]
     is_blank = blank_rows(shown) & ~is_none
     if layout is None or is_blank.any():  # only the factors show which alternatives were not offered
@@ -152,18 +154,4 @@ def read(
     columns = Columns(
         shown, [table[name] for name in described], by_role.get("weights"), roles, "profile" in roles, numbers
     )
-    return assemble(layout, columns, design, partial(_none_to_pass, table, roles), log)
-
-
-def _none_to_pass(
-    table: Table, roles: Mapping[str, str], layout: Layout, factors: Sequence[Column], mask: np.ndarray
-) -> str:
-    """How to mark the alternatives of a mask as "none"."""
-    used = {table.position(name) for name in [roles["outcome"], *(column.name for column in factors)]}
-    others = [table[roles["profile"]]] if "profile" in roles else []
-    others += [table.at(i) for i, name in enumerate(table.names) if name and i not in used]
-    found = marking(mask, factors, [column.take(layout.rows).blanked(~layout.real) for column in others])
-    if found is None:
-        return 'add a column that has 1 in its rows, say "fixed", and pass `none={"fixed": 1}`'
-    conditions = (f"{json.dumps(name, ensure_ascii=False)}: {as_argument(x)}" for name, x in found.items())
-    return f"pass `none={{{', '.join(conditions)}}}`"
+    return assemble(layout, columns, design, log)

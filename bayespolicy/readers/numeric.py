@@ -12,9 +12,9 @@ from bayespolicy.data.labels import find, label_of, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.data.numeric import Given, checked_numeric, nearest, values_of
 from bayespolicy.readers.column import Column
+from bayespolicy.readers.thresholds import HUGE, MANY_TASKS, MOST_SEARCHED
 
 MOST_LEVELS = 20  # a factor with more values gets its levels from their quantiles
-_MOST_SEARCHED = 1000  # labels among which to look for respellings, which is slow
 _SLACK = 0.05  # the share of the range shown by which a level may lie outside it
 _QUANTILES = np.arange(5, 100, 10) / 100
 _THREE_DECIMALS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
@@ -111,7 +111,7 @@ def with_numeric(design: Design, factors: Mapping[str, NumericFactor], log: Log)
         alone = any(block.factors == (f,) for block in space_of(design).blocks)
         counts = factor.column.counts()
         # In a small study a level may be absent by chance.
-        unshown = not counts.all() and counts.sum() >= 20 * len(counts)
+        unshown = not counts.all() and counts.sum() >= MANY_TASKS * len(counts)
         if (factor.is_grouped or unshown) and alone and f not in space_of(design).declared:
             shares[name] = dict(zip(labels, (counts / counts.sum()).tolist(), strict=True))
             if not counts.all():
@@ -140,14 +140,14 @@ def _label_values(column: Column, given: Mapping[str, float]) -> np.ndarray:
             known[label] = given[label]
         elif column.values is not None and label == label_of(column.values[i]):  # a number, and not a code
             known[label] = column.values[i]
-    if names and len(column.labels) <= _MOST_SEARCHED:
+    if names and len(column.labels) <= MOST_SEARCHED:
         for label, spellings in zip(column.labels, column.aliases(), strict=True):
             found = next(filter(None, (find(spelling, names) for spelling in spellings[:2])), [])
             if label not in given and len({given[names[i]] for i in found}) == 1:
                 known[label] = given[names[found[0]]]
     values = values_of(column.name, list(column.labels), known)
-    if not len(values) or not (np.abs(values) < 1e100).all():
-        held = listing(column.labels[~(np.abs(values) < 1e100)], 3) if len(values) else "nothing"
+    if not len(values) or not (np.abs(values) < HUGE).all():
+        held = listing(column.labels[~(np.abs(values) < HUGE)], 3) if len(values) else "nothing"
         raise InputError(
             f"The numeric factor {column.name!r} holds {held}. Give finite numbers of ordinary size."
         )
@@ -158,7 +158,7 @@ def _warn_of_unused_values(
     column: Column, given: Mapping[str, float], design: Design | None, log: Log
 ) -> None:
     """A mistyped label in `numeric` leaves the one that was meant to be read as the number it spells."""
-    if len(column.labels) > _MOST_SEARCHED:
+    if len(column.labels) > MOST_SEARCHED:
         return
     known = [spelling for spellings in column.aliases() for spelling in spellings[:2]]
     known += design.levels[column.name] if design else ()

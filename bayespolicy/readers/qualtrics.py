@@ -19,9 +19,13 @@ from bayespolicy.readers.assemble import checked_factors
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.embedded import HEADER_NAMES
 from bayespolicy.readers.export import AnswerColumn, Export, Shown
+from bayespolicy.readers.missing import MissingCodes
 from bayespolicy.readers.numeric import numeric_factors
 from bayespolicy.readers.sides import TIE, Wide, lengthen, marks_of, winners
 from bayespolicy.readers.table import Source, column_names, named_roles, open_table
+from bayespolicy.readers.thresholds import NEARLY_ALL
+
+_LOG_CHANCE = -20  # of a task's copying another by accident, below which it was meant
 
 
 def read_qualtrics(
@@ -43,6 +47,7 @@ def read_qualtrics(
     tie: Any = None,
     encoding: str | None = None,
     numeric: Numeric | None = None,
+    missing: Any = None,
 ) -> Conjoint:
     """Read a Qualtrics export, legacy or current, of a study whose profiles are in embedded data.
 
@@ -56,7 +61,7 @@ def read_qualtrics(
 
     Parameters
     ----------
-    source, covariates, weights, where, design, encoding, numeric
+    source, covariates, weights, where, design, encoding, numeric, missing
         As in `read`.
     choices
         The answer columns, in task order.
@@ -107,7 +112,7 @@ def read_qualtrics(
     numbers, design = numeric_factors(numeric, design)
     log = Log()
     export = Export(open_table(source, [*chain(*groups), *HEADER_NAMES], log, encoding), where, log)
-    log.note_settings(coding=coding, tie=tie, none=none, encoding=encoding)
+    log.note_settings(coding=coding, tie=tie, none=none, encoding=encoding, missing=missing)
     table = export.table
     width = export.width
     table.require_distinct(roles, **{"choices" if ratings is None else "ratings": chain(*groups)})
@@ -119,11 +124,14 @@ def read_qualtrics(
         asked = _rated(export, groups, log)
     profiles = _kept(export.profiles([question.task for question in asked], log), wanted)
     asked, copies = _without_copies(asked, profiles)
+    codes = MissingCodes(missing)
+    codes.require_among([*chain(*groups), *profiles[asked[0].task], *described])
     rows = np.tile(np.arange(table.size), len(asked))
 
     if ratings is None:
         everything = [*asked, *repeats, *copies]
-        stacked = Column.stack(_span(everything), [table[question.column] for question in everything])
+        picks = [codes.emptied_outcome(table[question.column], "position") for question in everything]
+        stacked = Column.stack(_span(everything), picks)
         sides = winners(stacked, width, answers, none, log, tie=tie, coding=coding).reshape(
             len(everything), -1
         )
@@ -135,21 +143,21 @@ def read_qualtrics(
     else:
         if copies:
             log.note(f"Left out {listing(q.column for q in copies)}, which rate an earlier task again.")
-        by_first = {group[0]: group for group in groups}
-        outcomes = [
-            Column.stack(_span(asked), [table[by_first[q.column][j]] for q in asked]) for j in range(width)
-        ]
+        rated = {
+            group[0]: [codes.emptied_outcome(table[name], "rating") for name in group] for group in groups
+        }
+        outcomes = [Column.stack(asked[0].column, [rated[q.column][j] for q in asked]) for j in range(width)]
         outcomes = [c.relabel(["" if label == "-99" else label for label in c.labels]) for c in outcomes]
 
     who = table[roles["respondent"]] if "respondent" in roles else export.respondents()
     wide = Wide(
         {
-            factor: [Column.stack(factor, [profiles[q.task][factor][j] for q in asked]) for j in range(width)]
-            for factor in profiles[asked[0].task]
+            f: [codes.emptied(Column.stack(f, [profiles[q.task][f][j] for q in asked])) for j in range(width)]
+            for f in profiles[asked[0].task]
         },
         who.take(rows),
         Column.of("task", pd.Series(np.repeat([question.task for question in asked], table.size))),
-        [table[name].take(rows) for name in described],
+        [codes.emptied(table[name]).take(rows) for name in described],
         table[roles["weights"]].take(rows) if "weights" in roles else None,
         numbers,
     )
@@ -256,7 +264,7 @@ def _without_copies(
             for column, j in zip(sides, order, strict=True):
                 same = same & (column.codes == profiles[earlier][factor][j].codes)
                 chance = chance - (column.codes >= 0) * math.log(int(np.count_nonzero(column.counts())) or 1)
-        return bool(chance.sum() < -20 and same[chance < 0].mean() > 0.9)
+        return bool(chance.sum() < _LOG_CHANCE and same[chance < 0].mean() > NEARLY_ALL)
 
     first: list[AnswerColumn] = []
     copies = []

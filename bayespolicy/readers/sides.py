@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -15,10 +14,11 @@ from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, label_of, num
 from bayespolicy.data.log import Log
 from bayespolicy.data.numeric import Given
 from bayespolicy.readers.assemble import Columns, assemble, blank_rows
-from bayespolicy.readers.coding import OutcomeCoding, warn_of_unused_tie
+from bayespolicy.readers.coding import OutcomeCoding, warn_if_unused
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.layout import Layout, Rows, arrange
+from bayespolicy.readers.layout import Rows, arrange
 from bayespolicy.readers.table import cell_labels
+from bayespolicy.readers.thresholds import FEW_TASKS
 
 TIE = -2  # in place of a side
 _NEITHER = "An answer for neither goes in `none`, and one for no preference in `tie`."
@@ -80,14 +80,7 @@ def winners(
     if labels:
         sides[unexplained] = _evident_sides(column.name, labels, width, coding, log)
     chosen = column.spread(sides, side if "" in apart else -1)
-    if tie is not None and not (chosen == TIE).any():
-        warn_of_unused_tie(column.name, tie, log)
-    if none is not None and not (chosen == width).any():
-        log.warn(
-            "none_never_chosen",
-            f'No answer in {column.name!r} is {listing(apart)}, yet every task gets a "none" option. If '
-            "respondents had no such option, leave `none` out.",
-        )
+    warn_if_unused(what, special, column.name, chosen == side, log)
     return chosen
 
 
@@ -118,28 +111,24 @@ def _evident_sides(name: str, labels: Sequence[str], width: int, coding: str | N
     ]
     sides = next(([s.index(x) for x in endings] for s in schemes if set(endings) <= set(s)), None)
     marks = [YES_NO.get(word, number_of(word)) for word in words]
-    guessed = sides is None and coding != "choice"
-    binary = width == 2 and set(marks) <= {0, 1}
-    if coding == "choice" and not binary:
+    if coding == "choice" and (width != 2 or not set(marks) <= {0, 1}):
         raise InputError(
             f'With `coding="choice"`, {name!r} must say with 1 or 0 whether the first profile won, but it '
             f"holds {listing(sorted(labels), 6)}. For answers that name the winner, pass "
             '`coding="position"`.'
         )
-    if sides is None and binary and coding != "position":
+    if coding == "choice":
         sides = [1 - int(mark) for mark in marks]
-    elif sides is None and set(marks) == set(range(width)):
-        sides = [int(mark) for mark in marks]
     if sides is None:
         raise InputError(
             f"It is not clear which profile the answers {listing(sorted(labels), 6)} in {name!r} mean. List "
-            f"those for the first, second, ... profile in `answers`. {_NEITHER}"
+            "those for the first, second, ... profile in `answers`, or if they say whether the first of a "
+            f'pair won, pass `coding="choice"`. {_NEITHER}'
         )
     meaning = ", ".join(
         f"{label!r} as profile {side + 1}" for side, label in sorted(zip(sides, labels, strict=True))
     )
-    text = f"In {name!r}, read {meaning}. If that is wrong, pass `answers`."
-    log.note_or_warn("guessed_answers", text, warn=guessed)
+    log.note(f"In {name!r}, read {meaning}. If that is wrong, pass `answers`.")
     return sides
 
 
@@ -150,12 +139,12 @@ def marks_of(name: str, sides: np.ndarray, width: int) -> list[Column]:
     return [Column(name, side.astype(np.int32), labels) for side in codes]
 
 
-def _warn_of_one_sided(column: Column, width: int, size: int, log: Log) -> None:
-    """Warn of a level that one side's column never has, as when the columns are spelled differently."""
+def _warn_of_one_sided(column: Column, sides: Sequence[int], size: int, log: Log) -> None:
+    """Warn of a level that one of some sides never has, as when the columns are spelled differently."""
     column = column.merged(None)
-    counts = np.array([column.take(np.arange(size) + side * size).counts() for side in range(width)])
+    counts = np.array([column.take(np.arange(size) + side * size).counts() for side in sides])
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / max(counts.sum(), 1)
-    lopsided = ((counts == 0) & (expected > 10)).any(axis=0)
+    lopsided = ((counts == 0) & (expected > FEW_TASKS)).any(axis=0)
     repeating = counts.sum(axis=1) >= np.maximum(8, 3 * (counts > 0).sum(axis=1))
     if repeating.sum() > 1 and ((counts > 0).sum(axis=0) <= 1).all():  # no two sides share a level
         lopsided[:] = True
@@ -163,18 +152,27 @@ def _warn_of_one_sided(column: Column, width: int, size: int, log: Log) -> None:
         log.warn(
             "one_sided_level",
             f"In {column.name!r}, {listing(column.labels[lopsided], 4)} never occurs on one of the sides. "
-            "Check that the sides' columns belong together and spell their levels alike.",
+            "Check that the sides' columns belong together and spell their levels alike. If each side is "
+            "an alternative of its own, such as bus and rail, add a factor that names them.",
         )
+
+
+def _names_the_sides(columns: Sequence[Column]) -> bool:
+    labels = [tuple(column.used().labels) for column in columns]
+    return all(len(own) == 1 for own in labels) and len(set(labels)) == len(labels)
+
+
+def _is_fixed(wide: Wide, side: int) -> bool:
+    return all(np.count_nonzero(columns[side].counts()) <= 1 for columns in wide.factors.values())
 
 
 def _without_declined_side(wide: Wide, outcomes: Sequence[Column], log: Log) -> tuple[Wide, Sequence[Column]]:
     """Leave out a side that never changes and that no answer picks: it is the "none" option itself."""
     shown = len(next(iter(wide.factors.values())))
-    if len(outcomes) == shown or shown < 2 or len(wide.task.codes) < 10:
+    if len(outcomes) == shown or shown == 1 or len(wide.task.codes) < FEW_TASKS:
         return wide, outcomes
     for j in range(shown):
-        fixed = all(np.count_nonzero(sides[j].counts()) <= 1 for sides in wide.factors.values())
-        if fixed and not (outcomes[j].codes == 1).any():
+        if _is_fixed(wide, j) and not (outcomes[j].codes == 1).any():
             log.note(f"Side {j + 1} is the same in every task, and is the option that `none` names.")
             factors = {name: [*sides[:j], *sides[j + 1 :]] for name, sides in wide.factors.items()}
             return wide._replace(factors=factors), [*outcomes[:j], *outcomes[j + 1 :]]
@@ -211,8 +209,10 @@ def lengthen(
         sides_known=True,
         numeric=wide.numeric,
     )
-    for column in columns.factors:
-        _warn_of_one_sided(column, shown, size, log)
+    varying = [j for j in range(shown) if not _is_fixed(wide, j)]
+    if varying and not any(map(_names_the_sides, wide.factors.values())):
+        for column in columns.factors:
+            _warn_of_one_sided(column, varying, size, log)
     table = Rows(
         Column.stack(outcomes[0].name, outcomes),
         wide.respondent and wide.respondent.take(rows),
@@ -223,14 +223,4 @@ def lengthen(
     )
     declared = OutcomeCoding("choice" if is_rating is False else coding, tie)
     layout = arrange(table, declared, log, rated=bool(is_rating))
-    return assemble(layout, columns, design, partial(_none_to_pass, size), log)
-
-
-def _none_to_pass(size: int, layout: Layout, factors: Sequence[Column], mask: np.ndarray) -> str:
-    """How to mark the alternatives of a mask as "none", in a table of `size` tasks."""
-    tasks = np.bincount(layout.rows[mask] // size)
-    side = tasks.argmax() + 1
-    if tasks.max() < 0.9 * len(mask):
-        return "read the study with one row per profile, with a column that marks those rows"
-    first = "" if tasks.max() == len(mask) else f"leave side {side} out of `factors`, and "
-    return f"{first}pass the answer that picks it, as in `none={side}`"
+    return assemble(layout, columns, design, log)

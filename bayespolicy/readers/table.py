@@ -56,13 +56,12 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """The rows of a mask."""
-        if rows.all():
-            return self
+        return self if rows.all() else self.mapped(lambda column: column.take(rows), int(rows.sum()))
 
-        def load(position: int) -> Column:
-            return self.at(position).take(rows)
-
-        return Table(self.names, [partial(load, i) for i in range(len(self.names))], int(rows.sum()))
+    def mapped(self, change: Callable[[Column], Column], size: int) -> "Table":
+        """The table with a change to each column, which leaves it `size` rows."""
+        loaders = [partial(lambda i: change(self.at(i)), i) for i in range(len(self.names))]
+        return Table(self.names, loaders, size)
 
     def matching(self, conditions: object, what: str) -> np.ndarray:
         """The rows that meet all of ``{column: value or values}``."""
@@ -151,14 +150,9 @@ def open_table(source: Source, wanted: Collection[str], log: Log, encoding: str 
             raise InputError("`encoding` is for a file, and `source` is a DataFrame. Leave it out.")
         opened = Opened(source)
     elif isinstance(source, str | os.PathLike):
-        try:
-            opened = open_file(
-                Path(os.path.expanduser(source)), FileRequest(wanted, checked_encoding(encoding), log)
-            )
-        except OSError as error:
-            raise InputError(
-                f"`source` is not a usable path ({str(error)[:80]}). Give that of a file."
-            ) from None
+        opened = open_file(
+            Path(os.path.expanduser(source)), FileRequest(wanted, checked_encoding(encoding), log)
+        )
     else:
         raise InputError(f"`source` must be a pandas DataFrame or a path, not {type(source).__name__}.")
     frame = opened.frame

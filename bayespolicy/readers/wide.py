@@ -14,6 +14,7 @@ from bayespolicy.data.space import Numeric
 from bayespolicy.readers.assemble import checked_factors
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.tasks import rank_within
+from bayespolicy.readers.missing import MissingCodes
 from bayespolicy.readers.numeric import numeric_factors
 from bayespolicy.readers.sides import Wide, lengthen, marks_of, winners
 from bayespolicy.readers.table import Source, column_names, named_roles, open_table, without_repeated_headers
@@ -36,12 +37,13 @@ def read_wide(
     tie: Any = None,
     encoding: str | None = None,
     numeric: Numeric | None = None,
+    missing: Any = None,
 ) -> Conjoint:
     """Read a conjoint study with one row per task.
 
     Parameters
     ----------
-    source, respondent, task, covariates, weights, where, design, encoding, numeric
+    source, respondent, task, covariates, weights, where, design, encoding, numeric, missing
         As in `read`. Without `task`, each respondent's rows are numbered in their order.
     outcome
         The column that names the chosen profile; or one column for each side, with ratings, ranks or 1/0.
@@ -53,7 +55,7 @@ def read_wide(
         has a "none" option as its last alternative.
     answers
         The answers that mean the first, second, ... profile. Not needed for 1, 2, ..., for A, B, ... or
-        for left and right. A 1/0 or Yes/No is taken to say whether the first profile won, with a warning.
+        for left and right.
     coding
         As in `read`. One `outcome` column holds a ``"position"``, or for a pair a ``"choice"``: 1 when the
         first profile won.
@@ -83,16 +85,18 @@ def read_wide(
     table = open_table(source, [*outcomes, *roles.values(), *described, *profile_columns], log, encoding)
     table.require_distinct(roles, outcome=outcomes, factors=profile_columns)
     table = without_repeated_headers(table, log).where(where, log)
-    log.note_settings(coding=coding, tie=tie, none=none, encoding=encoding)
+    log.note_settings(coding=coding, tie=tie, none=none, encoding=encoding, missing=missing)
+    codes = MissingCodes(missing)
+    codes.require_among([*outcomes, *sides, *profile_columns, *described])
 
     by_role = {role: table[name] for role, name in roles.items()}
     who = by_role.get("respondent")
     order = Column.counting("", rank_within(who.codes) if who else np.arange(table.size))
     wide = Wide(
-        {factor: [table[name] for name in names] for factor, names in sides.items()},
+        {factor: [codes.emptied(table[name], factor) for name in names] for factor, names in sides.items()},
         who,
         by_role.get("task", order),
-        [table[name] for name in described],
+        [codes.emptied(table[name]) for name in described],
         by_role.get("weights"),
         numbers,
     )
@@ -102,16 +106,16 @@ def read_wide(
                 "`answers` and `none` need one `outcome` column that names the chosen profile among several. "
                 "Leave them out."
             )
-        return lengthen(
-            wide, [table[name] for name in outcomes], None, roles, design, log, coding=coding, tie=tie
-        )
+        each = [codes.emptied_outcome(table[name], coding) for name in outcomes]
+        return lengthen(wide, each, None, roles, design, log, coding=coding, tie=tie)
     if isinstance(none, Mapping):
         if [fold(str(name)) for name in none] != [fold(outcomes[0])]:
             raise InputError(
                 f"`none` must be {{{outcomes[0]!r}: answer}}, the answer for no profile, not {quoted(none)}."
             )
         (none,) = none.values()
-    chosen = winners(table[outcomes[0]], width, answers, none, log, tie=tie, coding=coding)
+    picks = codes.emptied_outcome(table[outcomes[0]], "position")
+    chosen = winners(picks, width, answers, none, log, tie=tie, coding=coding)
     marks = marks_of(outcomes[0], chosen, width + (none is not None))
     return lengthen(wide, marks, False, {"outcome": outcomes[0], **roles}, design, log)
 

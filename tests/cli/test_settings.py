@@ -218,3 +218,24 @@ def test_csv_labels_stay_text_and_numbers_stay_numbers(label, number):
     assert text.removeprefix("'") == label
     assert not text.lstrip().startswith(tuple("=+-@"))
     assert float(figure) == number
+
+
+@pytest.mark.parametrize(
+    ("flags", "key"),
+    [
+        ("--missing -99 --missing x", ""),
+        ("--missing r.age=-99", ""),
+        ("", "missing = -99"),
+        ("", "missing.r.age = [-99]"),
+    ],
+)
+def test_codes_for_missing_as_a_flag_or_a_key(run, flags, key):
+    frame = studies.table().rename(columns={"id": "respondent"})
+    frame.assign(**{"r.age": (frame["respondent"] + 20).replace(21, -99)}).to_csv("a.csv", index=False)
+    Path("s.toml").write_text(f'source = "a.csv"\n{key}')
+    words = [*READING, "--covariates", "r.age"]
+    refused(run("check", "a.csv", *words), "`missing=[-99]`")
+    assert run("check", "a.csv", *words, "--missing", "r.age=").status == 0
+    with pytest.raises(Fitting) as stopped:
+        run("optimize", "s.toml", *words, *flags.split())
+    assert pd.isna(stopped.value.args[0].tasks.covariates["r.age"]).tolist() == [True] * 3 + [False] * 87

@@ -1,8 +1,5 @@
 """Choice sets as they come: unequal, partial, with a fixed alternative, or with a row lost."""
 
-import re
-from ast import literal_eval
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,37 +133,64 @@ def test_gaps_that_are_no_partial_profiles():
     with pytest.warns(bp.AnalysisWarning, match="Dropped 1 task with an empty cell"):
         read_fully(rated.assign(union=rated["union"].mask(rated.index == 3)))
     assert read_fully(partial(rated, 1)[0]).tasks.shown.sum() == 360
-    assert "only ever fills whole tasks" in with_warnings(read_fully, partial(table())[0].fillna("0"))[1]
 
 
 @pytest.mark.parametrize("profile", ["side", None])
 @pytest.mark.parametrize("fixed", [["None", "10", "05", "No", "No"], ["0"] * 5, ["none"] * 5])
-def test_a_fixed_alternative_gets_a_warning_that_shows_what_to_pass(fixed, profile):
+def test_a_fixed_alternative_is_read_as_none(fixed, profile):
     whole = table(width=3)
     frame = whole.copy()
     frame.loc[frame["side"] == 3, FACTORS] = fixed
-    warned = with_warnings(read_fully, frame, profile=profile)[1]
-    assert "`none`" in warned
-    none = literal_eval(re.search(r"`none=(\{.*?\})`", warned)[1])
     expected = read_fully(whole, none={"side": 3})
-    assert_same(read_fully(frame, profile=profile, none=none), expected)
-    assert "`none=3`" in with_warnings(read_wide, wide(frame), 3)[1]
+    data = read_fully(frame, profile=profile)
+    assert_same(data, expected)
+    assert any("read as a status quo" in note for note in data.notes)
+    assert_same(read_wide(wide(frame), 3), expected)
     assert_same(read_wide(wide(frame), 3, none=3), expected)
+
+
+def test_a_profile_that_equals_the_status_quo_by_chance_stays_a_profile():
+    whole = table(100, width=3, levels=dict.fromkeys("ab", range(3)))
+    frame = whole.assign(**whole[["a", "b"]].mask(whole["side"] == 2, 0))
+    assert len(frame.query("side != 2 and a == b == 0"))
+    assert_same(read(frame, factors=["a", "b"]), read(whole, factors=["a", "b"], none={"side": 2}))
 
 
 def test_an_opt_out_in_some_tasks_and_in_any_place():
     frame = table(width=3)
     frame.loc[(frame["side"] == frame["id"] % 3 + 1) & (frame["task"] == 1), FACTORS] = "0"
-    assert '`none={"experience": 0}`' in with_warnings(read_fully, frame)[1]
-    with pytest.raises(bp.InputError, match=r"Unknown level.*mark it with `none`"):
-        read_fully(frame, design=bp.Design(LEVELS))
+    for design in (None, bp.Design(LEVELS)):
+        with pytest.warns(bp.AnalysisWarning, match="In 30 tasks, one alternative is always '0'"):
+            data = read_fully(frame, design=design)
+        assert_same(data, read_fully(frame, design=design, none={"experience": 0}))
+
+
+def test_a_fixed_alternative_beside_none_or_never_chosen_is_pointed_out():
+    frame = table(width=4)
+    frame.loc[frame["side"] == 3, FACTORS] = "0"
+    with pytest.warns(bp.AnalysisWarning, match="shares that utility"):
+        assert_same(read_fully(frame, none={"side": 4}), read_fully(frame, none={"side": [3, 4]}))
+    with pytest.warns(bp.AnalysisWarning, match="Nobody chose it"):
+        read_fully(frame.groupby(["id", "task"]).filter(lambda task: not task["chosen"].iloc[2]))
+
+
+def test_an_item_that_everybody_ranks_is_no_status_quo():
+    rng = np.random.default_rng(0)
+    owns = rng.random((100, 4)) < [0.03, 0.5, 0.97, 0.3]
+    frame = pd.DataFrame({"id": np.arange(400) // 4, "item": list("ABCD") * 100, "owns": owns.ravel()})
+    frame["rank"] = rng.random((100, 4)).argsort(axis=1).ravel() + 1
+    data, _ = with_warnings(
+        bp.read, frame, outcome="rank", task="id", factors=["item", "owns"], coding="rank"
+    )
+    assert not data.tasks.is_none.any()
+    assert "status quo" not in " ".join(data.notes)
 
 
 @given(st.integers(0, 10**6), st.integers(2, 6), st.integers(1, 3))
 def test_a_small_design_has_no_status_quo_by_chance(seed, width, factors):
     levels = {name: ["0", "1"] for name in "abc"[:factors]}
     frame = table(10 + seed % 100, width=width, seed=seed, levels=levels)
-    assert "status quo" not in with_warnings(read, frame, factors=list(levels))[1]
+    assert "status quo" not in repr(with_warnings(read, frame, factors=list(levels))[0])
 
 
 def test_a_lone_word_among_numbers_is_missing():

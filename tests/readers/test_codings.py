@@ -174,24 +174,27 @@ def test_rankings_of_the_first_few_and_of_unequal_size():
 
 
 @pytest.mark.parametrize("options", [{}, NO_TASK, {"task": "row"}])
-@pytest.mark.parametrize(
-    ("tasks", "codes", "words"),
-    [
-        (1, {}, "like ranks"),
-        (3, {}, "like ranks"),
-        (3, {1: 0, 2: 1, 3: 2, 4: 3}, "like ranks"),
-        (3, {2: 0, 3: 0, 4: -1}, "best-worst"),
-        (3, {2: 0, 3: 0, 4: 2}, "best-worst"),
-        (3, {2: np.nan, 3: np.nan, 4: -1}, "best-worst"),
-    ],
-)
-def test_ranks_and_best_worst_codes_stay_ratings_with_a_warning(tasks, codes, words, options):
-    frame = ranked(tasks=tasks).replace({"chosen": codes}).assign(row=lambda f: f.index)
-    data, warned = with_warnings(read_fully, frame, **options)
-    assert data.outcome.tolist() == frame["chosen"].dropna().tolist()
-    assert words in warned
-    assert "`coding`" in warned
-    assert words not in with_warnings(read_fully, frame, coding="rating", **options)[1]
+@pytest.mark.parametrize(("tasks", "first"), [(1, 1), (3, 1), (3, 0)])
+def test_ranks_are_never_read_backwards(tasks, first, options):
+    frame = ranked(tasks=tasks).assign(row=lambda f: f.index, chosen=lambda f: f["chosen"] + first - 1)
+    with pytest.raises(bp.InputError, match=r'looks like ranks.*`coding="rank"`'):
+        read_fully(frame, **options)
+    assert read_fully(frame, coding="rating", **options).outcome.tolist() == frame["chosen"].tolist()
+
+
+@pytest.mark.parametrize("options", [{}, NO_TASK, {"task": "row"}])
+@pytest.mark.parametrize("codes", [{2: 0, 3: 0, 4: -1}, {2: 0, 3: 0, 4: 2}, {2: np.nan, 3: np.nan, 4: -1}])
+def test_best_worst_codes_stay_ratings_with_a_warning(codes, options):
+    frame = ranked().replace({"chosen": codes}).assign(row=lambda f: f.index)
+    if options == NO_TASK and frame["chosen"].isna().any():  # they could as well be choices coded 1 and -1
+        with pytest.raises(bp.InputError, match="looks like choices or ranks"):
+            read_fully(frame, **options)
+    else:
+        data, warned = with_warnings(read_fully, frame, **options)
+        assert data.outcome.tolist() == frame["chosen"].dropna().tolist()
+        assert "best-worst" in warned
+        assert "`coding`" in warned
+    assert "best-worst" not in with_warnings(read_fully, frame, coding="rating", **options)[1]
 
 
 @given(st.integers(0, 10**6), st.integers(2, 5), st.integers(3, 7), st.booleans())

@@ -76,15 +76,15 @@ def test_the_winners_number_is_no_factor():
     assert "'pick': it repeats the outcome" in with_warnings(read, frame)[1]
 
 
-def test_a_status_quo_costs_no_factor_and_gets_one_warning():
+def test_a_status_quo_costs_no_factor():
     rng = np.random.default_rng(2)
     frame = table(200, width=3, levels=dict.fromkeys(["fee", "lanes", "stops"], range(5)))
     frame.loc[frame["side"] == 3, ["fee", "lanes", "stops"]] = 0
     utility = (frame["lanes"] + rng.gumbel(size=len(frame))).to_numpy().reshape(-1, 3)
     data, warned = with_warnings(read, frame.assign(chosen=np.eye(3)[utility.argmax(axis=1)].ravel()))
     assert data.design.factors == ("fee", "lanes", "stops")
-    assert '`none={"side": 3}`' in warned
-    assert "\n" not in warned
+    assert data.tasks.is_none.sum(axis=0).tolist() == [0, 0, 600]
+    assert not warned
 
 
 @pytest.mark.parametrize("labels", [("a", "b", "c"), (1, 2, 3)])

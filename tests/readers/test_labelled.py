@@ -92,11 +92,14 @@ def test_codes_for_no_answer_are_not_ratings(saved, codes):
     assert data.design.levels == {"job": ("Nurse", "Cook")}
 
 
-def test_a_neutral_point_is_a_rating_and_an_unknown_code_is_pointed_out(saved):
+def test_a_neutral_point_is_a_rating_and_an_unknown_code_is_asked_about(saved):
     data = read(saved(rated(), chosen=ENDS | {4: "Not sure"}), factors=["job"])
     assert data.outcome.tolist() == rated()["chosen"].tolist()
-    with pytest.warns(bp.AnalysisWarning, match="'Ei tietoa' is read as a number"):
-        read(saved(rated(8), chosen=ENDS | {8: "Ei tietoa"}), factors=["job"])
+    path = saved(rated(8), chosen=ENDS | {8: "Ei tietoa"})
+    with pytest.raises(bp.InputError, match=r"`missing=\['Ei tietoa'\]`"):
+        read(path, factors=["job"])
+    for missing, highest in ((["Ei tietoa"], 7), ([8], 7), ({"chosen": []}, 8)):
+        assert with_warnings(read, path, factors=["job"], missing=missing)[0].outcome.max() == highest
 
 
 def test_numbers_stay_numbers_and_categories_stay_categories(saved):

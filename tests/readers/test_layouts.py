@@ -38,9 +38,21 @@ def test_wide_equals_long(spelling, answers):
     assert_same(read_wide(frame[::-1], answers=answers, task="task"), read_fully(table()))
 
 
-def test_wide_one_means_that_the_first_won_with_a_warning():
-    with pytest.warns(bp.AnalysisWarning, match="'1' as profile 1, '0' as profile 2"):
-        assert_same(read_wide(wide(table()), outcome="chosen_1"), read_fully(table()))
+def test_wide_one_and_zero_do_not_say_who_won():
+    with pytest.raises(bp.InputError, match=r'`answers`.*`coding="choice"`'):
+        read_wide(wide(table()), outcome="chosen_1")
+    for settled in ({"coding": "choice"}, {"answers": [1, 0]}):
+        assert_same(read_wide(wide(table()), outcome="chosen_1", **settled), read_fully(table()))
+
+
+def test_sides_that_a_factor_names_may_have_levels_of_their_own():
+    frame = wide(table(1000))
+    times = np.random.default_rng(0).integers([20, 40], [60, 90], (len(frame), 2))
+    frame = frame.assign(bus="Bus", rail="Rail", bus_time=times[:, 0], rail_time=times[:, 1])
+    factors = {"mode": ["bus", "rail"], "time": ["bus_time", "rail_time"]}
+    assert "one of the sides" not in with_warnings(read_wide, frame, factors=factors, numeric="time")[1]
+    unnamed = with_warnings(read_wide, frame, factors={"time": factors["time"]}, numeric="time")[1]
+    assert "add a factor that names them" in unnamed
 
 
 def test_wide_with_an_outcome_for_each_side():

@@ -116,17 +116,6 @@ def test_a_spreadsheet_error_is_no_quiet_level():
         read(table(levels={"a": ["x", "#REF!"]}))
 
 
-@pytest.mark.parametrize("code", [-99, -9, 99, 999])
-def test_codes_for_no_answer_are_pointed_out(code):
-    frame = table().assign(chosen=np.random.default_rng(0).integers(1, 8, 180), age=lambda f: f["id"] + 17)
-    with pytest.warns(bp.AnalysisWarning, match=f"The rating is '{code}' in 2 tasks"):
-        assert code in read_fully(first(frame, "chosen", code)).outcome
-    with pytest.warns(bp.AnalysisWarning, match=f"The covariate 'age' is '{code}' in 2 tasks"):
-        read_fully(first(frame, "age", code), covariates="age")
-    for scale in (np.arange(180) % 101, np.arange(180) % 19 - 9):  # where they are real answers
-        read_fully(frame.assign(chosen=scale))
-
-
 def test_copied_rows_that_no_id_gives_away_are_pointed_out():
     rated = table().assign(chosen=np.random.default_rng(0).integers(1, 8, 180))
     for frame, unnamed in ((table(), "task"), (rated, "profile")):
@@ -162,9 +151,8 @@ def test_more_alternatives_and_none():
     assert data.tasks.is_none.sum(axis=0).tolist() == [0, 0, 0, 90]
     assert not data.tasks.onehot[:, 3].any()
     assert_same(read(data.to_frame(), none={"is_none": 1}), data)
-    for factors in (None, FACTORS):
-        with pytest.raises(bp.InputError, match="none="):
-            read(frame, factors=factors)
+    assert_same(read(frame, factors=FACTORS), data)
+    assert_same(with_warnings(read, frame)[0], data)
 
 
 def test_each_rated_profile_is_a_task():

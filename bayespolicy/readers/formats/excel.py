@@ -25,6 +25,7 @@ from bayespolicy.readers.formats.text import HEADER_ROWS, find_header
 _Cell = tuple[str | float, str]  # what is stored, and its number format
 _EMPTY: _Cell = ("", "")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_SHORT_DATE = 14  # the built-in format that xlrd spells with a short year
 _FEW_PERCENTAGES = 12  # so few describe groups, and more are measurements
 
 
@@ -59,7 +60,7 @@ def read_xlsx(data: bytes, request: FileRequest) -> Opened:
         return [(top - 1, bottom, left - 1, right) for left, top, right, bottom in spans]
 
     sheets = {sheet.title: _Sheet(partial(rows, sheet), partial(merged, sheet)) for sheet in book.worksheets}
-    return _table(sheets, book.epoch.year == 1904, request)
+    return _table(sheets, book.epoch == openpyxl.utils.datetime.MAC_EPOCH, request)
 
 
 def read_xls(data: bytes, request: FileRequest) -> Opened:
@@ -68,7 +69,7 @@ def read_xls(data: bytes, request: FileRequest) -> Opened:
     book = xlrd.open_workbook(
         file_contents=data, formatting_info=True, logfile=io.StringIO(), encoding_override=request.encoding
     )
-    if book.biff_version >= 80:
+    if book.biff_version >= xlrd.biffh.BIFF_FIRST_UNICODE:
         request.refuse_encoding("A workbook of Excel 97 or later")
 
     def content(cell: Any) -> _Cell:
@@ -76,7 +77,7 @@ def read_xls(data: bytes, request: FileRequest) -> Opened:
             return xlrd.error_text_from_code[cell.value], ""
         key = book.xf_list[cell.xf_index].format_key
         number_format = book.format_map[key].format_str if key in book.format_map else None
-        if key == 14:  # the short date, which xlrd spells with a short year
+        if key == _SHORT_DATE:
             number_format = "m/d/yyyy"
         elif number_format is None and cell.ctype == xlrd.XL_CELL_DATE:  # built into one language's Excel
             number_format = "yyyy-mm-dd"

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import warnings
 import zipfile
@@ -41,9 +42,9 @@ _STREAMS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\x
 
 def open_file(path: Path, request: FileRequest) -> Opened:
     """Read the table that has the wanted columns."""
-    if not path.is_file():
-        what = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"{str(path)!r} {what}. Give the path of a data file on this machine.")
+    if not os.path.isfile(path):
+        what = "is a folder" if os.path.isdir(path) else "does not exist"
+        raise InputError(f"{str(path)[:300]!r} {what}. Give the path of a data file on this machine.")
     try:
         with warnings.catch_warnings(action="ignore"):
             data, suffix = _unpacked(path)

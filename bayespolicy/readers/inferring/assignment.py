@@ -20,6 +20,8 @@ _CONTRADICTION = 1e-5  # an error stops the work, so it needs more evidence than
 _HINT = 0.05  # empty cells this unlikely are pointed out, though not forbidden
 _LEAST_PROFILES = 100  # a smaller study, perhaps made by hand, cannot overrule a design
 _MOST_SEARCHED = 2_000_000  # combinations, in looking for tiers
+_MOST_PERMUTED = 5  # factors, of which every order of drawing is tried
+_MOST_LISTED = 4
 
 Group = tuple[int, ...]
 
@@ -174,11 +176,11 @@ class _Search:
                 )
         for factors in dict.fromkeys(tuple(rule) for rule in found):
             rules = [self.spelled(rule) for rule in found if tuple(rule) == factors]
-            more = f"; and {len(rules) - 4} more" if len(rules) > 4 else ""
+            more = f"; and {len(rules) - _MOST_LISTED} more" if len(rules) > _MOST_LISTED else ""
             self.log.note_or_warn(
                 "restriction_found",
                 "Found a restriction, now forbidden in the design. Never shown: "
-                f"{'; '.join(rules[:4])}{more}.",
+                f"{'; '.join(rules[:_MOST_LISTED])}{more}.",
                 warn=self.given,
             )
         groups = components(size, [*self.ties, *found])
@@ -253,7 +255,7 @@ class _Search:
         counts = self.evidence.table(group)[mask]
         yield from sorted(even, key=lambda option: -round(counts @ np.log(option[0][mask]), 6))
         axes = tuple(range(len(group)))
-        for order in itertools.permutations(axes) if len(group) <= 5 else (axes, axes[::-1]):
+        for order in itertools.permutations(axes) if len(group) <= _MOST_PERMUTED else (axes, axes[::-1]):
             table = np.ones(mask.shape)
             for step, axis in enumerate(order):
                 possible = mask.any(axis=order[step + 1 :], keepdims=True)

@@ -31,8 +31,10 @@ from bayespolicy.readers.inferring.repetition import (
     distinct_if_cards,
     distinct_if_fixed,
 )
+from bayespolicy.readers.thresholds import DECISIVE
 
 ALPHA = 1e-3
+_LEAST_EXPECTED = 5  # in every cell, for Pearson's statistic to be chi-squared
 _TRIPLES_FACTORS = 25  # with more factors, only pairs are searched for empty cells
 _SCREEN_ROWS = 20_000
 
@@ -59,7 +61,9 @@ def _misfit(counts: np.ndarray, expected: np.ndarray) -> float:
     seen = counts[expected > 0]
     mean = expected[expected > 0]
     pearson = float(((seen - mean) ** 2 / mean).sum())
-    return pearson if (mean >= 5).all() else min(pearson, float(2 * xlogy(seen, seen / mean).sum()))
+    if (mean >= _LEAST_EXPECTED).all():
+        return pearson
+    return min(pearson, float(2 * xlogy(seen, seen / mean).sum()))
 
 
 class Evidence:
@@ -123,7 +127,7 @@ class Evidence:
                 counts = np.bincount(self.respondent[codes == level], minlength=len(rows))
                 pearson += (counts**2 / np.maximum(rows, 1)).sum() * totals.sum() / totals[level]
             statistic = Statistic(pearson - totals.sum(), df)
-            clear = statistic.p < 1e-6 and statistic.value > 1.1 * df
+            clear = statistic.p < DECISIVE and statistic.value > 1.1 * df
             ratios.append(statistic.value / df if clear else 1.0)
         return ratios
 
@@ -143,7 +147,7 @@ class Evidence:
         parts = [part for size in (1, 2) for part in itertools.combinations(factors, size)]
         statistic = _misfit(counts, counts.sum() * probabilities) / max(map(self._design_effect, parts))
         p = Statistic(statistic, int(np.count_nonzero(probabilities)) - 1).p
-        if len(factors) < 3:
+        if len(factors) <= 2:
             return p
         # The test of a large table has little power against a wrong margin.
         axes = set(range(len(factors)))

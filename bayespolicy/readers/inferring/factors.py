@@ -15,13 +15,21 @@ from bayespolicy.data.log import Log
 from bayespolicy.readers.coding import TaskAnswers
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, Statistic
-from bayespolicy.readers.inferring.profiles import NONE_REMEDY, fixed_alternatives
+from bayespolicy.readers.inferring.profiles import fixed_alternatives
 from bayespolicy.readers.inferring.repetition import row_keys
 from bayespolicy.readers.layout import Layout
 from bayespolicy.readers.numeric import are_numbers
 from bayespolicy.readers.table import Table
+from bayespolicy.readers.thresholds import DECISIVE, HUGE, MANY, MANY_TASKS, NEARLY_ALL, RARE, SPARSE
 
 _ENOUGH_TASKS = 100_000  # a larger study is judged on some of its respondents
+_LEAST_GROUPS = 12  # to show that a column is balanced
+_LEAST_MARKED = 30  # groups, to show that a column marks the highest outcome
+_LEAST_IDS = 6
+_MOSTLY_EMPTY = 0.6
+_EXPLAINED = 0.04  # of the outcome's variance: another answer explains more
+_CLEAR = 1e-4  # the p-value at which two columns go together
+_SHORTEST_SCALE = 3  # levels, up to which a column may as well be a factor as an answer
 _POSITION = re.compile(r"[a-z]|left|middle|right|first|second|third")
 _POSITION_NAME = re.compile(
     r"alt(ernative)?s?|profiles?|concept|option|task|order|pos(ition)?|side|row|card|set|question|q|"
@@ -40,18 +48,20 @@ class _Candidate(NamedTuple):
     @property
     def balanced(self) -> bool:
         """Whether every group has its levels in the same proportions, or one of two levels exactly once."""
-        if len(self.counts) < 12:
+        if len(self.counts) < _LEAST_GROUPS:
             return False
         sizes = self.counts.sum(axis=1, keepdims=True)
         shares = self.counts / np.maximum(sizes, 1)
         alike = np.isclose(shares, np.median(shares, axis=0)).all(axis=1).mean()
         once = (self.counts == 1).mean(axis=0).max() if self.counts.shape[1] == 2 else 0
-        return bool(max(alike, once) > 0.9)
+        return bool(max(alike, once) > NEARLY_ALL)
 
     @property
     def spread_out(self) -> bool:
         """Whether no group repeats a level more often than it must."""
-        return bool(len(self.counts) >= 12 and (np.ptp(self.counts, axis=1) <= 1).mean() > 0.9)
+        return bool(
+            len(self.counts) >= _LEAST_GROUPS and (np.ptp(self.counts, axis=1) <= 1).mean() > NEARLY_ALL
+        )
 
     @property
     def is_mark(self) -> bool:
@@ -107,7 +117,6 @@ def infer_factors(
     columns = _without_answers(
         _without_positions(candidates, unit, sides_known, sorting), layout, group, sorting
     )
-    _require_whole_profiles(columns, layout)
     names = [column.name for column in _randomised(columns, layout, sorting)] if columns else []
     if not names and len(columns) > 0 and layout.kind.compares:  # purchases, say, among named brands
         sorting = Log()
@@ -142,7 +151,7 @@ def infer_factors(
 def _unit(layout: Layout) -> tuple[str, np.ndarray]:
     """The smallest groups of profiles within which a factor could vary, and each task's group."""
     for unit, ids in (("tasks", layout.shown), ("respondents", layout.respondent.codes)):
-        if layout.kind.compares or (np.diff(ids) == 0).sum() > 0.3 * len(ids):
+        if layout.kind.compares or (np.diff(ids) == 0).sum() > MANY * len(ids):
             return unit, ids
     return "", np.zeros_like(layout.shown)
 
@@ -169,7 +178,7 @@ def _is_plausible(column: Column, layout: Layout, log: Log) -> bool:
     """Whether a column has a factor's number of values."""
     size = len(column.labels)
     profiles = layout.real.sum()
-    is_id = size == profiles >= 6
+    is_id = size == profiles >= _LEAST_IDS
     if not column.name or (is_id and (all(map(str.isdigit, column.labels)) or not are_numbers(column))):
         return _leave_out(column, "it looks like an id", log, sure=True)
     if is_id or size > min(limits.LEVELS, max(12, profiles / 4)):
@@ -179,7 +188,11 @@ def _is_plausible(column: Column, layout: Layout, log: Log) -> bool:
         return _leave_out(column, why, log)
     # Partial profiles hide it in the other tasks.
     showing = (column.codes >= 0).any(axis=1) | (not layout.kind.compares)
-    if size < 2 or (column.codes[showing][layout.real[showing]] < 0).mean() > 0.6 or showing.mean() < 0.05:
+    if (
+        size < 2
+        or (column.codes[showing][layout.real[showing]] < 0).mean() > _MOSTLY_EMPTY
+        or showing.mean() < SPARSE
+    ):
         return _leave_out(column, "it is mostly empty, or has one value only", log)
     return True
 
@@ -190,7 +203,7 @@ def _candidate(column: Column, real: np.ndarray, group: np.ndarray) -> _Candidat
     rows = np.bincount(group)
     counts = np.bincount(group * span + codes + 1, minlength=len(rows) * span).reshape(len(rows), -1)
     place = np.arange(len(codes)) - (np.cumsum(rows) - rows)[group]
-    enough = len(rows) >= (4 if all(label.isdigit() for label in column.labels) else 12)
+    enough = len(rows) >= (4 if all(label.isdigit() for label in column.labels) else _LEAST_GROUPS)
     in_place = enough and len(np.unique(place * span + codes)) == rows.max()
     return _Candidate(column, codes, counts[:, 1:], bool(in_place))
 
@@ -203,7 +216,9 @@ def _without_positions(
     repeating = [c for c in placed if c.counts.max() > 1]
     # Where all are given the same cards in the same order, every factor follows from a row's place.
     free = [
-        c for c in candidates if not c.in_place and (c.counts == np.median(c.counts, axis=0)).mean() < 0.9
+        c
+        for c in candidates
+        if not c.in_place and (c.counts == np.median(c.counts, axis=0)).mean() < NEARLY_ALL
     ]
     same_cards = len(repeating) > len(free) + 1
     kept = []
@@ -248,7 +263,7 @@ def _without_answers(
         column = candidate.column
         others = [other for other in candidates if other is not candidate]
         explained = _explained(candidate.codes, y)
-        repeats = layout.kind.compares and len(candidate.counts) >= 20 and explained > 1 - 1e-9
+        repeats = layout.kind.compares and len(candidate.counts) >= MANY_TASKS and explained > 1 - 1e-9
         regular = candidate.balanced and not candidate.in_place
         highest = regular and _marks_the_highest(candidate, y, group)
         regular = regular and (repeats or highest or not _comes_with_the_task(candidate, others))
@@ -258,7 +273,7 @@ def _without_answers(
             _leave_out(column, "it marks the same number of profiles each time, as a choice does", log)
         elif repeats or _numbers_the_winner(column, layout):
             _leave_out(column, "it repeats the outcome", log)
-        elif explained > 0.04 and (depends or highest):
+        elif explained > _EXPLAINED and (depends or highest):
             _leave_out(
                 column, "it orders the profiles much as the outcome does, as another answer would", log
             )
@@ -270,11 +285,11 @@ def _without_answers(
 def _numbers_the_winner(column: Column, layout: Layout) -> bool:
     """Whether one row of each task holds the number of the profile chosen."""
     numbers = column.label_numbers()
-    if numbers is None or layout.coding != "choice" or len(layout.rows) < 20:
+    if numbers is None or layout.coding != "choice" or len(layout.rows) < MANY_TASKS:
         return False
     totals = np.nansum(column.spread(numbers, np.nan), axis=1)
     winner = layout.outcome.argmax(axis=1) + 1
-    return bool(np.ptp(winner) and (totals == winner).mean() > 0.98)
+    return bool(np.ptp(winner) and (totals == winner).mean() > 1 - RARE)
 
 
 def _comes_with_the_task(candidate: _Candidate, others: Sequence[_Candidate]) -> bool:
@@ -286,7 +301,7 @@ def _comes_with_the_task(candidate: _Candidate, others: Sequence[_Candidate]) ->
     tasks = int(task.max()) + 1
     commonest = np.zeros(tasks)
     np.maximum.at(commonest, task, np.bincount(variant)[variant])
-    return bool(3 * tasks <= len(task) and commonest.sum() > 0.95 * len(task))
+    return bool(3 * tasks <= len(task) and commonest.sum() > (1 - SPARSE) * len(task))
 
 
 def _explained(codes: np.ndarray, y: np.ndarray) -> float:
@@ -310,31 +325,16 @@ def _depends(one: _Candidate, other: _Candidate) -> bool:
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     pearson = ((counts - expected) ** 2 / expected).sum()
     # A task's profiles are not separate evidence, and a design that is handed out again is none at all.
-    clear = Statistic(pearson / 2, (counts.shape[0] - 1) * (counts.shape[1] - 1)).p < 1e-4
+    clear = Statistic(pearson / 2, (counts.shape[0] - 1) * (counts.shape[1] - 1)).p < _CLEAR
     return bool(clear and pearson > 0.005 * counts.sum())
 
 
 def _marks_the_highest(candidate: _Candidate, y: np.ndarray, group: np.ndarray) -> bool:
     """Whether one of a column's two levels is always on a group's highest or lowest outcome."""
-    if candidate.counts.shape[1] != 2 or len(candidate.counts) < 30:
+    if candidate.counts.shape[1] != 2 or len(candidate.counts) < _LEAST_MARKED:
         return False
     extremes = TaskAnswers(y, group).extremes(np.ones(len(y), dtype=bool))
     return any((y == x[group])[candidate.codes == level].all() for x in extremes for level in (0, 1))
-
-
-def _require_whole_profiles(columns: Sequence[Column], layout: Layout) -> None:
-    """Refuse columns that leave no task with its profiles complete."""
-    if not columns or not layout.kind.compares:
-        return
-    empty = np.stack([(column.codes < 0) & layout.real for column in columns], axis=-1)
-    absent = empty.all(axis=-1) & (layout.outcome == 0)
-    ragged = (empty & ~absent[..., None]).any(axis=1) & (~empty & layout.real[..., None]).any(axis=1)
-    if ragged.any(axis=1).all():
-        names = listing(column.name for column, bad in zip(columns, ragged.any(axis=0), strict=True) if bad)
-        raise InputError(
-            f"Every task has an empty cell in {names}. {NONE_REMEDY} Otherwise name the factors with "
-            "`factors`."
-        )
 
 
 def _randomised(columns: Sequence[Column], layout: Layout, log: Log) -> list[Column]:
@@ -360,7 +360,7 @@ def _randomised(columns: Sequence[Column], layout: Layout, log: Log) -> list[Col
         # An answer depends on factors that do not depend on one another.
         downstream = any(pair not in dependent for pair in itertools.combinations(partners, 2))
         like_an_answer = (
-            downstream and _explained(column.codes[layout.real], layout.outcome[layout.real]) > 0.04
+            downstream and _explained(column.codes[layout.real], layout.outcome[layout.real]) > _EXPLAINED
         )
         if evidence.clustering[f] > 1:
             _leave_out(column, "it depends on the respondent, so it was not randomised", log)
@@ -372,7 +372,7 @@ def _randomised(columns: Sequence[Column], layout: Layout, log: Log) -> list[Col
             )
         elif (uneven or len(partners) > 1) and _follows_outcome(column, layout):
             why = "it is not assigned evenly, and rises or falls with the outcome, as another answer would"
-            if size > 3 and not any(f in rule for rule in evidence.empty_rules([])):
+            if size > _SHORTEST_SCALE and not any(f in rule for rule in evidence.empty_rules([])):
                 _leave_out(column, why, log)
             else:
                 _keep_unsure(column, why, log)
@@ -389,7 +389,7 @@ def _determines(one: Column, other: Column) -> bool:
 
 def _follows_outcome(column: Column, layout: Layout) -> bool:
     numbers = column.label_numbers()
-    if numbers is None or not np.isfinite(numbers).all() or np.abs(numbers).max() > 1e100:
+    if numbers is None or not np.isfinite(numbers).all() or np.abs(numbers).max() > HUGE:
         return False
     known = column.codes >= 0
     x = numbers[column.codes[known]]
@@ -397,4 +397,4 @@ def _follows_outcome(column: Column, layout: Layout) -> bool:
     if not x.std() or not y.std():
         return False
     squared = np.corrcoef(x, y)[0, 1] ** 2
-    return bool(squared > 0.04 and Statistic(len(x) * squared, 1).p < 1e-6)
+    return bool(squared > _EXPLAINED and Statistic(len(x) * squared, 1).p < DECISIVE)

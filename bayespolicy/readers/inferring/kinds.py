@@ -128,4 +128,4 @@ def find_tiers(possible: np.ndarray) -> list[Tier]:
         tiers.append(tier)
     ranges = np.array([[len(levels) for levels in tier] for tier in tiers])
     divided = (ranges < possible.shape).all(axis=0).sum()
-    return tiers if not left.any() and divided >= 3 and ((ranges > 1).sum(axis=1) >= 2).all() else []
+    return tiers if not left.any() and divided > 2 and ((ranges > 1).sum(axis=1) >= 2).all() else []

@@ -9,10 +9,14 @@ from bayespolicy.data.log import Log
 from bayespolicy.readers.coding import AS_POSITIONS, AS_RATINGS, HALF, TaskAnswers
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.tasks import Found, find_tasks
+from bayespolicy.readers.thresholds import MANY_TASKS, MOST, MOST_SEARCHED, NEARLY_ALL
 
 _RECODE = "Code the chosen profile as 1 and the others as 0"
-_AS_RANKS = 'If 1 is the best, pass `coding="rank"`.'
+_AS_RANKS = 'If they are ranks with 1 for the best, say so with `coding`: pass `coding="rank"`.'
 _LEAST_TASKS = 3  # fewer show no pattern
+_LEAST_UNGROUPED = 8  # where no column gives the tasks, or there are hardly any
+_USUALLY = 0.8
+_OFTEN_RANKED = 0.55  # of the tasks; ratings seldom run 1, 2, 3 by chance
 
 
 def infer_tasks(name: str, y: np.ndarray, person: np.ndarray, side: Column | None, log: Log) -> Found | None:
@@ -20,16 +24,14 @@ def infer_tasks(name: str, y: np.ndarray, person: np.ndarray, side: Column | Non
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
     if set(values) <= {0, HALF, 1} and (found := find_tasks("choice", y, person, side)):
         return found
-    if len(values) < 2 or np.sort(counts)[-2:].sum() < 0.9 * counts.sum():
+    if len(values) < 2 or np.sort(counts)[-2:].sum() < NEARLY_ALL * counts.sum():
         return None
     common = np.sort(values[np.argsort(-counts)[:2]])
     marks = np.where(np.isnan(y), np.nan, y == common[1])
     if set(common) != {0, 1}:
         if looks_forced(marks, person):
-            log.warn(
-                "looks_like_choices",
-                f"Read {name!r} as ratings, but it looks like a choice or like ranks. {_RECODE}, or say what "
-                f"it holds with `coding`. {_AS_RANKS}",
+            raise InputError(
+                f"The outcome {name!r} looks like choices or ranks. {_RECODE}. {_AS_RANKS} {AS_RATINGS}"
             )
         return None
     if len(values) > 2 and (found := find_tasks("choice", marks, person, side)):
@@ -64,10 +66,10 @@ def infer_coding(name: str, answers: TaskAnswers, person: np.ndarray, side: Colu
         return "rating"
     if values <= {0, 1}:
         return "choice"
-    if values <= {0, HALF, 1} and answers.share(answers.has_one(1, 0) | answers.are_ties()) > 0.8:
+    if values <= {0, HALF, 1} and answers.share(answers.has_one(1, 0) | answers.are_ties()) > _USUALLY:
         return "choice"
     _refuse_other_choices(name, answers)
-    warn_of_orders(name, answers, person, log)
+    check_ratings(name, answers, person, log)
     return "rating"
 
 
@@ -76,21 +78,21 @@ def require_marks(name: str, y: np.ndarray) -> None:
     if len(odd := np.setdiff1d(y[~np.isnan(y)], (0, HALF, 1))):
         raise InputError(
             f"The outcome {name!r} marks choices with 1 and 0, but also holds "
-            f"{listing((f'{x:g}' for x in odd), 5)}. {_RECODE}, and leave unanswered tasks empty, with no "
-            "row of totals. An answer for no preference goes in `tie`, and `coding` takes other codes. "
+            f"{listing((f'{x:g}' for x in odd), 5)}. {_RECODE}, with no row of totals. A code for no "
+            "answer goes in `missing`, one for no preference in `tie`, and `coding` takes other codes. "
             f"{AS_RATINGS}"
         )
 
 
-def warn_of_orders(name: str, answers: TaskAnswers, person: np.ndarray, log: Log) -> None:
-    """Warn of ratings that look like ranks or like best-worst codes."""
+def check_ratings(name: str, answers: TaskAnswers, person: np.ndarray, log: Log) -> None:
+    """Refuse ratings that look like ranks, whose order they would reverse, and warn of best-worst codes."""
     by_person = TaskAnswers(answers.y, np.unique(person, return_inverse=True)[1])
     if _look_ranked(answers):
-        _warn_of_ranks(name, "", log)
-    elif answers.judged.sum() >= _LEAST_TASKS and answers.share(answers.are_best_and_worst()) > 0.9:
+        raise _ranks_error(name, "")
+    elif answers.judged.sum() >= _LEAST_TASKS and answers.share(answers.are_best_and_worst()) > NEARLY_ALL:
         _warn_of_best_and_worst(name, log)
     elif _look_ranked(by_person):
-        _warn_of_ranks(name, " They run over all of a respondent's rows, so leave `task` out.", log)
+        raise _ranks_error(name, " They run over all of a respondent's rows, so leave `task` out too.")
 
 
 def looks_forced(y: np.ndarray, person: np.ndarray) -> bool:
@@ -99,7 +101,7 @@ def looks_forced(y: np.ndarray, person: np.ndarray) -> bool:
     wins = np.bincount(person, y == 1)
     width = round(rows.sum() / max(wins.sum(), 1))
     exact = (wins * width == rows) & (rows > 0)
-    if width < 2 or exact.sum() < 0.8 * np.count_nonzero(rows):
+    if width < 2 or exact.sum() < _USUALLY * np.count_nonzero(rows):
         return False
     log_chance = -0.5 * np.log(2 * np.pi * wins[exact] * (1 - 1 / width)).sum()
     return bool(log_chance < math.log(0.02))
@@ -117,15 +119,18 @@ def _refuse_other_choices(name: str, answers: TaskAnswers) -> None:
         )
     if enough and _look_like_positions(answers):
         raise _positions_error(name)
-    if answers.share(answers.has_one(1, 0)) > 0.5:
+    if answers.share(answers.has_one(1, 0)) > MOST:
         require_marks(name, y)
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
     common = values[np.argsort(-counts)[:2]]
     if enough and len(common) == 2:
         marked = answers.has_one(*common) | answers.has_one(*common[::-1])
-        if answers.share(marked | (alike & ~np.isin(least, common))) > 0.9 and answers.share(marked) > 0.5:
+        if (
+            answers.share(marked | (alike & ~np.isin(least, common))) > NEARLY_ALL
+            and answers.share(marked) > MOST
+        ):
             spelled = listing(f"{value:g}" for value in sorted(common))
-            ranks = f" If they are ranks, say so with `coding`. {_AS_RANKS}" if set(common) == {1, 2} else ""
+            ranks = f" {_AS_RANKS}" if set(common) == {1, 2} else ""
             raise InputError(
                 f"The outcome {name!r} looks like a choice coded {spelled}, which does not say who won. "
                 f"{_RECODE}.{ranks} {AS_RATINGS}"
@@ -135,7 +140,7 @@ def _refuse_other_choices(name: str, answers: TaskAnswers) -> None:
 def _look_like_positions(answers: TaskAnswers) -> bool:
     fitting = answers.are_positions()
     winners = np.unique(answers.y[fitting[answers.task] & (answers.y >= 1)])
-    return answers.share(fitting) > 0.9 and len(winners) > 1 and 2 in winners
+    return answers.share(fitting) > NEARLY_ALL and len(winners) > 1 and 2 in winners
 
 
 def _positions_error(name: str) -> InputError:
@@ -147,14 +152,14 @@ def _positions_error(name: str) -> InputError:
 def _look_ranked(answers: TaskAnswers) -> bool:
     """Whether tasks of three or more hold ranks: from 1 or from 0, with some ties, or the first few only."""
     tasks = answers.judged.sum()
-    if not tasks or np.median(answers.sizes[answers.judged]) < 3:
+    if not tasks or np.median(answers.sizes[answers.judged]) <= 2:
         return False
     y = answers.y
     filled = answers.filled
     several = filled > 1
     exact = answers.are_ranks() & several
     if tasks < _LEAST_TASKS:
-        return answers.share(exact & (filled >= 8)) == 1
+        return answers.share(exact & (filled >= _LEAST_UNGROUPED)) == 1
     from_zero = TaskAnswers(y + 1, answers.task).are_ranks() & several
     first_few = TaskAnswers(np.where(y == 0, np.nan, y), answers.task).are_ranks() & (
         answers.count(y > 2) > 0
@@ -162,7 +167,9 @@ def _look_ranked(answers: TaskAnswers) -> bool:
     least, greatest = answers.extremes(~np.isnan(y))
     averaged = (answers.count(np.nan_to_num(y)) == filled * (filled + 1) / 2) & (least < greatest)
     shares = [answers.share(fitting) for fitting in (exact, from_zero, first_few, averaged)]
-    return max(shares) > 0.9 or (tasks >= 20 and answers.share(exact & (filled > 2)) > 0.55)
+    return max(shares) > NEARLY_ALL or (
+        tasks >= MANY_TASKS and answers.share(exact & (filled > 2)) > _OFTEN_RANKED
+    )
 
 
 def _check_single_ratings(
@@ -170,7 +177,7 @@ def _check_single_ratings(
 ) -> None:
     """Look for another coding in the order of rows that no column groups into tasks."""
     values = np.unique(y[~np.isnan(y)])
-    if len(values) > 1000:
+    if len(values) > MOST_SEARCHED:
         return
 
     def regrouped(coding: str, numbers: np.ndarray) -> TaskAnswers | None:
@@ -181,24 +188,19 @@ def _check_single_ratings(
         return TaskAnswers(y[~found.lost], np.unique(key[~found.lost], return_inverse=True)[1])
 
     positions = regrouped("position", y)
-    if positions and positions.judged.sum() >= 8 and _look_like_positions(positions):
-        if side is not None or (np.nan_to_num(y) == 0).mean() > 0.3:
-            raise _positions_error(name)
-        log.warn("looks_like_positions", f"Read {name!r} as ratings. {_positions_error(name)}")
-        return
+    if positions and positions.judged.sum() >= _LEAST_UNGROUPED and _look_like_positions(positions):
+        raise _positions_error(name)
     by_person = TaskAnswers(y, np.unique(person, return_inverse=True)[1])
     if any(x and _look_ranked(x) for x in (by_person, regrouped("rank", y + (values[0] == 0)))):
-        _warn_of_ranks(name, " Then give a ranking's rows the same `task`, or leave `task` out.", log)
-    elif (codes := regrouped("best-worst", y)) and codes.judged.sum() >= 8:
+        raise _ranks_error(name, " Then give a ranking's rows the same `task`, or leave `task` out.")
+    if (codes := regrouped("best-worst", y)) and codes.judged.sum() >= _LEAST_UNGROUPED:
         _warn_of_best_and_worst(name, log)
 
 
-def _warn_of_ranks(name: str, advice: str, log: Log) -> None:
-    log.warn(
-        "looks_like_ranks",
-        f"The outcome {name!r} looks like ranks, and was read as ratings, in which higher is better. Say "
-        'what it holds with `coding`: `coding="rank"` for rankings with 1 for the best, or '
-        f'`coding="rating"`.{advice}',
+def _ranks_error(name: str, advice: str) -> InputError:
+    return InputError(
+        f"The outcome {name!r} looks like ranks. {_AS_RANKS}{advice} If higher is better, pass "
+        '`coding="rating"`.'
     )
 
 

@@ -1,28 +1,30 @@
 """Tell randomised levels from hidden factors, missing numbers and alternatives that never change."""
 
-import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import bdtrc
 
-from bayespolicy._errors import listing
+from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design
-from bayespolicy.data.labels import NO_NUMBER, find, fold, label_of, number_of
+from bayespolicy.data.labels import NO_NUMBER, find, meaning
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.inferring.repetition import row_keys
-from bayespolicy.readers.layout import RARE, Layout
+from bayespolicy.readers.inferring.repetition import never_ties, profile_keys
+from bayespolicy.readers.layout import Layout
 from bayespolicy.readers.numeric import MOST_LEVELS
+from bayespolicy.readers.thresholds import DECISIVE, FEW_TASKS, MOST_SEARCHED, NEARLY_ALL, RARE, SOME, SPARSE
 
-NONE_REMEDY = 'If those rows are a "none" option, mark them with `none={column: value}`.'
+_NONE_REMEDY = 'If those rows are a "none" option, mark them with `none={column: value}`.'
 _PANDAS_REMEDY = (
     'If pandas took the level "None" or "NA" for missing, pass the path of the file, or read it with '
     "`keep_default_na=False`."
 )
-_HIDING_CODES = NO_NUMBER | {"0", "-1", "-9", "-99", "99", "999", "none", "hidden", "notshown"}
-_CHANCE = 1e-6  # a pattern less likely than this was designed
+_HIDING_CODES = NO_NUMBER | {0, -1, -9, -99, 99, 999, "none", "hidden", "notshown"}
+_LEAST_COPIES = 5
+_AS_COMMON = (0.6, 1.7)  # a level's count, over that of the median level
 
 
 def without_gaps(
@@ -48,10 +50,10 @@ def without_gaps(
     like_a_level = (
         (given is None or others.sum() <= MOST_LEVELS)
         and gaps > 2
-        and (0.6 < ratio < 1.7 or (ratio > 1 and gaps > 0.15 * counts.sum()))
+        and (_AS_COMMON[0] < ratio < _AS_COMMON[1] or (ratio > 1 and gaps > 0.15 * counts.sum()))
     )
     spelled = listing(column.labels[is_gap])
-    if design is None and like_a_level and not _fills_tasks(shown.spread(is_gap, False), layout):
+    if design is None and like_a_level and not _fills_tasks(shown.spread(is_gap, False), layout.real):
         log.note(f"In {column.name!r}, {spelled} is a level, since it is as common as one.")
         return column
     log.warn(
@@ -66,11 +68,10 @@ def _has_digit(label: str) -> bool:
     return any(character.isdigit() for character in label)
 
 
-def _fills_tasks(marked: np.ndarray, layout: Layout) -> bool:
+def _fills_tasks(marked: np.ndarray, real: np.ndarray) -> bool:
     """Whether a mask of profiles holds many tasks whole, and no part of any other."""
-    several = layout.real.sum(axis=1) > 1
-    whole = (marked == layout.real).all(axis=1)
-    return bool((whole & several).sum() >= 10 and (whole == marked.any(axis=1)).all())
+    whole = (marked == real).all(axis=1) & real.any(axis=1)
+    return bool((whole & (real.sum(axis=1) > 1)).sum() >= FEW_TASKS and (whole == marked.any(axis=1)).all())
 
 
 def with_whole_profiles(layout: Layout, factors: Sequence[Column], log: Log) -> Layout:
@@ -83,17 +84,17 @@ def with_whole_profiles(layout: Layout, factors: Sequence[Column], log: Log) -> 
     hidden = empty == real.sum(axis=1, keepdims=True)
     hidden &= ~hidden.all(axis=0) & ~hidden.all(axis=1, keepdims=True)
     hiding = hidden.any(axis=1)
-    if not layout.kind.compares and hiding.mean() < 0.05:  # a lone profile's gap is no sign of a design
+    if not layout.kind.compares and hiding.mean() < SPARSE:  # a lone profile's gap is no sign of a design
         hidden[:] = False
     missing = (empty > 0) & ~hidden
     names = np.array([column.name for column in factors], dtype=object)
     kept = ~missing.any(axis=1)
     why = f"an empty cell in {listing(names[missing.any(axis=0)], 4)}"
-    layout = layout.drop(~kept, "missing_level", why, log, f"{NONE_REMEDY} {_PANDAS_REMEDY}")
+    layout = layout.drop(~kept, "missing_level", why, log, f"{_NONE_REMEDY} {_PANDAS_REMEDY}")
     if tasks := int(hidden[kept].any(axis=1).sum()):
         log.counts["partial_tasks"] = tasks
         usual = np.bincount(hidden[kept].sum(axis=1))
-        regular = usual[1:].max() > 0.9 * kept.sum()
+        regular = usual[1:].max() > NEARLY_ALL * kept.sum()
         ragged = ((empty > 0) & (empty < real.sum(axis=1, keepdims=True)))[:, hidden.any(axis=0)].any(axis=1)
         by_design = regular or (layout.kind.compares and hiding.mean() >= RARE and ragged.mean() < RARE)
         advice = "" if by_design else f" {_PANDAS_REMEDY}"
@@ -106,31 +107,64 @@ def with_whole_profiles(layout: Layout, factors: Sequence[Column], log: Log) -> 
     return layout
 
 
-def warn_of_hiding_codes(factors: Sequence[Column], layout: Layout, log: Log) -> None:
-    """Warn of a level such as 0 that only ever fills whole tasks. `factors` are ``[task, alternative]``."""
-    if not layout.kind.compares:
-        return
-    for column in factors:
-        for level, label in enumerate(column.labels):
-            if fold(label) in _HIDING_CODES and _fills_tasks(column.codes == level, layout):
-                if not ((column.codes != column.codes.max(axis=1, keepdims=True)) & layout.real).any():
-                    continue  # all its levels fill tasks
-                log.warn(
-                    "hiding_code",
-                    f"In {column.name!r}, {label!r} is kept as a level, though it only ever "
-                    "fills whole tasks. If it means that the factor was not shown, empty those cells.",
-                )
+def refuse_hiding_codes(factors: Sequence[Column]) -> None:
+    """Ask about a level such as 0 that only ever fills whole tasks. `factors` are ``[task, alternative]``."""
+    found = {
+        column.name: [label]
+        for column in factors
+        for level, label in enumerate(column.labels)
+        if meaning(label) in _HIDING_CODES and not column.codes_stated
+        if _fills_tasks(column.codes == level, column.codes >= 0)
+        if ((column.codes != column.codes.max(axis=1, keepdims=True)) & (column.codes >= 0)).any()
+    }
+    if found:
+        raise InputError(
+            f"In {listing(found)}, one level only ever fills whole tasks. If it hides the factor, pass "
+            f"`missing={found}`. If it is a real level, give each of them an empty list there."
+        )
+
+
+def with_status_quo(layout: Layout, factors: Sequence[Column], log: Log) -> Layout:
+    """The layout with each fixed alternative as a "none" option. As a profile, it distorts effects."""
+    factors = [column.take(layout.rows).blanked(~layout.real).used() for column in factors]
+    if any(_is_label(column) for column in factors):  # which gives each alternative its constant already
+        return layout
+    for mask in fixed_alternatives(factors, layout.real):
+        labels = [column.label(tuple(np.argwhere(mask)[0])) for column in factors]
+        if all(((column.codes == column.codes[mask].max()) & ~mask).any() for column in factors):
+            # Chance may have drawn it again beside itself, so its usual place decides.
+            mask = mask & (np.arange(mask.shape[1]) == (mask * mask.sum(axis=0)).argmax(axis=1)[:, None])
+        tasks = mask.any(axis=1)
+        doubt = ""
+        if layout.coding == "choice" and not layout.outcome[mask].any():
+            doubt = " Nobody chose it: if it was not on offer, empty its cells instead."
+        elif layout.is_none[tasks].any():
+            doubt = " It shares that utility with the other such option, and a market has one of them only."
+        log.note_or_warn(
+            "fixed_alternative",
+            f"In {counted(int(tasks.sum()), 'task')}, one alternative is always {listing(labels, 6)}. It was "
+            f"read as a status quo or an opt-out, with a utility of its own, as `none` would have it.{doubt}",
+            warn=bool(doubt or tasks.mean() < NEARLY_ALL),
+        )
+        layout = replace(layout, is_none=layout.is_none | mask)
+    return layout
+
+
+def _is_label(column: Column) -> bool:
+    """Whether each of a factor's levels is in nearly every task, and never twice."""
+    in_all = column.counts() >= NEARLY_ALL * len(column.codes)
+    return bool(len(in_all) > 1 and in_all.all() and never_ties(column.codes))
 
 
 def fixed_alternatives(factors: Sequence[Column], real: np.ndarray) -> list[np.ndarray]:
-    """The mask of each status quo, or opt-out coded as one constant. All are ``[task, alternative]``."""
+    """The mask of each. All are ``[task, alternative]``."""
     n_tasks, width = real.shape
-    if width < 2 or n_tasks < 10:
+    if width == 1 or n_tasks < FEW_TASKS or not real.any():
         return []
-    keys = np.where(real, row_keys([column.codes.ravel() for column in factors]).reshape(real.shape), -1)
+    keys = np.where(real, profile_keys([column.codes for column in factors]), -1)
     ordered = np.sort(keys, axis=1)
     tasks = np.bincount(ordered[np.diff(ordered, axis=1, prepend=-1) > 0])
-    everywhere = np.flatnonzero(tasks >= 0.9 * n_tasks)
+    everywhere = np.flatnonzero(tasks >= NEARLY_ALL * n_tasks)
     if len(everywhere) >= min(np.median(real.sum(axis=1)), len(tasks)):  # all are given the same cards
         return []
     usual = [keys == key for key in everywhere]
@@ -140,40 +174,17 @@ def fixed_alternatives(factors: Sequence[Column], real: np.ndarray) -> list[np.n
     return [mask for mask in [*usual, *constant] if _beyond_chance(mask, factors, real)]
 
 
-def warn_of_fixed_alternatives(
-    factors: Sequence[Column], layout: Layout, remedy: Callable[[np.ndarray], str], log: Log
-) -> None:
-    """Warn of each one. `remedy` says what to pass, given its mask."""
-    for mask in fixed_alternatives(factors, layout.real):
-        labels = [column.labels[max(column.codes[mask].max(), 0)] for column in factors]
-        constant = len(factors) > 1 and len({_spelling(label) for label in labels}) == 1
-        what = f"has {labels[0]!r} in every factor" if constant else f"is always {listing(labels, 6)}"
-        never = layout.coding == "choice" and not layout.outcome[mask].any()
-        advice = " Nobody chose it: if it was not on offer, empty its cells instead." if never else ""
-        log.warn(
-            "fixed_alternative",
-            f"In {counted(int(mask.any(axis=1).sum()), 'task')}, one alternative {what}, as a status quo or "
-            "an opt-out would be. It was read as a randomised profile, which distorts the design and the "
-            f"effects. To give it a utility of its own, mark it with `none`: {remedy(mask)}.{advice}",
-        )
-
-
-def _spelling(label: str) -> str:
-    number = number_of(label)
-    return fold(label) if math.isnan(number) else label_of(number)
-
-
 def _constant_profiles(factors: Sequence[Column], real: np.ndarray) -> Iterable[np.ndarray]:
     """The masks of the profiles that have one label in all factors, and are alone in having it in some."""
-    spellings = [[_spelling(label) for label in column.labels[:1000]] for column in factors]
-    if len(factors) < 2 or any(len(column.labels) > 1000 for column in factors):
+    if len(factors) == 1 or any(len(column.labels) > MOST_SEARCHED for column in factors):
         return
+    spellings = [[str(meaning(label)) for label in column.labels] for column in factors]
     for constant in sorted(set.intersection(*map(set, spellings))):
         has = [c.spread(np.equal(own, constant), False) for c, own in zip(factors, spellings, strict=True)]
         mask = np.logical_and.reduce([x | (c.codes < 0) for x, c in zip(has, factors, strict=True)]) & real
         alone = any(x.any() and not (x & ~mask).any() for x in has)
-        mostly = mask.any(axis=1).mean() >= 0.9
-        if mask.sum() >= 5 and (mostly or (alone and mask.sum(axis=1).max() == 1)):
+        mostly = mask.any(axis=1).mean() >= NEARLY_ALL
+        if mask.sum() >= _LEAST_COPIES and (mostly or (alone and mask.sum(axis=1).max() == 1)):
             yield mask
 
 
@@ -183,28 +194,8 @@ def _beyond_chance(mask: np.ndarray, factors: Sequence[Column], real: np.ndarray
 
     def unlikely(probability: float) -> bool:
         in_task = 1 - (1 - probability) ** real.sum(axis=1).mean()
-        return bool(bdtrc(holding - 1, len(mask), in_task) < _CHANCE)
+        return bool(bdtrc(holding - 1, len(mask), in_task) < DECISIVE)
 
     by_levels = math.prod(np.isin(c.codes[real], (c.codes[mask].max(), -1)).mean() for c in factors)
     # Among few profiles, one may be common only because its levels go together.
-    return unlikely(by_levels) and (by_levels < 0.1 or unlikely(mask.sum() / real.sum()))
-
-
-def marking(mask: np.ndarray, factors: Sequence[Column], others: Iterable[Column]) -> dict[str, str] | None:
-    """The `none` that picks one alternative of `mask` from each task that has one, and nothing else."""
-    tasks = mask.any(axis=1)
-    for column in [*others, *factors]:
-        codes = column.codes[mask]
-        if (codes >= 0).any():
-            code = np.bincount(codes[codes >= 0]).argmax()
-            marked = column.codes == code
-            if not (marked & ~mask).any() and (marked.sum(axis=1) == tasks).mean() > 1 - RARE:
-                return {column.name: column.labels[code]}
-    if mask.sum(axis=1).max() == 1 and all((column.codes[mask] >= 0).all() for column in factors):
-        return {column.name: column.labels[column.codes[mask][0]] for column in factors}
-    return None
-
-
-def as_argument(label: str) -> str:
-    """A label as a user would type it in Python."""
-    return label if label_of(number_of(label)) == label != "nan" else json.dumps(label, ensure_ascii=False)
+    return unlikely(by_levels) and (by_levels < SOME or unlikely(mask.sum() / real.sum()))

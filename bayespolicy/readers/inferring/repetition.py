@@ -10,10 +10,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from bayespolicy.readers.thresholds import SOME, SPARSE
+
 _COPIES = 3  # of each task or card, on average, before a study counts as repeating them
 _CLEAR = 4.5  # standard errors, which chance exceeds for one factor in 150,000
 _LEAST_CORRELATION = 0.02  # a difference of means is off by this share of itself
 _LEAST_COLLISIONS = 20
+_ONCE = 0.25  # in records of purchases, a larger share of the distinct tasks occurs once
+_FIRST_TIMES = 0.7  # and a smaller share of all tasks is new to its respondent
 
 
 def row_keys(columns: Sequence[np.ndarray]) -> np.ndarray:
@@ -123,7 +127,7 @@ def recur_unevenly(levels: Sequence[np.ndarray], respondent: np.ndarray) -> bool
     """Whether many tasks occur once, while people often meet the others again. No questionnaire does that."""
     tasks = task_keys(profile_keys(levels))
     first_times = row_keys([respondent, tasks]).max() + 1
-    return bool(np.mean(np.bincount(tasks) == 1) > 0.25 and first_times < 0.7 * len(tasks))
+    return bool(np.mean(np.bincount(tasks) == 1) > _ONCE and first_times < _FIRST_TIMES * len(tasks))
 
 
 def distinct_if_cards(levels: Sequence[np.ndarray], rater: np.ndarray | None) -> np.ndarray | None:
@@ -140,17 +144,17 @@ def distinct_if_cards(levels: Sequence[np.ndarray], rater: np.ndarray | None) ->
     cards = [codes[first] for codes in levels]
     is_fraction = 2 * len(first) <= math.prod(len(np.unique(codes[codes >= 0])) for codes in cards)
     if rater is not None and _dealt(keys, rater):
-        found = is_fraction or len(cards) < 3 or not _restricted_factorial(cards)
+        found = is_fraction or len(cards) <= 2 or not _restricted_factorial(cards)
     else:
-        all_seen = np.mean(copies == 1) < 0.1
-        found = is_fraction and all_seen and len(cards) >= 3 and not _has_free_factor(cards, copies)
+        all_seen = np.mean(copies == 1) < SOME
+        found = is_fraction and all_seen and len(cards) > 2 and not _has_free_factor(cards, copies)
     return np.sort(first) if found else None
 
 
 def _has_free_factor(cards: list[np.ndarray], copies: np.ndarray) -> bool:
     for f in range(len(cards)):
         rest = row_keys(cards[:f] + cards[f + 1 :])
-        if np.average(np.bincount(rest)[rest] > 1, weights=copies) > 0.95:
+        if np.average(np.bincount(rest)[rest] > 1, weights=copies) > 1 - SPARSE:
             return True
     return False
 

@@ -8,6 +8,7 @@ import numpy as np
 from bayespolicy.data import limits
 from bayespolicy.readers.coding import TaskAnswers
 from bayespolicy.readers.column import Column
+from bayespolicy.readers.thresholds import MANY, MOST, NEARLY_ALL, SPARSE
 
 
 class Grouping(NamedTuple):
@@ -75,14 +76,14 @@ def _groupings(coding: str, y: np.ndarray, person: np.ndarray, side: Column | No
     if 1 < width <= limits.ALTERNATIVES:
         yield Grouping(rank // width, f"every {width} rows in a row were read as one task", width)
     marked = np.nan_to_num(y) != 0
-    if coding == "position" and marked[rank == 0].mean() > 0.9:
+    if coding == "position" and marked[rank == 0].mean() > NEARLY_ALL:
         yield Grouping(begun_by(marked[order]), "each row with a winner's number was taken to begin a task")
 
 
 def _width(coding: str, y: np.ndarray, is_first: np.ndarray) -> int:
     """The rows that a task would have under a coding. `is_first` marks each respondent's first row."""
     blank = np.isnan(y)
-    rows = len(y) if blank.mean() > 0.3 else (~blank).sum()
+    rows = len(y) if blank.mean() > MANY else (~blank).sum()
     if coding == "choice":
         tasks = np.nansum(y * (y <= 1) * (y > 0))
     elif coding == "rank":
@@ -90,7 +91,7 @@ def _width(coding: str, y: np.ndarray, is_first: np.ndarray) -> int:
     elif coding == "best-worst":
         counts = np.sort(np.unique(y[~blank], return_counts=True)[1])[-3:]
         tasks = counts[0] if len(counts) else 0
-    elif (np.nan_to_num(y) == 0).mean() > 0.3:  # the winner's number is on one row
+    elif (np.nan_to_num(y) == 0).mean() > MANY:  # the winner's number is on one row
         tasks = np.count_nonzero(np.nan_to_num(y))
     else:  # it is on all, so that the commonest run of equal numbers is one task long
         begins = np.flatnonzero(is_first | (np.diff(y, prepend=np.nan) != 0))
@@ -109,13 +110,13 @@ def _tried(
     if grouping.width is None:
         share = answers.share(good) * float((answers.sizes > 1).mean())
         nobody = np.zeros(len(y), dtype=bool)
-        return Found(grouping, nobody, nobody, share) if share >= 0.9 else None
+        return Found(grouping, nobody, nobody, share) if share >= NEARLY_ALL else None
 
     incomplete = np.bincount(person, (answers.sizes != grouping.width)[answers.task]) > 0
     misfit = (np.bincount(person, (answers.judged & ~good)[answers.task]) > 0) & ~incomplete
     lost = (incomplete | misfit)[person]
     # Rows in no order would fit for some respondents by chance, but not for nearly all that are complete.
-    convincing = misfit.sum() <= max(1, 0.05 * len(misfit)) and (~lost).sum() >= 12 * grouping.width
-    if lost.any() and not (convincing and lost.mean() <= 0.5):
+    convincing = misfit.sum() <= max(1, SPARSE * len(misfit)) and (~lost).sum() >= 12 * grouping.width
+    if lost.any() and not (convincing and lost.mean() <= MOST):
         return None
     return Found(grouping, lost, incomplete[person], 1 - float(lost.mean()))
