@@ -10,9 +10,10 @@ from scipy.special import expit
 from studies import Study, show
 
 import bayespolicy as bp
+from bayespolicy.questions.goal import Goal
 from bayespolicy.validation.checkpoints import Store
 from bayespolicy.validation.cross_fitting import interval_columns
-from bayespolicy.validation.folds import Aim, learn_in_folds
+from bayespolicy.validation.folds import learn_in_folds
 from bayespolicy.validation.held_out import GAIN, VALUE, HeldOut
 
 RESPONDENTS, TASKS = 200, 5
@@ -49,7 +50,7 @@ def replication(levels: tuple[int, ...], sd: float, interactions: str, seed: int
     """The steps of `cross_fit`, taken singly, since the truth is the gain of the folds' own policies."""
     main = np.random.default_rng(0).normal(0, sd, sum(levels))
     data, penalties = study_with(levels, main, seed), [bp.KL(strength) for strength in STRENGTHS]
-    aim = Aim()
+    aim = Goal()
     found = learn_in_folds(data, bp.models.Logit(interactions), penalties, aim, 5, seed, {}, False)
     rows = []
     for learned in found.learned:

@@ -87,7 +87,8 @@ class Parameters(Quantity[None, Sites]):
                 )
             else:
                 effect = self.effects.get(name) or Effect(name, [], sparse.eye_array(values.shape[1]))
-                parts.append(Estimates(*_linear(effect, gaussian), values, fit.basis))
+                held = np.full(values.shape[1], effect.site not in gaussian.sites)  # as a scale is
+                parts.append(Estimates(*_linear(effect, gaussian), values, fit.basis).without_delta(held))
         return Estimates.joined(parts)
 
     def compared(self, point: None, estimates: Estimates) -> Compared:
@@ -126,8 +127,8 @@ def _linear(effect: Effect, gaussian: Gaussian) -> tuple[np.ndarray, sparse.csr_
     count, size = matrix.shape
     width = len(gaussian.covariance)
     value = matrix @ np.ravel(gaussian.estimate[effect.site])
-    if effect.site not in gaussian.sites:  # a scale, which the Delta method holds fixed
-        return value, sparse.csr_array(np.full((count, 1), np.nan)) @ sparse.eye_array(1, width, format="csr")
+    if effect.site not in gaussian.sites:
+        return value, sparse.csr_array((count, width))
     earlier = gaussian.sites[: gaussian.sites.index(effect.site)]
     start = sum(np.size(gaussian.estimate[site]) for site in earlier)
     return value, matrix @ sparse.eye_array(size, width, k=start, format="csr")

@@ -30,11 +30,14 @@ class Rows(NamedTuple):
 class EstimateTable(pd.DataFrame):
     """A DataFrame that keeps its rows' posterior draws and Delta-method derivatives, for `derive`.
 
-    Whatever is made from it, such as a selection of its rows, is a plain DataFrame and has neither.
+    Whatever pandas makes from it, such as a copy or a selection of its rows, has neither.
     """
 
-    _metadata = ["_rows"]  # noqa: RUF012  (pandas keeps these attributes in a pickle)
-    _rows: Rows
+    _rows: Rows | None = None
+
+    @property
+    def _constructor(self) -> type:
+        return EstimateTable
 
     def to_arviz(self) -> Any:
         """The draws, labelled by the table's rows, as the installed ArviZ takes them."""
@@ -49,13 +52,22 @@ class EstimateTable(pd.DataFrame):
         root = xr.Dataset(attrs=header("table") | attributes)
         write(xr.DataTree.from_dict({"/": root, "posterior": _posterior(rows), "delta": covariance}), path)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _with_rows, (pd.DataFrame(self), self.attrs, self._rows)
+
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{textwrap.fill(self.attrs.get('note', ''), 100)}".rstrip()
+        return (
+            f"{super().__repr__()}\n\n{textwrap.fill(self._note, 100)}" if self._note else super().__repr__()
+        )
 
     def _repr_html_(self) -> str | None:
         table = pd.DataFrame(self)._repr_html_()
-        note = self.attrs.get("note")
-        return f"{table}<p>{html.escape(note)}</p>" if table and note else table
+        return f"{table}<p>{html.escape(self._note)}</p>" if table and self._note else table
+
+    @property
+    def _note(self) -> str:
+        """What is printed below the whole table."""
+        return "" if self._rows is None else self.attrs.get("note", "")
 
 
 def summary_of(
@@ -101,17 +113,21 @@ def keeping(
     summary: pd.DataFrame, estimates: Estimates, name: str, attrs: Mapping[str, Any] | None = None
 ) -> EstimateTable:
     """A summary that keeps the estimates behind its rows."""
-    table = EstimateTable(summary)
-    table.attrs = dict(attrs or {})
-    table._rows = Rows(name, summary.index.copy(), estimates)
+    return _with_rows(summary, attrs or {}, Rows(name, summary.index.copy(), estimates))
+
+
+def _with_rows(frame: pd.DataFrame, attrs: Mapping[str, Any], rows: Rows | None) -> EstimateTable:
+    table = EstimateTable(frame)
+    table.attrs = dict(attrs)
+    table._rows = rows
     return table
 
 
 def rows_of(table: object) -> Rows:
     """What a table keeps. One that keeps nothing, or whose rows have since been changed, is refused."""
-    if not isinstance(table, EstimateTable):
+    if not isinstance(table, EstimateTable) or table._rows is None:
         raise InputError(
-            f"This {type(table).__name__} keeps no draws. Pass a whole table of a fit's estimates, as "
+            "This table keeps no draws. Pass a whole table of a fit's estimates, as "
             "`shares` or `summary` returned it, and pick its rows inside the function. Effects from data and "
             "debiased values have no draws."
         )

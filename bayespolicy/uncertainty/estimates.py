@@ -6,7 +6,7 @@ whose Jacobian is ``J`` has the influence ``J G``.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -98,7 +98,12 @@ class Estimates:
 
     def without_delta(self, entries: np.ndarray) -> "Estimates":
         """The same, but that the Delta method gives NaN for a mask of the entries."""
-        return self.through(sparse.diags_array(np.where(entries, np.nan, 1.0)), self.value, self.draws)
+        if sparse.issparse(self.influence):  # it is by parameter, so one NaN spoils a whole row
+            marks = sparse.csr_array(np.where(entries, np.nan, 0)[:, None]) @ sparse.eye_array(
+                1, self.basis.width
+            )
+            return replace(self, influence=sparse.csr_array(self.influence + marks))
+        return replace(self, influence=np.where(entries[:, None], np.nan, self.influence))
 
     def among(self, values: np.ndarray, entries: np.ndarray) -> "Estimates":
         """Known `values`, with these numbers in the place of a mask of them."""

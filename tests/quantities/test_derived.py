@@ -195,7 +195,7 @@ def test_what_cannot_be_combined_is_refused():
     reordered = fitted().summary()
     reordered.index = reordered.index[::-1]
     for arguments, message in [
-        ((np.subtract, table, fitted("draws").summary()), "different fits"),
+        ((lambda a, b: a - b, table, fitted("draws").summary()), "different fits"),
         ((abs, table.iloc[:2]), "keeps no draws"),
         ((abs, by_group().summary("debiased")), "keeps no draws"),
         ((abs, bp.amce(fitted().data)), "keeps no draws"),

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
-from bayespolicy.validation.folds import Aim, learn_in_folds
+from bayespolicy.questions.goal import Goal
+from bayespolicy.validation.folds import learn_in_folds
 from tests import literal, support
 from tests.validation import known
 
@@ -116,7 +117,7 @@ def test_a_game_is_between_two_whatever_the_tasks(name):
 )
 def test_held_out_values_cover_the_truth(name):
     data, rivals = study(name)
-    found = learn_in_folds(data, MODEL, [PENALTY], Aim(), 2, 0, {}, False)
+    found = learn_in_folds(data, MODEL, [PENALTY], Goal(), 2, 0, {}, False)
     payoff = known.values(EVEN, rivals=rivals)
     value = np.mean([known.joint(known.DESIGN, fold.policies[0]) @ payoff for fold in found.learned[0]])
     table = bp.cross_fit(data, MODEL, PENALTY, folds=2)

@@ -7,15 +7,21 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from tests.conftest import ROOT
 from tests.quantities.test_derived import BEFORE, fitted, model
 from tests.uncertainty import concentration as module
 from tests.uncertainty.concentration import concentration
 
 
+def test_the_new_quantity_is_short_and_is_the_one_that_the_manual_shows():
+    lines = inspect.getsource(module).splitlines()
+    assert len(lines) < 60
+    assert "\n".join(lines[2:]) in (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+
+
 @pytest.mark.arviz
 @pytest.mark.parametrize("kind", ["mode", "draws"])
 def test_a_new_quantity_has_both_intervals_arviz_output_and_a_saved_form(kind, tmp_path):
-    assert len(inspect.getsource(module).splitlines()) < 60
     fit = fitted(kind)
     table = concentration(fit, BEFORE, among={"group": "young"})
     shares = bp.shares(fit, BEFORE, among={"group": "young"})

@@ -24,7 +24,7 @@ So all four are exact for an additive utility. Higher cumulants are left out, an
 weights ``w_i`` for the normal density ``φ``, then gives ``E f(u) ≈ Σ w_i c(s_i) f(κ₁ + σ s_i)``. The series
 is good when many blocks have effects of like size. Under a concentrated policy, or when one block dominates,
 ``c`` is negative in places, even within one ``σ`` of the mean. So every answer of this rule is checked
-against a sum over real profiles, in `solve.integration_check`.
+against a sum over real profiles, in `uncertainty.refinement`.
 
 References
 ----------
