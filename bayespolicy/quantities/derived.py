@@ -122,7 +122,7 @@ class _Labelled:
             returned = {"value": returned}
         if isinstance(returned, Mapping | pd.Series) and len(returned):
             try:
-                return pd.Series(returned, dtype=float)
+                return pd.Series(returned).astype(float)
             except (TypeError, ValueError):
                 pass
         raise InputError(
