@@ -113,12 +113,6 @@ class OutcomeKind:
 
     # The likelihood.
 
-    def distribution(self, predictor: Array) -> Any:
-        """The logit's NumPyro distribution of a plain answer."""
-        from numpyro.distributions import Bernoulli  # slow to import, and reading needs none of it
-
-        return Bernoulli(logits=predictor)
-
     def link(self, site: Family, answers: np.ndarray) -> str:
         """The scale on which a program predicts, "logit" or "identity". Refuses one that does not suit."""
         outside = np.setdiff1d(answers, np.arange(site.categories))
@@ -263,11 +257,6 @@ class Choice(OutcomeKind):
 
     def probability(self, predictor: Array) -> Array:
         return jax.nn.softmax(predictor, axis=-1)
-
-    def distribution(self, predictor: Array) -> Any:
-        from numpyro.distributions import Categorical
-
-        return Categorical(logits=predictor)
 
     def link(self, site: Family, answers: np.ndarray) -> str:
         if site.categories != self.alternatives:

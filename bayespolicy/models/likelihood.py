@@ -18,6 +18,15 @@ from bayespolicy.data.outcomes import OutcomeKind
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 
 
+class SmoothBernoulli(dist.BernoulliLogits):
+    """NumPyro's has the wrong derivatives at a logit of exactly 0, where a search for the mode starts."""
+
+    def log_prob(self, value: Any) -> Array:
+        """Minus infinity unless the value is 0 or 1."""
+        possible = (value == 0) | (value == 1)
+        return jax.nn.log_sigmoid(self.logits * (2.0 * value - 1)) + jnp.where(possible, 0, -jnp.inf)
+
+
 class CompositeAnswers(dist.Distribution):
     """The likelihood of a kind's composite answers, given the distribution of its plain ones."""
 
@@ -47,7 +56,9 @@ def predictor_of(kind: OutcomeKind, utility: Array) -> Array:
 def logit_likelihood(tasks: Tasks, predictor: Array, outcome: Array | None) -> dist.Distribution:
     """The logit, from a ``[task, ...]`` `predictor_of`."""
     kind = outcome_kind(tasks)
-    plain = kind.distribution(predictor if kind.is_scalar else _masked(tasks, predictor))
+    plain = (
+        SmoothBernoulli(predictor) if kind.is_scalar else dist.CategoricalLogits(_masked(tasks, predictor))
+    )
     return _of_answers(kind, plain, outcome)
 
 
@@ -82,8 +93,7 @@ def _of_answers(kind: OutcomeKind, plain: dist.Distribution, outcome: Array | No
 def _masked(tasks: Tasks, logits: Array) -> Array:
     if optional_arrays(tasks).available is None:
         return logits
-    available = tasks.available.reshape(tasks.size, *(1,) * (logits.ndim - 2), -1)
-    return jnp.where(available, logits, UNAVAILABLE)
+    return jnp.where(tasks.available, logits, UNAVAILABLE)
 
 
 def _log(probability: Array) -> Array:

@@ -19,13 +19,11 @@ from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, checked_names, saveable
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
-from bayespolicy.models.log_probability import log_probability, log_share
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE
 
 _DEPARTURE = 0.5
 _MEMBERSHIP = 1.5
-_FEW_ALTERNATIVES = 16  # for which writing each one out repays the longer compiling
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,24 +68,23 @@ class MixtureProgram(Standardised):
 
     def class_terms(self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]) -> tuple[Array, Array]:
         """Every cluster's log likelihood of each task, and log share of each respondent, in one pass."""
+        kind = outcome_kind(tasks)
         mains = main_features(tasks, array_module(tasks))
         interacting = self._interaction_utility(tasks, mains, params)
-        if outcome_kind(tasks).is_pair:  # then only the difference matters, at half the cost
+        if kind.is_pair:  # then only the difference matters, at half the cost
             mains = mains[:, :1] - mains[:, 1:]
             interacting = interacting[:, :1] - interacting[:, 1:]
+        # [alternative, cluster, task]. With tasks last, XLA need not transpose or reduce a short axis.
+        utility = params["main_raw"].T @ mains.transpose(1, 2, 0) + interacting.transpose(1, 2, 0)
         shares = self._log_shares(tasks, params).T
-        if mains.shape[1] > _FEW_ALTERNATIVES or outcome.ndim > 1:
-            utility = (mains.reshape(-1, mains.shape[-1]) @ params["main_raw"]).reshape(*mains.shape[:2], -1)
-            utility = jnp.swapaxes(utility + interacting, 1, 2)  # [task, cluster, alternative]
-            return self._likelihood(tasks, utility, None, outcome).log_prob(outcome[:, None]).T, shares
-        # Each alternative's is [cluster, task]. With tasks last, XLA need not transpose any large array.
-        worths = params["main_raw"].T
-        utilities = [worths @ mains[:, j].T + interacting[:, j].T for j in range(mains.shape[1])]
-        if outcome_kind(tasks).is_scalar:
-            likelihood = self._likelihood(tasks, utilities[0], params.get("noise_raw"), outcome)
-            return log_probability(likelihood, outcome), shares
-        logits = [jnp.where(tasks.available[:, j], own, UNAVAILABLE) for j, own in enumerate(utilities)]
-        return log_share(logits, outcome), shares
+        if kind.is_scalar or kind.is_composite(outcome):
+            predictor = utility[0] if kind.is_scalar else utility.transpose(1, 2, 0)
+            return self._likelihood(tasks, predictor, params.get("noise_raw"), outcome).log_prob(
+                outcome
+            ), shares
+        log_shares = jax.nn.log_softmax(jnp.where(tasks.available.T[:, None], utility, UNAVAILABLE), axis=0)
+        chosen = jnp.arange(kind.alternatives)[:, None, None] == outcome
+        return jnp.sum(chosen * log_shares, axis=0), shares
 
     @property
     def shrinks_pairs(self) -> bool:

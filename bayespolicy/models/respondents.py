@@ -18,13 +18,13 @@ import numpyro
 import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import Tasks, rows_by_respondent
 from bayespolicy.models.builtin import WEAK
 from bayespolicy.models.covariates import array_module
 
 SPREAD = 1.5  # of the half-normal prior on each spread
 SHIFT = 0.5  # of that on the scale of the covariates' shifts
-_LANES = 8  # XLA's products are several times faster when a width is a multiple of this
+_MOST_PADDING = 3  # times the tasks, when every respondent is given as many as the busiest
 
 
 class Correlated(NamedTuple):
@@ -73,37 +73,12 @@ def sd_and_correlation(
 
 def own_utility(tasks: Tasks, features: Array, coefficients: Array) -> Array:
     """``[task, alternative]`` utilities under ``[respondent, feature]`` coefficients."""
-    if array_module(tasks) is np:
-        counts = np.bincount(tasks.respondent, minlength=tasks.n_respondents)
-        if counts.max() * len(counts) <= 3 * tasks.size:
-            # One small matrix product for each respondent: several times faster than gathering their effects.
-            rank = np.argsort(np.argsort(tasks.respondent, kind="stable"))
-            slot = rank - (np.cumsum(counts) - counts)[tasks.respondent]
-            width = features.shape[-1]
-            padded = -(-width // _LANES) * _LANES if width > _LANES // 2 else width
-            stacked = np.zeros((len(counts), padded, counts.max(), features.shape[1]))
-            stacked[tasks.respondent, :width, slot] = features.swapaxes(1, 2)
-            coefficients = jnp.pad(coefficients, ((0, 0), (0, padded - width)))
-            utility = _products(coefficients, stacked.reshape(len(counts), padded, -1))
-            utility = utility.reshape(-1, features.shape[1])
-            rows = tasks.respondent * counts.max() + slot
-            return utility if np.array_equal(rows, np.arange(len(utility))) else utility[rows]
-    return jnp.einsum("taw,tw->ta", features, coefficients[tasks.respondent])
-
-
-def _products(coefficients: Array, features: np.ndarray) -> Array:
-    """Each respondent's coefficients times their ``[coefficient, column]`` matrix.
-
-    In a fixed design, all who got one version of the questionnaire share one product.
-    """
-    versions: dict[bytes, list[int]] = {}
-    for respondent, matrix in enumerate(features):
-        versions.setdefault(matrix.tobytes(), []).append(respondent)
-    groups = list(versions.values())
-    most = max(map(len, groups))
-    if most < _LANES or most * len(groups) > 2 * len(features):
-        return jnp.einsum("rw,rwc->rc", coefficients, features)
-    members = np.array([np.resize(group, most) for group in groups])
-    products = jnp.einsum("vrw,vwc->vrc", coefficients[members], features[members[:, 0]])
-    _, places = np.unique(members, return_index=True)
-    return products.reshape(members.size, -1)[places]
+    is_known = array_module(tasks) is np
+    if not is_known or np.bincount(tasks.respondent).max() * tasks.n_respondents > _MOST_PADDING * tasks.size:
+        return jnp.einsum("taw,tw->ta", features, coefficients[tasks.respondent])
+    # One small matrix product for each respondent is much faster than gathering their effects.
+    rows, real = rows_by_respondent(tasks)
+    stacked = features[rows].transpose(0, 3, 1, 2).reshape(*coefficients.shape, -1)
+    utility = jnp.einsum("rw,rwc->rc", coefficients, stacked).reshape(rows.size, -1)
+    slots = np.flatnonzero(real)[np.argsort(rows[real])]
+    return utility if np.array_equal(slots, np.arange(rows.size)) else utility[slots]

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError
 from bayespolicy.data.choices import UNAVAILABLE
-from bayespolicy.models.log_probability import log_probability
+from bayespolicy.models.likelihood import SmoothBernoulli
 from bayespolicy.programs.tracing import Message
 
 _BERNOULLI = dist.BernoulliLogits | dist.BernoulliProbs
@@ -62,6 +62,8 @@ def bare(fn: Any) -> Any:
     """A distribution without its mask. A categorical one has `logits`, however it was written."""
     if n_categories(fn):
         return dist.CategoricalLogits(logits_of(fn), validate_args=False)
+    if type(unwrap(fn)) is dist.BernoulliLogits:
+        return SmoothBernoulli(logits_of(fn), validate_args=False)
     return unwrap(fn).expand(fn.batch_shape)
 
 
@@ -99,9 +101,9 @@ def log_prob(site: Message, scaled: bool = True) -> jax.Array:
     """A sample site's log density, by default with any scale that the program put on it."""
     value = jnp.asarray(site["value"], dtype=int if n_categories(site["fn"]) else None)  # ratings are floats
     fn = site["fn"]
-    if type(unwrap(fn)) is dist.CategoricalLogits and mask_of(fn) is True and not fn.event_shape:
-        fn = bare(fn)
-    density = log_probability(fn, value)
+    if type(unwrap(fn)) is dist.BernoulliLogits and value.dtype.kind == "i" and not fn.event_shape:
+        fn = bare(fn).mask(mask_of(fn))
+    density = fn.log_prob(value)
     return site["scale"] * density if scaled and site["scale"] is not None else density
 
 

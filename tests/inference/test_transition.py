@@ -20,7 +20,6 @@ from bayespolicy.inference.methods.precision import LARGE, in_single_precision
 from bayespolicy.inference.methods.target import Preconditioner, Target, sampler_target
 from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, Transition
 from bayespolicy.inference.posterior import Sampling
-from bayespolicy.models.respondents import _products
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import log_prob
@@ -70,16 +69,6 @@ def test_design_matrices_change_no_value_or_gradient(name):
         )
     for one, other in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-12)
-
-
-@pytest.mark.parametrize("versions", [1, 3, 40])
-def test_respondents_with_one_questionnaire_keep_their_own_utilities(versions):
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(versions, 4, 6))[rng.integers(versions, size=40)]
-    coefficients = rng.normal(size=(40, 4))
-    with jax.enable_x64():
-        found = jit(lambda c: _products(c, features))(coefficients)
-    np.testing.assert_allclose(found, [c @ x for c, x in zip(coefficients, features, strict=True)])
 
 
 def test_single_precision_moves_a_gradient_only_by_rounding():
