@@ -1,7 +1,7 @@
 """Saying what a long step is doing, on one line of standard error.
 
-A thread writes the line, so it appears and its clock runs while the step is busy compiling. Steps may nest:
-the line shows the innermost, and is cleared when the outermost ends. Quick work shows nothing.
+tqdm draws the line, but from a thread of ours, since a bar of its own stands still while a step compiles.
+Steps may nest: the line shows the innermost, and is cleared when the outermost ends. Quick work shows none.
 """
 
 import shutil
@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 
@@ -86,16 +86,13 @@ def _line() -> Iterator[list[Step]]:
 
 
 def _write(steps: list[Step], ended: threading.Event) -> None:
-    stream = sys.stderr
-    width = 0
-    try:
-        wait, pace = _LIVE if stream.isatty() or "ipykernel" in sys.modules else _LOG
-        while not ended.wait(wait):
-            line = "".join(map(str, steps[-1:]))
-            print(f"\r{line:<{width}}", end="", file=stream, flush=True)
-            width = len(line)
-            wait = pace
-        if width:
-            print(f"\r{'':<{width}}\r", end="", file=stream, flush=True)
-    except (AttributeError, OSError, ValueError):  # there is no standard error, or it has been closed
-        pass
+    with suppress(AttributeError, OSError, ValueError):  # there is no standard error, or it has been closed
+        delay, pace = _LIVE if sys.stderr.isatty() or "ipykernel" in sys.modules else _LOG
+        if ended.wait(delay):
+            return
+        show = tqdm.status_printer(sys.stderr)
+        while not ended.is_set():
+            show("".join(map(str, steps[-1:])))
+            ended.wait(pace)
+        show("")
+        print(end="\r", file=sys.stderr, flush=True)

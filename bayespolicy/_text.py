@@ -4,11 +4,6 @@ import re
 import unicodedata
 
 
-def display_width(text: str) -> int:
-    """The columns that text takes: two for a wide character, none for an accent."""
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
-
-
 def paragraphs(text: object) -> list[str]:
     """A label's lines, without control characters. Survey tools mark their breaks with ``<br>``."""
     return [printable(line) for line in re.split(r"(?i)<br\s*/?>|\n", str(text))]

@@ -12,6 +12,7 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controlle
 from threadpoolctl import ThreadpoolController
 
 SMALL = 2000  # rows of a matrix that one thread handles best
+_MOST_WORKERS = 8
 
 # Made on import, before the command line starts a thread that imports more. Looking for BLAS holds the
 # loader's lock and needs the GIL, while loading an extension does the reverse, so the two can deadlock.
@@ -36,8 +37,8 @@ def small_matrices(size: int = 0) -> Iterator[None]:
 
 
 def side_by_side(function: Callable[[Any], _T], items: Sequence[Any]) -> Iterator[_T]:
-    """`map`, in order, on up to eight cores. An interruption cancels the calls that have not begun."""
-    workers = min(len(items), cores(), 8)
+    """`map`, in order, on several cores. An interruption cancels the calls that have not begun."""
+    workers = min(len(items), cores(), _MOST_WORKERS)
     if workers < 2:
         yield from map(function, items)
         return
@@ -53,7 +54,7 @@ def cores() -> int:
 def _as_in_this_thread(function: Callable[..., _T]) -> Callable[..., _T]:
     """JAX's precision and default device are settings of each thread."""
     device = jax.default_device.value
-    wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    wide = jax.enable_x64.value
 
     def call(*arguments: Any) -> _T:
         with jax.enable_x64(wide), jax.default_device(device):

@@ -8,7 +8,8 @@ variance of the halves' means,
 References
 ----------
 Gelman and Rubin (1992). Inference from iterative simulation using multiple sequences. Statistical Science
-7(4), 457–472.
+7(4), 457–472. R-hat, of whole chains.
+Gelman, Carlin, Stern, Dunson, Vehtari and Rubin (2013). Bayesian Data Analysis, 3rd edition. Split R-hat.
 """
 
 from collections.abc import Collection, Mapping
@@ -24,11 +25,13 @@ from bayespolicy.programs.program import Program
 
 R_HAT = 1.02
 EFFECTIVE_DRAWS = 100
+_SHORTEST = 4  # draws of a chain that can be split
+_ROUNDING = 1e-12  # a relative range within which draws are constant
 
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split R-hat and effective sample size of ``[chain, draw, ...]``; NaN for a constant or few draws."""
-    if draws.shape[1] < 4:
+    if draws.shape[1] < _SHORTEST:
         return np.full(draws.shape[2:], np.nan), np.full(draws.shape[2:], np.nan)
     draws = np.asarray(draws, dtype=float)
     with np.errstate(all="ignore"):
@@ -36,7 +39,7 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Strongly antithetic chains can make the estimate negative; ArviZ caps it in the same place.
     most = draws.shape[0] * draws.shape[1] * np.log10(draws.shape[0] * draws.shape[1])
     effective = np.where((effective < 0) | (effective > most), most, effective)
-    varies = np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws).max(axis=(0, 1))
+    varies = np.ptp(draws, axis=(0, 1)) > _ROUNDING * np.abs(draws).max(axis=(0, 1))
     return np.where(varies, r_hat, np.nan), np.where(varies, effective, np.nan)
 
 

@@ -19,7 +19,7 @@ from bayespolicy.inference.predictive.one_step import OneStepEstimator, one_step
 from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.inference.predictive.relabel import class_order
 from bayespolicy.programs.program import ORDER, Program
-from bayespolicy.programs.structure import Structure, find_structure, telling_rows
+from bayespolicy.programs.structure import Structure, find_structure, representative_rows
 
 PILOT = 32  # draws that stand for all, while an approximation is chosen and checked
 _PROBED = 8  # draws in which a program's structure is looked for
@@ -102,7 +102,7 @@ class Fitted:
     def _varied(self, count: int) -> np.ndarray:
         """The numbers of some draws that are finite."""
         finite = usable_draws(self.draws)
-        return np.asarray(telling_rows(self.draws, finite, count)) if count > 1 else finite[:1]
+        return np.asarray(representative_rows(self.draws, finite, count)) if count > 1 else finite[:1]
 
     def _digest(self) -> str:
         """It tells fits apart, and is the same after saving and loading."""

@@ -41,6 +41,8 @@ from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.program import Program
 
+_MANY_DRAWS = 1000  # from which cheap chains are doubled
+
 
 def fit(
     data: Conjoint,
@@ -173,7 +175,7 @@ def _sampling(
 ) -> Sampling:
     draws = require_count("draws", draws)
     if chains is None:
-        chains = next(count for count in (8 if many and draws >= 1000 else 4, 4, 2, 1) if draws % count == 0)
+        chains = math.gcd(draws, 8 if many and draws >= _MANY_DRAWS else 4)
     chains = require_count("chains", chains)
     if draws % chains:
         raise InputError(

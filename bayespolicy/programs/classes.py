@@ -1,42 +1,14 @@
 """A study's log likelihood in each latent class, by task and by respondent. A plain program has one class."""
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, take
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import rows_by_respondent
 from bayespolicy.programs.distributions import respondent_log_prob
 from bayespolicy.programs.program import ORDER, Params, Program
 from bayespolicy.programs.tracing import unshared
-
-_MOST_SLOTS = 32  # tasks of one respondent whose sum is written out
-
-
-class Slots(NamedTuple):
-    """A study with everybody's first task, then everybody's second, and so on.
-
-    A respondent's total is then a sum of whole rows. XLA vectorises that, but no scatter or short last axis.
-    """
-
-    data: Conjoint
-    rows: np.ndarray  # [task]: where each was in the study
-    real: np.ndarray  # [task]: false for a repeat, which pads a respondent who had fewer tasks
-
-
-def in_slots(program: Program, data: Conjoint) -> Slots | None:
-    """The study in that order, if the program allows it and it pays."""
-    respondent = data.tasks.respondent
-    if not (program.discrete and program.reorderable and isinstance(respondent, np.ndarray)):
-        return None
-    if np.bincount(respondent).max() > min(_MOST_SLOTS, 2 * data.n_tasks / data.n_respondents):
-        return None
-    rows, real = (values.T.ravel() for values in rows_by_respondent(data.tasks))
-    return Slots(replace(data, tasks=data.tasks.take(rows), outcome=data.outcome[rows]), rows, real)
 
 
 def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool = True) -> tuple[Array, Array]:
@@ -62,11 +34,6 @@ def class_log_joint(
 ) -> Array:
     """``[class, respondent]``: the log density of a respondent's own sites and answers together."""
     count = data.n_respondents
-    if slots := in_slots(program, data):
-        pointwise, own = class_terms(program, slots.data, params, scaled)
-        weights = take(weights, slots.rows) if np.ndim(weights) else weights
-        pointwise = jnp.where(slots.real, weights * pointwise, 0)
-        return own + sum(jnp.split(pointwise, len(slots.rows) // count, axis=1))
     pointwise, own = class_terms(program, data, params, scaled)
     respondent = data.tasks.respondent
     if isinstance(respondent, np.ndarray):

@@ -29,6 +29,7 @@ from bayespolicy.programs.sites import SiteFacts, find_sites
 from bayespolicy.programs.tracing import blamed_on_program
 
 _CHECKED_TASKS = 256
+_TOLERANCE = 1e-6  # of a probability
 
 
 def inspect_program(model: Model, data: Conjoint, predicts: bool = True) -> Program:
@@ -74,15 +75,13 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
         )
         _check_covariates(program, tasks)
         if pinned is None:
-            return replace(program, reorderable=True)
+            return program
         _check_classes(found, sites)
         # A loop such as `scan` passes the seed on, and may not use it.
         if predicts and ("seed",) in found.mean:
             _check_determined(sites, *(trial_predictions(program, tasks, params, seed) for seed in (0, 1)))
         if predicts:
             program = with_route(program, data)
-            # The route's check leaves out the answers' weights, which may come from the user's own table.
-            program = replace(program, reorderable=not (program.obstacle or sites["outcome"].weighted))
         program = replace(program, warnings=_reshaped_population(found, sites))
         return _recognisable(program, pinned, found, few_tasks(tasks), params)
 
@@ -127,7 +126,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
             "The program predicts the same for every profile. One that was written for pairs does so when "
             "tasks have one alternative, as these do.",
         )
-    if "claimed" in found and not error < 1e-6:
+    if "claimed" in found and not error < _TOLERANCE:
         raise InputError(
             f"The softmax of the site 'utility' is not the choice probability: they differ by up to "
             f"{error:.2g}. Record the utility that gives the logits, or none."
@@ -148,7 +147,7 @@ def require_own_masking(program: Program, data: Conjoint, params: Params) -> Non
 
     with double_precision(), blamed_on_program():
         share = run_once(stray, dict(params), tasks)
-    if share > 1e-6:
+    if share > _TOLERANCE:
         raise InputError(
             f"Some alternatives are unavailable, but the site 'outcome' gives them up to {share:.2g} of its "
             "probability, so draws that were made elsewhere are of the wrong model. Write "

@@ -24,7 +24,7 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from bayespolicy._arrays import Array, in_batches
+from bayespolicy._arrays import Array, batch_size, in_batches
 from bayespolicy._compile import jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint, task_weights
@@ -38,7 +38,6 @@ from bayespolicy.programs.distributions import (
 )
 from bayespolicy.programs.program import Params, Program
 
-_BATCH = 50  # draws that are transformed at a time
 _ATTEMPTS = 20  # at a starting point with a finite density
 
 
@@ -99,7 +98,7 @@ class Density:
     def draws(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """The sites' values at ``[chain, draw, entry]`` positions."""
         flat = positions.reshape(-1, self.size)
-        values = in_batches(self._constrain_all, flat, min(len(flat), _BATCH))
+        values = in_batches(self._constrain_all, flat, min(len(flat), batch_size(self.size)))
         for name in self._untransformed:  # they may be most of the memory, so they are not copied
             span = self.spans[name]
             values[name] = flat[:, span[0] : span[-1] + 1].reshape(-1, *self.shapes[name])

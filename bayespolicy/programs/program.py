@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, in_traced_batches
+from bayespolicy._arrays import MEMORY, Array, in_traced_batches
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.design import Design
@@ -23,7 +23,7 @@ from bayespolicy.programs.tracing import Message, Trace, trace_model, unshared
 
 Params = Mapping[str, Array]
 ORDER = "bayespolicy.order"  # the entry of a draw that undoes label switching among latent classes
-_TIED_BATCH = 2**14  # respondents' variables held at a time for one draw
+_TIED = MEMORY // 2**10  # respondents' variables held at a time for one draw, among a batch of draws
 
 
 class Site(NamedTuple):
@@ -67,7 +67,6 @@ class Program:
     class_covariates: tuple[str, ...] = ()  # those on which the latent class depends
     tied: int = 0  # if respondents' own variables depend on one another, how many are run together
     obstacle: str | None = None  # why it cannot predict for new tasks
-    reorderable: bool = False  # each task is known to keep its likelihood among the tasks in any order
     warnings: tuple[WarningRecord, ...] = field(default=(), compare=False)
     same_numbers: Callable[[], bool] | None = field(default=None, compare=False)  # if it has a callback
     withheld: tuple[int, ...] = ()  # places of the layout that are unavailable in the tasks that it is run on
@@ -272,7 +271,7 @@ class Program:
     def _over_kinds(self, function: Callable[[Kind], Array], kinds: Kind) -> Array:
         if not self.tied:
             return jax.vmap(function)(kinds)
-        return in_traced_batches(jax.vmap(function), kinds, max(_TIED_BATCH // (self.tied * self.n_noise), 1))
+        return in_traced_batches(jax.vmap(function), kinds, max(_TIED // (self.tied * self.n_noise), 1))
 
 
 def _digits(number: Array | int, bases: list[int]) -> list[Any]:

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.transforms import biject_to
 
-from bayespolicy._arrays import Array, in_traced_batches, take
+from bayespolicy._arrays import MEMORY, Array, in_traced_batches, take
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.programs.distributions import placeholder, respondent_log_prob
@@ -29,7 +29,7 @@ from bayespolicy.programs.tracing import Message, Trace, trace_model, unshared
 
 _TASKS = 8192  # the most that are run alone
 _TIED_TASKS = 256
-_BATCH = 2**16  # respondents held at a time
+_RESPONDENTS = MEMORY // 256  # held at a time
 _TOLERANCE = 1e-5  # a program may compute in single precision
 
 
@@ -82,7 +82,7 @@ def _both_ways(
         return take(_by_task(program, trace, shown, jnp.stack([outcome[row]] * 2)), 0)
 
     whole = _by_task(program, program.run(params, tasks, latent_class=classes), tasks, outcome)
-    batch = min(1024, max(_BATCH // max(program.tied, 1), 1))
+    batch = min(1024, max(_RESPONDENTS // max(program.tied, 1), 1))
     return take(whole, rows), in_traced_batches(jax.vmap(alone), rows, batch)
 
 

@@ -35,7 +35,6 @@ class SiteFacts(NamedTuple):
     categories: int = 0
     values: int = 0  # of one entry of a discrete site, if they can be listed
     is_factor: bool = False
-    weighted: bool = False  # by an array, under handlers.scale or handlers.mask
     zero_sum: bool = False  # along its first axis
     is_module: bool = False  # a network's weights, registered as one numpyro.param
     own: bool = False  # its first axis runs over respondents
@@ -114,7 +113,6 @@ def _facts(site: Message) -> SiteFacts:
         categories=distributions.n_categories(base),
         values=len(base.enumerate_support(expand=False)) if listable else 0,
         is_factor=isinstance(base, dist.Unit),
-        weighted=any(map(np.ndim, (site["scale"], distributions.mask_of(site["fn"])))),
         zero_sum=distributions.is_zero_sum_over_respondents(site["fn"]),
     )
 

@@ -167,7 +167,7 @@ def pairwise_table(design: Design, singles: Array, doubles: Array | None) -> tup
     return main, excess[:, np.maximum(plan.double_index - 1, 0)] * (plan.double_index > 0)
 
 
-def telling_rows(draws: Params, finite: np.ndarray, count: int) -> np.ndarray:
+def representative_rows(draws: Params, finite: np.ndarray, count: int) -> np.ndarray:
     """Evenly spaced draws, and more until every parameter that ever varies does so among them.
 
     A shortcut can hold in most draws and fail in a few when parameters switch on and off, as under a

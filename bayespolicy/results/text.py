@@ -5,8 +5,9 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
+from wcwidth import width as display_width
 
-from bayespolicy._text import display_width, paragraphs, printable
+from bayespolicy._text import paragraphs, printable
 from bayespolicy.results import wording
 from bayespolicy.results.findings import findings
 from bayespolicy.results.tables import ResultTables

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from wcwidth import width as display_width
 
 import bayespolicy as bp
-from bayespolicy._text import display_width
 from bayespolicy.display import report
 from bayespolicy.results.findings import findings
 from tests.display.results import DRAWS, HOSTILE, altered, fitted, game, grouped, plain

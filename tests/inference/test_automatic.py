@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import log_expit, softmax
 
 import bayespolicy as bp
-from bayespolicy.inference.automatic.importance import pareto_k
+from bayespolicy.inference.automatic.importance import pareto_k, pareto_limit
 from bayespolicy.inference.automatic.marginal import approximate
 from bayespolicy.inference.automatic.probes import PosteriorProbes
 from bayespolicy.inference.methods.curvature import Curvature
@@ -143,3 +143,11 @@ def test_pareto_k_finds_a_known_tail(k):
     weights = stats.genpareto.rvs(k, size=200_000, random_state=0)
     assert pareto_k(np.log(weights)) == pytest.approx(k, abs=0.1)
     assert pareto_k(np.zeros(1000)) == 0
+
+
+def test_the_limit_for_pareto_k_falls_with_the_number_of_draws():
+    assert [pareto_limit(count) for count in (100, 1000, 10_000)] == pytest.approx([0.5, 2 / 3, 0.7])
+
+
+def test_weights_that_are_mostly_zero_fail_the_check():
+    assert pareto_k(np.where(np.arange(250) < 5, np.arange(250.0), -np.inf)) == np.inf

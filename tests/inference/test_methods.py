@@ -15,9 +15,9 @@ from scipy.special import log_expit, softmax
 import bayespolicy as bp
 from bayespolicy.inference.convergence import chain_warnings
 from bayespolicy.inference.methods import hmc
+from bayespolicy.inference.methods.ascent import newton
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.hmc import sample_hmc
-from bayespolicy.inference.methods.newton import newton
 from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression import likelihood

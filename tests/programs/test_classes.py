@@ -1,4 +1,4 @@
-"""Respondents' totals in each latent class, against a plain loop, in whatever order the tasks are run."""
+"""Respondents' totals in each latent class, against a plain loop, in whatever order the tasks come."""
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.special import expit, log_softmax
 import bayespolicy as bp
 from bayespolicy._compile import jit
 from bayespolicy.models.builtin import as_outcome_model
-from bayespolicy.programs.classes import class_log_joint, in_slots
+from bayespolicy.programs.classes import class_log_joint
 from bayespolicy.programs.contract import inspect_program
 from tests.inference import studies
 from tests.programs.small import choose, lead, study
@@ -40,11 +40,10 @@ def attending(scale=1.0, shift=0.0):
 
 
 def totals(model, data, params, weights=1.0):
-    """Ours, and whether the tasks were reordered for it."""
     program = inspect_program(model, data)
     with jax.enable_x64():
         found = jit(lambda: class_log_joint(program, data, params, weights))()
-    return np.asarray(found), in_slots(program, data) is not None
+    return np.asarray(found)
 
 
 def by_loop(data, pointwise, shares):
@@ -60,17 +59,15 @@ def answers(data, shift=0.0):
 def test_weighted_totals_are_those_of_a_loop(shape):
     data = DATA.take(ROWS[shape])
     weights = TABLE[: data.n_tasks]
-    found, reordered = totals(attending(), data, {"mu": 0.7}, weights)
+    found = totals(attending(), data, {"mu": 0.7}, weights)
     np.testing.assert_allclose(found, by_loop(data, weights * answers(data), [0.2, 0.8]), atol=1e-12)
-    assert reordered == (shape != "one busy respondent")
 
 
 @pytest.mark.parametrize("use", ["scale", "shift"])
 def test_a_program_that_reads_a_table_of_its_own_keeps_the_order_of_its_tasks(use):
-    found, reordered = totals(attending(**{use: TABLE}), DATA, {"mu": 0.7})
+    found = totals(attending(**{use: TABLE}), DATA, {"mu": 0.7})
     pointwise = TABLE * answers(DATA) if use == "scale" else answers(DATA, TABLE)
     np.testing.assert_allclose(found, by_loop(DATA, pointwise, [0.2, 0.8]), atol=1e-12)
-    assert not reordered
 
 
 @pytest.mark.parametrize("alternatives", [3, 17])
@@ -79,6 +76,6 @@ def test_a_mixture_has_the_conditional_logit_in_each_cluster(alternatives):
     model, data = as_outcome_model(bp.models.Mixture(2)).bind(data)
     features = studies.contrasts(data.tasks)
     worths = np.random.default_rng(1).normal(0, 2, (features.shape[-1], 2))
-    found, _ = totals(model, data, {"main_raw": worths, "membership_raw": np.log([[0.3, 0.7]])})
+    found = totals(model, data, {"main_raw": worths, "membership_raw": np.log([[0.3, 0.7]])})
     pointwise = log_softmax(features @ worths, axis=1)[np.arange(data.n_tasks), data.outcome].T
     np.testing.assert_allclose(found, by_loop(data, pointwise, [0.3, 0.7]), atol=1e-10)

@@ -9,11 +9,12 @@ import numpy as np
 from bayespolicy._errors import WarningRecord
 from bayespolicy._progress import stage
 from bayespolicy.inference.automatic.approximation import Approximation
-from bayespolicy.inference.automatic.importance import PARETO_K, ImportanceSample, pareto_k
+from bayespolicy.inference.automatic.importance import ImportanceSample, pareto_k, pareto_limit
 from bayespolicy.inference.automatic.marginal import approximate
-from bayespolicy.inference.automatic.modes import climb, find_modes
+from bayespolicy.inference.automatic.modes import find_modes
 from bayespolicy.inference.automatic.probes import PosteriorProbes
 from bayespolicy.inference.convergence import EFFECTIVE_DRAWS, R_HAT, Health, chain_health, mixing
+from bayespolicy.inference.methods.ascent import climb
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.hmc import sample_hmc
 from bayespolicy.inference.methods.nuts import sample_nuts
@@ -65,16 +66,15 @@ def fit_automatically(curvature: Curvature, sampling: Sampling, must_sample: boo
             reason = "`warmup` or `chains` was given, which asks for a sampler."
         else:
             k = pareto_k(sample.log_weights)
-            good = enough and k <= PARETO_K
-            reason = _verdict(sample, k, good)
+            limit = pareto_limit(len(sample.log_weights))
+            good = enough and k <= limit
+            reason = _verdict(sample, k, limit, good)
             if good:
                 positions = sample.resampled(sampling.chains * sampling.draws)
                 draws = density.draws(positions.reshape(sampling.chains, sampling.draws, -1))
                 return Chosen("laplace", Posterior(draws, reason=several + reason))
         # An approximation that is far out in most directions would only mislead the sampler.
-        low, middle = np.sort(sample.log_weights)[
-            [len(sample.log_weights) // 4, len(sample.log_weights) // 2]
-        ]
+        low, middle = np.quantile(sample.log_weights, [0.25, 0.5], method="higher")
         if low > middle - np.sqrt(density.size):
             target = parts[0].target(density)
     if several:
@@ -121,12 +121,12 @@ def _around_modes(
     return modes, built if len(built) == len(modes) else []
 
 
-def _verdict(sample: ImportanceSample, k: float, good: bool) -> str:
+def _verdict(sample: ImportanceSample, k: float, limit: float, good: bool) -> str:
     scales = ", with learned scales integrated out," if sample.parts[0].grids else ""
     outcome = "passed its check and was corrected" if good else "failed its check"
     return (
         f"The Laplace approximation{scales} {outcome} by importance sampling: Pareto k is {k:.2f} (the limit "
-        f"is {PARETO_K}), and {sample.effective:,.0f} of {len(sample.log_weights):,} draws were effective."
+        f"is {limit:.2f}), and {sample.effective:,.0f} of {len(sample.log_weights):,} draws were effective."
     )
 
 

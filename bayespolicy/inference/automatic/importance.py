@@ -2,8 +2,8 @@
 
 Draws from the approximation ``q`` get the weights ``w = p / q``, for the exact posterior ``p``. They are
 worth ``(Σ w)² / Σ w²`` independent draws from ``p``. Pareto k is the shape of a generalised Pareto
-distribution fitted to the largest weights: above 0.7, their tail is too heavy for any affordable sample to be
-trusted. Resampling by weight then gives draws from ``p`` itself.
+distribution fitted to the largest weights. Above ``min(1 − 1 / log₁₀ S, 0.7)``, their tail is too heavy for
+``S`` draws to be trusted. Below it, resampling by weight gives draws from ``p`` itself.
 
 References
 ----------
@@ -11,6 +11,7 @@ Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampl
 Learning Research 25(72), 1–58.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -18,13 +19,14 @@ import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayespolicy._compile import jit
+from bayespolicy._compile import compiled, jit
 from bayespolicy.inference.automatic.approximation import Approximation
 from bayespolicy.programs.density import Density
 
-PARETO_K = 0.7
+_LARGEST_K = 0.7
+_EQUAL = 1e-4  # log weights that differ by less have no tail but their rounding
 _EFFICIENCY = 0.1  # effective draws for each one made, below which a sampler is the better buy
-_BATCH = 250
+_DRAWS = 250  # that are added at a time
 
 
 class ImportanceSample:
@@ -40,7 +42,7 @@ class ImportanceSample:
             height = density.value_and_gradient(np.asarray(position))[0]
             masses.append(height + log_jacobian - part.log_density(part.middle[None])[0])
         # Every mode gets some draws, in case its mass is underestimated.
-        self.counts = np.ceil(_BATCH * (0.9 * softmax(masses) + 0.1 / len(parts))).astype(int)
+        self.counts = np.ceil(_DRAWS * (0.9 * softmax(masses) + 0.1 / len(parts))).astype(int)
         self._seeds: list[int] = []  # of the batches, which are made again rather than kept
         self.log_weights = np.zeros(0)
         self._add_batch()
@@ -90,15 +92,15 @@ class ImportanceSample:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the weights' upper tail, by maximum likelihood; 0 if the largest are all equal."""
-    from scipy.stats import genpareto  # slow to import
+    """The shape of the weights' upper tail, as BlackJAX estimates it; 0 if most share the largest weight."""
+    from blackjax.diagnostics import psis_weights  # slow to import
 
-    if not np.isfinite(log_weights).any():
-        return np.inf
-    count = int(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights))))
-    largest = np.exp(np.sort(log_weights)[-count - 1 :] - log_weights.max())
-    excess = largest[1:] - largest[0]
-    if excess[-1] < 1e-4:
+    if np.median(log_weights) > log_weights.max() - _EQUAL:
         return 0.0
-    with np.errstate(all="ignore"):
-        return float(genpareto.fit(excess / excess.mean(), 0.1, floc=0, scale=1.0)[0])
+    k = float(compiled(psis_weights)(log_weights)[1])
+    return np.inf if np.isnan(k) else k
+
+
+def pareto_limit(draws: int) -> float:
+    """The largest k at which so many draws can be trusted."""
+    return min(1 - 1 / math.log10(draws), _LARGEST_K)

@@ -34,6 +34,12 @@ from bayespolicy.inference.methods.curvature import definite
 _ROUNDS = 6  # of expanding the likelihood and tabulating the hyperparameters
 _DEPTH = 12.0  # a grid ends where the log density has fallen this far
 _KNOTS = 60  # the most on each side
+_FEWEST_KNOTS = 3
+_SHORTEST_STEP = 0.01  # between knots
+_GENTLE = 1 / 3  # of the fall that a step is allowed: after less, the next is twice as long
+_DECREMENT = 0.2  # Newton's, squared, at which a conditional mode is near enough
+_UNTOUCHED = 1e-6  # a log change in a prior precision that is only rounding
+_NULL = 1e-10  # an eigenvalue that counts as 0
 _CELLS = 512  # of a histogram
 _TEMPER = 0.85  # the power of the density in a histogram, which is then a little too wide
 
@@ -49,7 +55,7 @@ def approximate(probes: PosteriorProbes, position: np.ndarray) -> Approximation 
                 walks = [expansion.walk(index) for index in range(len(probes.hyperparameters))]
         except np.linalg.LinAlgError:
             return None
-        if any(len(knots) < 3 for knots in walks):
+        if any(len(knots) < _FEWEST_KNOTS for knots in walks):
             return None
         order = np.argsort(np.append(probes.others, probes.hyperparameters))
         found = Approximation(
@@ -94,7 +100,7 @@ class _Expansion:
         except np.linalg.LinAlgError:
             root = np.linalg.cholesky(definite(precision))
         self.volume = -float(np.log(np.diag(root)).sum())
-        self.gauges: list[int] = []  # for each block, a coefficient whose prior precision shows its factor
+        self.pivots: list[int] = []  # for each block, a coefficient whose prior precision shows its factor
         self.conditional = self._diagonalised(scipy.linalg.lapack.dtrtri(root, lower=1)[0].T)
 
     def walk(self, index: int) -> list[_Knot]:
@@ -108,7 +114,7 @@ class _Expansion:
                 knot = self._knot(index, last.value + sign * step, np.asarray(last.effects.shift))
                 depth = max(each.log_density for each in knots) - last.log_density
                 fall = last.log_density - knot.log_density
-                if not fall < 1 + depth and step > 0.01:
+                if not fall < 1 + depth and step > _SHORTEST_STEP:
                     step /= 2
                     continue
                 if not np.isfinite(fall):
@@ -116,7 +122,7 @@ class _Expansion:
                 knots.append(last := knot)
                 if depth + fall > _DEPTH:
                     break
-                step = min(step * (2 if fall < (1 + depth) / 3 else 1), 0.5 + depth / 4)
+                step = min(step * (2 if fall < _GENTLE * (1 + depth) else 1), 0.5 + depth / 4)
         return sorted(knots, key=lambda knot: knot.value)
 
     def _moved(self, index: int, value: float) -> tuple[np.ndarray, np.ndarray]:
@@ -146,17 +152,17 @@ class _Expansion:
         free = np.ones(len(axes), dtype=bool)
         blocks = []
         first = 0
-        for prior in sorted(priors, key=lambda prior: np.sum(np.abs(prior.changes) > 1e-6)):
+        for prior in sorted(priors, key=lambda prior: np.sum(np.abs(prior.changes) > _UNTOUCHED)):
             changes = np.abs(prior.changes) * free
-            if changes.max() < 1e-6 or first == len(axes):
+            if changes.max() < _UNTOUCHED or first == len(axes):
                 continue
-            free &= changes < 1e-6
-            self.gauges.append(int(changes.argmax()))
-            growth = np.expm1(prior.changes[self.gauges[-1]])
+            free &= changes < _UNTOUCHED
+            self.pivots.append(int(changes.argmax()))
+            growth = np.expm1(prior.changes[self.pivots[-1]])
             rest = axes[:, first:]
             spectrum, rotation = np.linalg.eigh(rest.T @ (prior.precision @ rest) / growth)
             axes[:, first:] = rest @ rotation[:, ::-1]
-            spectrum = np.minimum(spectrum[::-1][spectrum[::-1] > 1e-10], 1)
+            spectrum = np.minimum(spectrum[::-1][spectrum[::-1] > _NULL], 1)
             own = axes[:, first : first + len(spectrum)]
             coupling = (prior.precision @ own).T @ axes[:, :first] / growth
             blocks.append(PriorBlock(spectrum, gradient @ own, prior.gradient @ own / growth, coupling))
@@ -168,11 +174,11 @@ class _Expansion:
     def _knot(self, index: int, value: float, shift: np.ndarray) -> _Knot:
         """The marginal density at one value, after a few Newton steps towards the conditional mode."""
         position, multiplier = self._moved(index, value)
-        factors = np.ones(len(self.gauges) + 1)
-        if self.gauges:
-            gauges = np.array(self.gauges)
-            precision = np.diag(self.probes.prior(position, gauges)[1][:, gauges]) / multiplier[gauges] ** 2
-            factors[:-1] = precision / self.prior[gauges, gauges]
+        factors = np.ones(len(self.pivots) + 1)
+        if self.pivots:
+            pivots = np.array(self.pivots)
+            precision = np.diag(self.probes.prior(position, pivots)[1][:, pivots]) / multiplier[pivots] ** 2
+            factors[:-1] = precision / self.prior[pivots, pivots]
         effects = Effects(np.log(multiplier), np.log(factors), shift)
         best = _Knot(value, -np.inf, effects)
         for _ in range(4):
@@ -183,7 +189,7 @@ class _Expansion:
             best = _Knot(value, float(height + log_jacobian), effects)
             step = self.conditional.pull_back(gradient[self.probes.others], effects)
             effects = effects._replace(shift=effects.shift + step)
-            if step @ step < 0.2:
+            if step @ step < _DECREMENT:
                 return _Knot(value, best.log_density + step @ step / 2, effects)
         return best
 

@@ -1,47 +1,13 @@
 """Looking for a posterior's other modes, which no check of draws around one mode can reveal."""
 
-from typing import Any
-
 import numpy as np
 
+from bayespolicy.inference.methods.ascent import climb
 from bayespolicy.programs.density import Density
 
 _SPREADS = (1.0, 2.0, 3.0, 4.5, 6.0)  # of the starts, on the unconstrained scale; each is also mirrored
 _DEPTH = 15.0  # a mode whose log density is this far below the best is ignored
 _DIP = 0.01  # in the log density between two points, that makes them two modes
-_STEPS = 300
-
-
-def climb(
-    density: Density, start: np.ndarray, free: np.ndarray, axes: np.ndarray | None, home: Any = None
-) -> np.ndarray:
-    """The mode above a point, by L-BFGS in its `free` entries and along whitening `axes`, if there are any.
-
-    `home` is a known mode, in whitened steps from the start. The search stops on coming close to it.
-    """
-    from scipy.optimize import minimize
-
-    worst = -density.value_and_gradient(start)[0]
-
-    def moved(step: np.ndarray) -> np.ndarray:
-        position = start.copy()
-        position[free] += step if axes is None else axes @ step
-        return position
-
-    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density.value_and_gradient(moved(step))
-        slope = gradient[free] if axes is None else gradient[free] @ axes
-        # The line search cannot back away from an infinite value.
-        return -value if np.isfinite(value) else worst + abs(worst) + 1, -slope
-
-    def stop_at_home(step: np.ndarray) -> None:
-        if home is not None and np.linalg.norm(step - home) < 1:
-            raise StopIteration
-
-    if not np.isfinite(worst):
-        return start
-    settings = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": _STEPS}}
-    return moved(minimize(objective, np.zeros(len(free)), callback=stop_at_home, **settings).x)
 
 
 def find_modes(

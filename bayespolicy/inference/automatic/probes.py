@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, in_batches, take
+from bayespolicy._arrays import MEMORY, Array, in_batches, take
 from bayespolicy._compile import jit
 from bayespolicy.data.conjoint import task_weights
 from bayespolicy.inference.methods.curvature import Curvature
@@ -21,7 +21,8 @@ from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import mask_of
 
 _DIRECTIONS = 32  # of the prior's Hessian at a time
-_ENTRIES = 2**19  # tasks times parameters in one batch of the information
+_NEGLIGIBLE = 1e-12  # of the largest slope
+_ENTRIES = MEMORY // 32  # tasks times parameters in one batch of the information
 _TINY = 1e-9  # a relative change that is only rounding
 
 
@@ -139,7 +140,7 @@ class PosteriorProbes:
 
 def multipliers(slopes: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The ratios of two sets of slopes; 1 for a coefficient on which nothing depends."""
-    matters = np.abs(reference) > 1e-12 * np.abs(reference).max()
+    matters = np.abs(reference) > _NEGLIGIBLE * np.abs(reference).max()
     return np.where(matters, slopes / np.where(matters, reference, 1), 1)
 
 

@@ -32,6 +32,7 @@ TO_RESCALE = (0.05, 1.03, 1.2)  # a needless rescaling does little harm
 _TO_WARN = (0.001, 1.1, 1.3)
 _DRAWS = (40, 400)  # the fewest and the most from which a program's scores are estimated
 _PARAMETERS = 500
+_ROUNDING = 1e-9  # of the largest score
 _NEAR = 1e-4  # of the way to another draw, so that a log likelihood is linear along it
 
 
@@ -45,7 +46,7 @@ def design_effect(scores: np.ndarray, respondent: Array, limits: tuple[float, fl
     chance, least_mean, least_single = limits
     scores = scores - scores.mean(axis=0)
     size = np.linalg.norm(scores, axis=0)
-    varies = size > 1e-9 * size.max()
+    varies = size > _ROUNDING * size.max()
     if not varies.any():
         return None
     order = np.argsort(respondent, kind="stable")

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayespolicy._arrays import Array
+from bayespolicy._arrays import MEMORY, Array
 from bayespolicy._compile import jit
 from bayespolicy.data.conjoint import task_weights
 from bayespolicy.data.tasks import rows_by_respondent
 from bayespolicy.programs.classes import class_log_joint
 from bayespolicy.programs.density import Density
 
-_ENTRIES = 2**20  # tasks times parameters in one batch of respondents
+_ENTRIES = MEMORY // 16  # tasks times parameters in one batch of respondents
 
 
 def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

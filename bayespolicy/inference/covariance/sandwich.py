@@ -7,8 +7,9 @@ respondent ``i`` of ``G``:
     cluster:                      Σ = A⁻¹ (G / (G − 1) ∑ sᵢ sᵢ′ + Λ) A⁻¹
     cluster, leverage-corrected:  Σ = A⁻¹ (∑ cᵢ cᵢ′ + Λ) A⁻¹,    cᵢ = (I − Hᵢ A⁻¹)^(−1/2) sᵢ
 
-``Hᵢ`` is that respondent's negative Hessian. Under a flat prior the second is Liang and Zeger's estimator,
-and the third is Bell and McCaffrey's (CR2). Müller makes the case for a posterior with this covariance.
+``Hᵢ`` is that respondent's negative Hessian. Under a flat prior the second is Liang and Zeger's estimator
+(CR0) times the customary ``G / (G − 1)``, which makes it CR1. The third is Bell and McCaffrey's (CR2). Müller
+makes the case for a posterior with this covariance.
 
 References
 ----------

@@ -10,14 +10,19 @@ import numpy as np
 
 from bayespolicy._arrays import Array, in_batches
 from bayespolicy._compile import jit
-from bayespolicy._progress import progress_bar
+from bayespolicy._progress import stage
+from bayespolicy.inference.methods.ascent import climb
 from bayespolicy.inference.posterior import Sampling
-from bayespolicy.programs.classes import class_terms, in_slots
+from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.density import Density
 
 DENSE = 2000  # the most parameters of a program whose Hessian is formed
-_BATCH = 8  # directions at a time
+_DIRECTIONS = 8  # at a time
 _STARTS = 8  # of the search for the mode of a program with latent classes
+_STEPS = 1000  # from each
+_ROUNDING = 1e-8  # a relative change in a prior's curvature that is only rounding
+_UNDONE = 1e-7  # of a step's effect on the likelihood: what may be left, to first order, if others undo it
+_CURVED = 1e-5  # and what must be left, in all, if they do so along a curve
 
 
 class Derivatives(NamedTuple):
@@ -26,9 +31,7 @@ class Derivatives(NamedTuple):
     prior: np.ndarray  # [direction, entry]: of minus the gradient of the log prior
     likelihood: np.ndarray  # the same for the rest of the density
     scores: np.ndarray  # [direction, respondent]: of each respondent's share
-    sketch: (
-        np.ndarray
-    )  # [direction, sum]: of sums of terms of the likelihood, enough to tell parameters apart
+    sketch: np.ndarray  # [direction, sum]: of sums of the likelihood's terms, which tell parameters apart
 
 
 class Curvature:
@@ -50,11 +53,11 @@ class Curvature:
         """Derivatives along ``[direction, shared entry]``, with respondents' own sites held still."""
 
         def batch(shared: np.ndarray) -> tuple[Array, ...]:
-            whole = np.zeros((_BATCH, self.density.size))
+            whole = np.zeros((_DIRECTIONS, self.density.size))
             whole[:, self._shared] = shared
             return self._along(position, whole)[1]
 
-        return Derivatives(*in_batches(batch, directions, _BATCH))
+        return Derivatives(*in_batches(batch, directions, _DIRECTIONS))
 
     def at(self, position: np.ndarray, names: Sequence[str]) -> Derivatives:
         """Derivatives in some shared sites. The first two parts are then square: negative Hessians."""
@@ -94,31 +97,13 @@ class Curvature:
 
     def mode(self, sampling: Sampling) -> np.ndarray:
         """The highest point found, with learned scales held where they start. Classes get several starts."""
-        from scipy.optimize import minimize
-
         density = self.density
         rng = np.random.default_rng(sampling.seed)
         free = density.columns(name for name in density.spans if name not in self.scales)
-
-        def climb(position: np.ndarray) -> tuple[float, np.ndarray]:
-            worst = -density.value_and_gradient(position)[0]
-
-            def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
-                bar.update()
-                position[free] = values
-                value, gradient = density.value_and_gradient(position)
-                # The line search cannot back away from an infinite value.
-                return -value if np.isfinite(value) else worst + abs(worst) + 1, -gradient[free]
-
-            found = minimize(
-                objective, position[free], jac=True, method="L-BFGS-B", options={"maxiter": 1000}
-            )
-            position[free] = found.x
-            return found.fun, position
-
-        with progress_bar("Finding the mode", None, sampling.progress, "steps") as bar:
-            ends = [climb(density.start(rng, 0.2)) for _ in range(_STARTS if density.program.discrete else 1)]
-        return min(ends, key=lambda end: end[0])[1]
+        starts = [density.start(rng, 0.2) for _ in range(_STARTS if density.program.discrete else 1)]
+        with stage("Finding the mode", sampling.progress):
+            ends = [climb(density, start, free, steps=_STEPS) for start in starts]
+        return max(ends, key=lambda end: density.value_and_gradient(end)[0])
 
     def starts(self, sampling: Sampling) -> list[np.ndarray]:
         """The mode, if chains that start apart would number latent classes differently or find poor modes."""
@@ -133,7 +118,7 @@ class Curvature:
         before, after = (
             self.along(x, direction[None]).prior[0] @ direction for x in (position, position + step)
         )
-        return bool(abs(after - before) > 1e-8 * abs(before))
+        return bool(abs(after - before) > _ROUNDING * abs(before))
 
     def _multiplies(
         self, position: np.ndarray, step: np.ndarray, others: Sequence[str], sketch: dict[Any, np.ndarray]
@@ -145,19 +130,17 @@ class Curvature:
         basis = np.array([sketch[column] for column in columns]).T
         undo = np.linalg.lstsq(basis, -change, rcond=1e-10)[0]
         size = np.linalg.norm(change)
-        if not size or np.linalg.norm(basis @ undo + change) > 1e-7 * size:
+        if not size or np.linalg.norm(basis @ undo + change) > _UNDONE * size:
             return False
         ridge = position + step
         ridge[columns] += undo
-        still = np.zeros((_BATCH, self.density.size))
+        still = np.zeros((_DIRECTIONS, self.density.size))
         before, after = (np.asarray(Derivatives(*self._along(x, still)[0]).sketch) for x in (position, ridge))
-        return bool(np.linalg.norm(after - before) > 1e-5 * size)
+        return bool(np.linalg.norm(after - before) > _CURVED * size)
 
     def _sketch(self, position: Array) -> Array:
         density = self.density
-        slots = in_slots(density.program, density.data)  # as in the density, so that the two share their work
-        data = density.data if slots is None else slots.data
-        terms = class_terms(density.program, data, density.constrain(position))
+        terms = class_terms(density.program, density.data, density.constrain(position))
         flat = jnp.concatenate([part.ravel() for part in terms])
         count = 2 * min(len(self._shared), DENSE) + 50
         return jnp.pad(flat, (0, -len(flat) % count)).reshape(-1, count).sum(axis=0)

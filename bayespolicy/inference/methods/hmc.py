@@ -5,11 +5,14 @@ its end is accepted with probability ``min(1, exp(−ΔH))``. A standard normal 
 correlation of ``cos(length)`` with where it began, which is how the warm-up sets the length.
 
 The chains share one step size, one preconditioner and one length, so none waits for another, and the warm-up
-learns from them all. `benchmarks/adaptation.py` sets it beside BlackJAX's own adaptations, which were slower.
+learns from them all. The log step size follows Robbins and Monro's recursion, averaged over the second half
+of each window. Dual averaging restarts at ten times the step, which windows so short cannot afford.
+`benchmarks/adaptation.py` sets the warm-up beside BlackJAX's own adaptations, which were slower.
 
 References
 ----------
 Neal (2011). MCMC using Hamiltonian dynamics. In Handbook of Markov Chain Monte Carlo, 113–162.
+Robbins and Monro (1951). A stochastic approximation method. Annals of Mathematical Statistics 22(3), 400–407.
 """
 
 import math
@@ -33,6 +36,10 @@ _EXTENSIONS = 2
 _LONG = 30  # steps
 _MOST_STEPS = 64  # of the average trajectory
 _QUARTER = math.pi / 2  # the time in which a standard normal coordinate forgets where it began
+_AUTOCORRELATION = 0.3  # that the slowest coordinate is meant to keep over one trajectory
+_NEARLY_NORMAL = 0.6  # the step, over that which a standard normal would allow
+_UNPLACED = -1e300  # a log density from which any move is accepted
+_SHORTEST_WINDOW = 8  # from which anything but the step size is learned
 _WARMUP = {True: 80, False: 300}
 _SHORTER_WARMUP = 200  # of a target whose preconditioner has less to learn from the chains' spread
 # Each window's share of the warm-up, and what is learned at its end.
@@ -68,11 +75,13 @@ def sample_hmc(
     with progress_bar("HMC", warmup + sampling.draws, sampling.progress, "steps") as bar:
         for count, (_, learned) in zip(np.diff(ends, prepend=0), windows, strict=True):
             visited = chains.tune(count, bar.update)
-            if count >= 8 and "spread" in learned:
+            if count < _SHORTEST_WINDOW:
+                continue
+            if "spread" in learned:
                 chains.learn_spread(visited[count // 3 :])
-            if count >= 8 and "integrator" in learned:
+            if "integrator" in learned:
                 chains.choose_integrator()
-            if count >= 8 and "length" in learned:
+            if "length" in learned:
                 chains.learn_length(visited)
         chains.tuned = True
         thinning = chains.thinning(visited)
@@ -116,7 +125,7 @@ class _Chains:
         self.preconditioner = preconditioner = target.preconditioner
         self._on_device = jax.device_put(preconditioner)
         self._restart(preconditioner, start)
-        lost = ~(np.asarray(self.state.log_density) > -1e299)
+        lost = ~(np.asarray(self.state.log_density) > _UNPLACED)
         if lost.any():
             self._restart(preconditioner, start * ~lost[:, None])
         if own is not None and target.adapted is not None:  # its map is still the identity
@@ -138,8 +147,7 @@ class _Chains:
         for i in range(count):
             stats = self.move()
             wanted = _SETTLED_ACCEPTANCE if self.target.settled else self.integrator.acceptance
-            miss = (stats["acceptance_rate"].mean() - wanted) / (1 - wanted) - 3 * stats["diverging"].any()
-            self.step_size *= math.exp(0.3 * max(miss, -4) / (1 + i) ** 0.6)
+            self.step_size *= _robbins_monro(i + 1, stats, wanted)
             visited[i] = self.state.position
             sizes.append(self.step_size)
             tick()
@@ -185,20 +193,26 @@ class _Chains:
     def choose_integrator(self) -> None:
         """Leave leapfrog if its step is nearly as long as a standard normal of this size would allow."""
         size = self.target.size
-        if self.own and size >= _MANY and self.step_size > 0.6 * size**-0.25:
+        if self.own and size >= _MANY and self.step_size > _NEARLY_NORMAL * size**-0.25:
             self.integrator = TWO_STAGE
             self.step_size *= 1.4
 
     def learn_length(self, visited: np.ndarray) -> None:
         """Lengthen trajectories until the slowest coordinate forgets most of its past in one."""
-        length = self.length * math.acos(0.3) / math.acos(_memory(visited[..., self.own :]))
+        length = (
+            self.length * math.acos(_AUTOCORRELATION) / math.acos(_autocorrelation(visited[..., self.own :]))
+        )
         self.length = min(length, _MOST_STEPS * self.step_size, self.integrator.longest)
         self.tuned = True
 
     def thinning(self, visited: np.ndarray) -> int:
         """The trajectories to a draw. Fewer will do if a few slow coordinates have made them long."""
-        memory = _memory(visited[..., self.own :]) if len(visited) >= 8 else 0.3
-        wanted = math.ceil(math.log(0.1) / math.log(memory))
+        correlation = (
+            _autocorrelation(visited[..., self.own :])
+            if len(visited) >= _SHORTEST_WINDOW
+            else _AUTOCORRELATION
+        )
+        wanted = math.ceil(math.log(0.1) / math.log(correlation))
         costly = self.guided and self._transition.single and self.length / self.step_size > _LONG
         if costly and self.length > self.integrator.thinned_up_to:
             return min(wanted // 3 + 1, 2)
@@ -219,7 +233,9 @@ class _Chains:
         if preconditioner is not self.preconditioner:
             self.preconditioner = preconditioner
             self._on_device = jax.device_put(preconditioner)
-        self.state = jax.device_put(ChainState(points, np.full(len(points), -1e300), np.zeros_like(points)))
+        self.state = jax.device_put(
+            ChainState(points, np.full(len(points), _UNPLACED), np.zeros_like(points))
+        )
         self._advance(np.zeros(len(points)), 1)
 
     def _advance(self, sizes: np.ndarray, count: int) -> Stats:
@@ -230,9 +246,23 @@ class _Chains:
         return self._stats
 
 
-def _memory(visited: np.ndarray) -> float:
+def _robbins_monro(
+    t: int,
+    stats: Stats,
+    wanted: float,
+    gain: float = 0.3,
+    decay: float = 0.6,
+    divergence: float = 3,
+    floor: float = -4,
+) -> float:
+    """The factor on the step size after a window's ``t``-th move: ``exp(gain × error / t ** decay)``."""
+    error = (stats["acceptance_rate"].mean() - wanted) / (1 - wanted) - divergence * stats["diverging"].any()
+    return math.exp(gain * max(error, floor) / t**decay)
+
+
+def _autocorrelation(visited: np.ndarray) -> float:
     """The slowest coordinate's correlation from one state to the next, less what chance explains."""
     jumps = np.square(np.diff(visited, axis=0)).mean(axis=(0, 1))
-    memory = 1 - jumps / np.maximum(2 * visited.var(axis=(0, 1)), 1e-300)
-    chance = math.sqrt(2 * math.log(1 + len(memory)) / (visited.shape[0] * visited.shape[1]))
-    return float(np.clip((memory.max() - chance) / max(1 - chance, 0.3), 0.3, 0.9))
+    correlation = 1 - jumps / np.maximum(2 * visited.var(axis=(0, 1)), 1e-300)
+    chance = math.sqrt(2 * math.log(1 + len(correlation)) / (visited.shape[0] * visited.shape[1]))
+    return float(np.clip((correlation.max() - chance) / max(1 - chance, 0.3), _AUTOCORRELATION, 0.9))

@@ -23,8 +23,8 @@ from bayespolicy._progress import stage
 from bayespolicy.data import limits
 from bayespolicy.inference.covariance.respondents import hessian_products
 from bayespolicy.inference.covariance.sandwich import Sandwich
+from bayespolicy.inference.methods.ascent import newton
 from bayespolicy.inference.methods.curvature import DENSE, Curvature, Derivatives
-from bayespolicy.inference.methods.newton import newton
 from bayespolicy.inference.posterior import Gaussian, Information, Posterior, Sampling
 from bayespolicy.inference.predictive.relabel import relabelled
 from bayespolicy.programs.density import Density
@@ -32,6 +32,8 @@ from bayespolicy.programs.density import Density
 _NEWTON_STEPS = 25
 _TRIALS = 64  # pairs of draws at which the approximation is tried
 _TERMS = 30  # of the series for the leverage correction
+_LAST_TERM = 1e-4  # relative to its sum
+_MISPLACED = 0.3  # standard deviations, in the centre or the spread
 
 
 def fit_laplace(curvature: Curvature, sampling: Sampling, covariance: str, robust: bool) -> Posterior:
@@ -68,7 +70,7 @@ def fit_laplace(curvature: Curvature, sampling: Sampling, covariance: str, robus
         gaussian = _gaussian(density, mode, sandwich, derivatives.scores.sum(axis=1))
     with stage("Checking the approximation", sampling.progress):
         shape = (sampling.chains, sampling.draws, -1)
-        warnings = (*sandwich.warnings, *_roughness(density, mode, axes, rng))
+        warnings = (*sandwich.warnings, *_normality_warnings(density, mode, axes, rng))
         posterior = Posterior(density.draws(positions.reshape(shape)), gaussian, warnings=warnings)
     if not robust:
         return posterior
@@ -109,7 +111,7 @@ def _corrected_products(
     term = total = scores.T
     for k in range(1, _TERMS):
         term = products(term @ axes.T @ axes) * (2 * k - 1) / (2 * k)
-        if np.linalg.norm(term @ axes.T) < 1e-4 * np.linalg.norm(total @ axes.T):
+        if np.linalg.norm(term @ axes.T) < _LAST_TERM * np.linalg.norm(total @ axes.T):
             break
         total = total + term
     return total.T @ total
@@ -130,7 +132,7 @@ def _gaussian(density: Density, mode: np.ndarray, sandwich: Sandwich, score: np.
     return Gaussian(estimate, tuple(density.shared), covariance, sandwich.name, information)
 
 
-def _roughness(
+def _normality_warnings(
     density: Density, mode: np.ndarray, axes: np.ndarray, rng: np.random.Generator
 ) -> list[WarningRecord]:
     """Compare the true gradient with the Gaussian's, at its draws.
@@ -148,7 +150,7 @@ def _roughness(
         gaps.append((np.array(gradients) @ axes.T + points) @ axes / sd)
     errors = np.stack([gaps[0] + gaps[1], (gaps[0] - gaps[1]) * (normal @ axes / sd) / 2]) / 2
     sure = (np.abs(errors.mean(axis=1)) - 2 * errors.std(axis=1) / _TRIALS**0.5).max(axis=0)
-    if finite and sure.max() < 0.3:
+    if finite and sure.max() < _MISPLACED:
         return []
     worst = next(name for name, span in density.spans.items() if sure.argmax() in span)
     text = (

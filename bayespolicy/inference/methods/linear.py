@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, in_batches
+from bayespolicy._arrays import MEMORY, Array, in_batches
 from bayespolicy._compile import jit
 from bayespolicy.inference.methods.precision import LARGE
 from bayespolicy.programs.graphs import Graph, Step, Variable
 
-_LARGEST = 2**22  # numbers in a design matrix
+_LARGEST = MEMORY // 4  # numbers in a design matrix
 _SMALLEST = 32 * LARGE
 _WORTH = 2  # the most numbers in one, for each that the steps which it replaces pass over
-_BATCH = 8  # columns found at a time
+_COLUMNS = 8  # found at a time
 # Steps that are linear in all their floating-point inputs together.
 _LINEAR = frozenset(
     """add broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice gather neg pad
@@ -124,7 +124,7 @@ def _as_product(
         return steps(*example, *coefficients)[0].ravel()
 
     along = jit(jax.vmap(lambda direction: jax.jvp(value, (np.zeros(width),), (direction,))))
-    constants, transposed = in_batches(along, np.eye(width), _BATCH)
+    constants, transposed = in_batches(along, np.eye(width), _COLUMNS)
     constant, matrix = constants[0].copy(), transposed.T.copy()
 
     def times(coefficients: Sequence[Array]) -> Array:

@@ -32,6 +32,7 @@ from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.programs.graphs import Graph
 
 _DIVERGENCE = 1000.0  # a rise in energy
+_MOSTLY_SHARED = 0.25  # a chain's largest array, over the design matrix
 
 Inputs = tuple[Any, Preconditioner]  # the target's own, and the map from whitened coordinates
 Stats = dict[str, np.ndarray]
@@ -75,7 +76,7 @@ class Transition:
         self.single = sizes.varying >= LARGE
         # Chains in one `vmap` share each pass over a design matrix. Where that is not most of the work, large
         # arrays are faster one chain at a time.
-        self._together = not self.single or sizes.varying < sizes.shared / 4
+        self._together = not self.single or sizes.varying < _MOSTLY_SHARED * sizes.shared
         self._compiled = cache(partial(_compiled, log_density, self._together))
         self._ready: set[bool] = set()  # the precisions that have been compiled
 

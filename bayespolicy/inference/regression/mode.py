@@ -21,7 +21,7 @@ from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.covariance.design_effect import TASKS, TO_RESCALE, design_effect
 from bayespolicy.inference.covariance.sandwich import Sandwich
-from bayespolicy.inference.methods.newton import newton
+from bayespolicy.inference.methods.ascent import newton
 from bayespolicy.inference.posterior import Gaussian, Information, Sampling
 from bayespolicy.inference.regression.likelihood import Expansion, Likelihood
 from bayespolicy.inference.regression.scales import MarginalLikelihood, prior_precision, spans
@@ -29,6 +29,7 @@ from bayespolicy.models.regression import Regression
 
 _NEWTON_STEPS = 60
 _ROUNDS = 20  # of learning the scales and refitting
+_LONG_STEP = 0.4  # in log odds. Under separation, Newton's steps stay near 1
 
 
 class RegressionMode:
@@ -248,7 +249,7 @@ class RegressionMode:
             expansion = self._expand(coefficients) if again else self.expansion
             information = expansion.information[np.ix_(columns, columns)]
             step = np.linalg.pinv(information, 1e-10, hermitian=True) @ expansion.gradient[columns]
-            if np.abs(step).max() <= 0.4:
+            if np.abs(step).max() <= _LONG_STEP:
                 break
             coefficients[columns] += step
         else:

@@ -23,6 +23,7 @@ import scipy.linalg
 from bayespolicy.models.regression import FLAT, Term
 
 _GRID = 32
+_NEGLIGIBLE = 1e-5  # of the largest cell's mass
 _DISTINCT = 125  # sets of scales among the draws; each costs one factorisation
 
 Scales = Mapping[str, float]
@@ -80,7 +81,7 @@ class MarginalLikelihood:
                 mass = np.exp(density - density.max()) * np.diff(edges)
                 grids[term.name] = edges, np.append(0, np.cumsum(mass)) / mass.sum()
                 scales[term.name] = float(np.sqrt(mass @ points**2 / mass.sum()))
-                held = np.flatnonzero(mass > 1e-5 * mass.max())
+                held = np.flatnonzero(mass > _NEGLIGIBLE * mass.max())
                 # Finer near 0, or a long tail would leave most of the mass in the first cell.
                 ends = np.cbrt(edges[[max(held[0] - 1, 0), min(held[-1] + 2, _GRID)]])
                 edges = np.linspace(ends[0], ends[1], _GRID + 1) ** 3

@@ -26,6 +26,8 @@ from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood
 from bayespolicy.models.regression import Term
 from bayespolicy.programs.program import Program
 
+_NEAR_ZERO = 0.45  # a scale's 16th percentile over its median
+
 
 class _Shrunk(NamedTuple):
     """The Gaussian likelihood of one term with a learned scale, with the unshrunk terms integrated out."""
@@ -137,7 +139,7 @@ def _placed(mode: RegressionMode, term: Term) -> np.ndarray:
     edges, cumulative = mode.grids[term.name]
     low, middle, high = np.interp([0.16, 0.5, 0.84], cumulative, edges)
     # Mass near zero is joined to its mirror image, and the two are crossed as one.
-    place = (0.0, high) if low < 0.45 * middle else (middle, (high - low) / 2)
+    place = (0.0, high) if low < _NEAR_ZERO * middle else (middle, (high - low) / 2)
     return np.array([*place, term.sd * mode.unit])
 
 
