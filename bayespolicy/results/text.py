@@ -90,13 +90,9 @@ def market_text(table: pd.DataFrame) -> str:
             label = f"{label:g}"
         if ranked:
             label = f"{key}. " + "; ".join(f"{factor}: {row[factor]}" for factor in factors)
-        cells = [
-            wording.number(row["estimate"], places),
-            wording.interval(row["delta_low"], row["delta_high"], places),
-            wording.number(row["posterior_mean"], places),
-            wording.interval(row["posterior_low"], row["posterior_high"], places),
-            *([wording.number(row["probability_best"], 2)] if ranked else []),
-        ]
+        cells = wording.both_intervals(row, places)
+        if ranked:
+            cells.append(wording.number(row["probability_best"], 2))
         if row["estimate"] == 0 and pd.isna(row["posterior_low"]):
             cells = ["baseline", *[""] * (len(cells) - 1)]
         rows.append(Row(heading, str(label), tuple(cells)))

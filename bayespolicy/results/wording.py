@@ -135,17 +135,24 @@ def rows(result: ResultTables, quantity: str) -> dict[str, list[Row]]:
     table = result.summary(quantity)
     places = 3 if quantity not in _VALUES or result._is_share else decimals(table["posterior_sd"])
     found: dict[str, list[Row]] = {}
-    for key, row in zip(table.index, table.itertuples(), strict=True):
+    for key, row in zip(table.index, table.to_dict("records"), strict=True):
         part, heading, label = ("", "", *(key if isinstance(key, tuple) else [key]))[-3:]
         cells = (
-            *([] if quantity in _VALUES else [number(row.reference, places)]),
-            number(row.estimate, places),
-            interval(row.delta_low, row.delta_high, places),
-            number(row.posterior_mean, places),
-            interval(row.posterior_low, row.posterior_high, places),
+            *([] if quantity in _VALUES else [number(row["reference"], places)]),
+            *both_intervals(row, places),
         )
         found.setdefault(part, []).append(Row(heading, label, cells))
     return found
+
+
+def both_intervals(row: Mapping[str, float], places: int) -> list[str]:
+    """The cells under ``columns("value")``, from a row of summary columns."""
+    return [
+        number(row["estimate"], places),
+        interval(row["delta_low"], row["delta_high"], places),
+        number(row["posterior_mean"], places),
+        interval(row["posterior_low"], row["posterior_high"], places),
+    ]
 
 
 def decimals(errors: pd.Series) -> int:
