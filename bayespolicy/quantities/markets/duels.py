@@ -10,6 +10,10 @@ theorem::
 That is a ratio, and by Fieller's theorem a ratio's interval is unbounded when that of its denominator, the
 effect of price, includes 0.
 
+For another numeric factor ``v``, the amount per unit is a slope, ``−(∂D/∂v) / (∂D/∂x)`` where the two
+profiles are alike. It is found as the root of ``D(εx, εv) / ε``, with the two small steps shared between the
+profiles, as in a central difference.
+
 References
 ----------
 Fieller (1954). Some problems in interval estimation. Journal of the Royal Statistical Society B 16(2),
@@ -47,6 +51,8 @@ from bayespolicy.uncertainty.predictions import Predictor
 _PROBED_RISES = (-20.0, -1.3, 0.7, 20.0)  # in standard deviations of the price, as all rises here
 _NEWTON_STEPS = 8
 _SETTLED = 1e-7
+_SMALL_STEP = 1e-4  # ε
+_CENTRAL = np.array([0.5, -0.5])  # each profile's share of such a step
 _LISTED = 2**12  # the most rests of a profile that are listed
 _RUNS_FOR_A_ROOT = 16  # of the program, roughly
 
@@ -57,7 +63,7 @@ class Comparison(NamedTuple):
     factor: str
     cells: np.ndarray  # [cell]: the distribution of the profiles that have the level
     baseline: int  # the level's index
-    values: tuple[float, float] | None = None  # in place of the two levels, for a numeric factor
+    start: float | None = None  # in place of the two levels: where a numeric factor's slope is taken
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +77,7 @@ class Duels(MarketSurface):
     products: Products  # [duel, 2], at the mean price
     comparison: Array  # [duel]: the one that each serves
     weights: Array  # [duel], with a sum of 1 in each comparison
+    scale: Array  # [comparison]: ε, or 1 between two levels
     centre: Array  # [comparison]: the rise at which the program is run
     offset: Array  # [comparison]: the further rise at which outputs are wanted
     price: str = field(metadata={"static": True})
@@ -98,12 +105,13 @@ class Duels(MarketSurface):
     def _logit(self, params: Params, rise: Array) -> Array:
         design = self.program.design
         mean, sd = space_of(design).standardisation[self.price]
-        prices = mean + sd * rise[self.comparison]
+        steps = jnp.where((self.scale < 1)[:, None], _CENTRAL, np.array([1, 0])) * self.scale[:, None]
+        prices = mean + sd * (steps * rise[:, None])[self.comparison]
         grid = np.array(design.numeric[self.price])
         # As in `nearest`, a price midway between two levels has the lower.
-        level = jnp.abs(prices[:, None] - grid - 1e-9 * sd).argmin(axis=1).astype(jnp.int32)
-        levels = jnp.asarray(self.products.levels).at[:, 0, design.factor_index(self.price)].set(level)
-        exact = jnp.asarray(self.products.exact).at[:, 0, list(design.numeric).index(self.price)].set(prices)
+        level = jnp.abs(prices[..., None] - grid - 1e-9 * sd).argmin(axis=-1).astype(jnp.int32)
+        levels = jnp.asarray(self.products.levels).at[..., design.factor_index(self.price)].set(level)
+        exact = jnp.asarray(self.products.exact).at[..., list(design.numeric).index(self.price)].set(prices)
         logits = self._logits(params, Products(levels, exact))  # type: ignore[arg-type]
         return logits[..., 0] - logits[..., 1]
 
@@ -112,7 +120,7 @@ class Duels(MarketSurface):
         return self._averaged(weights[0] @ gaps.mean(axis=0))
 
     def _averaged(self, values: Array) -> Array:
-        return jax.ops.segment_sum(self.weights * values, self.comparison, len(self.centre))
+        return jax.ops.segment_sum(self.weights * values, self.comparison, len(self.centre)) / self.scale
 
     def _n_tasks(self) -> int:
         return 2 * len(self.weights) * len(self._seats(2))
@@ -140,7 +148,9 @@ class Willingness(SampleAverage):
         self.price = price
         self.comparisons = comparisons
         self.checked = len(comparisons)
-        self.sd = space_of(self.fit.data.design).standardisation[price][1]
+        sd = {factor: sd for factor, (_, sd) in space_of(self.fit.data.design).standardisation.items()}
+        # What a root of 1 is in the price's units, or in those for each unit of a numeric factor.
+        self.units = np.array([sd[price] / sd.get(each.factor, 1.0) for each in comparisons])
         self._rests = [count_profiles(self.fit.data.design, each.cells) for each in comparisons]
 
     def predictions(self, sample: Sample) -> Duels:
@@ -175,8 +185,8 @@ class Willingness(SampleAverage):
                 break
         roots = np.where(settled, centre + offset, np.nan if linear else start)
         with np.errstate(divide="ignore"):
-            by_gap = np.where(settled, -self.sd / slope.value, np.nan)
-        return Estimates.joined([gap.through(np.diag(by_gap), self.sd * roots, self.sd * draws), found])
+            by_gap = np.where(settled, -self.units / slope.value, np.nan)
+        return Estimates.joined([gap.through(np.diag(by_gap), self.units * roots, self.units * draws), found])
 
     def compared(self, point: Evaluation, estimates: Estimates) -> Compared:
         """A root has long tails, and may not exist. So the check is of ``D``."""
@@ -194,7 +204,8 @@ class Willingness(SampleAverage):
 
         def tangents(**changes: Any) -> np.ndarray:
             """``[2, draw, order, kind, duel]``."""
-            return np.moveaxis(probe.replaced(**changes).predictor.predict(self.fit.pilot)["scores"], 3, 0)
+            scores = probe.replaced(**changes).predictor.predict(self.fit.pilot)["scores"]
+            return np.moveaxis(scores, 3, 0) / duels.scale[duels.comparison]
 
         logit, slope = tangents()
         if not np.nan_to_num(slope).any():
@@ -204,7 +215,7 @@ class Willingness(SampleAverage):
             )
 
         def same(values: np.ndarray, others: np.ndarray | float) -> Any:
-            close = np.isclose(values, others, rtol=1e-8, atol=1e-8 * np.nanmax(np.abs(slope)))
+            close = np.isclose(values, others, rtol=1e-13, atol=1e-8 * np.nanmax(np.abs(slope)))
             return close.all(axis=(0, 1, 2))
 
         leader = np.searchsorted(duels.comparison, duels.comparison)
@@ -214,11 +225,9 @@ class Willingness(SampleAverage):
             linear &= same(moved, logit + rise * slope).all()
             defined = np.nan_to_num(moved)
             rests_alike &= same(defined, defined[..., leader]).all()
-        ignored = np.array([comparison.values is not None for comparison in self.comparisons])
+        ignored = np.array([comparison.start is not None for comparison in self.comparisons])
         if ignored.any():
-            levels = duels.products.levels[:, [1, 1]]
-            only_exact, _ = tangents(products=duels.products._replace(levels=levels))
-            ignored &= np.bincount(duels.comparison, ~same(only_exact.mean(axis=1, keepdims=True), 0.0)) == 0
+            ignored &= np.bincount(duels.comparison, ~same(logit.mean(axis=1, keepdims=True), 0.0)) == 0
         work = duels.work / len(duels.weights) * sum(self._rests) * self.fit.posterior.size
         listed = max(self._rests) <= _LISTED and work * (1 if linear else _RUNS_FOR_A_ROOT) <= AFFORDABLE
         return Shortcuts(bool(linear), bool(rests_alike), ignored, listed)
@@ -246,14 +255,17 @@ class Willingness(SampleAverage):
             levels = levels.repeat(2, axis=1)
             levels[:, 1, design.factor_index(comparison.factor)] = comparison.baseline
             pairs = Products.at(design, levels).with_values(design, self.price, mean_price)
-            if comparison.values is not None:
-                pairs = pairs.with_values(design, comparison.factor, np.array(comparison.values))
+            if comparison.start is not None:  # both keep one level, so that only the exact value differs
+                pairs = pairs.with_values(design, comparison.factor, comparison.start)
+                step = _SMALL_STEP * space_of(design).standardisation[comparison.factor][1]
+                pairs.exact[..., list(design.numeric).index(comparison.factor)] += _CENTRAL * step
             parts.append(pairs)
             chances.append(weights)
         seating = duel_seating(self.fit)
         zeros = np.zeros(len(chances))
+        scale = np.array([1.0 if each.start is None else _SMALL_STEP for each in self.comparisons])
         served = np.repeat(np.arange(len(chances)), [len(weights) for weights in chances])
-        given = (joined(parts), served, np.concatenate(chances), zeros, zeros, self.price)
+        given = (joined(parts), served, np.concatenate(chances), scale, zeros, zeros, self.price)
         return Duels(seating.program, sample.population, seating, *given)
 
 

@@ -55,8 +55,8 @@ def willingness_to_pay(
     price
         The numeric factor in whose units the answer is given.
     baseline
-        ``{factor: label}``. The default is each factor's first level. Another numeric factor is raised by
-        one unit, from its mean under the design or from the value given here.
+        ``{factor: label}``. The default is each factor's first level. Another numeric factor's amount is a
+        slope, at its mean under the design or at the value given here.
     among
         ``{covariate: label or labels}``: the answer for these respondents.
     prob
@@ -115,7 +115,7 @@ def willingness_to_pay(
         )
         warnings.append(WarningRecord("price_is_restricted", text))
     with np.errstate(divide="ignore", invalid="ignore"):
-        errors = np.where(np.isnan(amount.se), 0, answer.check.errors * quantity.sd / np.abs(slope.value))
+        errors = np.where(np.isnan(amount.se), 0, answer.check.errors * quantity.units / np.abs(slope.value))
     facts = {"price": price, "integration_error": float(np.nan_to_num(errors).max())}
     if (effect.value > 0).all():
         facts["note"] = f"A higher {price!r} is preferred, so a level that people like has a negative amount."
@@ -146,7 +146,7 @@ def _comparisons(
         if factor in design.numeric:
             start = starts.get(factor, space_of(design).standardisation[factor][0])
             rows.append((factor, PER_UNIT))
-            comparisons[rows[-1]] = Comparison(factor, cells, 0, (start + 1, start))
+            comparisons[rows[-1]] = Comparison(factor, cells, 0, start)
             continue
         block = next(block for block in space_of(design).blocks if f in block.factors)
         baselines.append((factor, design.levels[factor][bases[f]]))

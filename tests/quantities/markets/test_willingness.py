@@ -5,6 +5,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import bayespolicy as bp
@@ -27,8 +29,8 @@ COMPARED = {
     ("brand", "A"): (0, 0, 1),
     ("brand", "C"): (0, 2, 1),
     ("wifi", "Yes"): (2, 1, 0),
-    ("size", "per unit"): (3, 3, 2),
 }
+PER_UNIT = ("size", "per unit")
 
 
 def by_definition(world, theta):
@@ -38,7 +40,12 @@ def by_definition(world, theta):
         pairs[..., 1] = [2 + rise, 2]  # the mean price is 2
         return CHANCES @ world.shares(theta, pairs, False) @ [1, -1]
 
-    return np.array([brentq(gap, -1.999, 50, args=compared, xtol=1e-12) for compared in COMPARED.values()])
+    def root(*compared):
+        return brentq(gap, -1.999, 50, args=compared, xtol=1e-15)
+
+    step = 1e-3  # from the mean size, which is 2
+    slope = (root(3, 2 + step, 2) - root(3, 2 - step, 2)) / (2 * step)
+    return np.array([*(root(*compared) for compared in COMPARED.values()), slope])
 
 
 @pytest.mark.parametrize(
@@ -56,7 +63,7 @@ def test_it_equalises_the_mean_shares(world, fitted):
     table = bp.willingness_to_pay(fit, "price", baseline={"brand": "B"})
     assert table.loc[[("brand", "B"), ("wifi", "No")], "estimate"].eq(0).all()
     assert len(table) == 6
-    assert_agrees(table.loc[list(COMPARED)], fit, lambda theta: by_definition(world, theta))
+    assert_agrees(table.loc[[*COMPARED, PER_UNIT]], fit, lambda theta: by_definition(world, theta))
 
 
 def test_a_price_that_may_not_matter_gives_unbounded_intervals():
@@ -159,3 +166,23 @@ def test_the_root_nearest_to_zero_is_found():
         return np.column_stack(columns)
 
     np.testing.assert_allclose(nearest_roots(function, (1, 5))[0], [-0.8, np.exp(-5) - 1.1, np.nan, 1e4, 0])
+
+
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(st.sampled_from([1e-4, 0.01, 1000]))
+def test_an_amount_per_unit_scales_exactly_with_the_unit(unit):
+    """The worth of size levels off, and depends on the price, so a whole unit more is not worth its slope."""
+
+    def model(tasks, outcome=None):
+        theta = numpyro.sample("main", dist.Normal(0, 1).expand([2]).to_event(1))
+        size, price = tasks.numeric["size"] / unit, tasks.numeric["price"]
+        utility = theta[0] * jnp.log(size) - theta[1] * price * (1 + size / 4)
+        support.observe(tasks, utility[:, 0] - utility[:, 1], outcome)
+
+    design = bp.Design(
+        {"price": ["1", "3"], "size": [f"{unit:f}", f"{3 * unit:f}"]}, numeric=["price", "size"]
+    )
+    fit = bp.Fit.from_draws(model, support.study(design), support.spread_draws([2.0, 0.5], 0.01))
+    row = bp.willingness_to_pay(fit, "price").loc[PER_UNIT]
+    assert unit * row["estimate"] == pytest.approx((2.0 / 2 - 0.5 * 2 / 4) / (0.5 * 1.5), rel=1e-5)
+    assert unit * row["delta_se"] == pytest.approx(0.01 * np.hypot(1 / 1.5, 2 / 0.5 / 1.5), rel=1e-3)
