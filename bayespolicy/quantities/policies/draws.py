@@ -96,7 +96,8 @@ def _pilot(apart: np.ndarray, count: int) -> np.ndarray:
     if len(apart) <= count:
         return np.arange(len(apart))
     farthest = np.argsort(-np.nan_to_num(apart))[: count // 2]
-    return np.union1d(farthest, np.linspace(0, len(apart) - 1, count - count // 2).astype(int))
+    rest = np.setdiff1d(np.arange(len(apart)), farthest)
+    return np.union1d(farthest, rest[np.linspace(0, len(rest) - 1, count - count // 2).astype(int)])
 
 
 def _squared_distances(rows: Predictions, estimate: Predictions) -> np.ndarray:
