@@ -134,8 +134,8 @@ class Conjoint:
         A numeric factor with values between its levels is given as those values.
         """
         tasks = self.tasks
-        first, answers, _ = as_shown(self)
-        index, side = np.nonzero(np.asarray(tasks.available)[first])
+        first, answers, _, available = as_shown(self)
+        index, side = np.nonzero(available)
         rows = first[index]
         outcome = answers[index, side]
         if outcome_kind(self.tasks).compares and (outcome == outcome.round()).all():
@@ -242,7 +242,7 @@ def with_categories(data: Conjoint, covariate: str) -> Conjoint:
 
 def describe_tasks(data: Conjoint) -> str:
     """The number of tasks, and what they are."""
-    sizes = np.asarray(data.tasks.available).sum(axis=1)[as_shown(data).rows]
+    sizes = as_shown(data).available.sum(axis=1)
     span = " to ".join(str(size) for size in dict.fromkeys((sizes.min(), sizes.max())))
     return outcome_kind(data.tasks).describe(len(sizes), span, data.n_tasks)
 

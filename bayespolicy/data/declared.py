@@ -15,6 +15,9 @@ from bayespolicy.data.numeric import checked_numeric, values_of
 Levels = dict[str, tuple[str, ...]]
 Values = Mapping[str, Sequence[float]]  # of the numeric factors' levels
 
+_SUM_TOLERANCE = 1e-6  # within which probabilities, as they were typed, must sum to 1
+_ROUNDING = 1e-12
+
 
 def factor_index(levels: Levels, factor: object) -> int:
     """The position of a factor."""
@@ -30,7 +33,7 @@ def level_index(levels: Levels, factor: object, label: object, numeric: Values |
     if str(label) in labels:
         return labels.index(str(label))
     for index, value in enumerate((numeric or {}).get(str(factor), ())):
-        if math.isclose(value, number_of(str(label)), rel_tol=1e-12):
+        if math.isclose(value, number_of(str(label)), rel_tol=_ROUNDING):
             return index
     raise unknown(f"level of {factor!r}", label, labels)
 
@@ -121,11 +124,11 @@ def checked_tables(levels: Levels, spec: object, what: str, numeric: Values | No
             named = zip(names, as_labels(labels), strict=True)
             cell = tuple(level_index(levels, name, label, numeric) for name, label in named)
             table[cell] += require_positive(f"{what}[{key!r}][{labels!r}]", p, zero=True)
-        if abs(table.sum() - 1) > 1e-6:
+        if abs(table.sum() - 1) > _SUM_TOLERANCE:
             raise InputError(
                 f"The probabilities of {key!r} in `{what}` sum to {table.sum():.7g}. Make them sum to 1."
             )
-        tables[factors] = table if abs(table.sum() - 1) < 1e-12 else table / table.sum()
+        tables[factors] = table if abs(table.sum() - 1) < _ROUNDING else table / table.sum()
     return tables
 
 

@@ -107,7 +107,7 @@ class Design:
         return hash(self._json)
 
     def __repr__(self) -> str:
-        marginals = iter(self._space.cell_probabilities @ self._space.cell_levels)
+        marginals = iter(self._space.marginals)
         lines = [
             f"Design: {counted(len(self.factors), 'factor')}, {counted(len(self.labels), 'level')}, "
             f"{counted(self.n_profiles, 'profile')}"

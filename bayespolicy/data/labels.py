@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ YES_NO = {
     **dict.fromkeys(("false", "f", "no", "n", "notchosen", "notselected"), 0.0),
 }
 
+_LARGEST_INTEGER = 1e18  # that a label spells out
 _NARROW = {ord("−"): ord("-"), **{0xFEE0 + code: code for code in range(0x21, 0x7F)}}  # full-width forms
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?(e[+-]?\d+)?", re.I | re.A)
@@ -47,7 +49,11 @@ def label_of(value: Any) -> str:
     """A value as a label: trimmed, and with 36.0 as "36"."""
     if isinstance(value, str) and value.isascii():
         return str(value.strip())
-    if isinstance(value, float | np.floating) and abs(float(value)) < 1e18 and value == int(value):
+    if (
+        isinstance(value, float | np.floating)
+        and abs(float(value)) < _LARGEST_INTEGER
+        and value == int(value)
+    ):
         return str(int(value))
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
@@ -105,7 +111,7 @@ def find(label: str, among: Sequence[str] | np.ndarray) -> list[int]:
 
 
 def _value(label: str) -> float:
-    if label.isdigit() and len(label) > 15:  # an id, which a float would round
+    if label.isdigit() and len(label) > sys.float_info.dig:  # an id, which a float would round
         return math.nan
     return YES_NO.get(fold(label), number_of((respelled([label], False) or [label])[0]))
 

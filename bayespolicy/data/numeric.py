@@ -15,6 +15,7 @@ from bayespolicy.data.labels import as_labels, label_of, number_of
 
 Given = dict[str, dict[str, float]]  # for each numeric factor, the values that the user gave to labels
 
+_NEARLY_THOUSANDS = 100  # beside a whole number this large, "1.250" may well be in the thousands
 _PARTS = re.compile(r"(?P<before>\D*?)(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?)(?:[.,][-–])?(?P<after>\D*)", re.A)
 _CURRENCY = re.compile(r"[A-Z]{0,3}¤|[A-Z]{3}|(?:Rs|Rp|RM|R|kr|Kr|Fr|zł|Kč|Ft)\.?|円|元|원")
 _UNIT = re.compile(r"(?:[^\W\d]|[¤%‰°/.\" ])*")
@@ -155,8 +156,8 @@ def _is_ambiguous(amounts: Sequence[_Amount]) -> bool:
     marked = [amount for amount in amounts if amount.with_point != amount.with_comma]
     whole = [abs(amount.with_point) for amount in amounts if amount.with_point == amount.with_comma != 0]
     if all("." not in amount.digits for amount in marked):
-        return marked[0].ends_in_money and max(whole, default=0) < 100
+        return marked[0].ends_in_money and max(whole, default=0) < _NEARLY_THOUSANDS
     if marked[0].unit in ("$", "£", "US$", "USD") and not whole:
         return False
     padded = any(amount.digits.endswith("0") for amount in marked)
-    return _is_money(marked[0].unit) or (bool(whole) and (padded or min(whole) >= 100))
+    return _is_money(marked[0].unit) or (bool(whole) and (padded or min(whole) >= _NEARLY_THOUSANDS))

@@ -8,7 +8,7 @@ is *composite*, and its kind works out its likelihood from that site, so that an
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -26,28 +26,13 @@ PAIR = 2  # alternatives
 _BY_NAME: dict[str, type["OutcomeKind"]] = {}
 
 
-class Family(Protocol):
-    """What a kind needs to know of the distribution that a program gives its site "outcome"."""
-
-    @property
-    def family(self) -> str:
-        """Its name."""
-
-    @property
-    def binary(self) -> bool:
-        """Whether it is a Bernoulli."""
-
-    @property
-    def categories(self) -> int:
-        """Its width if it is a Categorical, else 0."""
-
-
 class Shown(NamedTuple):
     """Tasks as their respondents saw them, where a study may hold several for each."""
 
     rows: np.ndarray  # [task]: where each starts among the study's tasks
     answers: np.ndarray  # [task, alternative]: as a table has them
     outcomes: np.ndarray  # [task, alternative]: what marginal means and AMCEs average
+    available: np.ndarray  # [task, alternative]
 
 
 @dataclass(frozen=True)
@@ -95,7 +80,7 @@ class OutcomeKind:
     def as_shown(self, answers: np.ndarray, available: np.ndarray, identity: Sequence[Array]) -> Shown:
         """Tasks that are parts of one are neighbours, and agree in every array of `identity`."""
         outcomes = self.per_profile(answers)
-        return Shown(np.arange(len(answers)), outcomes, outcomes)
+        return Shown(np.arange(len(answers)), outcomes, outcomes, available)
 
     def ties(self, answers: np.ndarray) -> np.ndarray:
         """``[task]``: whether nobody won."""
@@ -113,15 +98,18 @@ class OutcomeKind:
 
     # The likelihood.
 
-    def link(self, site: Family, answers: np.ndarray) -> str:
-        """The scale on which a program predicts, "logit" or "identity". Refuses one that does not suit."""
-        outside = np.setdiff1d(answers, np.arange(site.categories))
-        if site.categories and len(outside):
+    def link(self, answers: np.ndarray, family: str, categories: int) -> str:
+        """The scale on which a program predicts, "logit" or "identity". Refuses one that does not suit.
+
+        Its site "outcome" has a distribution of some `family`, with `categories` if it is a Categorical.
+        """
+        outside = np.setdiff1d(answers, np.arange(categories))
+        if categories and len(outside):
             raise InputError(
-                f"The site 'outcome' takes the whole numbers from 0 to {site.categories - 1}, but the "
+                f"The site 'outcome' takes the whole numbers from 0 to {categories - 1}, but the "
                 f"ratings include {outside[0]:g}. Give it a category for every rating, counting from 0."
             )
-        return "logit" if site.binary else "identity"
+        return "logit" if family == "Bernoulli" else "identity"
 
     def is_composite(self, answers: Array) -> bool:
         """Whether some answers are composite. They may be traced, so only their shape and type decide."""
@@ -168,12 +156,12 @@ class Rating(OutcomeKind):
     def accepts(self, answers: np.ndarray) -> bool:
         return not YesNo().accepts(answers)
 
-    def link(self, site: Family, answers: np.ndarray) -> str:
-        if site.binary:
+    def link(self, answers: np.ndarray, family: str, categories: int) -> str:
+        if family == "Bernoulli":
             raise InputError(
                 "The outcome is a rating, but the site 'outcome' is Bernoulli. Use Normal, for instance."
             )
-        return super().link(site, answers)
+        return super().link(answers, family, categories)
 
 
 class YesNo(OutcomeKind):
@@ -208,15 +196,15 @@ class Pair(OutcomeKind):
     def predictor(self, utility: Array) -> Array:
         return utility[..., 0] - utility[..., 1]
 
-    def link(self, site: Family, answers: np.ndarray) -> str:
-        if not site.binary and site.family != "Normal":
-            flip = " A Categorical would take 1 for the second, and flip every sign." * bool(site.categories)
+    def link(self, answers: np.ndarray, family: str, categories: int) -> str:
+        if family not in ("Bernoulli", "Normal"):
+            flip = " A Categorical would take 1 for the second, and flip every sign." * bool(categories)
             raise InputError(
                 f"For pairs, 'outcome' must be Bernoulli, 1 when the first alternative wins, not "
-                f"{site.family}.{flip} Write numpyro.sample('outcome', dist.Bernoulli(logits=utility[:, 0] - "
+                f"{family}.{flip} Write numpyro.sample('outcome', dist.Bernoulli(logits=utility[:, 0] - "
                 "utility[:, 1]), obs=outcome), or give it `probs=`."
             )
-        return super().link(site, answers)
+        return super().link(answers, family, categories)
 
     def is_composite(self, answers: Array) -> bool:
         """The answers are floats only if some are ties."""
@@ -258,8 +246,8 @@ class Choice(OutcomeKind):
     def probability(self, predictor: Array) -> Array:
         return jax.nn.softmax(predictor, axis=-1)
 
-    def link(self, site: Family, answers: np.ndarray) -> str:
-        if site.categories != self.alternatives:
+    def link(self, answers: np.ndarray, family: str, categories: int) -> str:
+        if categories != self.alternatives:
             raise InputError(
                 f"Tasks have {self.alternatives} alternatives, so 'outcome' must be Categorical over "
                 f"{self.alternatives}. Write numpyro.sample('outcome', dist.Categorical(logits=utility), "
@@ -285,7 +273,8 @@ class Ranking(Choice):
         rows, ranks = rankings.gather(answers, available, identity)
         offered = available[rows]
         size = offered.sum(axis=1, keepdims=True)
-        return Shown(rows, ranks, offered * (size - rankings.with_unranked_last(ranks, offered)) / (size - 1))
+        beaten = size - rankings.with_unranked_last(ranks, offered)
+        return Shown(rows, ranks, offered * beaten / (size - 1), offered)
 
 
 class Composite(Choice):

@@ -11,6 +11,8 @@ from bayespolicy.data.labels import label_of
 from bayespolicy.data.numeric import is_number, values_of
 from bayespolicy.data.tasks import Tasks, shows_factor
 
+_NAMED = 5  # values in a warning
+
 
 def exact_values(design: Design, factor: str, cells: Sequence[Any]) -> np.ndarray:
     """A numeric factor's values, from numbers, its levels' labels, or other labels such as ``$1.50``."""
@@ -43,8 +45,8 @@ def range_warnings(tasks: Tasks, values: Mapping[str, Any], slack: float = 1e-9)
         outside = [x for x in np.unique(asked) if not low - allowance <= x <= high + allowance]
         if outside:
             text = (
-                f"{factor!r} is taken at {', '.join(f'{x:g}' for x in outside[:5])}"
-                f"{' and more' * (len(outside) > 5)}, outside the range of {low:g} to {high:g} that "
+                f"{factor!r} is taken at {', '.join(f'{x:g}' for x in outside[:_NAMED])}"
+                f"{' and more' * (len(outside) > _NAMED)}, outside the range of {low:g} to {high:g} that "
                 "respondents saw. What the model predicts there is an extrapolation."
             )
             records.append(WarningRecord("outside_range", text))

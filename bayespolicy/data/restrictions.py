@@ -16,6 +16,8 @@ from bayespolicy.data.space import Distribution
 Forbidden = Sequence[Mapping[str, Any]]
 """Combinations, each ``{factor: [labels], other: [labels]}``."""
 
+_NEGLIGIBLE = 1e-9  # a probability that raking leaves in place of 0
+
 
 def policy_rules(design: Design, forbid: Forbidden | None) -> tuple[Levels, ...]:
     """A user's `forbid`, checked, with its labels as strings."""
@@ -32,10 +34,11 @@ def joint_factors(*distributions: object) -> list[list[str]]:
 def regrouped(design: Design, ties: Iterable[Iterable[str]]) -> Design:
     """The same distribution of the same profiles, with the factors of each tie in one block."""
     joined = [[design.factor_index(factor) for factor in tie] for tie in ties]
+    space = space_of(design)
     groups = components(
-        len(design.factors), [*(block.factors for block in space_of(design).blocks), *filter(None, joined)]
+        len(design.factors), [*(block.factors for block in space.blocks), *filter(None, joined)]
     )
-    if len(groups) == len(space_of(design).blocks):
+    if len(groups) == len(space.blocks):
         return design
     tables = {}
     for group in groups:
@@ -44,13 +47,11 @@ def regrouped(design: Design, ties: Iterable[Iterable[str]]) -> Design:
         combinations = np.indices([design.sizes[f] for f in group]).reshape(len(group), -1).T
         levels = np.zeros((len(combinations), len(design.factors)), dtype=int)
         levels[:, group] = combinations
-        cells = space_of(design).cells_of(levels)[
-            :, [block.factors[0] in group for block in space_of(design).blocks]
-        ]
-        chances = np.where(cells < 0, 0, space_of(design).cell_probabilities[cells]).prod(axis=1)
+        cells = space.cells_of(levels)[:, [block.factors[0] in group for block in space.blocks]]
+        chances = np.where(cells < 0, 0, space.cell_probabilities[cells]).prod(axis=1)
         labels = [tuple(design.levels[n][i] for n, i in zip(names, row, strict=True)) for row in combinations]
         tables[names] = dict(zip(labels, chances.tolist(), strict=True))
-    return Design(design.levels, tables, design.forbid, space_of(design).labelled_values)
+    return Design(design.levels, tables, design.forbid, space.labelled_values)
 
 
 def holds(joint: Design, own: Design) -> np.ndarray:
@@ -70,21 +71,22 @@ def policy_reference(
 
     The design must be `regrouped` by the rules, and by any joint table in `reference`.
     """
-    cells = space_of(design).reference(allow)
+    space = space_of(design)
+    cells = space.reference(allow)
     if not rules and reference is None:
         return cells
     for rule in rules:
         named = [factor in rule and label in rule[factor] for factor, label in design.labels]
-        cells[space_of(design).cell_levels @ named == len(rule)] = 0
-    for block in space_of(design).blocks:
+        cells[space.cell_levels @ named == len(rule)] = 0
+    for block in space.blocks:
         if not cells[block.span].any():
             within = " that `allow` and the design leave" if allow else " that the design can assign"
             raise InputError(
-                f"`forbid` rules out every combination of {space_of(design).names(block)}{within}. Allow one."
+                f"`forbid` rules out every combination of {space.names(block)}{within}. Allow one."
             )
     if reference is not None:
-        cells = _on_support(design, space_of(design).distribution(reference, what="reference"), cells > 0)
-    return cells / (cells @ space_of(design).cell_blocks @ space_of(design).cell_blocks.T)
+        cells = _on_support(design, space.distribution(reference, what="reference"), cells > 0)
+    return cells / (cells @ space.cell_blocks @ space.cell_blocks.T)
 
 
 def _on_support(design: Design, reference: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -94,10 +96,10 @@ def _on_support(design: Design, reference: np.ndarray, usable: np.ndarray) -> np
             f"`reference` leaves out {_named(design, missing, usable)}. Give every level a probability "
             "above 0, or keep the policy from it with `allow` or `forbid`."
         )
-    assigned = space_of(design).cell_probabilities > 0
-    if (unseen := ~assigned & (reference > 1e-9)).any():
+    used = reference > _NEGLIGIBLE
+    if (unseen := used & (space_of(design).cell_probabilities == 0)).any():
         raise InputError(
-            f"`reference` uses {_named(design, unseen, reference > 1e-9)}, which the design never shows. "
+            f"`reference` uses {_named(design, unseen, used)}, which the design never shows. "
             "Give it probability 0."
         )
     return reference * usable
@@ -105,8 +107,7 @@ def _on_support(design: Design, reference: np.ndarray, usable: np.ndarray) -> np
 
 def _named(design: Design, cells: np.ndarray, among: np.ndarray) -> str:
     """Some cells by name: the levels that occur in none of the others, or else the combinations."""
-    whole = (cells @ space_of(design).cell_levels > 0) & (
-        (among & ~cells) @ space_of(design).cell_levels == 0
-    )
-    rows = np.eye(len(whole))[whole] if whole.any() else space_of(design).cell_levels[cells]
+    space = space_of(design)
+    whole = (cells @ space.cell_levels > 0) & ((among & ~cells) @ space.cell_levels == 0)
+    rows = np.eye(len(whole))[whole] if whole.any() else space.cell_levels[cells]
     return listing(" & ".join(": ".join(design.labels[i]) for i in np.flatnonzero(row)) for row in rows)

@@ -63,16 +63,20 @@ class ProfileSpace:
         """``[cell, block]``: 1 where a cell belongs to a block."""
         return np.repeat(np.eye(len(self.blocks)), [len(block.cells) for block in self.blocks], axis=0)
 
+    @property
+    def marginals(self) -> np.ndarray:
+        """``[level]``: the probability with which each is assigned."""
+        return self.cell_probabilities @ self.cell_levels
+
     @cached_property
     def standardisation(self) -> dict[str, tuple[float, float]]:
         """Each numeric factor's mean and standard deviation under the design."""
         if self.pinned:
             return self.pinned
-        marginals = self.cell_probabilities @ self.cell_levels
         moments = {}
         for factor, values in self.numeric.items():
             f = self.factor_index(factor)
-            shares = marginals[self.offsets[f] : self.offsets[f + 1]]
+            shares = self.marginals[self.offsets[f] : self.offsets[f + 1]]
             mean = float(shares @ values)
             varies = (shares > 0).sum() > 1
             sd = np.sqrt(shares @ (np.array(values) - mean) ** 2) if varies else np.std(values)
@@ -95,6 +99,10 @@ class ProfileSpace:
         """The position of a factor."""
         return declared.factor_index(self.levels, factor)
 
+    def block_of(self, factor: int) -> Block:
+        """The block that holds a factor."""
+        return next(block for block in self.blocks if factor in block.factors)
+
     def level_index(self, factor: str, label: object) -> int:
         """The position of a level within its factor."""
         return declared.level_index(self.levels, factor, label, self.numeric)
@@ -109,12 +117,8 @@ class ProfileSpace:
         other factors keep their conditional distribution.
         """
         start = self.cell_probabilities if default is None else default
-        return self._raked(
-            start,
-            declared.checked_tables(self.levels, spec, what, self.numeric),
-            what,
-            self.cell_probabilities,
-        )
+        tables = declared.checked_tables(self.levels, spec, what, self.numeric)
+        return self._raked(start, tables, what, self.cell_probabilities)
 
     def reference(self, allow: Mapping[str, Any] | None) -> np.ndarray:
         """The design's cell probabilities, restricted to the levels in `allow` and renormalised."""
@@ -123,7 +127,7 @@ class ProfileSpace:
         cells = self.cell_probabilities.copy()
         for factor, labels in (allow or {}).items():
             f = self.factor_index(factor)
-            block = next(block for block in self.blocks if f in block.factors)
+            block = self.block_of(f)
             kept = [self.level_index(factor, label) for label in as_labels(labels)]
             cells[block.span] *= np.isin(block.cells[:, block.factors.index(f)], kept)
         for block in self.blocks:

@@ -15,6 +15,7 @@ from bayespolicy.data.outcomes import OutcomeKind, kind_of
 
 _ARRAYS = ("levels", "is_none", "respondent", "_available", "_shown", "_exact")  # all by task
 _STRUCTURE = ("design", "n_respondents", "offers_none", "_declared_kind", "_varying")
+_ENOUGH_TASKS = 100_000  # to tell which task is the most usual
 
 
 class OptionalArrays(NamedTuple):
@@ -25,34 +26,18 @@ class OptionalArrays(NamedTuple):
     exact: Array | None  # [task, alternative, numeric factor]; None if all values are those of their levels
 
 
-class _Covariates(dict[str, Any]):
-    """A dictionary that explains a missing covariate."""
+class _Explained(dict[str, Any]):
+    """A dictionary that explains a missing key."""
+
+    def __init__(self, entries: Mapping[str, Any], what: str, remedy: str) -> None:
+        super().__init__(entries)
+        self.what = what
+        self.remedy = remedy
 
     def __missing__(self, name: str) -> Any:
         raise InputError(
-            f"The model asks for {name!r}, which is not among the covariates of its kind: {listing(self)}. "
-            "Pass it to the reader in `covariates`. Only a covariate that is not numeric has categories."
-        )
-
-
-class _RespondentCovariates(dict[str, Array]):
-    """The same, for those that describe respondents."""
-
-    def __missing__(self, name: str) -> Array:
-        raise InputError(
-            f"The model asks for {name!r}, which is not among the covariates that are constant within "
-            f"respondents: {listing(self)}. Pass it to the reader in `covariates`. If it changes between a "
-            "respondent's tasks, read it from `tasks.covariates`."
-        )
-
-
-class _Numeric(dict[str, Array]):
-    """A dictionary that explains a factor that is not numeric."""
-
-    def __missing__(self, name: str) -> Array:
-        raise InputError(
-            f"The model asks for {name!r}, which is not among the numeric factors: {listing(self)}. "
-            f"Pass numeric=[{name!r}] to the reader, or to `Design`."
+            f"The model asks for {name!r}, which is not among the {self.what}: {listing(self)}. "
+            + self.remedy.format(name=name)
         )
 
 
@@ -114,8 +99,9 @@ class Tasks:
     def __post_init__(self) -> None:
         if self.offers_none is None:
             object.__setattr__(self, "offers_none", bool(self.is_none.any()))
-        object.__setattr__(self, "covariates", _Covariates(self.covariates))
-        object.__setattr__(self, "categories", _Covariates(self.categories))
+        remedy = "Pass it to the reader in `covariates`. Only a covariate that is not numeric has categories."
+        for name in ("covariates", "categories"):
+            object.__setattr__(self, name, _Explained(getattr(self, name), "covariates of its kind", remedy))
 
     @property
     def size(self) -> int:
@@ -148,7 +134,12 @@ class Tasks:
         else:
             row = jnp.zeros(self.n_respondents, dtype=int).at[self.respondent].max(jnp.arange(self.size))
             found = {name: jnp.asarray(values)[row] for name, values in self.covariates.items()}
-        return _RespondentCovariates({name: found[name] for name in found if name not in self._varying})
+        return _Explained(
+            {name: found[name] for name in found if name not in self._varying},
+            "covariates that are constant within respondents",
+            "Pass it to the reader in `covariates`. If it changes between a respondent's tasks, read it from "
+            "`tasks.covariates`.",
+        )
 
     @property
     def onehot(self) -> Array:
@@ -172,7 +163,7 @@ class Tasks:
             holds = shows_factor(self, factor)
             xp = np if isinstance(values, np.ndarray) and isinstance(holds, np.ndarray) else jnp
             found[factor] = xp.where(holds, values[..., n], 0.0)
-        return _Numeric(found)
+        return _Explained(found, "numeric factors", "Pass numeric=[{name!r}] to the reader, or to `Design`.")
 
     def take(self, rows: Any) -> "Tasks":
         """Some of the tasks. Respondents keep their numbers."""
@@ -212,7 +203,7 @@ def optional_arrays(tasks: Tasks) -> OptionalArrays:
 
 def usual_layout(tasks: Tasks) -> tuple[bool, ...]:
     """Which alternatives of the most usual task are "none"."""
-    codes = np.where(tasks.available, tasks.is_none, -1)[:100_000]
+    codes = np.where(tasks.available, tasks.is_none, -1)[:_ENOUGH_TASKS]
     if outcome_kind(tasks).is_ranking:  # only a ranking's first choice has all its alternatives
         ranked = (codes >= 0).sum(axis=1)
         codes = codes[np.diff(ranked, prepend=0) >= 0]

@@ -46,12 +46,11 @@ def plot_calibration(
     span = (min(ends), max(ends))
     ax.plot(span, span, color=GREY, linewidth=0.8, zorder=1)
     ax.set(xlim=span, ylim=span, aspect="equal")
-    chance = (
-        "chance that the first profile wins" if outcome_kind(data.tasks).is_pair else "chance of being chosen"
-    )
-    x, y = (chance, "share") if outcome_kind(data.tasks).compares else ("mean outcome", "mean outcome")
+    kind = outcome_kind(data.tasks)
+    chance = "chance that the first profile wins" if kind.is_pair else "chance of being chosen"
+    x, y = (chance, "share") if kind.compares else ("mean outcome", "mean outcome")
     dress(ax, f"Predicted {x}", f"Observed {y}, with 95% interval")
-    tasks = "choices within rankings" if outcome_kind(data.tasks).is_ranking else "tasks"
+    tasks = "choices within rankings" if kind.is_ranking else "tasks"
     fitted = "" if held_out else "fitted "
     ax.set_title(f"Calibration on {data.n_tasks:,} {fitted}{tasks}", fontsize=FONT_SIZE + 1)
     return finish(figure)

@@ -4,7 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError
-from bayespolicy.display.style import Series, plot_rows, row_inches
+from bayespolicy.display.panels import both_intervals
+from bayespolicy.display.style import new_figure, plot_rows, row_inches
 
 _AXES = {"policy": "Probability in the policy", "nominee": "Probability among nominees", "value": "Value"}
 
@@ -33,17 +34,13 @@ def plot_intervals(table: pd.DataFrame) -> Figure:
     panels = {str(name): part for name, part in table.groupby(level="quantity", observed=True, sort=False)}
     rows = {name: _rows(part) for name, part in panels.items()}
     heights = [row_inches(each, 2) for each in rows.values()]
-    figure = Figure(figsize=(7.5, min(sum(heights), 200)), layout="constrained")
+    figure = new_figure(7.5, sum(heights))
     axes = figure.subplots(len(panels), squeeze=False, height_ratios=[height - 1 for height in heights])
     for ax, (name, part) in zip(axes[:, 0], panels.items(), strict=True):
-        origin = part["estimate"] if name == "value" else 0
-        series = [
-            Series(label, *(part[column] - origin for column in (centre, f"{kind}_low", f"{kind}_high")))
-            for label, centre, kind in (
-                ("Delta", "estimate", "delta"),
-                ("Posterior", "posterior_mean", "posterior"),
-            )
-        ]
+        if name == "value":
+            part = part.select_dtypes("number").sub(part["estimate"], axis=0)
+        delta, posterior = both_intervals(part)
+        series = [delta._replace(label="Delta"), posterior]
         xlabel = _AXES[name] + (", less its estimate" if name == "value" else "")
         plot_rows(rows[name], series, ax=ax, xlabel=xlabel, legend=ax is axes[0, 0])
     return figure

@@ -1,5 +1,6 @@
 """The plots of how a game is played."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.display.panels import chosen, new_panels
-from bayespolicy.display.style import FONT_SIZE, PALETTE, dress, new_axes, wrap
+from bayespolicy.display.style import ABOVE, FONT_SIZE, PALETTE, add_legend, dress, new_axes, wrap
 from bayespolicy.results.tables import ResultTables
 
 _WIDTH = 4.4  # inches, at which the text can still be read when a plot is shrunk to a phone's width
@@ -25,14 +26,10 @@ def plot_responses(result: ResultTables, ax: Axes | None, factors: Any = None) -
         raise InputError(f"There is no curve for {listing(missing)}. The game has them for {listing(held)}.")
     across = min(len(wanted), 2) if ax is None else 1
     columns = 52 // across  # of text
-    if ax is None:
-        height = 1.4 + _WIDTH / across * -(-len(wanted) // across)
-        figure, axes = new_panels(len(wanted), _WIDTH, height, across)
-    else:
-        figure, ax = new_axes(ax, 0, 0)
-        axes = [ax] * len(wanted)
+    height = 1.4 + _WIDTH / across * -(-len(wanted) // across)
+    figure, axes = new_panels(ax, len(wanted), _WIDTH, height, across)
     other = curves["other"].to_numpy()
-    for i, (panel, factor) in enumerate(zip(axes, wanted, strict=True)):
+    for i, (panel, factor) in enumerate(zip(cycle(axes), wanted)):
         curve = curves.isel(level=held.index(factor))
         first, second = curve["response"].to_numpy()
         level = f"{factor}: {curve['label'].item()}"
@@ -58,31 +55,26 @@ def plot_responses(result: ResultTables, ax: Axes | None, factors: Any = None) -
     if ax is None:
         title = "Best responses, for some levels that move much"
         texts = [wrap(label, 45) for label in labels]
-        look: dict[str, Any] = {"frameon": False, "fontsize": FONT_SIZE, "title_fontsize": FONT_SIZE + 1}
-        figure.legend(handles, texts, loc="outside upper center", title=title, **look)
+        add_legend(figure, handles, texts, loc="outside upper center", title=title)
     else:
         points = [line for line in ax.lines if line.get_marker() != "None"][-len(wanted) :]
         texts = [*map(wrap, labels[:2]), *([point] if len(wanted) == 1 else (p.get_label() for p in points))]
-        ax.legend([*handles[:2], *points], texts, frameon=False, fontsize=FONT_SIZE - 1)
+        add_legend(ax, [*handles[:2], *points], texts, fontsize=FONT_SIZE - 1)
     return figure
 
 
 def plot_convergence(result: ResultTables, ax: Axes | None) -> Figure:
     """The solver's residual at the estimate, step by step from the reference, and the value below it."""
     path = result.tree["convergence"]
-    if ax is None:
-        figure, (ax, below) = new_panels(2, _WIDTH, 4.4, 1)
+    figure, axes = new_panels(ax, 2, _WIDTH, 4.4)
+    for below in axes[1:]:
         below.plot(path["step"], path["value"], color=PALETTE[0], marker="o", markersize=3)
         below.ticklabel_format(axis="y", useOffset=False)
         dress(below, "Step", f"Share of {result._parts[0]}", "both")
-        axes = [ax, below]
         figure.suptitle(f"The path of the solver ({result.diagnostics['solver']})", fontsize=FONT_SIZE + 1)
-    else:
-        figure, ax = new_axes(ax, 0, 0)
-        axes = [ax]
     residual = np.maximum(path["residual"], np.finfo(float).eps)  # a logarithmic axis has no 0
-    ax.semilogy(path["step"], residual, color=PALETTE[0], marker="o", markersize=3)
-    dress(ax, "Step", "Residual", "both")
+    axes[0].semilogy(path["step"], residual, color=PALETTE[0], marker="o", markersize=3)
+    dress(axes[0], "Step", "Residual", "both")
     for panel in axes:
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure
@@ -120,7 +112,5 @@ def plot_elections(result: ResultTables, ax: Axes | None) -> Figure:
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     dress(ax, "Share of general elections, at the estimate")
     labels = [wrap(f"Votes for {name}", 22) for name in names]
-    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "frameon": False}
-    title = "General elections, by who won each primary"
-    ax.legend(bars, labels, fontsize=FONT_SIZE, title=title, title_fontsize=FONT_SIZE + 1, **place)
+    add_legend(ax, bars, labels, ncols=2, title="General elections, by who won each primary", **ABOVE)
     return figure

@@ -7,7 +7,15 @@ from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError
 from bayespolicy.display.panels import both_intervals, footnote, heading, new_panels
-from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, new_axes, plot_rows, wrap
+from bayespolicy.display.style import (
+    FONT_SIZE,
+    GREY,
+    PALETTE,
+    add_legend,
+    dress,
+    finish,
+    plot_rows,
+)
 
 _CURVES = {"share": "Share of choices", "profit": "Profit (margin times share)"}
 
@@ -95,11 +103,7 @@ def _curve(table: pd.DataFrame, ax: Axes | None, intervals: str) -> Figure:
     if table.index.nlevels == 1:
         raise InputError("The table has lost its quantities. Select one as in `table.loc[['profit']]`.")
     quantities = list(table.index.unique(0))
-    if ax is None:
-        figure, axes = new_panels(len(quantities), 6.5, 0.8 + 2.8 * len(quantities), 1, sharex=True)
-    else:
-        figure, ax = new_axes(ax, 0, 0)
-        axes = [ax]
+    figure, axes = new_panels(ax, len(quantities), 6.5, 0.8 + 2.8 * len(quantities), sharex=True)
     for panel, quantity in zip(axes, quantities[-len(axes) :], strict=True):
         curve = table.xs(quantity)
         prices = curve.index.to_numpy()
@@ -118,7 +122,5 @@ def _curve(table: pd.DataFrame, ax: Axes | None, intervals: str) -> Figure:
     if ax is None:
         heading(figure, f"Product {table.attrs['product']} ({intervals})", "", [(band, line), dashed], labels)
     else:
-        ax.legend(
-            [(band, line), dashed], [wrap(label) for label in labels], frameon=False, fontsize=FONT_SIZE
-        )
+        add_legend(ax, [(band, line), dashed], labels)
     return figure

@@ -9,7 +9,17 @@ from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError, unknown
 from bayespolicy.data.labels import as_labels
-from bayespolicy.display.style import FONT_SIZE, GREY, Series, new_axes, plot_rows, row_inches, wrap
+from bayespolicy.display.style import (
+    FONT_SIZE,
+    GREY,
+    Series,
+    add_legend,
+    new_axes,
+    new_figure,
+    plot_rows,
+    row_inches,
+    wrap,
+)
 
 _ACROSS = 4
 _MOST_NOTES = 4
@@ -39,11 +49,12 @@ def posterior_of(table: pd.DataFrame, label: str) -> Series:
 
 
 def new_panels(
-    count: int, width: float, height: float, across: int, **sharing: Any
+    ax: Axes | None, count: int, width: float, height: float, across: int = 1, **sharing: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A new figure with `count` panels, in rows of `across`."""
-    figure, whole = new_axes(None, width, height)
-    whole.remove()
+    """A new figure with `count` panels, in rows of `across`; or the user's one axes, and their figure."""
+    if ax is not None:
+        return new_axes(ax, width, height)[0], [ax]
+    figure = new_figure(width, height)
     gaps = {"wspace": 0.06}
     axes = list(figure.subplots(-(-count // across), across, squeeze=False, gridspec_kw=gaps, **sharing).flat)
     for spare in axes[count:]:
@@ -73,7 +84,7 @@ def plot_panels(
         lines = -(-len(panels) // _ACROSS)
         across = -(-len(panels) // lines)
         height = lines * row_inches(rows, sum(not one.backdrop for one in first)) + 0.6
-        figure, axes = new_panels(len(panels), 3 + 2.6 * across, height, across, sharex=True)
+        figure, axes = new_panels(None, len(panels), 3 + 2.6 * across, height, across, sharex=True)
         for i, (panel, (name, each)) in enumerate(zip(axes, panels.items(), strict=True)):
             plot_rows(rows, each, ax=panel, xlabel=xlabel, legend=False)
             panel.set_title(wrap(name, 26), fontsize=FONT_SIZE + 1, fontweight="bold")
@@ -89,16 +100,10 @@ def plot_panels(
 def heading(figure: Figure, title: str, caption: str, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """A title and a legend above all of a figure's panels."""
     width = int(_COLUMNS_PER_INCH * figure.get_figwidth())
-    figure.legend(
-        handles,
-        [wrap(label, 28) for label in labels],
-        loc="outside upper center",
-        ncols=len(labels),
-        frameon=False,
-        fontsize=FONT_SIZE,
-        title="\n".join(wrap(line, width) for line in (title, caption) if line),
-        title_fontsize=FONT_SIZE + 1,
-    ).get_title().set_multialignment("center")
+    text = "\n".join(wrap(line, width) for line in (title, caption) if line)
+    labels = [wrap(label, 28) for label in labels]
+    legend = add_legend(figure, handles, labels, loc="outside upper center", ncols=len(labels), title=text)
+    legend.get_title().set_multialignment("center")
 
 
 def footnote(figure: Figure, notes: Sequence[str]) -> None:

@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError
-from bayespolicy.display.style import FONT_SIZE, GREY, MARKERS, PALETTE, dress, finish
+from bayespolicy.display.style import FONT_SIZE, GREY, MARKERS, PALETTE, dress, finish, new_figure
+
+_DIMS = {"respondents", "replication", "interval", "entry"}
 
 
 def plot_replications(runs: xr.Dataset) -> Figure:
@@ -24,10 +26,10 @@ def plot_replications(runs: xr.Dataset) -> Figure:
     >>> len(bp.plot_replications(runs).axes)
     12
     """
-    if not isinstance(runs, xr.Dataset) or "covered" not in runs or runs["covered"].ndim != 4:
+    if not isinstance(runs, xr.Dataset) or "covered" not in runs or {*runs["covered"].dims} != _DIMS:
         raise InputError("`runs` must be what `replicate` returns. To select from it, use lists of labels.")
     quantities = list(dict.fromkeys(runs["quantity"].to_numpy()))
-    figure = Figure(figsize=(10, 0.8 + 2.2 * len(quantities)), layout="constrained")
+    figure = new_figure(10, 0.8 + 2.2 * len(quantities))
     axes = figure.subplots(len(quantities), 3, sharex=True, squeeze=False)
     for ax in figure.axes:
         dress(ax)

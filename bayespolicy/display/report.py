@@ -59,7 +59,7 @@ def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
     attrs = result.tree.attrs
     design = result.design
     study = result._study
-    shares = iter(space_of(design).cell_probabilities @ space_of(design).cell_levels)
+    shares = iter(space_of(design).marginals)
     images = {
         kind: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
         for kind, file in drawn.items()

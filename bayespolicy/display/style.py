@@ -13,10 +13,12 @@ from typing import Any, Literal, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
+import wcwidth
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.text import Text
 from wcwidth import width as display_width
 
@@ -27,12 +29,12 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = ("o", "s", "D", "^", "v", "P", "X", "*")
 GREY = "#6B6B6B"
 FONT_SIZE = 9
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}  # a legend, over its axes
 
 _LINE_INCHES = 0.15
 _SCREEN_LINES = 50  # a taller plot has its scale at the top too
 _MOST_INCHES = 200  # the tallest page that PDF allows
 _PREFERRED_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "Noto Sans")
-_NO_LINE_START = "、。，．）」』】・ー！？"
 _fallbacks: list[str] = []  # the families that have been found to hold a glyph that the default lacks
 _reported: list[str] = []  # the characters of the one warning about fonts
 
@@ -49,14 +51,20 @@ class Series(NamedTuple):
 
 def wrap(text: object, width: int = 40) -> str:
     """A user's text as Matplotlib should get it: in lines of `width` columns, and never read as maths."""
-    lines = [line for paragraph in paragraphs(text) for line in _lines(paragraph.split(), width)]
+    tidied = [" ".join(paragraph.split()) for paragraph in paragraphs(text)]
+    lines = [line for paragraph in tidied for line in wcwidth.wrap(paragraph, width) or [""]]
     return _drawable("\n".join(lines)).replace("$", r"\$")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """One of a size in inches."""
+    return Figure(figsize=(width, min(height, _MOST_INCHES)), layout="constrained")
 
 
 def new_axes(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
     """The user's axes and their figure, or new ones of a size in inches."""
     if ax is None:
-        figure = Figure(figsize=(width, min(height, _MOST_INCHES)), layout="constrained")
+        figure = new_figure(width, height)
         return figure, figure.add_subplot()
     if not isinstance(ax, Axes):
         raise InputError(f"`ax` must be one Matplotlib Axes, not {type(ax).__name__}. Pass one, or None.")
@@ -92,6 +100,12 @@ def dress(ax: Axes, xlabel: str = "", ylabel: str = "", grid: Literal["both", "x
     if grid:
         ax.grid(axis=grid, color="#E3E3E3", linewidth=0.6)
         ax.set_axisbelow(True)
+
+
+def add_legend(owner: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Legend:
+    """A legend in the look that all plots share. The labels must have been wrapped."""
+    look: dict[str, Any] = {"frameon": False, "fontsize": FONT_SIZE, "title_fontsize": FONT_SIZE + 1}
+    return owner.legend(handles, labels, **look | options)
 
 
 def row_inches(rows: Sequence[tuple[str, str]], n_series: int) -> float:
@@ -153,9 +167,7 @@ def plot_rows(
         labels = [wrap(one.label, 28) for one in series]
         longest = max(display_width(part) for label in labels for part in label.split("\n"))
         columns = max(1, min(len(labels), 64 // (longest + 6)))
-        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-        place["borderaxespad"] = 1.8 * is_tall
-        ax.legend(handles, labels, ncols=columns, frameon=False, fontsize=FONT_SIZE, **place)
+        add_legend(ax, handles, labels, ncols=columns, borderaxespad=1.8 * is_tall, **ABOVE)
         legend_lines = -(-len(labels) // columns) * max(label.count("\n") + 1 for label in labels)
     if title:
         ax.set_title(wrap(title, 55), fontsize=FONT_SIZE + 1, pad=6 + 15 * (legend_lines + is_tall), y=1)
@@ -188,21 +200,6 @@ def _layout(rows: Sequence[tuple[str, str]], n_series: int) -> list[_Slot]:
         add(level, False, 0.55 * n_series + 0.6)
         previous = factor
     return slots
-
-
-def _lines(words: Sequence[str], width: int) -> list[str]:
-    lines = [""]
-    for word in words:
-        if lines[-1]:
-            if display_width(f"{lines[-1]} {word}") <= width:
-                lines[-1] += " "
-            else:
-                lines.append("")
-        for char in word:
-            if lines[-1] and display_width(lines[-1] + char) > width and char not in _NO_LINE_START:
-                lines.append("")
-            lines[-1] += char
-    return lines
 
 
 def _drawable(text: str) -> str:

@@ -5,33 +5,33 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, wrap
+from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, add_legend, dress, finish, new_figure, wrap
 
 _NAMED = 6  # levels; the others are drawn in grey
 
 
-def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, kind: str) -> Figure:
+def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, penalty: str) -> Figure:
     """Three panels over the strength, from the two tables of `Tuning.summary`."""
-    figure = Figure(figsize=(8.5, 8), layout="constrained")
+    figure = new_figure(8.5, 8)
     value, effective, levels = figure.subplots(3, sharex=True, height_ratios=(3, 2, 3))
     strengths = table.index.to_numpy()
     chosen = table.index[table["chosen"]][0]
     _plot_value(value, table)
-    value.set_title(f"Chosen by the lower bound: {kind}({chosen:g})", fontsize=FONT_SIZE + 1)
+    value.set_title(f"Chosen by the lower bound: {penalty}({chosen:g})", fontsize=FONT_SIZE + 1)
     effective.plot(strengths, table["ess"], color=PALETTE[0], marker=".")
     effective.set_yscale("log")
     dress(effective, ylabel="Effective number of tasks")
 
     levels.plot(strengths, policy.to_numpy(), color="#CFCFCF", linewidth=0.8)
     rise = (policy.loc[chosen] - policy.iloc[-1]) + 1e-3 * (policy.iloc[0] - policy.iloc[-1])
-    named = rise.sort_values(ascending=False, kind="stable").index[: min(_NAMED, len(rise) // 2)]
+    named = rise.sort_values(ascending=False, penalty="stable").index[: min(_NAMED, len(rise) // 2)]
     lines = [
         levels.plot(strengths, policy[k], color=c, marker=".")[0]
         for k, c in zip(named, PALETTE, strict=False)
     ]
     _legend(levels, lines, ["\n".join([": ".join(key[:-1]), key[-1]]) for key in named])
     levels.set(xscale="log", ylim=(-0.02, 1.02))
-    dress(levels, f"Strength of the {kind} penalty (smaller is bolder)", "Probability of each level")
+    dress(levels, f"Strength of the {penalty} penalty (smaller is bolder)", "Probability of each level")
     for ax in figure.axes:
         ax.axvline(chosen, color=GREY, linewidth=0.8)
     return finish(figure)
@@ -62,4 +62,4 @@ def _plot_value(ax: Axes, table: pd.DataFrame) -> None:
 
 def _legend(ax: Axes, handles: list, labels: list[str]) -> None:
     texts = [wrap(label, 36) for label in labels]
-    ax.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=FONT_SIZE - 1)
+    add_legend(ax, handles, texts, loc="upper left", bbox_to_anchor=(1, 1), fontsize=FONT_SIZE - 1)

@@ -21,6 +21,7 @@ from bayespolicy.effects.clustered import Estimates, LeastSquares
 from bayespolicy.effects.profiles import ProfileRows, indicators
 from bayespolicy.effects.rivals import independent_profiles, standardised
 
+_ROUNDING = 1e-12
 _MANY_CELLS = 30
 _LEAST_PER_CELL = 10  # with fewer profiles, a coefficient for each of many cells makes the errors too small
 
@@ -29,12 +30,13 @@ Term = tuple[int, int]  # two factors whose levels interact
 
 def cell_indicators(design: Design, profiles: ProfileRows) -> sparse.csr_array:
     """``[profile, cell]``. A block of which some factor is hidden has zeros."""
-    cells = space_of(design).cells_of(profiles.levels.clip(0))
+    space = space_of(design)
+    cells = space.cells_of(profiles.levels.clip(0))
     codes = [
         np.where((profiles.levels[:, block.factors] >= 0).all(axis=1), cells[:, b] - block.span.start, -1)
-        for b, block in enumerate(space_of(design).blocks)
+        for b, block in enumerate(space.blocks)
     ]
-    return indicators(codes, [len(block.cells) for block in space_of(design).blocks])
+    return indicators(codes, [len(block.cells) for block in space.blocks])
 
 
 def regress_on_cells(
@@ -52,7 +54,7 @@ def regress_on_cells(
     cells = cell_indicators(design, profiles)
     counts = cells.sum(axis=0)
     thin = [block for block in space_of(design).blocks if _is_thin(design, block, counts[block.span])]
-    if not profiles.kind.independent:
+    if not profiles.design_type.independent:
         thin = [block for block in thin if block is not interacting]
     x = _columns(design, profiles, cells, terms)
     contrasts = np.pad(contrasts, ((0, 0), (0, x.shape[1] - contrasts.shape[1])))
@@ -62,18 +64,18 @@ def regress_on_cells(
     )
     x = x @ merge if thin else x
     merged = _rounded(contrasts @ merge)
-    if profiles.kind.dependent_rivals:
+    if profiles.design_type.dependent_rivals:
         drawn = independent_profiles(design, profiles)
         drawn_x = _columns(design, drawn, cell_indicators(design, drawn), terms) @ merge
         coefficients, identified = standardised(profiles, x, drawn, drawn_x)
         estimates = coefficients.combined(merged)
-        estimates.values[identified.misses(_rounded(_relative(design, contrasts) @ merge))] = np.nan
+        estimates.values[identified.inestimable(_rounded(_relative(design, contrasts) @ merge))] = np.nan
         return estimates
 
     fitted = LeastSquares(profiles, x)
     estimates = fitted.coefficients.combined(merged)
-    estimates.values[fitted.inverse.misses(merged)] = np.nan
-    if thin and add_residuals and profiles.kind.independent:
+    estimates.values[fitted.inverse.inestimable(merged)] = np.nan
+    if thin and add_residuals and profiles.design_type.independent:
         return _with_residuals(design, thin, cells, contrasts, fitted, estimates)
     return estimates
 
@@ -98,15 +100,16 @@ def _merging(design: Design, thin: Sequence[Block], columns: int) -> sparse.csr_
 
 
 def _rounded(contrasts: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(contrasts) < 1e-12, 0, contrasts)
+    return np.where(np.abs(contrasts) < _ROUNDING, 0, contrasts)
 
 
 def _relative(design: Design, contrasts: np.ndarray) -> np.ndarray:
     """Contrasts against the design's mean profile: choices identify only differences of utility."""
-    assigned = space_of(design).cell_probabilities
+    space = space_of(design)
+    assigned = space.cell_probabilities
     relative = contrasts.copy()
     cells = relative[:, : len(assigned)]
-    cells -= cells @ space_of(design).cell_blocks @ space_of(design).cell_blocks.T * assigned
+    cells -= cells @ space.cell_blocks @ space.cell_blocks.T * assigned
     relative[:, -1] = 0
     return relative
 

@@ -22,16 +22,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayespolicy.data.conjoint import Conjoint, require_conjoint
+from bayespolicy.data.conjoint import Conjoint, as_shown, require_conjoint
 from bayespolicy.data.design import space_of
 from bayespolicy.data.tasks import outcome_kind
+from bayespolicy.effects.clustered import SINGULAR
 from bayespolicy.effects.marginal import row_index
-from bayespolicy.effects.profiles import Answers, ProfileRows, indicators
+from bayespolicy.effects.profiles import ProfileRows, indicators
 from bayespolicy.effects.reliability import Repeats
+from bayespolicy.readers.inferring.design_type import DesignType, design_type
 from bayespolicy.readers.inferring.evidence import Statistic
-from bayespolicy.readers.inferring.kinds import DesignKind, design_kind
 
-_LEVEL = 0.05
+_SIGNIFICANCE = 0.05
 _MOST_CATEGORIES = 20  # the rarest categories of a covariate, and the last tasks, are pooled past this
 _ANY = "(any)"
 
@@ -81,11 +82,11 @@ class Check:
     @property
     def design_kind(self) -> str:
         """How the profiles came about, in words."""
-        return design_kind(self.data).description
+        return design_type(self.data).description
 
     def __repr__(self) -> str:
-        kind = design_kind(self.data)
-        lines = [repr(self.data), "", f"Kind of design: {kind.description}.", *_consequences(kind), ""]
+        design = design_type(self.data)
+        lines = [repr(self.data), "", f"Kind of design: {design.description}.", *_consequences(design), ""]
         lines += ["Level frequencies", "     count  share  expected"]
         for factor, table in self.frequencies.groupby(level="factor", sort=False):
             lines.append(f"  {factor}")
@@ -101,7 +102,7 @@ class Check:
         ]
         lines += ["", *_verdict("Carry-over", self.carryover, "Each respondent did one task.")]
         lines += _agreement(self.data)
-        if kind.fixed:
+        if design.fixed:
             lines.append(
                 "\nThe study repeats a few fixed tasks, so sides and task numbers go with the profiles "
                 "shown, and these tests may flag only that."
@@ -130,7 +131,7 @@ def check(data: Conjoint) -> Check:
         {
             "count": counts,
             "share": counts / np.where(shown > 0, shown, np.nan),
-            "expected": space_of(design).cell_probabilities @ space_of(design).cell_levels,
+            "expected": space_of(design).marginals,
         },
         row_index(design.labels),
     )
@@ -139,15 +140,15 @@ def check(data: Conjoint) -> Check:
     return Check(data, frequencies, balance, _sides(data), position, _table(_carryover(data, profiles)))
 
 
-def _consequences(kind: DesignKind) -> list[str]:
+def _consequences(design: DesignType) -> list[str]:
     lines = []
-    if kind.dependent_rivals:
+    if design.dependent_rivals:
         lines.append("A difference of means is not the AMCE here, so `amce` uses a conditional logit.")
-    if kind.fixed:
+    if design.fixed:
         lines.append("Effects from data assume that factors do not interact.")
-    if kind.observed:
+    if design.observed:
         lines.append("Unless the levels were assigned at random, no effect is known to be causal.")
-    if kind.tiers:
+    if design.tiers:
         lines.append("Two levels can be compared only where the other factors allow both.")
     return [f"  {line}" for line in lines]
 
@@ -171,10 +172,10 @@ def _verdict(title: str, table: pd.DataFrame, if_empty: str) -> list[str]:
     done = int(table["p"].notna().sum())
     if not done:
         return [f"{title}: not tested. There are too few respondents, or nothing varies."]
-    flagged = table[table["p_adjusted"] < _LEVEL]
+    flagged = table[table["p_adjusted"] < _SIGNIFICANCE]
     lines = [
-        f"{title}: {len(flagged) or 'none'} of {done} tests significant at {_LEVEL}, allowing for their "
-        "number."
+        f"{title}: {len(flagged) or 'none'} of {done} tests significant at {_SIGNIFICANCE}, allowing for "
+        "their number."
     ]
     for (against, factor), p in flagged["p_adjusted"].items():
         subject = "the share won" if factor == _ANY else repr(factor)
@@ -213,7 +214,7 @@ def _score_test(profiles: ProfileRows, values: np.ndarray, *codes: np.ndarray) -
     sums = profiles.by_respondent(indicators([key], [centring.shape[1]]), values)
     total = centring @ sums.sum(axis=0)
     eigenvalues, vectors = np.linalg.eigh(centring @ (sums.T @ sums).toarray() @ centring.T)
-    kept = eigenvalues > 1e-10 * max(eigenvalues[-1], values @ values / len(values))
+    kept = eigenvalues > SINGULAR * max(eigenvalues[-1], values @ values / len(values))
     # With few respondents for each degree of freedom, the statistic could not reach significance.
     if not kept.any() or np.count_nonzero(np.bincount(profiles.respondent)) < 2 * kept.sum():
         return Statistic(np.nan, 0)
@@ -283,10 +284,10 @@ def _carryover(data: Conjoint, profiles: ProfileRows) -> Tests:
 
 
 def _sides(data: Conjoint) -> pd.DataFrame:
-    answers = Answers.of(data)
+    answers = as_shown(data)
     sides = np.flatnonzero(answers.available.any(axis=0) & outcome_kind(data.tasks).compares)
     offered = answers.available[:, sides]
-    won = answers.outcome[:, sides]
+    won = answers.outcomes[:, sides]
     share = (won * offered).sum(axis=0) / offered.sum(axis=0)
     respondent = data.tasks.respondent[answers.rows]
     squares = np.array(
@@ -294,6 +295,6 @@ def _sides(data: Conjoint) -> pd.DataFrame:
     )
     size = data.n_respondents
     se = np.sqrt(squares * (size / (size - 1) if size > 1 else np.nan)) / offered.sum(axis=0)
-    half = ndtri(1 - _LEVEL / 2) * se
+    half = ndtri(1 - _SIGNIFICANCE / 2) * se
     index = pd.Index(sides + 1, name="side")
     return pd.DataFrame({"estimate": share, "se": se, "low": share - half, "high": share + half}, index)

@@ -20,6 +20,10 @@ from scipy import sparse
 
 from bayespolicy.effects.profiles import ProfileRows
 
+FEW_CLUSTERS = 20  # with fewer respondents, clustered errors are likely to be too small
+SINGULAR = 1e-10  # an eigenvalue, as a share of the largest
+_OFF_ROW_SPACE = 1e-6  # the share of a contrast that may lie in the null space by rounding
+
 
 class Estimates(NamedTuple):
     """Estimates whose errors are ``transform @ scores.sum(axis=0)``, to first order."""
@@ -46,22 +50,22 @@ class Estimates(NamedTuple):
         return Estimates(self.values + times * other.values, transform, scores)
 
 
-class Inverse:
+class GeneralisedInverse:
     """A generalised inverse of ``X′WX`` or the like. `sizes` scales its columns; by default, its diagonal."""
 
     def __init__(self, gram: np.ndarray, sizes: np.ndarray | None = None) -> None:
         sizes = gram.diagonal() if sizes is None else sizes
         self.scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
         eigenvalues, vectors = np.linalg.eigh(gram * self.scale * self.scale[:, None])
-        kept = eigenvalues > 1e-10 * max(eigenvalues[-1], 1)
+        kept = eigenvalues > SINGULAR * max(eigenvalues[-1], 1)
         basis = self.scale[:, None] * vectors
         self.null_space = basis[:, ~kept]
         self.matrix = (basis[:, kept] / eigenvalues[kept]) @ basis[:, kept].T
 
-    def misses(self, contrasts: np.ndarray) -> np.ndarray:
+    def inestimable(self, contrasts: np.ndarray) -> np.ndarray:
         """The contrasts of the coefficients that are not identified."""
         sizes = np.linalg.norm(contrasts * self.scale, axis=1)
-        return np.linalg.norm(contrasts @ self.null_space, axis=1) > 1e-6 * sizes
+        return np.linalg.norm(contrasts @ self.null_space, axis=1) > _OFF_ROW_SPACE * sizes
 
 
 class LeastSquares:
@@ -70,7 +74,7 @@ class LeastSquares:
     def __init__(self, profiles: ProfileRows, x: sparse.csr_array) -> None:
         self.profiles = profiles
         self.weighted = sparse.csr_array(x.multiply(profiles.weight[:, None]))
-        self.inverse = Inverse((self.weighted.T @ x).toarray())
+        self.inverse = GeneralisedInverse((self.weighted.T @ x).toarray())
         beta = self.inverse.matrix @ (self.weighted.T @ profiles.outcome)
         self.residuals = profiles.outcome - x @ beta
         scores = profiles.by_respondent(self.weighted, self.residuals)

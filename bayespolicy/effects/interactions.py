@@ -26,10 +26,12 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_labels
 from bayespolicy.effects.cells import Term, regress_on_cells
-from bayespolicy.effects.clustered import Estimates
+from bayespolicy.effects.clustered import SINGULAR, Estimates
 from bayespolicy.effects.marginal import baseline_levels, row_index
 from bayespolicy.effects.profiles import ProfileRows
 from bayespolicy.effects.tables import EffectsRequest
+
+_VANISHED = 1e-9  # a contrast of which a restriction leaves nothing to compare
 
 
 def amie(
@@ -107,9 +109,10 @@ def _checked_pairs(design: Design, pairs: Any) -> list[tuple[int, ...]]:
 
 def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple[int, int]], np.ndarray]:
     """The terms to add to the regression, the pair's allowed combinations, and a contrast for each."""
-    one, other = (next(block for block in space_of(design).blocks if h in block.factors) for h in (f, g))
+    space = space_of(design)
+    one, other = (space.block_of(h) for h in (f, g))
     sizes = design.sizes
-    cells = space_of(design).cell_probabilities
+    cells = space.cell_probabilities
     limits.enforce(
         f"Combinations of {design.factors[f]!r} and {design.factors[g]!r}",
         sizes[f] * sizes[g],
@@ -119,19 +122,21 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
     if one is other:
         # What is left of the block's cells once each factor's own effect is taken out.
         p = cells[one.span]
-        levels = space_of(design).cell_levels[one.span]
-        residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * np.sqrt(p)[:, None], 1e-10) * np.sqrt(p)
+        levels = space.cell_levels[one.span]
+        residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * np.sqrt(p)[:, None], SINGULAR) * np.sqrt(
+            p
+        )
         key = one.cells[:, one.factors.index(f)] * sizes[g] + one.cells[:, one.factors.index(g)]
         keys = np.unique(key[p > 0])
         average = (key == keys[:, None]) * p
         contrasts = np.zeros((len(keys), len(cells)))
         contrasts[:, one.span] = average / average.sum(axis=1, keepdims=True) @ residual
-        contrasts[np.abs(contrasts).max(axis=1) < 1e-9] = np.nan  # the restriction leaves nothing to compare
+        contrasts[np.abs(contrasts).max(axis=1) < _VANISHED] = np.nan
         return [], [divmod(int(k), sizes[g]) for k in keys], contrasts
 
     # A factor that is tied to `f` would pass its own interactions off as those of `f`, so it gets terms too.
     terms = [(f, g), *(pair for pair in itertools.product(one.factors, other.factors) if pair != (f, g))]
-    marginals = np.split(cells @ space_of(design).cell_levels, design.offsets[1:-1])
+    marginals = np.split(space.marginals, design.offsets[1:-1])
     centred = np.kron(*(np.eye(sizes[h]) - marginals[h] for h in (f, g)))
     keys = np.flatnonzero(np.outer(marginals[f], marginals[g]))
     contrasts = np.pad(centred[keys], ((0, 0), (len(cells), 0)))

@@ -33,7 +33,10 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.effects.cells import cell_indicators, regress_on_cells
 from bayespolicy.effects.clustered import Estimates
 from bayespolicy.effects.profiles import ProfileRows, indicators
+from bayespolicy.effects.reliability import CHANCE
 from bayespolicy.effects.tables import EffectsRequest
+
+_ROUNDING = 1e-9  # of the sum of a contrast's coefficients, as a share of their sizes
 
 
 def amce_table(request: EffectsRequest, baseline: Mapping[str, Any] | None) -> pd.DataFrame:
@@ -46,7 +49,7 @@ def amce_table(request: EffectsRequest, baseline: Mapping[str, Any] | None) -> p
 def means_table(request: EffectsRequest) -> pd.DataFrame:
     """Each level's marginal mean."""
     design = request.data.design
-    return request.table(row_index(design.labels), [partial(_means, design)], "marginal_means", 0.5)
+    return request.table(row_index(design.labels), [partial(_means, design)], "marginal_means", CHANCE)
 
 
 def contrast(
@@ -98,7 +101,7 @@ def contrast(
             index,
             [lambda profiles: _means(design, profiles).combined(weights)],
             "contrast",
-            weights.sum(axis=1) / 2,
+            weights.sum(axis=1) * CHANCE,
         )
     rows = [
         sum(on_common_support(design, f, part) for f, part in enumerate(np.split(row, design.offsets[1:-1])))
@@ -143,18 +146,19 @@ def max_amce(
     profiles = ProfileRows.of(data, weighted)
     profiles = profiles.take(tasks_among(data, among)[profiles.task])
     counts = cell_indicators(design, profiles).sum(axis=0)
-    shown = counts @ space_of(design).cell_levels > 0
-    open_cells = (space_of(design).reference(allow) > 0) & (space_of(design).cell_levels @ ~shown == 0)
+    space = space_of(design)
+    shown = counts @ space.cell_levels > 0
+    open_cells = (space.reference(allow) > 0) & (space.cell_levels @ ~shown == 0)
     first = [int(part.argmax()) for part in np.split(shown, design.offsets[1:-1])]
     # Where levels share no support, the block's own coefficients still rank its combinations.
     commonest = np.concatenate(
-        [np.full(len(b.cells), b.span.start + counts[b.span].argmax()) for b in space_of(design).blocks]
+        [np.full(len(b.cells), b.span.start + counts[b.span].argmax()) for b in space.blocks]
     )
     cells = np.eye(len(counts))
     effects = regress_on_cells(design, effect_rows(design, first), profiles).values
     coefficients = regress_on_cells(design, cells - cells[commonest], profiles, add_residuals=False).values
     best = []
-    for block in space_of(design).blocks:
+    for block in space.blocks:
         scores = effects[block.cells + np.take(design.offsets, block.factors)].sum(axis=1)
         candidates = open_cells[block.span]
         if np.isnan(scores[candidates]).any():
@@ -166,7 +170,7 @@ def max_amce(
                 "factors."
             )
         best.append(block.span.start + np.where(candidates, scores, -np.inf).argmax())
-    profile = space_of(design).levels_of(np.array(best))
+    profile = space.levels_of(np.array(best))
     return {
         factor: {labels[i]: 1.0} for (factor, labels), i in zip(design.levels.items(), profile, strict=True)
     }
@@ -176,9 +180,7 @@ def baseline_levels(design: Design, baseline: Mapping[str, Any] | None) -> list[
     """Each factor's baseline: the one named, or else the first level that the design can assign."""
     if baseline is not None and not isinstance(baseline, Mapping):
         raise InputError(f"`baseline` must be {{factor: label}}, not {quoted(baseline)}.")
-    possible = np.split(
-        space_of(design).cell_probabilities @ space_of(design).cell_levels > 0, design.offsets[1:-1]
-    )
+    possible = np.split(space_of(design).marginals > 0, design.offsets[1:-1])
     levels = [int(part.argmax()) for part in possible]
     for factor, label in (baseline or {}).items():
         levels[design.factor_index(factor)] = space_of(design).level_index(factor, label)
@@ -209,15 +211,16 @@ def on_common_support(
 
     The average is uniform, or follows the rest's own chance under a `distribution` over cells.
     """
-    row = np.zeros(len(space_of(design).cell_probabilities))
+    space = space_of(design)
+    row = np.zeros(len(space.cell_probabilities))
     if not coefficients.any():
         return row
-    block = next(block for block in space_of(design).blocks if factor in block.factors)
+    block = space.block_of(factor)
     axis = block.factors.index(factor)
     others = block.cells.copy()
     others[:, axis] = 0
     rest = np.ravel_multi_index(tuple(others.T), [design.sizes[f] for f in block.factors])
-    own = coefficients[block.cells[:, axis]] * (space_of(design).cell_probabilities[block.span] > 0)
+    own = coefficients[block.cells[:, axis]] * (space.cell_probabilities[block.span] > 0)
     common = np.bincount(rest, own != 0) == np.count_nonzero(coefficients)
     weights = common if distribution is None else common * np.bincount(rest, distribution[block.span])
     row[block.span] = own * weights[rest] / weights.sum() if weights.any() else np.nan
@@ -232,7 +235,7 @@ def mean_rows(design: Design, distribution: np.ndarray) -> np.ndarray:
 
 
 def _means(design: Design, profiles: ProfileRows) -> Estimates:
-    if not profiles.kind.independent:
+    if not profiles.design_type.independent:
         return regress_on_cells(design, _predictions(design, profiles), profiles)
     x = indicators(list(profiles.levels.T), design.sizes)
     totals = x.T @ profiles.weight
@@ -246,14 +249,15 @@ def _means(design: Design, profiles: ProfileRows) -> Estimates:
 
 def _predictions(design: Design, profiles: ProfileRows) -> np.ndarray:
     """``[level, cell and intercept]``: the regression's mean row, if all but one level follow the design."""
-    assigned = space_of(design).cell_probabilities
-    shown = cell_indicators(design, profiles) @ space_of(design).cell_blocks  # [profile, block]
+    space = space_of(design)
+    assigned = space.cell_probabilities
+    shown = cell_indicators(design, profiles) @ space.cell_blocks  # [profile, block]
     weights = shown * profiles.weight[:, None]
     weights /= np.maximum(weights.sum(axis=0), 1e-300)
     # [own block, cell]: how often the cell's block is shown
-    others = weights.T @ shown @ space_of(design).cell_blocks.T
-    by_block = np.column_stack([(others - space_of(design).cell_blocks.T) * assigned, np.ones(len(others))])
-    rows = by_block[(space_of(design).cell_levels.T @ space_of(design).cell_blocks).argmax(axis=1)]
+    others = weights.T @ shown @ space.cell_blocks.T
+    by_block = np.column_stack([(others - space.cell_blocks.T) * assigned, np.ones(len(others))])
+    rows = by_block[(space.cell_levels.T @ space.cell_blocks).argmax(axis=1)]
     rows[:, : len(assigned)] += mean_rows(design, assigned)
     return rows
 
@@ -273,7 +277,7 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
             row[
                 design.offsets[design.factor_index(factor)] + space_of(design).level_index(factor, label)
             ] += value
-        if balanced and abs(sum(part.values())) > 1e-9 * sum(map(abs, part.values())):
+        if balanced and abs(sum(part.values())) > _ROUNDING * sum(map(abs, part.values())):
             raise InputError(
                 f"In contrast {name!r}, the coefficients of {factor!r} sum to {sum(part.values()):g}. "
                 "Effects compare levels, so make them sum to 0."

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,21 +9,7 @@ from scipy import sparse
 from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint, as_shown, task_weights
 from bayespolicy.data.tasks import outcome_kind
-from bayespolicy.readers.inferring.kinds import DesignKind, design_kind, shown_levels
-
-
-class Answers(NamedTuple):
-    """Each task as its respondent saw it: a ranking is one task."""
-
-    rows: np.ndarray  # [task]: where it starts among the study's tasks
-    outcome: np.ndarray  # [task, alternative]
-    available: np.ndarray  # [task, alternative]
-
-    @classmethod
-    def of(cls, data: Conjoint) -> "Answers":
-        """Those of a study."""
-        rows, _, outcomes = as_shown(data)
-        return cls(rows, outcomes, np.asarray(data.tasks.available)[rows])
+from bayespolicy.readers.inferring.design_type import DesignType, design_type, shown_levels
 
 
 @dataclass(frozen=True)
@@ -40,7 +25,7 @@ class ProfileRows:
     rivals: np.ndarray  # the number of other profiles in its task
     with_none: np.ndarray
     n_respondents: int
-    kind: DesignKind
+    design_type: DesignType
     ranked: bool
 
     @classmethod
@@ -51,14 +36,14 @@ class ProfileRows:
                 f"`weighted` must be True or False, not {quoted(weighted)}. Give weights to the reader."
             )
         weights = task_weights(data) if weighted else np.ones(data.n_tasks)
-        answers = Answers.of(data)
+        answers = as_shown(data)
         is_none = np.asarray(data.tasks.is_none)[answers.rows] & answers.available
         real = answers.available & ~is_none & (weights[answers.rows, None] > 0)
         answer, side = np.nonzero(real)
         task = answers.rows[answer]
         return cls(
             levels=shown_levels(data)[task, side],
-            outcome=answers.outcome[answer, side],
+            outcome=answers.outcomes[answer, side],
             weight=weights[task],
             respondent=np.asarray(data.tasks.respondent)[task],
             task=task,
@@ -66,7 +51,7 @@ class ProfileRows:
             rivals=real.sum(axis=1)[answer] - 1,
             with_none=is_none.any(axis=1)[answer],
             n_respondents=data.n_respondents,
-            kind=design_kind(data),
+            design_type=design_type(data),
             ranked=outcome_kind(data.tasks).is_ranking,
         )
 
@@ -91,6 +76,8 @@ def indicators(codes: Sequence[np.ndarray], sizes: Sequence[int]) -> sparse.csr_
     offsets = np.cumsum([0, *sizes], dtype=np.int32)
     stacked = np.stack(codes, axis=1, dtype=np.int32, casting="unsafe")
     columns = (stacked.clip(0) + offsets[:-1]).ravel()
-    starts = np.arange(0, columns.size + 1, len(sizes), dtype=np.int32 if columns.size < 2**31 else np.int64)
+    starts = np.arange(
+        0, columns.size + 1, len(sizes), dtype=np.int32 if columns.size < np.iinfo(np.int32).max else int
+    )
     values = (stacked >= 0).ravel().astype(float)
     return sparse.csr_array((values, columns, starts), shape=(len(stacked), offsets[-1]))

@@ -23,12 +23,13 @@ from scipy import sparse
 from bayespolicy._errors import InputError, quoted, warn
 from bayespolicy.data.conjoint import Conjoint, describe_tasks, profile_outcomes, repeats_of
 from bayespolicy.data.tasks import outcome_kind
-from bayespolicy.effects.clustered import Estimates
+from bayespolicy.effects.clustered import FEW_CLUSTERS, Estimates
 from bayespolicy.effects.profiles import ProfileRows
-from bayespolicy.readers.inferring.kinds import shown_levels
+from bayespolicy.readers.inferring.design_type import shown_levels
 from bayespolicy.readers.inferring.repetition import profile_keys, row_keys, task_keys
 
-_CLEAR = 3  # standard errors between the agreement and 0.5, below which the Delta method is rough
+CHANCE = 0.5  # the share that coin tosses win, and on which they agree
+_CLEAR = 3  # standard errors between the agreement and chance, below which the Delta method is rough
 
 
 class Repeats(NamedTuple):
@@ -81,7 +82,7 @@ def agreements(data: Conjoint, reliability: object, groups: dict[str, ProfileRow
     if isinstance(reliability, bool | np.bool_):
         if not reliability:
             return {}
-    elif not isinstance(reliability, Real) or not 0.5 < float(reliability) <= 1:
+    elif not isinstance(reliability, Real) or not CHANCE < float(reliability) <= 1:
         raise InputError(
             "`reliability` must be True, False, or the share of repeated tasks in which the same profile is "
             f"chosen, above 0.5 and at most 1, not {quoted(reliability)}."
@@ -116,14 +117,14 @@ def _estimated(repeats: Repeats, profiles: ProfileRows, group: str) -> Agreement
         )
     rate = float(agreed.sum() / compared.sum())
     people = np.count_nonzero(compared)
-    if rate <= 0.5:
+    if rate <= CHANCE:
         raise InputError(
             f"The same profile was chosen again in only {rate:.1%} of the repeated tasks{where}, which is no "
             "better than chance, so nothing can be corrected. Check that a repeat with the sides swapped was "
             f"read as one. {remedy}"
         )
     scores = (agreed - rate * compared) / compared.sum()
-    if people < 20 or rate - 0.5 < _CLEAR * np.linalg.norm(scores):
+    if people < FEW_CLUSTERS or rate - CHANCE < _CLEAR * np.linalg.norm(scores):
         warn(
             "reliability_uncertain",
             f"The agreement on repeated tasks{where} is {rate:.1%}, from {people:,} respondents. That is too "

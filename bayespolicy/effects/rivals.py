@@ -21,11 +21,13 @@ from scipy.special import expit
 
 from bayespolicy._errors import warn
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.effects.clustered import Estimates, Inverse
+from bayespolicy.effects.clustered import Estimates, GeneralisedInverse
 from bayespolicy.effects.profiles import ProfileRows, indicators
 
 _PROFILES = 2**16  # that stand for the design
-_STEPS = 60
+_MOST_STEPS = 60  # of Newton's method
+_CONVERGED = 1e-9  # a step in a coefficient
+_STILL_MOVING = 1e-6  # the last one
 _LONGEST_STEP = 2.0  # in a coefficient
 _NEVER = 1e-7  # a fitted share that only a coefficient on its way to infinity gives
 
@@ -40,10 +42,9 @@ def independent_profiles(design: Design, profiles: ProfileRows) -> ProfileRows:
     like = np.searchsorted(edges / edges[-1], (np.arange(count) + 0.5) / count)
     task, place = np.nonzero(np.arange(sizes.max()) < sizes[like, None])
     copies = profiles.take(first[like][task] + place)
-    uniforms = (
-        Sobol(sizes.max() * len(space_of(design).blocks), rng=0).random(count).reshape(count, sizes.max(), -1)
-    )
-    levels = space_of(design).levels_of(space_of(design).draw_cells(uniforms[task, place]))
+    space = space_of(design)
+    uniforms = Sobol(sizes.max() * len(space.blocks), rng=0).random(count).reshape(count, sizes.max(), -1)
+    levels = space.levels_of(space.draw_cells(uniforms[task, place]))
     return replace(
         copies, levels=np.where(copies.levels >= 0, levels, -1), task=task, weight=np.ones(len(task))
     )
@@ -51,21 +52,21 @@ def independent_profiles(design: Design, profiles: ProfileRows) -> ProfileRows:
 
 def standardised(
     profiles: ProfileRows, x: sparse.csr_array, drawn: ProfileRows, drawn_x: sparse.csr_array
-) -> tuple[Estimates, Inverse]:
+) -> tuple[Estimates, GeneralisedInverse]:
     """The regression's coefficients among the `drawn` profiles, and what the study identifies of them."""
     weighted = sparse.csr_array(x.multiply(profiles.weight[:, None]))
     sizes = weighted.sum(axis=0)
     beta = np.zeros(x.shape[1])
-    for step in range(_STEPS):
+    for step in range(_MOST_STEPS):
         mean, jacobian = _shares(profiles, x, beta)
-        information = Inverse((weighted.T @ jacobian).toarray(), sizes)
+        information = GeneralisedInverse((weighted.T @ jacobian).toarray(), sizes)
         if not step:
             identified = information
         change = information.matrix @ (weighted.T @ (profiles.outcome - mean))
-        if np.abs(change).max() < 1e-9:
+        if np.abs(change).max() < _CONVERGED:
             break
         beta += change * min(1, _LONGEST_STEP / np.abs(change).max())
-    if np.abs(change).max() > 1e-6 or mean.min() < _NEVER:
+    if np.abs(change).max() > _STILL_MOVING or mean.min() < _NEVER:
         warn(
             "separation",
             "Some levels predict the choices perfectly, so the logit behind this design's effects has no "
@@ -74,7 +75,7 @@ def standardised(
         )
     scores = profiles.by_respondent(weighted, profiles.outcome - mean)
     mean, jacobian = _shares(drawn, drawn_x, beta)
-    projection = Inverse((drawn_x.T @ drawn_x).toarray()).matrix
+    projection = GeneralisedInverse((drawn_x.T @ drawn_x).toarray()).matrix
     transform = projection @ (drawn_x.T @ jacobian).toarray() @ information.matrix
     return Estimates(projection @ (drawn_x.T @ mean), transform, scores), identified
 

@@ -11,12 +11,12 @@ from bayespolicy._errors import InputError, listing, require_prob, unknown, warn
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.labels import find, label_of
-from bayespolicy.effects.clustered import Estimates
+from bayespolicy.effects.clustered import FEW_CLUSTERS, Estimates
 from bayespolicy.effects.profiles import ProfileRows
-from bayespolicy.effects.reliability import agreements
-from bayespolicy.readers.inferring.kinds import DesignKind
+from bayespolicy.effects.reliability import CHANCE, agreements
+from bayespolicy.readers.inferring.design_type import DesignType
 
-_FEW_RESPONDENTS = 20
+_EXACT = 1e-10  # a standard error that is only rounding, as a share of the largest estimate
 _FROM_MODEL = "`bp.amce(bp.fit(data))`"
 
 Estimator = Callable[[ProfileRows], Estimates]
@@ -66,14 +66,16 @@ class EffectsRequest:
         table = self.joined(
             {name: self._frame(np.concatenate(found), index) for name, found in parts.items()}
         )
-        self._warn(table, counts, everyone.kind)
+        self._warn(table, counts, everyone.design_type)
         _warn_of_scant(index[np.any([np.concatenate(marks) for marks in scant.values()], axis=0)])
         mean = float(np.average(everyone.outcome, weights=everyone.weight))
         table.attrs = {"quantity": quantity, "prob": float(self.prob), "versus": base, "mean": mean}
         if agreement:
             rates = {name: one.rate for name, one in agreement.items()}
             table.attrs["reliability"] = rates[""] if self.by is None else rates
-            table.attrs["mean"] = 0.5 + (mean - 0.5) / float(np.sqrt(2 * np.mean([*rates.values()]) - 1))
+            table.attrs["mean"] = CHANCE + (mean - CHANCE) / float(
+                np.sqrt(2 * np.mean([*rates.values()]) - 1)
+            )
         return table
 
     def groups(self) -> dict[str, np.ndarray]:
@@ -109,18 +111,18 @@ class EffectsRequest:
             {"estimate": estimate, "se": se, "low": estimate - half, "high": estimate + half}, index
         )
 
-    def _warn(self, table: pd.DataFrame, respondents: Mapping[str, int], kind: DesignKind) -> None:
-        if few := [name for name, count in respondents.items() if count < _FEW_RESPONDENTS]:
+    def _warn(self, table: pd.DataFrame, respondents: Mapping[str, int], design: DesignType) -> None:
+        if few := [name for name, count in respondents.items() if count < FEW_CLUSTERS]:
             who = "The study has" if self.by is None else f"{listing(few)} of {self.by!r}:"
             warn(
                 "few_respondents",
-                f"{who} fewer than {_FEW_RESPONDENTS} respondents, so clustered standard errors are likely "
+                f"{who} fewer than {FEW_CLUSTERS} respondents, so clustered standard errors are likely "
                 "to be too small. Read the intervals with care.",
             )
-        if kind.dependent_rivals:
+        if design.dependent_rivals:
             warn(
                 "effects_standardised",
-                f"The study has {kind.description}, so a difference of means is not the effect among "
+                f"The study has {design.description}, so a difference of means is not the effect among "
                 "independent profiles. These estimates are a conditional logit's, averaged over such "
                 "profiles. They assume that factors do not interact and that respondents weigh them alike. "
                 f"For another model's, pass its fit, as in {_FROM_MODEL}.",
@@ -162,5 +164,5 @@ def _for_sample_size(estimates: Estimates, respondents: int) -> Estimates:
 def _with_errors(estimates: Estimates) -> np.ndarray:
     """``[estimate, 2]``. A baseline has no error, and nor has what the fit passes through exactly."""
     se = np.sqrt(estimates.variance().clip(0))
-    computed = np.isfinite(estimates.values) & (se > 1e-10 * np.abs(np.nan_to_num(estimates.values)).max())
+    computed = np.isfinite(estimates.values) & (se > _EXACT * np.abs(np.nan_to_num(estimates.values)).max())
     return np.stack([estimates.values, np.where(computed, se, np.nan)], axis=1)

@@ -126,7 +126,7 @@ def fit(
         reduction = Reduction(model, None, data, {}, aliasing_warnings(model, data.tasks))
         if regression_method is not None:
             with stage("Preparing the regression", progress):
-                reduction = without_aliased_pairs(model.reduce(data, _FirstStages(sampling)))
+                reduction = without_aliased_pairs(_as_regression(model, data, sampling))
         if reduction.model is not model:
             program = inspect_program(reduction.model, data)
         warnings = (*program.warnings, *label_warnings(program, data, labels), *reduction.warnings)
@@ -157,17 +157,11 @@ class _Request(NamedTuple):
     must_sample: bool  # they gave a setting that only a sampler has
 
 
-class _FirstStages(NamedTuple):
-    """The `FirstStages` of one fit."""
-
-    sampling: Sampling
-
-    def select_pairs(self, model: Any, data: Conjoint) -> Reduction:
-        with small_matrices():
-            return select_pairs(model, data, self.sampling)
-
-    def train_encoder(self, model: Any, data: Conjoint) -> Reduction:
-        return train_encoder(model, data, self.sampling)
+def _as_regression(model: Any, data: Conjoint, sampling: Sampling) -> Reduction:
+    if model.first_stage() is None:
+        return Reduction(model, model, data, {}, ())
+    first_stages: dict[str, Any] = {"lasso": select_pairs, "encoder": train_encoder}
+    return first_stages[model.first_stage()](model, data, sampling)
 
 
 def _sampling(
@@ -280,8 +274,8 @@ def _sampled(curvature: Curvature, method: Method, sampling: Sampling) -> Poster
 
 
 def _one_sided(program: Program, data: Conjoint) -> list[WarningRecord]:
-    """A warning, if only the prior keeps a built-in model's constant finite."""
-    if not program.model.vetted or program.link != "logit" or not has_constant(data.tasks):
+    """A warning, if only the prior keeps the constant finite."""
+    if program.link != "logit" or not has_constant(data.tasks):
         return []
     offered = data.tasks.is_none & data.tasks.available
     won = profile_outcomes(data)[offered] if program.offers_none else data.outcome

@@ -3,7 +3,7 @@
 import copy
 import json
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from bayespolicy.models.protocol import OutcomeModel, UserProgram
 WEAK = 2.5  # the prior sd of an effect that is not shrunk
 
 _SAVEABLE: dict[str, type["Builtin"]] = {}
-_Class = TypeVar("_Class", bound=type["Builtin"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +24,10 @@ class Builtin:
 
     _program_class: ClassVar[type["BuiltinProgram"]]
     _bound: "BuiltinProgram | None" = field(default=None, init=False, repr=False)  # on `fit.model`
+
+    def __init_subclass__(cls) -> None:
+        if "_program_class" in vars(cls):
+            _SAVEABLE[cls.__name__] = cls
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         """The NumPyro program."""
@@ -47,7 +50,9 @@ class BuiltinProgram(OutcomeModel):
 
     source: Builtin = field(default_factory=Builtin, compare=False, kw_only=True)
 
-    vetted: ClassVar[bool] = True
+    keeps_contract = True
+    has_one_form = True
+    scale_suffix = "_scale"
 
     @property
     def given(self) -> Builtin:
@@ -111,12 +116,6 @@ def program_from_json(text: str) -> BuiltinProgram:
     values = {keys[key]: _tuples(value) for key, value in saved["settings"].items()}
     settings = {name: values.pop(name) for name in _settings(model_class) if name in values}
     return replace(program_of(model_class(**settings)), **values)
-
-
-def saveable(model_class: _Class) -> _Class:
-    """Let a saved file name this class."""
-    _SAVEABLE[model_class.__name__] = model_class
-    return model_class
 
 
 def outcome_sd(data: Conjoint) -> float:

@@ -23,6 +23,7 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.tasks import Tasks, outcome_kind, shows_factor
 
 PER_UNIT = "per unit"  # stands where a level's label would, for a numeric factor's slope
+_REDUNDANT = 1e-9  # what is left of a column once those before it are taken out
 
 
 class Labelled(NamedTuple):
@@ -83,18 +84,16 @@ def coding(design: Design, pairs: tuple[tuple[int, int], ...] | None = (), minim
     products = [product for f, g in pairs for product in itertools.product(columns[f], columns[g])]
     left, right = np.array(products, dtype=np.intp).reshape(-1, 2).T
     keep = np.ones(len(left), dtype=bool)
-    for block in space_of(design).blocks if minimal else ():
+    space = space_of(design)
+    for block in space.blocks if minimal else ():
         inside = np.flatnonzero(np.isin(factor[left], block.factors) & np.isin(factor[right], block.factors))
         if len(inside):
-            coded = (
-                space_of(design).cell_levels[block.span][space_of(design).cell_probabilities[block.span] > 0]
-                @ contrasts
-            )
+            coded = space.cell_levels[block.span][space.cell_probabilities[block.span] > 0] @ contrasts
             mains = scipy.linalg.orth(np.column_stack([np.ones(len(coded)), coded]))
             products_here = coded[:, left[inside]] * coded[:, right[inside]]
             rest = products_here - mains @ (mains.T @ products_here)
             triangle, order = scipy.linalg.qr(rest, mode="r", pivoting=True)
-            keep[inside[order[(np.abs(np.diag(triangle)) > 1e-9).sum() :]]] = False
+            keep[inside[order[(np.abs(np.diag(triangle)) > _REDUNDANT).sum() :]]] = False
     return Coding(contrasts, factor, left[keep], right[keep])
 
 

@@ -91,11 +91,8 @@ class Standardised(WithCovariates):
 
     def _observe(self, tasks: Tasks, utility: Array, noise: Array | None, outcome: Array | None) -> None:
         numpyro.deterministic("utility", self.unit * utility)
-        outcome_site(
-            tasks,
-            self._likelihood(tasks, predictor_of(outcome_kind(tasks), utility), noise, outcome),
-            outcome,
-        )
+        predictor = predictor_of(outcome_kind(tasks), utility)
+        outcome_site(tasks, self._likelihood(tasks, predictor, noise, outcome), outcome)
 
     def _main_effects(self, tasks: Tasks) -> Labelled:
         labels, matrix = main_effects(tasks)

@@ -12,7 +12,7 @@ import numpy as np
 from bayespolicy._arrays import Array, in_traced_batches, n_numbers
 
 RANK = 6  # of the bilinear term
-_BATCH = 512  # profiles encoded at once, which bounds the memory
+_PROFILES_AT_ONCE = 512  # which bounds the memory
 
 
 class Shape(NamedTuple):
@@ -78,7 +78,9 @@ def encode(
 
     profiles = profiles.reshape(-1, len(shape.sizes))
     described = (profiles, values.reshape(len(profiles), len(shape.numeric)).astype(embedding.dtype))
-    states = in_traced_batches(jax.vmap(pooled), described, _BATCH).reshape(*levels.shape[:2], shape.width)
+    states = in_traced_batches(jax.vmap(pooled), described, _PROFILES_AT_ONCE).reshape(
+        *levels.shape[:2], shape.width
+    )
     return jax.vmap(jax.vmap(represented, (0, None)))(states, covariates)
 
 

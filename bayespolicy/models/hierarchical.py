@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from bayespolicy._arrays import Array
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, checked_names, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, checked_names
 from bayespolicy.models.coding import crossed, has_constant, main_features
 from bayespolicy.models.covariates import Standardised, array_module
 from bayespolicy.models.protocol import Effect
@@ -89,7 +89,6 @@ class HierarchicalProgram(Standardised):
         return lines
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Hierarchical(Builtin):
     """Hierarchical Bayes: respondents' main effects are multivariate normal, with a full covariance.

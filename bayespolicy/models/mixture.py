@@ -16,7 +16,7 @@ from bayespolicy._errors import InputError, require_choice, require_count
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, checked_names, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, checked_names
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
 from bayespolicy.models.protocol import Effect
@@ -154,7 +154,6 @@ class MixtureProgram(Standardised):
         ]
 
 
-@saveable
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture(Builtin):
     """A latent class model: each respondent belongs to one cluster, which is summed out exactly.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -34,25 +34,15 @@ class Reduction(NamedTuple):
     warnings: tuple[WarningRecord, ...]
 
 
-class FirstStages(Protocol):
-    """What a model may run on its way to a regression. `fit` supplies them."""
-
-    def select_pairs(self, model: Any, data: Conjoint) -> Reduction:
-        """The group lasso."""
-
-    def train_encoder(self, model: Any, data: Conjoint) -> Reduction:
-        """The Transformer's network."""
-
-
 class OutcomeModel:
     """A NumPyro program with defaults, labels, a fast fit and a saved form. Here each is absent."""
 
     # Defaults.
     method: ClassVar[str] = "auto"  # what `method="auto"` means; here, that methods are tried in turn
-    # The package's own program: it keeps the contract, equal objects compute the same, its learned scales
-    # are the sites named "..._scale", and it hides no rare interaction.
-    vetted: ClassVar[bool] = False
-    # Structure that need not be probed for.
+    # What need not be found out by running it. For any other program, the same is checked or probed for.
+    keeps_contract: ClassVar[bool] = False  # it reads only its arguments, and neither masks nor scales a site
+    has_one_form: ClassVar[bool] = False  # its utility is alike for all respondents, profiles and choice sets
+    scale_suffix: ClassVar[str | None] = None  # what the names of its learned scales, and no others, end in
     pairwise: ClassVar[bool] = False  # its utility has main effects and pairs only
     # Labels.
     class_sites: ClassVar[tuple[str, ...]] = ()  # those whose last axis runs over latent classes
@@ -99,12 +89,12 @@ class OutcomeModel:
         return {}
 
     def regression_method(self, method: str) -> str | None:
-        """If `reduce` serves a method with a fast fit, the method that then fits the regression."""
+        """If a method has a fast fit of it as a regression, the method that then fits that regression."""
         return None
 
-    def reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
-        """The regression that a fast fit works on."""
-        raise NotImplementedError
+    def first_stage(self) -> str | None:
+        """What a fast fit runs to make it a regression: "lasso" or "encoder". None if it is one already."""
+        return None
 
     def class_terms(
         self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]

@@ -14,7 +14,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, with_categories
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, BuiltinProgram, outcome_sd, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, BuiltinProgram, outcome_sd
 from bayespolicy.models.coding import (
     Coding,
     checked_pairs,
@@ -26,7 +26,7 @@ from bayespolicy.models.coding import (
     named_coding,
 )
 from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood, outcome_site, predictor_of
-from bayespolicy.models.protocol import Effect, FirstStages, Reduction
+from bayespolicy.models.protocol import Effect
 
 STAGE = "bayespolicy.stage"  # a covariate by which a game says that a task is a primary (1) or not (0)
 FLAT = 1e4  # the prior sd that stands for no penalty; the Laplace fit takes it as infinite
@@ -130,10 +130,8 @@ class Regression(BuiltinProgram):
     def regression_method(self, method: str) -> str | None:
         return method
 
-    def reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
-        if self.interactions == "lasso":
-            return stages.select_pairs(self, data)
-        return Reduction(self, self, data, {}, ())
+    def first_stage(self) -> str | None:
+        return "lasso" if self.interactions == "lasso" else None
 
     def coding(self, tasks: Tasks) -> Coding:
         design = tasks.design
@@ -330,7 +328,6 @@ class _RegressionSettings(Builtin):
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
-@saveable
 class Logit(_RegressionSettings):
     """The conditional logit, with sum-to-zero main effects and pairwise interactions.
 
@@ -365,7 +362,6 @@ class Logit(_RegressionSettings):
     _program_class = LogitRegression
 
 
-@saveable
 class Linear(_RegressionSettings):
     """The Gaussian model for ratings, and the linear probability model for paired choices.
 

@@ -14,10 +14,10 @@ from bayespolicy._errors import require_count
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, checked_names, outcome_sd, saveable
+from bayespolicy.models.builtin import WEAK, Builtin, checked_names, outcome_sd
 from bayespolicy.models.coding import Labelled, coded_sizes, crossed, main_effects, numeric_columns
 from bayespolicy.models.covariates import WithCovariates, array_module
-from bayespolicy.models.protocol import Effect, FirstStages, Reduction
+from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE, Regression, Term
 from bayespolicy.models.three_way import n_three_way, three_way_features
 
@@ -51,8 +51,8 @@ class TransformerProgram(WithCovariates):
     def regression_method(self, method: str) -> str | None:
         return "laplace" if method == "svi" else None
 
-    def reduce(self, data: Conjoint, stages: FirstStages) -> Reduction:
-        return stages.train_encoder(self, data)
+    def first_stage(self) -> str | None:
+        return "encoder"
 
     def shape(self, tasks: Tasks) -> "Shape":
         from bayespolicy.models.encoder import Shape
@@ -77,11 +77,9 @@ class TransformerProgram(WithCovariates):
         """``[task, alternative, coefficient]``: what the head and the bilinear term multiply."""
         from bayespolicy.models.encoder import RANK, encode
 
-        covariates = (
-            self.covariate_columns(tasks, tasks.covariates, jnp)
-            if self.covariates
-            else jnp.zeros((tasks.size, 0))
-        )
+        covariates: Array = jnp.zeros((tasks.size, 0))
+        if self.covariates:
+            covariates = self.covariate_columns(tasks, tasks.covariates, jnp)
         values = numeric_columns(tasks, jnp)
         state, projected = encode(
             self.shape(tasks), weights, tasks.levels, values, optional_arrays(tasks).shown, covariates
@@ -175,7 +173,6 @@ class LastLayer(Regression):
         return len(self.owner.network_terms(tasks)) == 1
 
 
-@saveable
 @dataclass(frozen=True, eq=False)
 class Transformer(Builtin):
     """A Transformer over a profile's levels, added to main effects and the shrunk pairs of `Logit`.

@@ -38,7 +38,9 @@ def inspect_program(model: Model, data: Conjoint, predicts: bool = True) -> Prog
 
 
 def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> Program:
-    pinned = None if outcome_model.vetted else PinnedProgram(outcome_model, Snapshot(outcome_model.given))
+    pinned = (
+        None if outcome_model.keeps_contract else PinnedProgram(outcome_model, Snapshot(outcome_model.given))
+    )
     varying = data.tasks.covariates.keys() - data.tasks.respondent_covariates.keys()
     tasks = replace(data.tasks, _varying=frozenset(varying))
     layout = usual_layout(tasks)
@@ -56,7 +58,7 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
             offers_none=bool(tasks.offers_none),
             outcome=outcome_kind(data.tasks) if len(layout) == data.n_alternatives else kind_of(len(layout)),
             study_outcome=outcome_kind(data.tasks),
-            link=outcome_kind(tasks).link(sites["outcome"], data.outcome),
+            link=outcome_kind(tasks).link(data.outcome, sites["outcome"].family, sites["outcome"].categories),
             sites=tuple(Site(name, site.shape) for name, site in shared.items()),
             continuous=tuple(Site(n, s.shape[1:]) for n, s in own.items() if not s.discrete),
             discrete=tuple(Site(n, s.shape[1:], s.classes) for n, s in own.items() if s.discrete),
@@ -88,7 +90,7 @@ def _inspected(outcome_model: OutcomeModel, data: Conjoint, predicts: bool) -> P
 
 def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
     """Check on some tasks, at one set of parameters, what tracing cannot show."""
-    if program.model.vetted:
+    if program.model.keeps_contract:
         return
     rows = np.resize(np.random.default_rng(0).permutation(data.n_tasks), _CHECKED_TASKS)
     outcome = program.observable(data.outcome[rows])
@@ -136,7 +138,7 @@ def check_predictions(program: Program, data: Conjoint, params: Params) -> None:
 def require_own_masking(program: Program, data: Conjoint, params: Params) -> None:
     """Refuse a program that another sampler ran with unavailable alternatives in the choice set."""
     rows = np.flatnonzero(~data.tasks.available.all(axis=1))
-    if not len(rows) or program.model.vetted:
+    if not len(rows) or program.model.keeps_contract:
         return
     tasks = data.tasks.take(np.resize(rows, _CHECKED_TASKS))
 

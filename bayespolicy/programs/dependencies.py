@@ -77,7 +77,7 @@ def _trial(program: Program, few: Tasks, params: Params) -> tuple[Callable[..., 
         trace = marked.run(inputs["params"], shown, inputs["noise"], inputs["class"], seed=inputs["seed"])
         densities: dict[str, Array] = {}
         for name, site in trace.items():
-            if site["type"] == "sample" and not program.model.vetted:
+            if site["type"] == "sample" and not program.model.keeps_contract:
                 with suppress(NotImplementedError):  # simulating needs no density
                     densities[name] = jnp.sum(log_prob(site))
         return program.score(trace), program.class_log_probability(trace), densities

@@ -31,7 +31,6 @@ class SiteFacts(NamedTuple):
     plates: Mapping[str, int]
     family: str = ""  # of a sample site's distribution
     discrete: bool = False
-    binary: bool = False
     categories: int = 0
     values: int = 0  # of one entry of a discrete site, if they can be listed
     is_factor: bool = False
@@ -107,9 +106,8 @@ def _facts(site: Message) -> SiteFacts:
         jnp.shape(site["value"]),
         latent,
         plates,
-        family=type(base).__name__,
+        family="Bernoulli" if distributions.is_binary(base) else type(base).__name__,
         discrete=discrete,
-        binary=distributions.is_binary(base),
         categories=distributions.n_categories(base),
         values=len(base.enumerate_support(expand=False)) if listable else 0,
         is_factor=isinstance(base, dist.Unit),

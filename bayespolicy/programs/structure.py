@@ -76,7 +76,7 @@ class Trials:
     def link(self) -> Link | None:
         """Any link of pairs or of single profiles. It is sought only when asked for."""
         program = self.program
-        if program.model.vetted or not program.study_outcome.is_scalar or any(program.layout):
+        if program.model.has_one_form or not program.study_outcome.is_scalar or any(program.layout):
             return None  # the package's own models have no link but their likelihood's
         return _find_link(self)
 
@@ -344,7 +344,7 @@ def _trial_kinds(program: Program, data: Conjoint, rng: np.random.Generator, sta
     )
     rows = rng.permutation(distinct)
     first = np.zeros(len(rows), dtype=bool)
-    if not program.model.vetted:  # a user's program may take another form for a few respondents
+    if not program.model.has_one_form:  # a user's program may take another form for a few respondents
         for name, values in columns.items():
             first[_covering(values[rows], name in data.tasks.categories)] = True
     most = _KINDS if first.sum() <= _KINDS else _MOST_KINDS

@@ -44,7 +44,9 @@ class Parameters(Quantity[None, Sites]):
     def __init__(self, fit: Fitted) -> None:
         self.fit = fit
         labels = fit.posterior.labels
-        plain = fit.program.model.vetted and labels == Labels()  # its effects have labels of their own
+        plain = (
+            fit.program.model.keeps_contract and labels == Labels()
+        )  # its effects have labels of their own
         self.variables = variables_of(fit.program, fit.data, labels, trace=False) if plain else fit.variables
         self.effects = fit.program.model.effects(fit.data.tasks)
 

@@ -30,7 +30,7 @@ def program_for(fit: Fitted, size: int, none: bool) -> Program:
     if none and True not in program.layout:  # only some tasks offered it
         return as_shown(fit, size, True) or as_shown(fit, None, True) or program
     usual = (size, none) == (program.layout.count(False), True in program.layout)
-    if usual or program.model.vetted:
+    if usual or program.model.has_one_form:
         return program
     return as_shown(fit, size, none) or program  # it may treat the study's other tasks otherwise
 
@@ -45,7 +45,7 @@ def structure_of(fit: Fitted, program: Program) -> Structure:
 
 def layout_warnings(program: Program, size: int) -> list[WarningRecord]:
     """For `size` products. Any program has a utility where one meets "none", so finding one says nothing."""
-    if size == 1 or program.layout.count(False) > 1 or program.model.vetted:
+    if size == 1 or program.layout.count(False) > 1 or program.model.has_one_form:
         return []
     text = (
         "The study's usual task sets one product against 'none', so the program does not say how products "

@@ -294,7 +294,7 @@ class Integrator:
         # A table may stand for a model that hides no rare interaction, where that is shorter.
         if (
             for_draws
-            and (self.question.program.model.vetted or self.question.structure.trials.exhaustive)
+            and (self.question.program.model.has_one_form or self.question.structure.trials.exhaustive)
             and contest.link == "logit"
             and not self._obstacle_to_moments(plan.linked)
         ):

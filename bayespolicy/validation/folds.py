@@ -29,7 +29,7 @@ from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.options import Options
 from bayespolicy.questions.question import Question
 from bayespolicy.questions.request import question_of
-from bayespolicy.readers.inferring.kinds import design_kind
+from bayespolicy.readers.inferring.design_type import design_type
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, profile_keys, task_keys
 from bayespolicy.uncertainty.engine import computing, refined
 from bayespolicy.uncertainty.integration import Integrator
@@ -185,7 +185,7 @@ def _usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
             )
         found.append(WarningRecord("unusual_tasks", text))
     shown = _real(tasks, np.asarray(tasks.levels))[usual]
-    kind = design_kind(data)
+    kind = design_type(data)
     if kind.fixed and (share := _share_shown(data.design, shown)) < _NEARLY_ALL:
         raise InputError(
             "`cross_fit` and `tune` weigh each answer by the chance that its profiles were drawn, but this "

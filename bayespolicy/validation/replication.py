@@ -300,7 +300,7 @@ def _settings(experiment: _Experiment, population: Conjoint, known: Result) -> d
         population.outcome.round(8),
     ]
     digest = hashlib.sha256(b"".join(np.asarray(array, dtype=float).tobytes() for array in arrays))
-    if model is not None and not as_outcome_model(model).vetted:
+    if model is not None and not as_outcome_model(model).keeps_contract:
         model = inspect_program(model, population).fingerprint
     return {
         "version": __version__,

@@ -28,7 +28,7 @@ Covariates: TypeAlias = Mapping[str, Mapping[Any, float]] | pd.DataFrame
 
 
 @dataclass(frozen=True)
-class People:
+class JointCovariates:
     """Some covariates' joint distribution: rows of values, and each row's share."""
 
     values: Mapping[str, Array]
@@ -52,7 +52,7 @@ class World:
     parameters: Mapping[str, np.ndarray]
     tasks: int
     layout: tuple[bool, ...]  # which alternatives are "none"
-    people: tuple[People, ...]  # independent of one another
+    people: tuple[JointCovariates, ...]  # independent of one another
     categories: Mapping[str, tuple[str, ...]]
     note: str
     kind_for: Callable[[int], OutcomeKind] = kind_of  # the kind of outcome, by the number of alternatives
@@ -239,7 +239,9 @@ def _fitted_world(design: Design, fit: Fit) -> World:
         values,
         int(np.median(np.bincount(data.tasks.respondent))),
         fitted.program.layout,
-        (People(dict(data.tasks.covariates), population_weights(data)),) if data.tasks.covariates else (),
+        (JointCovariates(dict(data.tasks.covariates), population_weights(data)),)
+        if data.tasks.covariates
+        else (),
         dict(data.tasks.categories),
         f"Simulated from {source} of {fitted.program.model.name}.",
         outcome_kind(data.tasks).for_simulation,
@@ -257,8 +259,8 @@ def _layout(usual: tuple[bool, ...], alternatives: int | None, none: bool | None
 
 def _population(
     covariates: Covariates, usual: World
-) -> tuple[tuple[People, ...], dict[str, tuple[str, ...]]]:
-    """Covariates as `People`. Those of a fitted study keep its coding, as categories or as numbers."""
+) -> tuple[tuple[JointCovariates, ...], dict[str, tuple[str, ...]]]:
+    """Their distributions. Those of a fitted study keep its coding, as categories or as numbers."""
     known = usual.categories
     numeric = {name for people in usual.people for name in people.values} - known.keys()
     categories: dict[str, tuple[str, ...]] = {}
@@ -278,7 +280,7 @@ def _population(
 
     if isinstance(covariates, pd.DataFrame) and not covariates.empty:
         values = {str(name): coded(str(name), column) for name, column in covariates.items()}
-        return (People(values, np.ones(len(covariates))),), categories
+        return (JointCovariates(values, np.ones(len(covariates))),), categories
     if not isinstance(covariates, Mapping) or not all(isinstance(v, Mapping) for v in covariates.values()):
         raise InputError("`covariates` must be {covariate: {label: share}}, or a DataFrame of respondents.")
     people = []
@@ -287,7 +289,7 @@ def _population(
         if not shares.any():
             raise InputError(f"Nobody has the covariate {name!r}. Give some label a share above 0.")
         labels = [str(label) for label in table]
-        people.append(People({name: coded(name, pd.Series(pd.Categorical(labels, labels)))}, shares))
+        people.append(JointCovariates({name: coded(name, pd.Series(pd.Categorical(labels, labels)))}, shares))
     return tuple(people), categories
 
 

@@ -14,7 +14,7 @@ from scipy.special import expit
 import bayespolicy as bp
 from bayespolicy.data.conjoint import profile_outcomes
 from bayespolicy.data.design import space_of
-from bayespolicy.readers.inferring.kinds import design_kind
+from bayespolicy.readers.inferring.design_type import design_type
 from tests.effects.studies import against_first, assert_covers, chosen, long_table, read, true_means, winners
 from tests.readers.studies import with_warnings
 
@@ -190,7 +190,7 @@ def test_cards_that_are_drawn_singly_or_paired_at_random_forbid_nothing():
     rng = np.random.default_rng(0)
     levels = ARRAY[rng.integers(0, 9, (2000, 2))]
     for data in (chosen(levels, [0.3, 0, 0, 0], rng), rated(levels[:, 0], levels[:, 0, 0], rng, 1)):
-        assert (data.design.n_profiles, design_kind(data).cards) == (81, 9)
+        assert (data.design.n_profiles, design_type(data).cards) == (81, 9)
 
 
 def test_ranked_cards_have_effects_on_the_share_of_the_others_beaten():
@@ -209,7 +209,7 @@ def test_a_small_restricted_design_is_no_set_of_cards():
     levels[:, 1] += 2 * levels[:, 0]
     data, _ = with_warnings(rated, levels, levels[:, 1], rng, 6)
     assert data.design.n_profiles == 16
-    assert design_kind(data).independent
+    assert design_type(data).independent
 
 
 def test_purchases_are_not_called_a_fixed_design():
@@ -254,7 +254,7 @@ def test_what_tiers_cannot_give_is_said():
     levels = tiers(1500, rng, shifts=(3, 2, 2, 2, 2, 2))
     data, warned = with_warnings(rated, levels, 0, rng, 5)
     assert "too many for one block" in warned
-    assert "with 2 tiers" in design_kind(data).description
+    assert "with 2 tiers" in design_type(data).description
 
 
 @pytest.mark.slow
@@ -293,13 +293,13 @@ def test_independent_draws_are_called_that(width):
         sizes = [2, 3, 2, 5][: 2 + seed % 3]
         levels = rng.integers(0, sizes, (40 * (1 + seed), width, len(sizes)))
         data = chosen(levels, np.zeros(len(sizes)), rng) if width > 1 else rated(levels[:, 0], 0, rng, 8)
-        assert design_kind(data).description == "independent draws"
+        assert design_type(data).description == "independent draws"
 
 
 def test_a_small_design_with_partial_profiles_is_not_called_fixed():
     rng = np.random.default_rng(0)
     levels = rng.integers(0, (2, 3), (3000, 2, 2))
     shown = np.arange(2) != rng.integers(0, 6, (3000, 1, 1))
-    assert design_kind(
+    assert design_type(
         read(long_table(np.where(shown, levels, -1), winners(levels[..., 0], rng)))
     ).independent

@@ -11,7 +11,9 @@ import pytest
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy._arrays import MEMORY
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.regression.likelihood import Likelihood
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.whitening import regression_target
 from bayespolicy.models.builtin import as_outcome_model
@@ -130,12 +132,14 @@ def assert_recovers(table, truth, closeness=0.06):
     np.testing.assert_allclose(table.posterior_sd, table.delta_se, rtol=0.3)
 
 
-def assert_whitened_is_the_program(model, data):
+def assert_whitened_is_the_program(model, data, memory=MEMORY):
     """The two log densities differ by the change of variables, and by a constant."""
     model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
     with jax.enable_x64():
-        target, density = regression_target(RegressionMode(model, data), program), Density(program, data)
+        mode = RegressionMode(model, data)
+        mode.likelihood = Likelihood(model, data, memory)
+        target, density = regression_target(mode, program), Density(program, data)
         points = np.random.default_rng(0).normal(size=(3, 1, density.size))
         steps = 1e-6 * np.vstack([np.zeros(density.size), np.eye(density.size)])
         moved = density.positions(target.draws(points + steps))

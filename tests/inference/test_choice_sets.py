@@ -16,9 +16,11 @@ from scipy.special import log_softmax
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayespolicy as bp
+from bayespolicy._arrays import MEMORY
 from bayespolicy.data.conjoint import profile_outcomes, repeats_of
 from bayespolicy.data.outcomes import Composite, OutcomeKind
 from bayespolicy.data.tasks import outcome_kind
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.inference.regression import likelihood, network
 from bayespolicy.inference.regression.aliasing import aliasing_warnings
 from bayespolicy.models import Linear, Logit
@@ -199,31 +201,30 @@ def test_padding_changes_nothing(alternatives, extra, interactions, seed):
         slow(Linear(), tied(study(respondents=30))),
     ],
 )
-@pytest.mark.parametrize("held", [True, slow(False)])
-def test_hmc_and_svi_see_the_programs_own_posterior(model, data, held, monkeypatch):
-    if not held:
-        monkeypatch.setattr(likelihood, "_KEPT", 0)
-    assert_whitened_is_the_program(model, data)
+@pytest.mark.parametrize("memory", [MEMORY, slow(0)])
+def test_hmc_and_svi_see_the_programs_own_posterior(model, data, memory):
+    assert_whitened_is_the_program(model, data, memory)
 
 
 @pytest.mark.slow
 def test_laplace_gives_a_users_logit_the_same_sandwich_on_ties():
     ours, theirs = (
-        quiet_fit(tied(study(respondents=60)), model, method="laplace")._fitted.posterior.gaussian
+        fitted_of(quiet_fit(tied(study(respondents=60)), model, method="laplace")).posterior.gaussian
         for model in (plain, Logit("none"))
     )
     np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=3e-6)
 
 
 @pytest.mark.parametrize("data", [tied(study(respondents=4)), thinned(study(respondents=4, alternatives=4))])
-def test_the_transformer_is_trained_on_the_same_likelihood(data, monkeypatch):
-    monkeypatch.setattr(TransformerProgram, "network", lambda self, weights, tasks: tasks.onehot)
+def test_the_transformer_is_trained_on_the_same_likelihood(data):
+    class OneHot(TransformerProgram):
+        def network(self, weights, tasks):
+            return tasks.onehot
+
     utility = additive(data.tasks) + data.tasks.onehot @ np.arange(8.0) / 8**0.5
     batch = (data.tasks, additive(data.tasks), data.outcome, np.ones(data.n_tasks))
     with jax.enable_x64():
-        found = jax.jit(
-            lambda: network._log_likelihood(TransformerProgram(), (None, np.arange(8.0)), batch)
-        )()
+        found = jax.jit(lambda: network._log_likelihood(OneHot(), (None, np.arange(8.0)), batch))()
     log_shares = log_softmax(np.where(data.tasks.available, utility, -1e9), axis=1)
     np.testing.assert_allclose(found, (profile_outcomes(data) * log_shares).sum(axis=1))
 

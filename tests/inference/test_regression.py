@@ -13,6 +13,7 @@ from scipy.special import expit
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayespolicy as bp
+from bayespolicy._arrays import MEMORY
 from bayespolicy.data.conjoint import profile_outcomes, task_weights
 from bayespolicy.inference.regression import likelihood
 from bayespolicy.models import Linear, Logit
@@ -123,14 +124,20 @@ def test_one_unweighted_task_each_needs_no_clustering():
     assert quiet_fit(weighted(study(tasks=1)), Logit("none")).covariance == "cluster, leverage-corrected"
 
 
-def test_a_design_matrix_in_chunks_changes_nothing(monkeypatch):
-    data = weighted(study(alternatives=3))
-    whole = quiet_fit(data, Logit(groups="side")).summary()
-    monkeypatch.setattr(likelihood, "_CHUNK", 2000)
-    monkeypatch.setattr(likelihood, "_KEPT", 0)
-    pd.testing.assert_frame_equal(
-        quiet_fit(data, Logit(groups="side")).summary().iloc[:, :4], whole.iloc[:, :4]
-    )
+def test_a_design_matrix_in_chunks_changes_nothing():
+    model, data = as_outcome_model(Logit(groups="side")).bind(weighted(study(alternatives=3)))
+    whole, chunked = likelihood.Likelihood(model, data), likelihood.Likelihood(model, data, memory=0)
+    assert whole.matrix() is not None
+    assert chunked.matrix() is None
+    point = np.random.default_rng(0).normal(0, 0.3, whole.size)
+    root = np.linalg.cholesky(whole.expand(point).information + np.eye(whole.size))
+
+    def figures(each):
+        scores = each.task_scores(point, slice(0, 5), data.n_tasks)
+        return *each.expand(point), *scores, *(each.score_products(point, 1.0, r) for r in (None, root))
+
+    for one, other in zip(figures(whole), figures(chunked), strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-9)
 
 
 @pytest.mark.slow
@@ -153,11 +160,9 @@ def test_held_out_log_loss_on_ono_and_burden(presidential):
         (Linear("full"), {}),
     ],
 )
-@pytest.mark.parametrize("held", [True, False])
-def test_the_slope_is_that_of_the_whole_expansion(model, form, held, monkeypatch):
-    if not held:
-        monkeypatch.setattr(likelihood, "_KEPT", 0)
-    whole = likelihood.Likelihood(*as_outcome_model(model).bind(weighted(study(**form))))
+@pytest.mark.parametrize("memory", [MEMORY, 0])
+def test_the_slope_is_that_of_the_whole_expansion(model, form, memory):
+    whole = likelihood.Likelihood(*as_outcome_model(model).bind(weighted(study(**form))), memory)
     coefficients = np.random.default_rng(0).normal(0, 0.3, whole.size)
     for quick, slow in zip(whole.slope(coefficients), whole.expand(coefficients), strict=False):
         np.testing.assert_allclose(quick, slow, atol=1e-9)

@@ -43,11 +43,8 @@ def test_one_that_overrides_the_program_is_fitted_and_saved_as_a_users_program(t
     data = study(alternatives=1)
     fit = quiet_fit(data, Mirrored("none"), method="laplace", covariance="model", draws=20)
     parent = quiet_fit(data, Linear("none"), draws=20)
-    np.testing.assert_allclose(
-        fit._fitted.posterior.gaussian.estimate["mirrored"],
-        -parent._fitted.posterior.gaussian.estimate["main_raw"],
-        atol=1e-6,
-    )
+    effects = program_of(parent.model).effects(data.tasks)["main"].matrix @ fit.summary().estimate["mirrored"]
+    np.testing.assert_allclose(effects, -parent.summary().estimate["main"], atol=1e-6)
     fit.save(tmp_path / "fit.nc")
     with pytest.raises(bp.InputError, match="your own program 'Mirrored'"):
         bp.load(tmp_path / "fit.nc")

@@ -123,6 +123,14 @@ def test_bad_covariates(model):
         type(model)(covariates=["age", "age"])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("model", EVERY, ids=name)
+def test_each_passes_the_checks_that_it_is_spared(model):
+    model, data = as_outcome_model(model).bind(study(respondents=12))
+    as_a_function = bp.check_model(lambda tasks, outcome=None: model(tasks, outcome), data)
+    assert as_a_function.sites == bp.check_model(model.given, data).sites
+
+
 def test_a_changed_program_cannot_skip_the_lasso_in_silence():
     class Doubled(Logit):
         def __call__(self, tasks, outcome=None):

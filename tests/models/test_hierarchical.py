@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import bayespolicy as bp
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.inference.predictive.pointwise import log_likelihood
 from bayespolicy.models import Hierarchical
 from tests.inference.studies import (
@@ -97,7 +98,9 @@ def test_a_respondents_likelihood_integrates_their_own_variables_out():
         for mean, sd in zip(draws["mean"][0], draws["sd"][0], strict=True)
     ]
     np.testing.assert_allclose(
-        log_likelihood(fit._fitted.program, fit._fitted.posterior, data, "respondent")[0], exact, atol=0.02
+        log_likelihood(fitted_of(fit).program, fitted_of(fit).posterior, data, "respondent")[0],
+        exact,
+        atol=0.02,
     )
     without = bp.Fit.from_draws(random_intercept, data, draws)
     np.testing.assert_allclose(without.predict(data), draws["mean"].mean(), atol=1e-9)

@@ -11,6 +11,7 @@ from numpyro import handlers
 from scipy.special import expit, log_expit, logsumexp, softmax
 
 import bayespolicy as bp
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.inference.predictive.pointwise import log_likelihood
 from bayespolicy.inference.predictive.relabel import relabelled
 from bayespolicy.models import Logit, Mixture
@@ -72,7 +73,7 @@ def test_membership_given_answers_and_the_likelihood_agree_with_enumeration(fit)
     joint = np.log(softmax(logits, axis=-1)) + pointwise.reshape(20, 600, 10, 2).sum(axis=2)
     np.testing.assert_allclose(few.membership(), softmax(joint, axis=-1).mean(axis=0), atol=1e-10)
     by_respondent, by_task = (
-        log_likelihood(few._fitted.program, few._fitted.posterior, data, by)[0]
+        log_likelihood(fitted_of(few).program, fitted_of(few).posterior, data, by)[0]
         for by in ("respondent", "task")
     )
     np.testing.assert_allclose(by_respondent, logsumexp(joint, axis=-1))
@@ -86,9 +87,11 @@ def test_known_respondents_are_predicted_better_than_new_ones(fit):
 
 
 def test_switched_labels_are_put_back(fit):
-    swapped = np.random.default_rng(0).random(fit._fitted.posterior.shape)[..., None, None] < 0.5
+    swapped = np.random.default_rng(0).random(fitted_of(fit).posterior.shape)[..., None, None] < 0.5
     draws = {name: np.where(swapped, values[..., ::-1], values) for name, values in fit.draws.items()}
-    restored = relabelled(fit._fitted.program, replace(fit._fitted.posterior, draws=draws), fit.data).draws
+    restored = relabelled(
+        fitted_of(fit).program, replace(fitted_of(fit).posterior, draws=draws), fit.data
+    ).draws
     for name, values in fit.draws.items():
         np.testing.assert_array_equal(restored[name], values)
     pd.testing.assert_frame_equal(

@@ -10,6 +10,7 @@ from tests.inference.studies import (
     every_profile,
     quiet_fit,
     shares_won,
+    slow,
     study,
 )
 
@@ -65,8 +66,13 @@ def test_groups_keep_their_own_mean_rating():
     assert table.delta_se["main", "(intercept)"] == pytest.approx(se / 2, rel=0.2)
 
 
-def test_a_none_that_nobody_chose_is_reported():
+def from_pieces(tasks, outcome=None):
+    bp.models.observe(tasks, bp.models.part_worths(tasks), outcome)
+
+
+@pytest.mark.parametrize("model", [None, slow(from_pieces)])
+def test_a_none_that_nobody_chose_is_reported(model):
     data = study(lambda tasks: additive(tasks) - 50 * tasks.is_none, alternatives=3, none=True)
     with pytest.warns(bp.AnalysisWarning) as caught:
-        quiet_fit(data, draws=8)
+        quiet_fit(data, model, method="laplace", draws=8)
     assert any("do not bound the constant" in str(warning.message) for warning in caught)

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 
 import bayespolicy as bp
 from bayespolicy._compile import jit
+from bayespolicy.inference.fit import fitted_of
 from bayespolicy.models import Linear, Logit, Transformer
 from bayespolicy.models.three_way import n_three_way, three_way_features
 from tests.inference.studies import (
@@ -57,11 +58,11 @@ def test_it_is_about_as_unsure_as_a_saturated_logit_of_what_the_encoder_learned(
     against_first = replace(tasks.take(np.arange(18)), levels=pairs)
 
     def logits(draw):
-        trace = fit._fitted.program.run({**fit._fitted.posterior.fixed, **draw}, against_first)
+        trace = fitted_of(fit).program.run({**fitted_of(fit).posterior.fixed, **draw}, against_first)
         return trace["outcome"]["fn"].logits
 
     with jax.enable_x64():
-        draws = np.asarray(jit(jax.vmap(logits))(fit._fitted.posterior.flat()))
+        draws = np.asarray(jit(jax.vmap(logits))(fitted_of(fit).posterior.flat()))
     found = np.linalg.eigvalsh(np.cov(draws @ basis, rowvar=False)) ** 0.5
     np.testing.assert_allclose(found, expected, rtol=0.3)
 
@@ -70,7 +71,10 @@ def test_it_is_about_as_unsure_as_a_saturated_logit_of_what_the_encoder_learned(
 def test_a_held_scale_is_saved(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = bp.load(tmp_path / "fit.nc")
-    assert again._fitted.posterior.fixed["three_way_scale"] == fit._fitted.posterior.fixed["three_way_scale"]
+    assert (
+        fitted_of(again).posterior.fixed["three_way_scale"]
+        == fitted_of(fit).posterior.fixed["three_way_scale"]
+    )
     assert again.model == Transformer()
     np.testing.assert_allclose(again.predict(fit.data), fit.predict(fit.data))
 

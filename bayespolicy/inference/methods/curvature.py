@@ -76,8 +76,8 @@ class Curvature:
     def scales(self) -> list[str]:
         """The sites that set the spread of others, so that the joint mode says nothing about them."""
         density = self.density
-        if density.program.model.vetted:
-            return [name for name in density.shared if name.endswith("_scale")]
+        if suffix := density.program.model.scale_suffix:
+            return [name for name in density.shared if name.endswith(suffix)]
         if len(density.shared) < 2:
             return []
         rng = np.random.default_rng(0)

@@ -105,7 +105,7 @@ def likelihood_weights(program: Program, posterior: Posterior, data: Conjoint) -
             mask_of(site["fn"]) * (1.0 if site["scale"] is None else site["scale"]), tasks.size
         )
 
-    if program.model.vetted:
+    if program.model.keeps_contract:
         return np.ones(data.n_tasks)
     params = {**posterior.fixed, **take(shared_draws(program, posterior.flat()), 0)}
     with double_precision():

@@ -23,6 +23,7 @@ import numpy as np
 
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy._progress import progress_bar
+from bayespolicy._threads import small_matrices
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint, task_weights
 from bayespolicy.inference.posterior import Sampling
@@ -33,8 +34,9 @@ from bayespolicy.models.regression import Regression
 _FOLDS = 5
 _PATH = np.geomspace(1, 0.003, 32)  # penalties, as shares of the least that selects nothing
 _PATIENCE = 4  # selections past the best before the path is left
-_STEPS = 500
+_MOST_STEPS = 500
 _EXCLUDED = 1e100  # a penalty that keeps a group out
+_UNIDENTIFIED = 1e-9  # an eigenvalue of the information, as a share of its largest entry
 
 _CONDITIONAL = WarningRecord(
     "conditional_on_selection",
@@ -65,7 +67,8 @@ def select_pairs(model: Regression, data: Conjoint, sampling: Sampling) -> Reduc
         limits.enforce("Coefficients", size, limits.COEFFICIENTS, "Name the pairs, or use fewer levels.")
         group = np.append(np.zeros(size - len(code.left), dtype=int), 1 + member.ravel())
         fold = rng.permutation(count)[choosing.tasks.respondent] % _FOLDS
-        pairs = pairs[_selected(Likelihood(full, choosing), group, fold, sampling.progress)[1:]]
+        with small_matrices():
+            pairs = pairs[_selected(Likelihood(full, choosing), group, fold, sampling.progress)[1:]]
     model = replace(model, selected=tuple((factors[f], factors[g]) for f, g in pairs))
     return Reduction(model, model, refitting, {}, (_CONDITIONAL,) if model.split is None else ())
 
@@ -117,7 +120,7 @@ class GroupLasso:
         self.axes = np.zeros_like(information)
         for inside in self.member > 0:
             spectrum, axes = np.linalg.eigh(information[np.ix_(inside, inside)])
-            seen = spectrum > 1e-9 * information.max()
+            seen = spectrum > _UNIDENTIFIED * information.max()
             self.axes[np.ix_(inside, inside)] = axes * seen / np.sqrt(np.where(seen, spectrum, 1))
         steepest = np.linalg.eigvalsh(self.axes.T @ information @ self.axes)[-1]
         # A softmax curves at most this much more than at zero; a fold, a little more than the whole.
@@ -136,7 +139,7 @@ class GroupLasso:
         """Move to the answer at a penalty, and return the ``[task, training set]`` log likelihoods there."""
         ahead = self.whitened
         run = np.zeros(self.whitened.shape[1])
-        for _ in range(_STEPS):
+        for _ in range(_MOST_STEPS):
             pointwise, gradient = self._gradient(ahead)
             moved = ahead + self.step * gradient
             cut = self.step * penalty * self.sizes[:, None] / np.maximum(self.norms(moved), 1e-100)

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from bayespolicy._arrays import MEMORY
 from bayespolicy._threads import SMALL, side_by_side
 from bayespolicy.data.choices import LikelihoodTerms
 from bayespolicy.data.conjoint import Conjoint, task_weights
@@ -26,9 +27,10 @@ from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.regression.scales import spans
 from bayespolicy.models.regression import Regression
 
-_CHUNK = 2**20  # entries of the design matrix built at once
-_KEPT = 2**25  # a matrix up to this size is kept between passes
+_CHUNKS_IN_MEMORY = 16  # one for each core
+_TASKS_FOR_BLAS = 2048  # with fewer in a chunk, a wide matrix's products are slow
 _LEAST_VARIANCE = 1e-200  # so that an alternative that cannot win has the residual 0, and not 0 / 0
+_NO_RESIDUAL = 1e-8  # 1 − leverage
 
 
 class Expansion(NamedTuple):
@@ -45,9 +47,9 @@ class _Chunk(NamedTuple):
 
 
 class Likelihood:
-    """The weighted likelihood of a regression. The whole design matrix is held only when it is small."""
+    """A regression's weighted likelihood. It keeps a design matrix of up to twice `memory` numbers."""
 
-    def __init__(self, model: Regression, data: Conjoint) -> None:
+    def __init__(self, model: Regression, data: Conjoint, memory: int = MEMORY) -> None:
         self.model = model
         self.data = data
         self.weights = task_weights(data)
@@ -60,11 +62,13 @@ class Likelihood:
         # Chunks end where respondents do, so that each respondent's score is whole.
         order = np.argsort(data.tasks.respondent, kind="stable")
         starts = np.flatnonzero(np.diff(data.tasks.respondent[order], prepend=-1))
-        length = max(_CHUNK // (self.size * data.n_alternatives), min(self.size, 2048))
+        length = max(
+            memory // _CHUNKS_IN_MEMORY // (self.size * data.n_alternatives), min(self.size, _TASKS_FOR_BLAS)
+        )
         cuts = starts[np.unique(starts // length, return_index=True)[1]]
         self._rows = np.split(order, cuts[1:])
         self._kept: list[_Chunk] | None = None
-        if data.n_tasks * self.size * max(data.n_alternatives - 1, 1) <= _KEPT:
+        if data.n_tasks * self.size * max(data.n_alternatives - 1, 1) <= 2 * memory:
             self._kept = list(self._chunks())
 
     def expand(self, coefficients: np.ndarray) -> Expansion:
@@ -218,7 +222,7 @@ def _inflated(whitened: np.ndarray, residual: np.ndarray, starts: np.ndarray) ->
             axes, singular, _ = np.linalg.svd(block, full_matrices=False)
             leverage = singular**2
         # A direction that one respondent determines has no residual to inflate.
-        growth = np.where(leverage < 1 - 1e-8, np.maximum(1 - leverage, 1e-8) ** -0.5, 0) - 1
+        growth = np.where(1 - leverage > _NO_RESIDUAL, 1 - leverage, np.inf) ** -0.5 - 1
         inflated[rows] += np.einsum(
             "rij,rj->ri", axes, growth * np.einsum("rij,ri->rj", axes, residual[rows])
         )

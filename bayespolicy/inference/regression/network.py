@@ -29,14 +29,15 @@ from bayespolicy.models.protocol import Reduction
 from bayespolicy.models.three_way import n_three_way
 from bayespolicy.models.transformer import LastLayer, TransformerProgram
 
-_HELD_OUT = 0.2
-_BATCH = 64  # tasks
-_STEPS = 25  # in one compiled call
-_CALLS = 4  # between two looks at the held-out respondents
-_PATIENCE = 8  # looks without progress
-_LOOKS = 60
-_CHUNK = 256  # tasks evaluated at once
-_RATE = 0.03
+_HELD_OUT = 0.2  # the share of the respondents that early stopping validates on
+_FEWEST_UNITS = 10  # respondents, or else tasks, to split in that way
+_MINIBATCH = 64  # tasks
+_STEPS_PER_CALL = 25
+_CALLS_PER_VALIDATION = 4
+_MOST_VALIDATIONS = 60
+_PATIENCE = 8  # validations without progress
+_TASKS_AT_ONCE = 256  # outside training
+_LEARNING_RATE = 0.03
 _EVIDENCE = 2.0  # standard errors by which the network must beat the pairwise path
 _UNFINISHED = WarningRecord(
     "training_unfinished", "The Transformer was still improving when its training stopped. Try a wider one."
@@ -54,13 +55,17 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
 
     model = replace(model, three_way=False)
     rng = np.random.default_rng(sampling.seed)
-    unit = data.tasks.respondent if data.n_respondents >= 10 else np.arange(data.n_tasks)
-    if unit.max() < 9:
-        raise InputError("The Transformer needs at least 10 tasks, to hold some out. Use `models.Logit()`.")
+    unit = data.tasks.respondent if data.n_respondents >= _FEWEST_UNITS else np.arange(data.n_tasks)
+    if data.n_tasks < _FEWEST_UNITS:
+        raise InputError(
+            f"The Transformer needs at least {_FEWEST_UNITS} tasks, to hold some out. Use `models.Logit()`."
+        )
     held = rng.permutation(unit.max() + 1)[unit] < _HELD_OUT * (unit.max() + 1)
     path = model.last_layer(data.tasks, None)
     pairwise = _mode(path, data.take(~held), sampling)
-    offset = in_batches(lambda tasks: path.features(tasks) @ pairwise.coefficients, data.tasks, _CHUNK)
+    offset = in_batches(
+        lambda tasks: path.features(tasks) @ pairwise.coefficients, data.tasks, _TASKS_AT_ONCE
+    )
     outcome = data.outcome
     if pairwise.likelihood.linear:  # in units of the noise
         outcome = (outcome - offset[:, 0]) / pairwise.noise
@@ -69,7 +74,7 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
 
     def held_out(params: Any) -> np.ndarray:
         log_likelihood = partial(compiled(_log_likelihood, static=(0,)), model, params)
-        pointwise = in_batches(log_likelihood, take(study, held), _CHUNK)
+        pointwise = in_batches(log_likelihood, take(study, held), _TASKS_AT_ONCE)
         return np.bincount(np.unique(unit[held], return_inverse=True)[1], pointwise)
 
     encoder = rng.standard_normal(n_weights(model.shape(data.tasks))).astype(np.float32)
@@ -81,12 +86,12 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
         baseline = held_out(state[0])
         best = -np.inf
         waited = 0
-        for _ in range(_LOOKS):
-            for _ in range(_CALLS):
-                batches = take(study, rng.choice(training, (_STEPS, _BATCH)))
+        for _ in range(_MOST_VALIDATIONS):
+            for _ in range(_CALLS_PER_VALIDATION):
+                batches = take(study, rng.choice(training, (_STEPS_PER_CALL, _MINIBATCH)))
                 state = compiled(_advance, static=(0,))(model, state, batches, 1 / len(training))
                 jax.block_until_ready(state)
-                bar.update(_STEPS)
+                bar.update(_STEPS_PER_CALL)
             gain = held_out(state[0]) - baseline
             waited = waited + 1
             if gain.sum() > max(best, _EVIDENCE * gain.std(ddof=1) * len(gain) ** 0.5):
@@ -101,7 +106,7 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
 
     def network(tasks: Tasks) -> np.ndarray:
         return in_batches(
-            partial(compiled(_features, static=(0,)), model, weights), _anonymous(tasks), _CHUNK
+            partial(compiled(_features, static=(0,)), model, weights), _anonymous(tasks), _TASKS_AT_ONCE
         )
 
     model = replace(model, three_way=n_three_way(coded_sizes(data.design)) > 0)
@@ -127,8 +132,10 @@ def _anonymous(tasks: Tasks) -> Tasks:
 def _optimiser(model: TransformerProgram | None = None) -> Any:
     import optax
 
-    rate = _RATE if model is None else _RATE * min(1, (2 / model.depth) ** 0.5)
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adam(optax.linear_schedule(0, rate, _STEPS)))
+    rate = _LEARNING_RATE if model is None else _LEARNING_RATE * min(1, (2 / model.depth) ** 0.5)
+    return optax.chain(
+        optax.clip_by_global_norm(1.0), optax.adam(optax.linear_schedule(0, rate, _STEPS_PER_CALL))
+    )
 
 
 def _start(params: Any) -> Any:
@@ -143,11 +150,10 @@ def _log_likelihood(model: TransformerProgram, params: Any, batch: Any) -> Array
     encoder, last = params
     tasks, offset, outcome, weights = batch
     utility = offset + model.network(encoder, tasks) @ last / len(last) ** 0.5
-    if not outcome_kind(tasks).is_choice:
+    kind = outcome_kind(tasks)
+    if not kind.is_choice:
         return -weights * (outcome - utility[:, 0]) ** 2 / 2
-    return weights * logit_likelihood(tasks, predictor_of(outcome_kind(tasks), utility), outcome).log_prob(
-        outcome
-    )
+    return weights * logit_likelihood(tasks, predictor_of(kind, utility), outcome).log_prob(outcome)
 
 
 def _advance(model: TransformerProgram, state: Any, batches: Any, share: Array) -> Any:

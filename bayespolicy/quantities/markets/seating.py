@@ -97,7 +97,7 @@ def seating_for(fit: Fitted, size: int, none: bool, drawn_alike: bool = False) -
     if not program.study_outcome.compares:
         return Seating(program, none=True)
     carries_over = fit.structure.utility and program.link == "logit" and none <= (True in program.layout)
-    if (usual and fit.structure.utility) or (carries_over and program.model.vetted):
+    if (usual and fit.structure.utility) or (carries_over and program.model.has_one_form):
         return Seating(program, none)
     # A user's program may have a utility in the usual task, and yet treat the study's other tasks otherwise.
     if shown := as_shown(fit, size, none):

@@ -13,8 +13,8 @@ from bayespolicy.data import limits
 from bayespolicy.data.blocks import Rule, allowed, components, fit_margins, rake
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import Log, counted
+from bayespolicy.readers.inferring.design_type import find_tiers, overlap_in
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, Statistic
-from bayespolicy.readers.inferring.kinds import find_tiers, overlap_in
 
 _CONTRADICTION = 1e-5  # an error stops the work, so it needs more evidence than a note
 _HINT = 0.05  # empty cells this unlikely are pointed out, though not forbidden

@@ -1,4 +1,4 @@
-"""The kind of design: whether profiles were drawn independently, and if not, how they came about."""
+"""The type of a design: whether profiles were drawn independently, and if not, how they came about."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ Tier = list[np.ndarray]  # its levels of each factor
 
 
 @dataclass(frozen=True)
-class DesignKind:
+class DesignType:
     """How a study's profiles came about. Several things may hold at once."""
 
     tasks: int = 0  # the distinct tasks of a fixed or blocked design
@@ -43,7 +43,7 @@ class DesignKind:
 
     @property
     def description(self) -> str:
-        """The kind, as a noun phrase."""
+        """The type, as a noun phrase."""
         parts = ["independent draws"] if self.independent else []
         if self.observed:
             parts.append(f"{self.tasks:,} tasks that recur unevenly, more like purchases than a fixed design")
@@ -54,8 +54,8 @@ class DesignKind:
         return ", with ".join([*parts, *self.overlap, *self.tiers])
 
 
-def design_kind(data: Conjoint) -> DesignKind:
-    """A study's kind of design. Its reader has counted the distinct tasks or cards, if they are few."""
+def design_type(data: Conjoint) -> DesignType:
+    """A study's type of design. Its reader has counted the distinct tasks or cards, if they are few."""
     tasks = int(data.counts.get("distinct_tasks", 0))
     tiers = tiers_in(data.design)
     if count := int(data.counts.get("tiers_left_out", 0)):
@@ -64,15 +64,15 @@ def design_kind(data: Conjoint) -> DesignKind:
     levels = shown_levels(data)[rows]
     if outcome_kind(data.tasks).is_ranking and tasks == 1:
         # A card is meant to be held against the other cards.
-        return DesignKind(cards=int((levels[0] >= 0).any(axis=-1).sum()), tiers=tiers)
+        return DesignType(cards=int((levels[0] >= 0).any(axis=-1).sum()), tiers=tiers)
     by_factor = dict(zip(data.design.factors, np.moveaxis(levels, -1, 0), strict=True))
     cards = int(data.counts.get("distinct_cards", 0))
     if not tasks:
-        return DesignKind(0, cards, overlap_in(by_factor), tiers)
+        return DesignType(0, cards, overlap_in(by_factor), tiers)
     # Copies of a few tasks prove no more than what holds in every one.
     overlap = overlap_in({name: codes for name, codes in by_factor.items() if never_ties(codes)})
     observed = recur_unevenly(list(by_factor.values()), np.asarray(data.tasks.respondent)[rows])
-    return DesignKind(tasks, cards, overlap, tiers, observed)
+    return DesignType(tasks, cards, overlap, tiers, observed)
 
 
 def shown_levels(data: Conjoint) -> np.ndarray:
