@@ -140,7 +140,9 @@ def by_quantiles(fn: Any, normal: Array) -> Array:
     if isinstance(base, dist.MultivariateNormal):
         return base.loc + jnp.einsum("...ij,...j->...i", base.scale_tril, normal)
     if isinstance(base, dist.TransformedDistribution) and base.event_shape == base.base_dist.event_shape:
-        value = by_quantiles(base.base_dist, normal)
+        # A plate expands the whole distribution, and not the one that it transforms.
+        batch_shape = normal.shape[: normal.ndim - base.event_dim]
+        value = by_quantiles(base.base_dist.expand(batch_shape), normal)
         for transform in base.transforms:
             value = transform(value)
         return value

@@ -240,7 +240,8 @@ def _predictions(density: Density, widths: list[int], shared: Array) -> Array:
     data = density.data
     size = 8 + 3 * sum(widths) // max(data.n_alternatives - 1, 1)
     tasks = data.tasks.take(np.random.default_rng(0).integers(data.n_tasks, size=size))
-    tasks = replace(tasks, respondent=np.zeros(size, dtype=np.int32), n_respondents=2)
+    # As in compiled code, this respondent takes one task's covariates, although the tasks are many people's.
+    tasks = replace(tasks, respondent=jnp.zeros(size, dtype=np.int32), n_respondents=2)
     tasks = unshared(tasks)
     params = density.constrain(jnp.append(jnp.zeros(density.size - len(shared)), shared))
 
