@@ -1,6 +1,6 @@
-"""The values of a program's sites that a fit does not store: deterministic ones, and draws from the prior."""
+"""The values of a program's sites that a fit does not store: deterministic, prior and predictive ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,9 +11,11 @@ from bayespolicy._arrays import Array
 from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.tasks import optional_arrays
 from bayespolicy.inference.posterior import Gaussian, Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws
 from bayespolicy.programs.classes import class_log_joint
+from bayespolicy.programs.distributions import bare, restricted
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.tracing import Trace, trace_model
 
@@ -24,9 +26,7 @@ def deterministic_draws(
     """``[chain, draw, ...]``, of the sites that the draws determine. Classes are drawn given the answers."""
     complete = all(site.name in posterior.draws for site in program.continuous)
 
-    def one(inputs: tuple[Params, Array]) -> dict[str, Array]:
-        params, seed = inputs
-        params = {**posterior.fixed, **params}
+    def one(params: Params, seed: Array) -> dict[str, Array]:
         key, other = jax.random.split(jax.random.key(seed))
         noise = jax.random.normal(key, (data.n_respondents, program.n_noise))
         logits: Any = jnp.zeros((program.n_classes, data.n_respondents))
@@ -37,11 +37,11 @@ def deterministic_draws(
 
     if not names:
         return {}
-    found = _over_draws(one, posterior.flat(), posterior, data, [seed, False])
+    found = _with_seeds(one, posterior, data, seed)
     if complete:
         return found
     # Respondents' sites that have no draws came from their prior. What rests on them changes with the seed.
-    again = _over_draws(one, posterior.flat(), posterior, data, [seed + 1, False])
+    again = _with_seeds(one, posterior, data, seed + 1)
     return {name: x for name, x in found.items() if np.array_equal(x, again[name], equal_nan=True)}
 
 
@@ -50,19 +50,47 @@ def prior_draws(
 ) -> dict[str, np.ndarray]:
     """``[chain, draw, ...]``: the very draws behind the prior predictive outcomes of the same seed."""
 
-    def one(inputs: tuple[Params, Array]) -> dict[str, Array]:
-        trace = trace_model(
-            program.model, data.tasks, None, lambda s: posterior.fixed.get(s["name"]), inputs[1]
-        )
-        return _values(trace, names)
+    def one(fixed: Params, seed: Array) -> dict[str, Array]:
+        return _values(_from_prior(program, fixed, data, seed), names)
 
     try:
-        return _over_draws(one, {}, posterior, data, [seed, True])
+        return _with_seeds(one, posterior, data, seed, prior=True)
     except NotImplementedError as error:
         raise InputError(
             "The prior cannot be sampled, as an improper one cannot. Give every site a proper prior, or "
             "leave `prior` out."
         ) from error
+
+
+def simulated_outcomes(
+    program: Program, posterior: Posterior, data: Conjoint, prior: bool, seed: int
+) -> np.ndarray:
+    """``[chain, draw, task]``, for the study's own tasks and respondents."""
+
+    def one(params: Params, seed: Array) -> dict[str, Array]:
+        key, other = jax.random.split(jax.random.key(seed))
+        if prior:
+            site = _from_prior(program, params, data, seed)["outcome"]
+            fn, plain = site["fn"], site["value"]
+            if optional_arrays(data.tasks).available is not None:
+                fn = restricted(fn, data.tasks.available)
+                plain = fn.sample(other)
+        else:
+            classes = jnp.zeros((), dtype=int)
+            if program.discrete:
+                classes = jax.random.categorical(other, class_log_joint(program, data, params), axis=0)
+            fn = program.run(params, data.tasks, latent_class=classes)["outcome"]["fn"]
+            plain = fn.sample(key)
+        return {"outcome": program.study_outcome.simulated(plain, bare(fn), jax.random.key(seed + 1))}
+
+    try:
+        drawn = _with_seeds(one, posterior, data, seed, prior)
+    except NotImplementedError as error:
+        raise InputError(
+            "One of the program's distributions cannot be sampled, as an improper prior cannot. Replace it "
+            "with one that can."
+        ) from error
+    return drawn["outcome"].reshape(*posterior.shape, *data.outcome.shape)
 
 
 def deterministic_jacobians(
@@ -97,9 +125,15 @@ def _values(trace: Trace, names: Sequence[str]) -> dict[str, Array]:
     return {name: jnp.asarray(trace[name]["value"]) for name in names if name in trace}
 
 
-def _over_draws(
-    function: Any, draws: Params, posterior: Posterior, data: Conjoint, seed: list[int]
+def _from_prior(program: Program, fixed: Params, data: Conjoint, seed: Array) -> Trace:
+    return trace_model(program.model, data.tasks, None, lambda site: fixed.get(site["name"]), seed)
+
+
+def _with_seeds(
+    function: Callable[..., Any], posterior: Posterior, data: Conjoint, seed: int, prior: bool = False
 ) -> dict[str, np.ndarray]:
-    seeds = np.random.default_rng(seed).integers(2**62, size=posterior.size)
-    found = over_draws(function, (draws, seeds), data)
+    """``[chain, draw, ...]``: ``function(params, seed)``. For the `prior`, `params` holds the fixed sites."""
+    seeds = np.random.default_rng([seed, prior]).integers(2**62, size=posterior.size)
+    rows = ({} if prior else posterior.flat(), seeds)
+    found = over_draws(lambda row: function({**posterior.fixed, **row[0]}, row[1]), rows, data)
     return {name: values.reshape(*posterior.shape, *values.shape[1:]) for name, values in found.items()}

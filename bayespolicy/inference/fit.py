@@ -13,7 +13,7 @@ from bayespolicy._progress import stage
 from bayespolicy.data.conjoint import Conjoint, profile_outcomes, require_conjoint, task_weights
 from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.inference.convergence import convergence_warnings
-from bayespolicy.inference.derived import deterministic_draws, prior_draws
+from bayespolicy.inference.derived import deterministic_draws, prior_draws, simulated_outcomes
 from bayespolicy.inference.external import read_draws
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.labels import as_labels, label_warnings
@@ -24,7 +24,6 @@ from bayespolicy.inference.predictive.relabel import relabelled
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import check_predictions, inspect_program, require_own_masking
-from bayespolicy.programs.program import Program
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,6 +70,8 @@ class Fit:
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
+        self._program = fitted.program
+        self._posterior = fitted.posterior
         self.model = fitted.program.model.given
         self.data = fitted.data
         self.method = fitted.method
@@ -199,7 +200,7 @@ class Fit:
             self._warn_if_flat()
         else:
             self._require_own_draws()
-        return pointwise.outcomes(self._program, self._posterior, self.data, bool(prior), self.seed)
+        return simulated_outcomes(self._program, self._posterior, self.data, bool(prior), self.seed)
 
     def plot_calibration(
         self, data: Conjoint | None = None, respondents: str = "new", *, bins: int = 10, ax: Any = None
@@ -294,14 +295,6 @@ class Fit:
                 f"{effect:.2f}). robust=False leaves them as they are."
             )
         return "\n".join([*lines, *(f"  Warning: {warning}" for warning in self.warnings)])
-
-    @property
-    def _program(self) -> Program:
-        return self._fitted.program
-
-    @property
-    def _posterior(self) -> Posterior:
-        return self._fitted.posterior
 
     @property
     def _is_linear_probability(self) -> bool:

@@ -211,7 +211,7 @@ def test_from_draws_takes_numpyros_sampler_with_its_statistics():
 def test_from_draws_takes_arviz_data_with_their_labels(fit, tree):
     again = bp.Fit.from_draws(model, DATA, tree)
     np.testing.assert_equal(again.draws, fit.draws)
-    assert again._variables["extra"] == fit._variables["extra"]
+    assert again._fitted.variables["extra"] == fit._fitted.variables["extra"]
     assert again.warnings == ()
 
 

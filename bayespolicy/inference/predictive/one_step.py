@@ -19,7 +19,7 @@ References
 .. [2] Liang and Zeger (1986), "Longitudinal data analysis using generalized linear models", Biometrika 73.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ from bayespolicy.inference.predictive.pointwise import likelihood_weights, share
 from bayespolicy.inference.predictive.predict import CHUNK, distinct_tasks, draw_means, predictions
 from bayespolicy.programs.program import Program
 
-FEWEST_DRAWS = 100
+_FEWEST_DRAWS = 100
 _RIDGE = 1e-3  # ε
 _RIDGE_OF_DRAWS = 1e-2  # larger, since a curved model's draws stray a little in every direction
 # What sets respondents' spread is learned from how one person's answers agree, which the regression cannot
@@ -58,9 +58,8 @@ class OneStep(NamedTuple):
     from_answers: float  # the share of the fitted outputs' variance that another sample would show
 
 
-OneStepEstimator = Callable[
-    [np.ndarray, np.ndarray], OneStep
-]  # of the functions' and the fitted outputs' influence
+# It takes the influence of the functions, and that of the fitted outputs.
+OneStepEstimator = Callable[[np.ndarray, np.ndarray], OneStep]
 
 
 def one_step_estimator(
@@ -115,8 +114,8 @@ def _from_draws(
         size = sum(np.any(values[rows] != values[rows[0]], axis=0).sum() for values in sites.values())
         most = int(np.clip(_DRAWS_FOR_EACH * size, _MOST_DRAWS // 3, _MOST_DRAWS))
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, most).astype(int))]
-    if len(rows) < FEWEST_DRAWS:
-        return f"the fit has fewer than {FEWEST_DRAWS} draws. Fit it again with more"
+    if len(rows) < _FEWEST_DRAWS:
+        return f"the fit has fewer than {_FEWEST_DRAWS} draws. Fit it again with more"
     if data.n_respondents < 2:
         return "its interval needs several respondents, and the study has one"
     information, scores = _tangent_regression(program, posterior, data, rows)
@@ -166,17 +165,37 @@ def _from_draws(
 def _tangent_regression(
     program: Program, posterior: Posterior, data: Conjoint, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``H`` and the ``[respondent, draw]`` scores, by estimating equations that take tasks as independent."""
+    """``H`` and the ``[respondent, draw]`` scores, by estimating equations that take tasks as independent.
+
+    Tasks that are alike, as a fixed design's are, are predicted once, and share their entries.
+    """
+    draws = take(shared_draws(program, posterior.flat()), rows)
     weights = task_weights(data) * likelihood_weights(program, posterior, data)
-    answers = data.outcome[:, None] if outcome_kind(data.tasks).is_scalar else profile_outcomes(data)
+    is_scalar = outcome_kind(data.tasks).is_scalar
+    answers = data.outcome[:, None] if is_scalar else profile_outcomes(data)
+    distinct, place = distinct_tasks(program, data.tasks)
+    # Respondents' own variables are integrated roughly for each draw, and finely for the residuals.
+    fine = None
+    if program.continuous:
+        fine, _ = predictions(program, posterior, data, replace(data, weights=None).take(distinct), "new")
     information = np.zeros((len(rows), len(rows)))
     scores = np.zeros((min(data.n_respondents, _MOST_CLUSTERS), len(rows)))
     squares = 0.0
-    for tasks, columns, entries, variance, means in _tangents(program, posterior, data, rows):
-        residuals = answers[tasks] - means
-        precision = weights[tasks, None] / (np.maximum(variance, 1e-9) if program.link == "logit" else 1)
+    for first in range(0, len(distinct), CHUNK):
+        some = slice(first, first + CHUNK)
+        by_draw = draw_means(program, draws, posterior.fixed, data.tasks.take(distinct[some]))
+        by_draw = by_draw.reshape(len(rows), -1)  # [draw, entry]: each alternative of each distinct task
+        centre = by_draw.mean(axis=0)
+        columns = (by_draw - centre) / np.sqrt(len(rows) - 1)
+        means = centre if fine is None else fine[some].ravel()
+        variance = centre * (1 - centre) if is_scalar else centre  # of a choice
+
+        tasks = np.flatnonzero(place // CHUNK == first // CHUNK)
+        entries = np.arange(len(centre)).reshape(len(distinct[some]), -1)[place[tasks] - first]
+        residuals = answers[tasks] - means[entries]
+        divisor = np.maximum(variance[entries], 1e-9) if program.link == "logit" else 1
         clusters = data.tasks.respondent[tasks, None] % len(scores)
-        precision, clusters = np.broadcast_arrays(precision, clusters, entries)[:2]
+        precision, clusters, _ = np.broadcast_arrays(weights[tasks, None] / divisor, clusters, entries)
         weighted = columns * np.sqrt(np.bincount(entries.ravel(), precision.ravel()))
         information += weighted @ weighted.T
         errors = ((precision * residuals).ravel(), (clusters.ravel(), entries.ravel()))
@@ -184,35 +203,3 @@ def _tangent_regression(
         squares += float(np.sum(task_weights(data)[tasks, None] * residuals**2))
     noise = 1.0 if program.link == "logit" else squares / data.n_tasks
     return information / noise, scores / noise
-
-
-class _Tangent(NamedTuple):
-    """Some tasks' predictions. Tasks that are alike, as a fixed design's are, share their entries."""
-
-    tasks: np.ndarray
-    columns: np.ndarray  # [draw, entry]: centred
-    entries: np.ndarray  # [task, alternative]
-    variance: np.ndarray  # [task, alternative]: of a choice
-    means: np.ndarray  # [task, alternative]
-
-
-def _tangents(program: Program, posterior: Posterior, data: Conjoint, rows: np.ndarray) -> Iterator[_Tangent]:
-    """Those of some draws for all tasks, a chunk at a time."""
-    draws = take(shared_draws(program, posterior.flat()), rows)
-    distinct, place = distinct_tasks(program, data.tasks)
-    # Respondents' own variables are integrated roughly for each draw, and finely for the residuals.
-    fine = None
-    if program.continuous:
-        asked = replace(data, weights=None).take(distinct)
-        fine, _ = predictions(program, posterior, data, asked, "new")
-    for first in range(0, len(distinct), CHUNK):
-        some = slice(first, first + CHUNK)
-        by_draw = draw_means(program, draws, posterior.fixed, data.tasks.take(distinct[some]))
-        by_draw = by_draw.reshape(*by_draw.shape[:2], -1)  # [draw, distinct task, alternative]
-        centre = by_draw.mean(axis=0)
-        columns = (by_draw - centre).reshape(len(rows), -1) / np.sqrt(len(rows) - 1)
-        entries = np.arange(centre.size).reshape(centre.shape)
-        variance = centre * (1 - centre) if outcome_kind(data.tasks).is_scalar else centre
-        means = centre if fine is None else fine[some].reshape(centre.shape)
-        tasks = np.flatnonzero(place // CHUNK == first // CHUNK)
-        yield _Tangent(tasks, columns, *take((entries, variance, means), place[tasks] - first))

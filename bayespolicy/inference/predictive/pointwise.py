@@ -1,4 +1,4 @@
-"""What model checks need from every draw: log likelihoods and simulated outcomes."""
+"""Running a program on its study in every draw, and the log likelihoods that model checks need."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,29 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, in_batches, take
+from bayespolicy._arrays import Array, batch_size, in_batches, n_rows, take
 from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError, warn
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks, optional_arrays
+from bayespolicy.data.tasks import Tasks
 from bayespolicy.inference.posterior import Posterior
-from bayespolicy.programs.classes import class_log_joint, class_terms
+from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.density import Density
-from bayespolicy.programs.distributions import bare, mask_of, restricted
+from bayespolicy.programs.distributions import mask_of
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.quasirandom import normal_points
-from bayespolicy.programs.tracing import trace_model, unshared
+from bayespolicy.programs.tracing import unshared
 
-_ENTRIES = 2**24  # tasks times levels, over the draws of one batch
 _POINTS = 128  # at which a respondent's own variables are integrated out
 _FEW_POINTS = 8  # effective ones
 
 
+def draws_at_a_time(tasks: Tasks) -> int:
+    """How many draws a program may be run for at once, on some tasks."""
+    return batch_size(tasks.is_none.size * len(tasks.design.labels))
+
+
 def over_draws(function: Callable[[Any], Any], draws: Any, data: Conjoint) -> Any:
     """Map a function over the first axis of `draws`, in batches that suit the study's size."""
-    count = len(jax.tree.leaves(draws)[0])
-    size = int(np.clip(_ENTRIES // (data.tasks.is_none.size * len(data.design.labels)), 1, min(count, 50)))
+    size = min(draws_at_a_time(data.tasks), n_rows(draws))
     with double_precision():
         return in_batches(jit(jax.vmap(function)), draws, size)
 
@@ -60,40 +63,6 @@ def log_likelihood(program: Program, posterior: Posterior, data: Conjoint, by: s
         return whole[respondent] - jax.nn.logsumexp(joint[:, respondent] - pointwise, axis=0)
 
     return np.asarray(over_draws(one, posterior.flat(), data)).reshape(*posterior.shape, -1)
-
-
-def outcomes(program: Program, posterior: Posterior, data: Conjoint, prior: bool, seed: int) -> np.ndarray:
-    """``[chain, draw, task]`` outcomes simulated for the study's own tasks and respondents."""
-
-    def one(inputs: tuple[Params, Array]) -> Array:
-        params, seed = inputs
-        key, other = jax.random.split(jax.random.key(seed))
-        params = {**posterior.fixed, **params}
-        if prior:
-            site = trace_model(program.model, data.tasks, None, lambda s: params.get(s["name"]), seed)[
-                "outcome"
-            ]
-            fn, plain = site["fn"], site["value"]
-            if optional_arrays(data.tasks).available is not None:
-                fn = restricted(fn, data.tasks.available)
-                plain = fn.sample(other)
-        else:
-            classes = jnp.zeros((), dtype=int)
-            if program.discrete:
-                classes = jax.random.categorical(other, class_log_joint(program, data, params), axis=0)
-            fn = program.run(params, data.tasks, latent_class=classes)["outcome"]["fn"]
-            plain = fn.sample(key)
-        return program.study_outcome.simulated(plain, bare(fn), jax.random.key(seed + 1))
-
-    seeds = np.random.default_rng([seed, prior]).integers(2**62, size=posterior.size)
-    try:
-        drawn = over_draws(one, ({} if prior else posterior.flat(), seeds), data)
-    except NotImplementedError as error:
-        raise InputError(
-            "One of the program's distributions cannot be sampled, as an improper prior cannot. Replace it "
-            "with one that can."
-        ) from error
-    return np.asarray(drawn).reshape(*posterior.shape, *data.outcome.shape)
 
 
 def likelihood_weights(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:

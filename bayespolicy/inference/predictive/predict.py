@@ -17,14 +17,13 @@ from bayespolicy.data.profiles import exact_values, range_warnings
 from bayespolicy.data.tasks import Tasks, is_between_levels, optional_arrays, shows_factor
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
-from bayespolicy.inference.predictive.pointwise import shared_draws
+from bayespolicy.inference.predictive.pointwise import draws_at_a_time, shared_draws
 from bayespolicy.programs.dependencies import covariates_in, find_dependencies
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.quasirandom import normal_points
 
 CHUNK = 1024  # tasks
-_BATCH = 50  # draws
-_SMALL_BATCH = 25  # where every draw meets every task: a program with interactions then takes half as long
+_SMALL_BATCH = 25  # draws, where each meets every task: a program with interactions then takes half as long
 _FEW_RESPONDENTS = 64  # with 16, which ones are drawn can move the debiased value by a standard error
 _HELD_OUT_SLACK = 0.05  # of a numeric factor's range, which held-out tasks often exceed by a little
 _NEW_RESPONDENTS = 2000  # at least so many stand for a new respondent, over all draws
@@ -65,7 +64,7 @@ def predictions(
             predict = compiled(_predict, static=(0,))
             return predict(program, params, noise[points], classes, posterior.fixed, chunk, outcome)
 
-        means, densities = in_batches(predict_batch, np.arange(len(which)), _BATCH)
+        means, densities = in_batches(predict_batch, np.arange(len(which)), draws_at_a_time(chunk))
         return means.mean(axis=0), logsumexp(densities, axis=0) - np.log(len(which))
 
     with double_precision():
@@ -157,7 +156,7 @@ def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -
     used = _covariates_of_mean(program)
     if program.link == "logit" or used == set(program.covariates):
         return used
-    params = {name: values[0] for name, values in shared_draws(program, posterior.flat()).items()}
+    params = take(shared_draws(program, posterior.flat()), 0)
     with double_precision():
         found = find_dependencies(program, fitted.tasks, {**posterior.fixed, **params})
     return used.union(covariates_in(found.densities.get("outcome", set()), fitted.tasks))

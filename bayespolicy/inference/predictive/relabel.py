@@ -10,17 +10,18 @@ Stephens (2000), "Dealing with label switching in mixture models", JRSS B 62, 79
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
-from bayespolicy._arrays import Array
-from bayespolicy._compile import compiled, double_precision
+from bayespolicy._arrays import Array, take
 from bayespolicy.data.conjoint import Conjoint, population_weights
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
 from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.program import Kind, Params, Program
+
+_PROBES = 128  # random tasks, on which classes are compared
+_MOST_ROUNDS = 20
 
 
 def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
@@ -34,16 +35,17 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     count = program.n_classes
     covariates = {name: np.full(count, data.tasks.covariates[name][0]) for name in program.outcome_covariates}
     kinds = Kind(covariates, np.zeros((count, program.n_noise)), np.arange(count))
-    levels = space_of(program.design).sample(np.random.default_rng(0), (128, len(program.layout)))
-    draws = shared_draws(program, posterior.flat())
-    with double_precision():
-        predicted = np.asarray(
-            compiled(_predicted, static=(0,))(program, draws, posterior.fixed, kinds, levels)
-        )
+    levels = space_of(program.design).sample(np.random.default_rng(0), (_PROBES, len(program.layout)))
+
+    def predict(params: Params) -> Array:
+        scores = program.scores({**posterior.fixed, **params}, kinds, levels)
+        return scores if program.link == "identity" else program.outcome.probability(scores)
+
+    predicted = over_draws(predict, shared_draws(program, posterior.flat()), data)
     predicted = np.nan_to_num(predicted.reshape(posterior.size, count, -1))
     pivot = predicted[0]
     order = np.zeros((posterior.size, count), dtype=np.int32)
-    for _ in range(20):
+    for _ in range(_MOST_ROUNDS):
         previous = order
         order = np.array([linear_sum_assignment(pivot @ draw.T, maximize=True)[1] for draw in predicted])
         pivot = np.take_along_axis(predicted, order[..., None], axis=1).mean(axis=0)
@@ -59,15 +61,10 @@ def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Poster
         return posterior
     order = class_order(program, posterior, data)
     some = np.unique(np.linspace(0, posterior.size - 1, 50).astype(int))
-    draws = {name: values[some] for name, values in posterior.flat().items()}
+    draws = take(posterior.flat(), some)
     weights = np.bincount(data.tasks.respondent, population_weights(data))
     shares = np.exp(over_draws(lambda params: class_terms(program, data, params)[1], draws, data)) @ weights
     shares = np.take_along_axis(shares, order.reshape(posterior.size, -1)[some], axis=1)
     order = order[..., np.argsort(-np.nansum(shares, axis=0))][..., None, :]
     moved = {site: np.take_along_axis(posterior.draws[site], order, axis=-1) for site in sites}
     return replace(posterior, draws={**posterior.draws, **moved})
-
-
-def _predicted(program: Program, draws: Params, fixed: Params, kinds: Kind, levels: Array) -> Array:
-    scores = jax.lax.map(lambda params: program.scores({**fixed, **params}, kinds, levels), draws)
-    return scores if program.link == "identity" else program.outcome.probability(scores)
