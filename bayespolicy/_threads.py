@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 SMALL = 2000  # rows of a matrix that one thread handles best
 _MOST_WORKERS = 8
 
-# Made on import, before the command line starts a thread that imports more. Looking for BLAS holds the
+# Made on import, and not later, when another thread may be importing. Looking for BLAS holds the
 # loader's lock and needs the GIL, while loading an extension does the reverse, so the two can deadlock.
 _CONTROLLER = ThreadpoolController()
 _LIMITING = threading.Lock()

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Mapping
 from importlib import util
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import bayespolicy as bp
@@ -15,12 +14,11 @@ from bayespolicy._errors import InputError, listing, unknown, warn_all
 from bayespolicy.cli.options import MODELS, SECTIONS
 from bayespolicy.cli.products import product_table
 from bayespolicy.cli.study import Study, path_of
-from bayespolicy.data.amounts import least_cost, level_amounts
+from bayespolicy.data.amounts import level_amounts
 from bayespolicy.data.conjoint import tasks_among
 from bayespolicy.data.design import space_of
 from bayespolicy.data.log import Log
 from bayespolicy.data.products import checked_products, includes_none
-from bayespolicy.data.restrictions import joint_factors, policy_reference, policy_rules, regrouped
 from bayespolicy.data.tasks import outcome_kind
 
 _READING = [option.name for option in SECTIONS[0].options]
@@ -62,7 +60,14 @@ def read_data(study: Study, program: Any = None) -> "bp.Conjoint":
         return reader(**arguments | {"covariates": [c for c in _covariates(study) if c not in sites]})
 
 
-def load_program(study: Study) -> Any:
+def data_and_model(study: Study, warn: Callable[[str], None]) -> tuple["bp.Conjoint", Any]:
+    """The study's table, and the user's own program or a built-in model."""
+    program = _load_program(study)
+    data = read_data(study, program)
+    return data, builtin_model(study, data, warn) if program is None else program
+
+
+def _load_program(study: Study) -> Any:
     """The user's own program, if `model` names one."""
     model = study.get("model", MODELS[0])
     if model.lower() in MODELS:
@@ -123,9 +128,8 @@ def penalty_of(study: Study, data: "bp.Conjoint", question: Mapping[str, Any]) -
         return kind
     if study.get("folds") is not None:
         raise InputError("`folds` serves only --strength auto. Leave it out.")
-    goal = Goal.of(question)
-    usual: Any = checked_penalty(None, data).strength
-    return kind(**arguments or {"strength": usual * goal.scale(data.design)})
+    usual = checked_penalty(None, data, Goal.of(question).scale(data.design))
+    return kind(**arguments or {"strength": usual.strength})
 
 
 def solver_of(study: Study) -> Any:
@@ -139,6 +143,8 @@ def solver_of(study: Study) -> Any:
 
 def question_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
     """What `optimize` or `minimax` is asked. A misspelt label is refused now, since the fit may take long."""
+    from bayespolicy.questions.goal import Goal
+
     if study.command == "minimax":
         return {"game": _game(study.get("game"), data)}
     question = study.given(["opponent", "allow", "forbid", "reference", "by", "assign"])
@@ -152,18 +158,18 @@ def question_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
         )
     if "best" in study.settings and "by" in question:
         raise InputError("--best lists profiles for one group at a time. Use --among in place of --by.")
-    tables = {
-        name: question[name] for name in ("opponent", "reference") if isinstance(question.get(name), dict)
-    }
-    tables = {name: _joint(table, data.design.factors) for name, table in tables.items()}
-    if "opponent" in question and "opponent" not in tables:
+    for name in ("opponent", "reference"):
+        if isinstance(question.get(name), dict):
+            question[name] = _joint(question[name], data.design.factors)
+    if not isinstance(question.get("opponent", {}), dict):
         question["opponent"] = products_of(study, "opponent", data)
-    design, cells = _restricted(data.design, question, tables.get("reference"), tables.get("opponent"))
-    space_of(design).distribution(tables.get("opponent"), what="opponent")
     if "budget" in study.settings:
         question["budget"] = _budget(study.get("budget"))
-        least_cost(question["budget"], design, cells)
-    return question | tables
+    goal = Goal.of(question)
+    design = goal.design(data.design)
+    goal.constraints.cells(design)
+    space_of(design).distribution(goal.market.distribution, what="opponent")
+    return question
 
 
 def market_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
@@ -207,15 +213,6 @@ def _budget(table: Mapping[str, Any]) -> "bp.Budget":
     return bp.Budget(**table)
 
 
-def _restricted(
-    design: "bp.Design", settings: Mapping[str, Any], reference: Any, other: Any
-) -> tuple["bp.Design", np.ndarray]:
-    """A policy's design and reference, from `allow` and `forbid`, with another distribution's blocks."""
-    rules = policy_rules(design, settings.get("forbid"))
-    design = regrouped(design, [*rules, *joint_factors(reference, other)])
-    return design, policy_reference(design, settings.get("allow"), rules, reference)
-
-
 def distribution_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
     """The `distribution` of a model's effects, if there is one, checked before the fit."""
     if study.get("distribution") is None:
@@ -226,24 +223,27 @@ def distribution_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
 
 
 def _game(table: Mapping[str, Any], data: "bp.Conjoint") -> "bp.Game":
+    from bayespolicy.questions.elections import game_designs, reference_and_field
+
     players = {}
     turnouts = [table.get("shares"), table.get("turnout")]
     for side in ("first", "second"):
         player = _with(_with(table, "game", side)[side], f"game.{side}", "name")
-        field = _joint(player.get("primary", {}).get("field", {}), data.design.factors)
-        design, reference = _restricted(data.design, player, None, field)
         if "primary" in player:
             primary: dict[str, Any] = {"turnout": None, **player["primary"]}
             if "field" in primary:
-                primary["field"] = field
-                space_of(design).distribution(field, reference, "field")
+                primary["field"] = _joint(primary["field"], data.design.factors)
             player["primary"] = bp.Primary(**primary)
             turnouts.append(primary["turnout"])
         players[side] = bp.Player(**player)
     if table.get("voters") in data.tasks.covariates:
         named = [group for turnout in turnouts for group in turnout or ()]
         tasks_among(data, {table["voters"]: named} if named else None)
-    return bp.Game(**{**table, **players})
+    game = bp.Game(**{**table, **players})
+    design, _ = game_designs(data.design, game)
+    for each in players.values():
+        reference_and_field(design, each)
+    return game
 
 
 def _joint(distribution: Mapping[str, Any], factors: Iterable[str]) -> dict[Any, Any]:

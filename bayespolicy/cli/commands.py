@@ -5,8 +5,9 @@ from pathlib import Path
 import bayespolicy as bp
 from bayespolicy._errors import InputError, listing
 from bayespolicy.cli import build
+from bayespolicy.cli.cache import compilation_cache
 from bayespolicy.cli.console import Console
-from bayespolicy.cli.output import Folder, as_record
+from bayespolicy.cli.output import Folder, as_record, with_plots
 from bayespolicy.cli.study import Study, path_of
 
 _CHECKS = ("frequencies", "balance", "sides", "position", "carryover")
@@ -28,7 +29,8 @@ def run(study: Study, console: Console) -> None:
     else:
         from bayespolicy.cli.solving import demo, shares, solve
 
-        {"demo": demo, "shares": shares}.get(study.command, solve)(study, console)
+        with compilation_cache(study.get("cache", False)):
+            {"demo": demo, "shares": shares}.get(study.command, solve)(study, console)
     if count := len(console.warned):
         console.step(f"Mind the {'warning' if count == 1 else f'{count} warnings'} above.")
 
@@ -40,7 +42,7 @@ def _check(study: Study, console: Console) -> None:
     if folder:
         tables = {f"{name}.csv": getattr(found, name) for name in _CHECKS}
         folder.write({"check.txt": f"{found}\n", **tables})
-        console.step(folder.receipt())
+        folder.announce(console)
 
 
 def _effects(study: Study, console: Console) -> None:
@@ -53,7 +55,8 @@ def _effects(study: Study, console: Console) -> None:
     if study.get("fitted"):
         from bayespolicy.cli.solving import model_effects
 
-        tables = model_effects(study, console, {name: study.given(_EFFECTS[name]) for name in names})
+        with compilation_cache(study.get("cache", False)):
+            tables = model_effects(study, console, {name: study.given(_EFFECTS[name]) for name in names})
     else:
         data = build.read_data(study)
         console.step(f"{data!r}\n")
@@ -61,12 +64,9 @@ def _effects(study: Study, console: Console) -> None:
     text = effects_text(tables)
     console.show(text)
     if folder:
-        from bayespolicy.display.style import png
-
         record = as_record(text, console.about_numbers, study)
-        files = {"effects.txt": record} | {f"{name}.csv": table for name, table in tables.items()}
-        folder.write(files | {f"{n}.png": png(bp.plot_effects(t)) for n, t in tables.items()})
-        console.step(folder.receipt())
+        folder.write({"effects.txt": record} | with_plots(tables, bp.plot_effects))
+        folder.announce(console)
 
 
 def _report(study: Study, console: Console) -> None:
@@ -85,7 +85,7 @@ def _report(study: Study, console: Console) -> None:
     result = bp.load(source)
     folder = Folder(out, [name], str(source))
     folder.write({name: page(result, pictures(result))})
-    console.step(folder.receipt())
+    folder.announce(console)
 
 
 _COMMANDS = {"check": _check, "effects": _effects, "report": _report}

@@ -3,15 +3,16 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, listing
 from bayespolicy._files import Content, locked, try_writing, write_bytes
+from bayespolicy.cli.console import Console
 from bayespolicy.cli.process import WRITING
 from bayespolicy.cli.study import Study, path_of
 
@@ -21,7 +22,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 class Folder:
     """A folder that is known to be writable before the work starts, and is made only once there is output."""
 
-    def __init__(self, path: str, names: Iterable[str], source: str | None = None) -> None:
+    def __init__(self, path: str, names: Iterable[str], *inputs: str) -> None:
         if not path:
             raise InputError("--out is empty. Name a folder.")
         self.path = path_of(path)
@@ -36,10 +37,11 @@ class Folder:
             try_writing(nearest, whole.relative_to(nearest))
         except OSError as error:
             raise InputError(f"Cannot write to {path!r}: {error.strerror}. Change --out.") from None
+        sources = [source for source in map(path_of, inputs) if source.exists()]
         for file in (self.path / name for name in self.holding(names)):
             if file.is_dir():
                 raise InputError(f"Cannot write {str(file)!r}, which is a folder. Move it, or change --out.")
-            if source is not None and path_of(source).exists() and file.samefile(path_of(source)):
+            if any(map(file.samefile, sources)):
                 raise InputError(f"The output {str(file)!r} would replace the input. Change --out.")
             try:
                 file.open("r+b").close()
@@ -48,8 +50,9 @@ class Folder:
 
     @classmethod
     def of(cls, study: Study, names: Iterable[str]) -> "Folder | None":
-        """The folder for these files, if one was asked for."""
-        return None if study.get("out") is None else cls(study.get("out"), names, study.get("source"))
+        """The folder for these files, if one was asked for. None of them may replace an input."""
+        inputs = [x for x in study.given(["source", "products", "opponent"]).values() if isinstance(x, str)]
+        return None if study.get("out") is None else cls(study.get("out"), names, *inputs)
 
     def holding(self, names: Iterable[str]) -> list[str]:
         """Those of some files that are there already."""
@@ -89,15 +92,25 @@ class Folder:
             ) from error
         undo.callback(os.replace, destination, source)
 
-    def receipt(self) -> str:
-        """What has been written."""
-        return f"Wrote to {self.path}: {', '.join(self.written)}"
+    def announce(self, console: Console, optional: Iterable[str] = ()) -> None:
+        """Say what was written, and which of the files that a run may leave out are an earlier run's."""
+        console.step(f"Wrote to {self.path}: {', '.join(self.written)}")
+        if stale := self.holding(name for name in optional if name not in self.written):
+            console.warn(f"{listing(stale)} in {self.path} come from an earlier run, not from this one.")
 
 
 def as_record(text: str, warnings: Iterable[str], study: Study) -> str:
     """An answer as printed, followed by its warnings and the settings that repeat it."""
     marked = [f"Warning: {warning}" for warning in warnings]
     return "\n\n".join([text, *marked, f"Settings, as a study file:\n\n{study.as_toml()}"])
+
+
+def with_plots(tables: Mapping[str, pd.DataFrame], plot: Callable[[Any], Any]) -> dict[str, Any]:
+    """Each table's two files."""
+    from bayespolicy.display.style import png
+
+    plots = {f"{name}.png": png(plot(table)) for name, table in tables.items()}
+    return {f"{name}.csv": table for name, table in tables.items()} | plots
 
 
 def as_csv(table: pd.DataFrame) -> bytes:

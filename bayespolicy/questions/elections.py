@@ -38,14 +38,8 @@ def game_question(fit: Fitted, game: Game) -> Question:
             "A game needs choices between profiles, but each task of this study shows one, for a rating "
             "or a yes or no. Use `optimize`."
         )
-    design = fit.data.design
-    own_designs = []
-    for player in players:
-        with _about(player):
-            rules = policy_rules(design, player.forbid)
-            own_designs.append(regrouped(fit.data.design, rules))
-            design = regrouped(design, [*rules, *joint_factors(player.primary and player.primary.field)])
-    references, fields = zip(*(_reference_and_field(design, player) for player in players), strict=True)
+    design, own_designs = game_designs(fit.data.design, game)
+    references, fields = zip(*(reference_and_field(design, player) for player in players), strict=True)
     primaries = [player.primary for player in players]
     electorates = [_electorate(fit, game, game.turnout, "the general election")]
     for player in players:
@@ -72,9 +66,21 @@ def game_question(fit: Fitted, game: Game) -> Question:
         design=design,
         unit=outcome_sd(fit.data),
         staged=staged,
-        own_designs=tuple(own_designs),
+        own_designs=own_designs,
         warnings=tuple(_voter_warnings(fit, game.voters)),
     )
+
+
+def game_designs(study: Design, game: Game) -> tuple[Design, tuple[Design, ...]]:
+    """The study's design with the blocks of all that compete, and with those of each player alone."""
+    design = study
+    own_designs = []
+    for player in (game.first, game.second):
+        with _about(player):
+            rules = policy_rules(design, player.forbid)
+            own_designs.append(regrouped(study, rules))
+            design = regrouped(design, [*rules, *joint_factors(player.primary and player.primary.field)])
+    return design, tuple(own_designs)
 
 
 def _voter_warnings(fit: Fitted, voters: str | None) -> Iterator[WarningRecord]:
@@ -96,7 +102,7 @@ def _about(player: Player) -> Iterator[None]:
         raise InputError(f"Player {player.name!r}: {error}") from None
 
 
-def _reference_and_field(design: Design, player: Player) -> tuple[np.ndarray, np.ndarray]:
+def reference_and_field(design: Design, player: Player) -> tuple[np.ndarray, np.ndarray]:
     """A rule reaches the field only through the factors that it leaves to the reference."""
     given = player.primary.field if player.primary else None
     named = {factor for factors in joint_factors(given) for factor in factors}

@@ -60,10 +60,14 @@ class Goal(Record):
             raise InputError("`margin` is 0 for every profile that is allowed. Give it amounts, or a `base`.")
         return scale
 
+    def design(self, study: Design) -> Design:
+        """The study's design, with the blocks of both the policy and its opponents."""
+        return regrouped(self.constraints.own_design(study), joint_factors(self.market.distribution))
+
     def question(self, fit: Fitted) -> Question:
         """The question of finding the policy, for all its people together."""
         own = self.constraints.own_design(fit.data.design)
-        design = regrouped(own, joint_factors(self.market.distribution))
+        design = self.design(fit.data.design)
         reference = self.constraints.cells(design)
         budget = self.constraints.spending_limit(design, reference)
         return replace(self.around(fit, design, reference), budget=budget, own_designs=(own,))
