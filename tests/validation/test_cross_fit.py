@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.programs.structure import Structure
 from bayespolicy.questions.goal import Goal
 from bayespolicy.validation.folds import learn_in_folds
@@ -117,7 +118,7 @@ def test_a_fold_does_not_see_its_own_answers():
 def test_a_game_values_the_election_between_nominees(form, utility, monkeypatch):
     if not utility:  # then every meeting is put to the program
         trials = SimpleNamespace(link=None, exhaustive=False)
-        monkeypatch.setattr(bp.Fit, "_structure", Structure(False, False, None, 3.0, trials))
+        monkeypatch.setattr(Fitted, "structure", Structure(False, False, None, 3.0, trials))
     data, field = known.study(), {"b": {"0": 0.6, "1": 0.3, "2": 0.1}}
     game = bp.Game(
         bp.Player("first", allow={"a": ["1"]}, primary=bp.Primary({"x": 1}, field=field, **form)),
