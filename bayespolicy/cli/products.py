@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.design import Design
-from bayespolicy.data.labels import find
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.numeric import stored_values
@@ -41,7 +40,7 @@ def product_table(source: Source, design: Design, log: Log) -> pd.DataFrame:
 
 def _levels(column: Column, levels: tuple[str, ...]) -> list[str]:
     """The level that each label names: as it is written, shown or stored."""
-    found = [next(filter(None, (find(name, levels) for name in names)), []) for names in column.aliases()]
+    found = column.places(levels)
     for label, matches in zip(column.labels, found, strict=True):
         if len(matches) != 1:
             raise unknown(f"level of {column.name!r}", label, levels)

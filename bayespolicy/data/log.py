@@ -52,11 +52,6 @@ class Log:
         """Record something that is benign, unless `warn`."""
         self.note(ReadingWarning(code, text) if warn else text)
 
-    def note_settings(self, **settings: object) -> None:
-        """Record the arguments that say how to read the answers, less those left out."""
-        if given := [f"{name}={value!r}" for name, value in settings.items() if value is not None]:
-            self.note(f"Read with {', '.join(given)}.")
-
     def extend(self, other: "Log") -> None:
         """Take over another record."""
         for note in other.notes:

@@ -1,23 +1,23 @@
 """Turn a table with one row per profile into a study. Every reader ends here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bayespolicy._errors import InputError, listing, unknown
-from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.labels import MISSING, find
+from bayespolicy.data.labels import MISSING
 from bayespolicy.data.log import Log, counted
-from bayespolicy.data.numeric import Given, checked_numeric
+from bayespolicy.data.numeric import checked_numeric
 from bayespolicy.data.rankings import explode
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.readers.coding import HALF
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.entry_errors import warn_of_copies, warn_of_levels, warn_of_one_level
 from bayespolicy.readers.inferring.assignment import settle
+from bayespolicy.readers.inferring.design_type import joint_table
 from bayespolicy.readers.inferring.evidence import Evidence
 from bayespolicy.readers.inferring.profiles import (
     refuse_hiding_codes,
@@ -26,78 +26,48 @@ from bayespolicy.readers.inferring.profiles import (
     without_gaps,
 )
 from bayespolicy.readers.inferring.repetition import row_keys
-from bayespolicy.readers.layout import IDS, Layout
+from bayespolicy.readers.layout import IDS, Layout, Rows
 from bayespolicy.readers.missing import refuse_codes
 from bayespolicy.readers.numeric import as_numeric, with_numeric
+from bayespolicy.readers.request import Request
+from bayespolicy.readers.table import Table
 from bayespolicy.readers.thresholds import MANY_TASKS, RARE
 
 
-@dataclass(frozen=True)
-class Columns:
-    """What a study is made of, with one entry for each row of the table."""
-
-    factors: Sequence[Column]
-    covariates: Sequence[Column]
-    weights: Column | None
-    names: dict[str, str]  # `Conjoint.columns`
-    sides_known: bool  # the table numbers each task's profiles, so that a copied row would show
-    numeric: Given
-
-
-def checked_factors(factors: list[str] | None, design: object) -> list[str] | None:
-    """The factors to read, if the user has said which: in the design's order where there is one."""
-    if design is not None and not isinstance(design, Design):
-        raise InputError(
-            f"`design` must be a Design, not {type(design).__name__}. Make one with `bp.Design`."
-        )
-    if factors is not None and not factors:
-        raise InputError("`factors` is empty. Name at least one.")
-    if design is None:
-        limits.enforce("Factors", len(factors or ()), limits.FACTORS, "Name fewer in `factors`.")
-        return factors
-    if factors is not None and set(factors) != set(design.factors):
-        odd = listing(sorted(set(factors) ^ set(design.factors)))
-        raise InputError(f"`factors` and `design` disagree about {odd}. Name the same factors in both.")
-    return list(design.factors)
-
-
-def blank_rows(factors: Sequence[Column]) -> np.ndarray:
-    """The rows that are empty in every factor."""
-    return np.logical_and.reduce([column.codes < 0 for column in factors])
-
-
-def assemble(layout: Layout, columns: Columns, design: Design | None, log: Log) -> Conjoint:
-    """The study, with its design settled and its warnings raised."""
-    if both := {c.name for c in columns.factors} & {c.name for c in columns.covariates}:
+def assemble(layout: Layout, rows: Rows, table: Table, request: Request) -> Conjoint:
+    """The study, with its design settled and its warnings raised. `table` has a row for each of `rows`."""
+    log = request.log
+    described = [request.missing.emptied(table[name]) for name in request.covariates]
+    names = [column.name for column in rows.factors]
+    if both := set(names) & set(request.covariates):
         raise InputError(f"{listing(both)} is both a factor and a covariate. Choose one.")
-    checked_numeric(columns.numeric, [column.name for column in columns.factors])
-    layout = with_status_quo(layout, columns.factors, log)
-    factors = [
-        without_gaps(column, layout, design, columns.numeric.get(column.name), log)
-        for column in columns.factors
-    ]
+    checked_numeric(request.numeric, names)
+    layout = with_status_quo(layout, rows.factors, log)
+    factors = [without_gaps(column, layout, request) for column in rows.factors]
     layout = with_whole_profiles(layout, factors, log)
-    if not columns.sides_known:
+    if rows.profile is None:  # otherwise a copied row would have shown
         layout = _without_copied_rows(layout, factors, log)
     weights = None
-    if columns.weights is not None:
-        layout, weights = _weighted(layout, columns.weights, log)
+    if "weights" in request.roles:
+        layout, weights = _weighted(layout, table[request.roles["weights"]], log)
     respondent = layout.respondent.used()
     if not respondent.name:
         log.note("Without `respondent`, each task counts as a respondent of its own.")
     _note_comparisons(layout, log)
 
-    factors = [column.take(layout.rows).blanked(~layout.real).used() for column in factors]
-    design, codes, exact = _settled(factors, columns.numeric, layout, design, log)
+    factors = [layout.of_profiles(column).used() for column in factors]
+    design, codes, exact = _settled(factors, layout, request)
 
     covariates = {}
     categories = {}
-    for column in columns.covariates:
+    for column in described:
         covariates[column.name], labels = _as_covariate(_per_task(column, layout, log), log)
         if labels is not None:
             categories[column.name] = labels
     kind = layout.kind
-    source, answers, available = _as_tasks(layout)
+    source, answers, available = np.arange(len(layout.rows)), layout.outcome, layout.available
+    if layout.coding == "rank":  # `source` is then the ranking of which each choice is a part
+        source, answers, available = explode(answers, available)
     outcome = kind.from_profiles(answers)
     shown = codes.max(axis=1) >= 0
     tasks = Tasks(
@@ -113,34 +83,27 @@ def assemble(layout: Layout, columns: Columns, design: Design | None, log: Log) 
         _shown=None if shown.all() else shown[source],
         _exact=None if exact is None else exact[source],
     )
-    _check_answers(
-        layout, np.dstack([column.codes for column in factors]) if exact is not None else codes, log
-    )
+    _check_answers(layout, factors, log)
     log.counts |= {"tasks": tasks.size, "respondents": tasks.n_respondents}
     log.raise_warnings()
     task_ids = layout.task.labels[layout.task.codes[source]]
     if weights is not None and kind.is_ranking:
         weights = weights[source] / weights[source].mean()
     return Conjoint(
-        tasks, outcome, respondent.labels, task_ids, weights, columns.names, log.record(), log.counts
+        tasks, outcome, respondent.labels, task_ids, weights, request.roles, log.record(), log.counts
     )
 
 
-def _as_tasks(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each of the study's tasks: its task in the layout, its profiles' outcomes, and those available."""
-    if layout.coding == "rank":
-        return explode(layout.outcome, layout.available)
-    return np.arange(len(layout.rows)), layout.outcome, layout.available
-
-
 def _settled(
-    columns: Sequence[Column], numeric: Given, layout: Layout, design: Design | None, log: Log
+    columns: Sequence[Column], layout: Layout, request: Request
 ) -> tuple[Design, np.ndarray, np.ndarray | None]:
     """The design, and the ``[task, alternative, factor]`` levels, with -1 where there is none.
 
     Last come the numeric factors' exact values, if any lies between levels.
     """
-    if design is None:
+    design, numeric, log = request.design, request.numeric, request.log
+    given = design is not None
+    if not given:
         refuse_hiding_codes(columns)
     numbers = {c.name: as_numeric(c, numeric[c.name], design, log) for c in columns if c.name in numeric}
     factors = [numbers[c.name].column if c.name in numbers else _as_factor(c, design, log) for c in columns]
@@ -149,7 +112,6 @@ def _settled(
         if factor.is_grouped:  # otherwise a stray code shows as a rare level
             refuse_codes(column, factor.exact[column.codes >= 0])
         warn_of_one_level(factor.column, log)
-    given = design is not None
     design = with_numeric(design or Design({column.name: column.labels for column in factors}), numbers, log)
     exact = None
     if any(factor.is_grouped for factor in numbers.values()):
@@ -197,7 +159,7 @@ def _note_comparisons(layout: Layout, log: Log) -> None:
         )
 
 
-def _check_answers(layout: Layout, codes: np.ndarray, log: Log) -> None:
+def _check_answers(layout: Layout, factors: Sequence[Column], log: Log) -> None:
     """Warn of answers that look like an accident of the table."""
     answers = layout.outcome
     if len(answers) >= MANY_TASKS and (answers == answers[0]).all():
@@ -207,8 +169,9 @@ def _check_answers(layout: Layout, codes: np.ndarray, log: Log) -> None:
             "are sorted by it, give their true sides with `profile`.",
         )
     if not layout.kind.compares or not layout.task.name:  # otherwise the ids would have shown a copy
+        shown = row_keys([side for column in factors for side in column.codes.T])
         patterns = row_keys([np.unique(side, return_inverse=True)[1] for side in answers.T])
-        warn_of_copies(codes, patterns, layout.respondent.codes, log)
+        warn_of_copies(shown, patterns, layout.respondent.codes, log)
 
 
 def _per_task(column: Column, layout: Layout, log: Log | None) -> Column:
@@ -250,7 +213,6 @@ def _weighted(layout: Layout, column: Column, log: Log) -> tuple[Layout, np.ndar
 
 
 def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
-    column = column.used()
     if design is None:
         column = column.merged(log).sorted()
         warn_of_levels(column, log)
@@ -258,8 +220,7 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
     levels = design.levels[column.name]
     index = []
     column = column.sorted()
-    for label, names in zip(column.labels, column.aliases(), strict=True):
-        found = next(filter(None, (find(name, levels) for name in names)), [])
+    for label, found in zip(column.labels, column.places(levels), strict=True):
         if len(found) != 1:
             error = unknown(f"level of {column.name!r} in the data", label, levels)
             raise InputError(f"{error} Add it to `design`, or correct the data.")
@@ -277,8 +238,7 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
 
 def _require_possible(design: Design, codes: np.ndarray, layout: Layout) -> None:
     for block in space_of(design).blocks:
-        possible = np.zeros([design.sizes[f] for f in block.factors], dtype=bool)
-        possible[tuple(block.cells.T)] = space_of(design).cell_probabilities[block.span] > 0
+        possible = joint_table(design, block.factors) > 0
         for axis in range(possible.ndim):  # the code -1, of a hidden factor, then stands for any level
             possible = np.concatenate([possible, possible.any(axis, keepdims=True)], axis)
         bad = ~possible[tuple(codes[..., f] for f in block.factors)]

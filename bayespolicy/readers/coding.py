@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, number_of
@@ -26,6 +27,7 @@ class OutcomeCoding:
     name: str | None = None  # one of CODINGS
     tie: Any = None  # the answers that mean no preference
     none: Any = None  # the answers that mean none of the profiles, where that option has no row
+    rated: bool = False  # the outcome is a rating unless `name` says otherwise
 
     def __post_init__(self) -> None:
         if self.name is not None:
@@ -71,8 +73,8 @@ class TaskAnswers:
         """The share of the judged tasks that a mask holds."""
         return float(tasks[self.judged].mean()) if self.judged.any() else 0.0
 
-    def extremes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each task's least and greatest outcome among some of its rows, or NaN."""
+    def extremes(self, rows: np.ndarray | slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Each task's least and greatest outcome, perhaps among some of its rows only, or NaN."""
         least, greatest = np.full((2, len(self.sizes)), np.nan)
         np.fmin.at(least, self.task[rows], self.y[rows])
         np.fmax.at(greatest, self.task[rows], self.y[rows])
@@ -82,9 +84,9 @@ class TaskAnswers:
         """One row has `value`, and all the others have `rest`."""
         return (self.count(self.y == value) == 1) & (self.count(self.y == rest) == self.sizes - 1)
 
-    def are_ties(self) -> np.ndarray:
-        """Every row has 0.5."""
-        return self.count(self.y == HALF) == self.sizes
+    def everywhere(self, rows: np.ndarray) -> np.ndarray:
+        """All rows are among some."""
+        return self.count(rows) == self.sizes
 
     def are_choices(self) -> np.ndarray:
         """One row has 1, or a pair is tied."""
@@ -101,13 +103,11 @@ class TaskAnswers:
 
     def have_equals(self) -> np.ndarray:
         """Two rows have the same outcome."""
-        order = np.lexsort([self.y, self.task])
-        again = (np.diff(self.y[order]) == 0) & (np.diff(self.task[order]) == 0)
-        return np.bincount(self.task[order][1:], again, len(self.sizes)) > 0
+        return np.asarray(pd.Series(self.y).groupby(self.task).nunique()) < self.filled
 
     def are_ranks(self) -> np.ndarray:
         """The rows have 1, 2, ... once each. Those after the first few may be empty."""
-        least, greatest = self.extremes(~np.isnan(self.y))
+        least, greatest = self.extremes()
         whole = self.count(self.y == np.round(self.y)) == self.filled
         spanned = whole & (least == 1) & (greatest == self.filled)
         return spanned & ~self.have_equals() if spanned.any() else spanned
@@ -125,34 +125,38 @@ class TaskAnswers:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The outcome column as numbers, with the rows that hold the answers for a tie and for "none"."""
+    """The outcome column as numbers, with what else is known of each row before tasks are."""
 
     name: str
     y: np.ndarray
-    tied: np.ndarray
-    declined: np.ndarray
-    by_label: bool = False  # `y` counts the labels of `profile` from 1, and not a task's rows
+    person: np.ndarray  # the respondent, numbered from 0 without gaps
+    side: Column | None  # the `profile` column
+    tied: np.ndarray  # holds the answer for a tie
+    declined: np.ndarray  # holds the answer for "none"
+    by_label: bool  # `y` counts the labels of `profile` from 1, and not a task's rows
 
     def take(self, rows: np.ndarray) -> "Outcome":
         """Some rows, in that order."""
-        return replace(self, y=self.y[rows], tied=self.tied[rows], declined=self.declined[rows])
+        arrays = {name: getattr(self, name)[rows] for name in ("y", "person", "tied", "declined")}
+        return replace(self, side=self.side and self.side.take(rows), **arrays)
 
     def tasks_with(self, rows: np.ndarray, task: np.ndarray) -> np.ndarray:
         """The tasks whose answer is the one in some rows. A 0, a 1 or an empty cell must fill its task."""
         answers = TaskAnswers(self.y, task)
         alone = (answers.count(rows & (self.y == HALF)) > 0) & (answers.count(~rows & (self.y > 0)) == 0)
-        return alone | (answers.count(rows) == answers.sizes)
+        return alone | answers.everywhere(rows)
 
 
-def outcome_of(column: Column, side: Column | None, coding: OutcomeCoding, log: Log) -> Outcome:
-    """Read the outcome column. `side` is the `profile` column, whose labels a winner may be named by."""
+def outcome_of(
+    column: Column, person: np.ndarray, side: Column | None, coding: OutcomeCoding, log: Log
+) -> Outcome:
+    """Read the outcome column. A winner may be named by a label of `side`."""
     column = column.used()
-    tied = _holding(column, coding.tie)
-    declined = _holding(column, coding.none)
+    tied, declined = (column.holding([] if x is None else cell_labels(x)) for x in (coding.tie, coding.none))
     warn_if_unused("tie", coding.tie, column.name, tied, log)
     apart = tied | declined
     if apart.any():  # but for answers that other tasks hold too
-        apart &= ~_holding(column, ["", "0"] if coding.name == "position" else ["", "0", "1"])
+        apart &= ~column.holding(["", "0"] if coding.name == "position" else ["", "0", "1"])
     column = column.blanked(apart).used().answered(log)
     y = None if side is None else _profiles_named(column, side)
     by_label = y is not None and coding.name == "position"
@@ -160,7 +164,7 @@ def outcome_of(column: Column, side: Column | None, coding: OutcomeCoding, log: 
         raise InputError(f"The outcome {column.name!r} seems to name the profile chosen. {AS_POSITIONS}")
     if y is None or not by_label:
         y = _numbers(column)
-    return Outcome(column.name, np.where(apart, HALF, y), tied, declined, by_label)
+    return Outcome(column.name, np.where(apart, HALF, y), person, side, tied, declined, by_label)
 
 
 def warn_if_unused(what: str, answers: Any, name: str, given: np.ndarray, log: Log) -> None:
@@ -169,14 +173,6 @@ def warn_if_unused(what: str, answers: Any, name: str, given: np.ndarray, log: L
         effect = "there are no ties" if what == "tie" else 'every task has a "none" option that nobody takes'
         text = f"No answer in {name!r} is {listing(cell_labels(answers))}, so {effect}. Check `{what}`."
         log.warn(f"{what}_never_given", text)
-
-
-def _holding(column: Column, answers: Any) -> np.ndarray:
-    """The rows that hold one of some answers, by its label or by the number behind it."""
-    codes: list[int] = []
-    for label in [] if answers is None else cell_labels(answers):
-        codes += column.find(label) if label else [-1]
-    return np.isin(column.codes, codes)
 
 
 def _is_text(column: Column) -> bool:
@@ -206,7 +202,7 @@ def _numbers(column: Column) -> np.ndarray:
     if all(known) and YES_NO.keys() & set(words):
         return column.spread(spelled, np.nan)
     if column.values is None and YES_NO.keys() & set(words):  # name the odd labels, not the good ones
-        column = column.relabel([x if not ok else "" for x, ok in zip(column.labels, known, strict=True)])
+        column = column.emptied(np.array(known))
         raise InputError(
             f"The outcome {column.name!r} holds {listing(column.labels, 5)} beside yes and no. List them "
             "in `missing` if they mean no answer, or in `tie` if they mean no preference."

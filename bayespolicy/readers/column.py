@@ -1,9 +1,10 @@
 """One column of any source, as codes into its distinct labels, so that work on text is done once a label."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ class Column:
             numbers = found if found.dtype in (np.float16, np.float32) else found.tolist()  # for 0.1 as 0.1
             labels = np.array([label_of(x) for x in numbers], object)
             values = labels.astype(float)
-            return cls(name, codes.astype(np.int32), labels, False, values)._without(np.isnan(values))
+            return cls(name, codes.astype(np.int32), labels, False, values).emptied(np.isnan(values))
         texts = [label_of(value) for value in (found if found.dtype.kind in "fO" else distinct)]
         return cls(name, codes, found, categorical and categories).relabel(texts)
 
@@ -112,9 +113,13 @@ class Column:
             values[index[index >= 0]] = self.values[index >= 0]
         return replace(self, codes=self.spread(index, np.int32(-1)), labels=distinct, values=values)
 
+    def emptied(self, unwanted: np.ndarray) -> "Column":
+        """The column without the labels of a mask, whose cells become empty."""
+        return self._select(np.flatnonzero(~unwanted)) if unwanted.any() else self
+
     def used(self) -> "Column":
         """The column without labels that no row has."""
-        return self._without(self.counts() == 0)
+        return self.emptied(self.counts() == 0)
 
     def sorted(self) -> "Column":
         """The labels in use, in the order of the source's categories, of their numbers, or else natural."""
@@ -131,10 +136,20 @@ class Column:
         stored = self._stored_labels() if self.values is None else map(label_of, self.values)
         return [[x, self.rounded.get(x, x), plain] for x, plain in zip(self.labels, stored, strict=True)]
 
+    def places(self, among: Sequence[str]) -> list[list[int]]:
+        """For each label, where it is among a user's labels, under the first of its aliases that is there."""
+        return [next(filter(None, (find(name, among) for name in names)), []) for names in self.aliases()]
+
     def find(self, label: str) -> list[int]:
-        """The codes that a user means by a label."""
+        """The codes that a user means by a label, in any spelling or by an alias. "" means an empty cell."""
+        if fold(label) in self._spellings:
+            return self._spellings[fold(label)]
         ways = zip(*self.aliases(), strict=True)
         return next(filter(None, (find(label, names) for names in ways)), [])
+
+    def holding(self, labels: Sequence[str]) -> np.ndarray:
+        """The rows that hold one of a user's labels."""
+        return np.isin(self.codes, [code for label in labels for code in self.find(label)])
 
     def in_one_format(self) -> "Column":
         """A value that a spreadsheet shows in several ways under the commonest, unless their units differ."""
@@ -142,11 +157,8 @@ class Column:
             return self
         counts = self.counts()
         labels = self.labels.copy()
-        alike: dict[str, list[int]] = {}
-        for i, plain in enumerate(self._stored_labels()):
-            alike.setdefault(plain, []).append(i)
-        for plain, same in alike.items():
-            units = {re.sub(r"[-\d\s.,()]", "", label) for label in labels[same]} - {""}
+        for plain, same in _alike(self._stored_labels()).items():
+            units = set(map(unit_of, labels[same])) - {""}
             if len(units) <= 1 or np.isnan(number_of(plain)):
                 labels[same] = labels[same[counts[same].argmax()]]
         return self.relabel(labels)
@@ -161,22 +173,15 @@ class Column:
                 f"In {self.name!r}, {listing(odd, 5)} lies beyond the scale. If it means no answer, "
                 f"pass `missing={odd}`. If it is a real value, pass `missing={{{self.name!r}: []}}`."
             )
-        empty = column.spread([label in self.non_answers for label in column.labels], False)
+        empty = np.array([label in self.non_answers for label in column.labels], bool)
         if empty.any():
-            found = [label for label in column.labels if label in self.non_answers]
             log.warn(
                 "non_answers",
-                f"In {self.name!r}, read {listing(found, 5)} as no answer and not as a number, in "
-                f"{counted(int(empty.sum()), 'cell')}. To keep such a code, take its value label off.",
+                f"In {self.name!r}, read {listing(column.labels[empty], 5)} as no answer and not as a "
+                f"number, in {counted(column.counts()[empty].sum(), 'cell')}. To keep such a code, take its "
+                "value label off.",
             )
-        return column.blanked(empty).used()
-
-    def spellings(self) -> dict[str, list[int]]:
-        """The codes of each label, once case and spaces are set aside."""
-        codes: dict[str, list[int]] = {}
-        for i, label in enumerate(self.labels):
-            codes.setdefault(fold(label), []).append(i)
-        return codes
+        return column.emptied(empty)
 
     def merged(self, log: Log | None) -> "Column":
         """Labels that differ only by case or spaces, under their commonest spelling.
@@ -186,7 +191,7 @@ class Column:
         column = self.used()._as_shown(log)
         counts = column.counts()
         labels = column.labels.copy()
-        for same in (same for same in column.spellings().values() if len(same) > 1):
+        for same in (same for same in _alike(map(fold, column.labels)).values() if len(same) > 1):
             same.sort(key=lambda i: (-counts[i], column.labels[i]))
             labels[same] = labels[same[0]]
             if log is not None:
@@ -199,10 +204,8 @@ class Column:
 
     def label_numbers(self) -> np.ndarray | None:
         """Each label as a number, with NaN for the likes of "NA"; None if some label is neither."""
-        if self.values is not None and self.non_answers:
-            return np.where([label in self.non_answers for label in self.labels], np.nan, self.values)
         if self.values is not None:
-            return self.values
+            return np.where([label in self.non_answers for label in self.labels], np.nan, self.values)
         labels = self._stored_labels().tolist()
         if "_" not in "".join(labels):  # Python would read "1_2" as 12
             with suppress(ValueError):
@@ -233,6 +236,11 @@ class Column:
             )
         return column.spread(numbers, np.nan)
 
+    @cached_property
+    def _spellings(self) -> dict[str, list[int]]:
+        """The codes of each label, once case and spaces are set aside."""
+        return _alike(map(fold, self.labels)) | {"": [-1]}
+
     def _stored_labels(self) -> np.ndarray:
         """The labels without a spreadsheet's number formats."""
         return np.array([self.stored.get(x, x) for x in self.labels], object) if self.stored else self.labels
@@ -241,9 +249,8 @@ class Column:
         if not self.rounded:
             return self
         shown = [self.rounded.get(label, label) for label in self.labels]
-        behind: dict[str, list[str]] = {}
-        for text, plain in zip(shown, self._stored_labels(), strict=True):
-            behind.setdefault(text, []).append(plain)
+        stored = self._stored_labels()
+        behind = {text: stored[same] for text, same in _alike(shown).items()}
         for text, several in behind.items():
             noise = np.ptp([number_of(plain) for plain in several]) <= 1e-12 * abs(number_of(several[0]))
             if len(several) > 1 and not noise and log is not None:
@@ -257,11 +264,21 @@ class Column:
             shown
         )
 
-    def _without(self, unwanted: np.ndarray) -> "Column":
-        return self._select(np.flatnonzero(~unwanted)) if unwanted.any() else self
-
     def _select(self, kept: np.ndarray) -> "Column":
         index = np.full(len(self.labels), -1)
         index[kept] = np.arange(len(kept))
         values = None if self.values is None else self.values[kept]
         return replace(self, codes=self.spread(index, np.int32(-1)), labels=self.labels[kept], values=values)
+
+
+def unit_of(label: str) -> str:
+    """What a spreadsheet's cell shows beside its number."""
+    return re.sub(r"[-\d\s.,()]", "", label)
+
+
+def _alike(keys: Iterable[str]) -> dict[str, list[int]]:
+    """The places at which each key occurs."""
+    places: dict[str, list[int]] = {}
+    for i, key in enumerate(keys):
+        places.setdefault(key, []).append(i)
+    return places

@@ -7,7 +7,6 @@ profile p's level of it. Qualtrics's own conjoint block writes ``id.t.p_CBCONJOI
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -35,14 +34,6 @@ class Place(NamedTuple):
     row: str
 
 
-@dataclass
-class Fields:
-    """The positions of one conjoint's columns."""
-
-    names: dict[tuple[int, str], int] = field(default_factory=dict)  # by task and row
-    levels: dict[tuple[int, int, str], int] = field(default_factory=dict)  # by task, side and row
-
-
 def place_of(name: str) -> Place | None:
     """What a field's name says, if it is one of a conjoint."""
     match = _match(name)
@@ -57,8 +48,8 @@ def is_field(name: str) -> bool:
     return bool(_match(name) or _DISPLAY_NAME.fullmatch(name))
 
 
-def find_fields(table: Table) -> Fields:
-    """The columns of the export's one conjoint."""
+def find_fields(table: Table) -> dict[Place, int]:
+    """The positions of the columns of the export's one conjoint: the factors' names, then the levels."""
     styles: dict[tuple[str, str], dict[int, Place]] = defaultdict(dict)
     for position, name in enumerate(table.names):
         if (match := _match(name)) and (place := place_of(name)):
@@ -85,23 +76,19 @@ def _match(name: str) -> re.Match[str] | None:
     return next(filter(None, (pattern.fullmatch(name) for pattern in _PATTERNS)), None)
 
 
-def _fields(table: Table, places: dict[int, Place], is_block: bool) -> Fields:
+def _fields(table: Table, places: dict[int, Place], is_block: bool) -> dict[Place, int]:
     if len(set(places.values())) < len(places):
         raise InputError("The export has two columns for the same field of embedded data. Keep one.")
-    fields = Fields()
+    names = {place: position for position, place in places.items() if place.side is None}
+    levels = {place: position for position, place in places.items() if place.side is not None}
     displayed = {m[1]: i for i, name in enumerate(table.names) if (m := _DISPLAY_NAME.fullmatch(name))}
-    for position, (task, side, row) in places.items():
-        if side is None:
-            fields.names[task, row] = position
-            continue
-        fields.levels[task, side, row] = position
-        if is_block and row in displayed:
-            fields.names[task, row] = displayed[row]
-    for (task, _, row), position in fields.levels.items():
+    for (task, _, row), position in levels.items():
         has_own_factor = is_block and not re.fullmatch(r"feature\d+", row, re.I)
-        if (task, row) not in fields.names and not has_own_factor:
+        if is_block and row in displayed:
+            names[Place(task, None, row)] = displayed[row]
+        elif (task, None, row) not in names and not has_own_factor:
             raise InputError(
                 f"No column names the factor of {table.names[position]!r}. Export all of the embedded data, "
                 "or use `read_wide`."
             )
-    return fields
+    return names | levels

@@ -9,7 +9,7 @@ from bayespolicy.data import limits
 from bayespolicy.data.labels import number_of
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.inferring.repetition import row_keys
+from bayespolicy.readers.inferring.repetition import equal_pairs
 from bayespolicy.readers.numeric import MOST_LEVELS, are_numbers
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)")
@@ -51,21 +51,15 @@ def warn_of_levels(column: Column, log: Log) -> None:
         )
 
 
-def warn_of_copies(levels: np.ndarray, outcome: np.ndarray, respondent: np.ndarray, log: Log) -> None:
+def warn_of_copies(shown: np.ndarray, outcome: np.ndarray, respondent: np.ndarray, log: Log) -> None:
     """Warn when respondents have the same task and answer twice, far more often than chance allows."""
-
-    def pairs(*keys: np.ndarray) -> float:
-        counts = np.bincount(row_keys(keys))
-        return float(counts @ (counts - 1) / 2)
-
-    shown = row_keys(list(levels.reshape(len(levels), -1).T))
-    within = pairs(respondent)
-    again = pairs(respondent, shown)
+    within = equal_pairs(respondent)
+    again = equal_pairs(respondent, shown)
     between = len(shown) * (len(shown) - 1) / 2 - within
-    chance = within * (pairs(shown) - again) / between if between else np.inf
+    chance = within * (equal_pairs(shown) - again) / between if between else np.inf
     if again <= 10 + 3 * chance:
         return
-    copies = pairs(respondent, shown, np.unique(outcome, return_inverse=True)[1])
+    copies = equal_pairs(respondent, shown, outcome)
     if copies > 0.95 * again - 2 * chance:  # people who are asked again do not all answer alike
         log.warn(
             "copied_rows",

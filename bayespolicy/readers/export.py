@@ -15,8 +15,6 @@ from bayespolicy.readers.embedded import IN_TEXT, Place, find_fields, is_field, 
 from bayespolicy.readers.table import Table
 from bayespolicy.readers.thresholds import FEW_TASKS, SOME
 
-Shown = dict[str, list[Column]]  # each factor's column for each side, with one entry per respondent
-
 # Qualtrics's code for a kind of response is a sum of flags, of which these mark those that are not real.
 _STATUS = {"surveypreview": 1, "surveytest": 2, "spam": 8}
 _CHANNELS = {"preview": 1, "test": 2}
@@ -38,21 +36,21 @@ class Export:
 
     def __init__(self, table: Table, where: object, log: Log) -> None:
         self._fields = find_fields(table)
-        self.tasks = sorted({key[0] for key in self._fields.names} | {key[0] for key in self._fields.levels})
-        self._sides = sorted({side for _, side, _ in self._fields.levels})
+        self.tasks = sorted({place.task for place in self._fields})
+        self._sides = sorted({place.side for place in self._fields if place.side is not None})
         self.width = len(self._sides)
 
-        positions = [*self._fields.names.values(), *self._fields.levels.values()]
+        positions = list(self._fields.values())
         headers = _header_rows(table.at(positions[0]))
-        self.texts: dict[str, str] = {}
-        if headers:
-            others = sorted(set(range(len(table.names))) - set(positions))
-            self.texts = {table.names[i]: table.at(i).label(0) for i in others}
+        others = sorted(set(range(len(table.names))) - set(positions))
+        self.texts = {table.names[i]: table.at(i).label(0) for i in others if headers}
         if headers == table.size:
             raise InputError("The export has no responses. Export the survey again once it has some.")
         log.counts["rows"] = table.size - headers
-        self.table = table.take(np.arange(table.size) >= headers).where(where, log)
-        self.table = self.table.take(self._real_responses(where if isinstance(where, Mapping) else {}, log))
+        self.table = table.without(np.arange(table.size) < headers).where(where, log)
+        self.table = self.table.without(
+            ~self._real_responses(where if isinstance(where, Mapping) else {}, log)
+        )
 
     def name(self, column: str) -> str:
         """A column's name as the export spells it."""
@@ -62,14 +60,14 @@ class Export:
         """The response ids, or else the rows' numbers."""
         return self._standard("ResponseId") or Column.counting("row", np.arange(self.table.size))
 
-    def task_at(self, position: int, column: str) -> int:
-        """The number of the task that comes at a position."""
+    def question_at(self, position: int, column: str) -> AnswerColumn:
+        """A column as the answer to the task that comes at a position."""
         if position >= len(self.tasks):
             raise InputError(
                 f"The export has the profiles of {counted(len(self.tasks), 'task')}, which leaves none for "
                 f"{column!r}. If it asks a task again, name it in `repeated` or `flipped`."
             )
-        return self.tasks[position]
+        return AnswerColumn(column, self.tasks[position], tuple(range(self.width)))
 
     def warn_if_fewer(self, asked: int, log: Log) -> None:
         """Warn that answers were matched with tasks by position, where that could be wrong."""
@@ -95,18 +93,15 @@ class Export:
         """A question's text without the profiles."""
         return fold(IN_TEXT.sub(lambda m: "" if is_field(m[1]) else m[0], self.texts.get(column, "")))
 
-    def profiles(self, tasks: Sequence[int], log: Log) -> dict[int, Shown]:
-        """Each task's levels by factor and side, whatever row each respondent saw them in.
+    def profiles(self, tasks: Sequence[int], log: Log) -> dict[str, Column]:
+        """Each factor's ``[task, side, respondent]`` levels, whatever row each respondent saw them in.
 
         A factor that a task hides is empty, and so is a profile that it lacks.
         """
-        known = [*self._fields.names, *((task, row) for task, _, row in self._fields.levels)]
-        places = [place for place in dict.fromkeys(known) if place[0] in tasks]
+        places = list(dict.fromkeys(Place(task, None, row) for task, _, row in self._fields if task in tasks))
         names = replace(Column.stack("factor names", self._factor_names(places, log)), ordered=False)
         names = names.merged(log).sorted()
-        levels = Column.stack(
-            "", [self._levels(task, side, row) for task, row in places for side in self._sides]
-        )
+        levels = Column.stack("", [self._levels(p._replace(side=j)) for p in places for j in self._sides])
         if not len(names.labels) or not len(levels.labels):
             raise InputError("The export's embedded data are empty. Export the responses that saw the tasks.")
         limits.enforce("Factors", len(names.labels), limits.FACTORS, "Check that `F-t-r` holds their names.")
@@ -117,7 +112,7 @@ class Export:
         unnamed = np.zeros((len(tasks), 1, 1, size), dtype=bool)
         everyone = np.arange(size)
         shown = levels.codes.reshape(-1, self.width, size)
-        for (task, _), factor, level in zip(places, names.codes.reshape(-1, size), shown, strict=True):
+        for (task, _, _), factor, level in zip(places, names.codes.reshape(-1, size), shown, strict=True):
             t = list(tasks).index(task)
             if (twice := seen[t, factor, everyone] & (factor >= 0)).any():
                 raise InputError(
@@ -130,23 +125,21 @@ class Export:
         codes = np.where(unnamed, -1, codes)  # that factor was shown, so the task is no partial profile
         _warn_of_two_names(names.labels, codes[:, :-1], log)
         return {
-            task: {
-                name: [Column(name, side, levels.labels, rounded=levels.rounded) for side in codes[t, f]]
-                for f, name in enumerate(names.labels)
-            }
-            for t, task in enumerate(tasks)
+            name: Column(name, codes[:, f], levels.labels, rounded=levels.rounded)
+            for f, name in enumerate(names.labels)
         }
 
-    def _sides_of(self, task: int) -> set[int]:
-        return {side for own, side, _ in self._fields.levels if own == task}
+    def _sides_of(self, task: int) -> set[int | None]:
+        return {place.side for place in self._fields if place.task == task} - {None}
 
     def _constant(self, label: str) -> Column:
         return Column("", np.zeros(self.table.size, dtype=np.int32), np.array([label])).relabel([label])
 
-    def _levels(self, task: int, side: int, row: str) -> Column:
-        if (task, side, row) in self._fields.levels:
+    def _levels(self, place: Place) -> Column:
+        task, side, row = place
+        if place in self._fields:
             # It holds several factors, whose number formats must stay apart.
-            return replace(self.table.at(self._fields.levels[task, side, row]), stored={})
+            return replace(self.table.at(self._fields[place]), stored={})
         if side in self._sides_of(task) or len(self._sides_of(task)) < 2:
             raise InputError(
                 f"The export has no column for task {task}, profile {side}, row {row}. Export all of the "
@@ -154,17 +147,15 @@ class Export:
             )
         return self._constant("")
 
-    def _factor_names(self, places: Sequence[tuple[int, str]], log: Log) -> list[Column]:
+    def _factor_names(self, places: Sequence[Place], log: Log) -> list[Column]:
         """The factor in each row of each task. A row with no column for that has one factor, and its id."""
-        ids = list(dict.fromkeys(place[1] for place in places if place not in self._fields.names))
+        ids = list(dict.fromkeys(place.row for place in places if place not in self._fields))
         titles = next((found for text in self.texts.values() if (found := _row_titles(text, ids))), {})
         if ids and not titles:
             log.note("The export does not name the factors, so they keep the ids that Qualtrics gave them.")
         return [
-            self.table.at(self._fields.names[task, row])
-            if (task, row) in self._fields.names
-            else self._constant(titles.get(row, row))
-            for task, row in places
+            self.table.at(self._fields[p]) if p in self._fields else self._constant(titles.get(p.row, p.row))
+            for p in places
         ]
 
     def _standard(self, name: str) -> Column | None:

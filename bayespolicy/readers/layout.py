@@ -1,8 +1,10 @@
 """Arrange rows into tasks, and drop those without a usable answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from bayespolicy._errors import InputError
 from bayespolicy.data import limits
@@ -37,7 +39,13 @@ class Rows:
     task: Column | None
     profile: Column | None
     is_none: np.ndarray
-    is_blank: np.ndarray  # empty in every factor
+    factors: Sequence[Column] = ()  # none while they are still to be inferred
+
+    @property
+    def is_blank(self) -> np.ndarray:
+        """The profiles that are empty in every factor."""
+        empty = np.logical_and.reduce([column.codes < 0 for column in self.factors])
+        return empty & ~self.is_none & bool(self.factors)
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,10 @@ class Layout:
         which = self.task.take(kept)
         return Layout(rows, outcome, available, is_none, who, which, self.shown[kept], self.coding)
 
+    def of_profiles(self, column: Column) -> Column:
+        """A table's column by ``[task, alternative]``, empty for "none" and the padding."""
+        return column.take(self.rows).blanked(~self.real)
+
     def name(self, index: int) -> str:
         """A task, for a message."""
         task = f"task {self.task.label(index)!r}"
@@ -99,8 +111,6 @@ class _Grouped:
 
     each: Layout  # with every row as a task of its own
     outcome: Outcome
-    person: np.ndarray
-    side: Column | None
     lost: np.ndarray  # [row]: of the respondents whose rows could not be cut into tasks
 
     @property
@@ -116,28 +126,28 @@ class _Grouped:
     def unclear(self) -> np.ndarray:
         """The tasks that have the same `profile` twice, or a row without one."""
         answers = self.answers
-        if self.side is None or answers.sizes.max() == 1:
+        if self.outcome.side is None or answers.sizes.max() == 1:
             return np.zeros(len(answers.sizes), dtype=bool)
-        codes = self.side.codes
+        codes = self.outcome.side.codes
         return answers.count((codes < 0) | ((self.position > 0) & (codes == np.roll(codes, 1)))) > 0
 
 
-def arrange(table: Rows, coding: OutcomeCoding, log: Log, *, rated: bool = False) -> Layout:
-    """Group rows into tasks. `rated`: the outcome is a rating unless `coding` says otherwise."""
+def arrange(table: Rows, coding: OutcomeCoding, log: Log) -> Layout:
+    """Group rows into tasks."""
     grouped = _grouped(table, coding, log)
-    name = grouped.outcome.name
+    outcome = grouped.outcome
     answers = grouped.answers
     limits.enforce("Profiles in one task", int(np.median(answers.sizes)), limits.ALTERNATIVES, IDS)
     found = coding.name
-    if found is None and rated:
-        check_ratings(name, answers, grouped.person, log)
+    if found is None and coding.rated:
+        check_ratings(outcome, answers, log)
         found = "rating"
     elif found is None and coding.tie is not None:
-        infer_coding(name, answers, grouped.person, grouped.side, Log())  # refuses a winner's number
+        infer_coding(outcome, answers, Log())  # refuses a winner's number
         found = "choice"
-    found = found or infer_coding(name, answers, grouped.person, grouped.side, log)
+    found = found or infer_coding(outcome, answers, log)
     if found == "choice":
-        require_marks(name, answers.y)
+        require_marks(outcome.name, answers.y)
     if answers.sizes.max() == 1 and found != "rating":
         if found != "choice" or coding.tie is not None or (answers.y == HALF).any():
             what = "`tie`" if coding.tie is not None else f'`coding="{found}"`'
@@ -155,29 +165,28 @@ def arrange(table: Rows, coding: OutcomeCoding, log: Log, *, rated: bool = False
 def _grouped(table: Rows, coding: OutcomeCoding, log: Log) -> _Grouped:
     rows = _rows_with_ids(table, log)
     side = None if table.profile is None else table.profile.take(rows).merged(None).sorted()
-    outcome = outcome_of(table.outcome.take(rows), side, coding, log)
-    if np.isnan(outcome.y).all():
-        raise InputError(f"The outcome {outcome.name!r} is empty. Name the column that holds the answers.")
     who, which = (
         None if column is None else replace(column.take(rows), ordered=False).sorted()
         for column in (table.respondent, table.task)
     )
     person = np.zeros(len(rows), dtype=np.int32) if who is None else who.codes
+    outcome = outcome_of(table.outcome.take(rows), person, side, coding, log)
+    if np.isnan(outcome.y).all():
+        raise InputError(f"The outcome {outcome.name!r} is empty. Name the column that holds the answers.")
     lost = np.zeros(len(rows), dtype=bool)
     if which is None:
-        task, lost = _tasks_from_order(outcome, person, side, coding, log)
+        task, lost = _tasks_from_order(outcome, coding, log)
         which = Column.counting("", task)
 
     order = np.lexsort([np.arange(len(rows)) if side is None else side.codes, which.codes, person])
     rows = rows[order, None]
     outcome = outcome.take(order)
     which = which.take(order)
-    person = person[order]
-    shown = np.cumsum(np.r_[False, (np.diff(person) != 0) | (np.diff(which.codes) != 0)])
+    shown = np.cumsum(np.r_[False, (np.diff(outcome.person) != 0) | (np.diff(which.codes) != 0)])
     who = Column.counting("", shown) if who is None else who.take(order)
     available = np.ones(rows.shape, dtype=bool)
     each = Layout(rows, outcome.y[:, None], available, table.is_none[rows], who, which, shown, "rating")
-    return _Grouped(each, outcome, person, side and side.take(order), lost[order])
+    return _Grouped(each, outcome, lost[order])
 
 
 def _rows_with_ids(table: Rows, log: Log) -> np.ndarray:
@@ -194,19 +203,18 @@ def _rows_with_ids(table: Rows, log: Log) -> np.ndarray:
     return np.flatnonzero(known)
 
 
-def _tasks_from_order(
-    outcome: Outcome, person: np.ndarray, side: Column | None, coding: OutcomeCoding, log: Log
-) -> tuple[np.ndarray, np.ndarray]:
+def _tasks_from_order(outcome: Outcome, coding: OutcomeCoding, log: Log) -> tuple[np.ndarray, np.ndarray]:
     """Number each respondent's tasks where there is no `task` column, and mark the rows that defeat that."""
+    person = outcome.person
     nobody = np.zeros(len(person), dtype=bool)
     if coding.name == "rating":
         return rank_within(person), nobody
     if coding.name is None and coding.tie is None:
-        found = infer_tasks(outcome.name, outcome.y, person, side, log)
+        found = infer_tasks(outcome, log)
         if found is None:
             return rank_within(person), nobody
     else:
-        found = find_tasks(coding.name or "choice", outcome.y, person, side)
+        found = find_tasks(coding.name or "choice", outcome)
     if found is None and coding.name == "rank":  # the ranks' own errors will say what is wrong
         return np.zeros_like(person), nobody
     if found is None:
@@ -215,9 +223,10 @@ def _tasks_from_order(
             "column that tells the tasks apart with `task`, and check `coding`."
         )
     width = found.grouping.width
-    by_chance = coding.name is None and side is None and width is not None and len(person) < 12 * width
+    guessed = coding.name is None and outcome.side is None
+    by_chance = guessed and width is not None and len(person) < 12 * width
     text = f"Without `task`, {found.grouping.how}."
-    if coding.name is None and side is None:
+    if guessed:
         text = f"{text[:-1]}, since each such group has exactly one winner. If that is chance, pass `task`."
     log.note_or_warn("tasks_from_order", text, warn=by_chance)
     return found.grouping.task, found.incomplete if coding.name == "rank" else found.lost
@@ -234,18 +243,11 @@ def _ratings(grouped: _Grouped, log: Log) -> Layout:
         )
     if sizes.max() > 1:
         log.note(f"Read {grouped.outcome.name!r} as ratings: each rated profile is a task of its own.")
-        layout = replace(layout, task=_rating_ids(layout.task, grouped.position))
+        ids = pd.Series(map("{}/{}".format, layout.task.labels[layout.task.codes], grouped.position + 1))
+        layout = replace(layout, task=Column.of(layout.task.name, ids))  # "3/2": task 3's second profile
     unclear = grouped.unclear[layout.shown]
     layout = layout.drop(unclear, "repeated_profile", "a repeated or unnamed profile", log, IDS)
     return layout.drop(np.isnan(layout.outcome[:, 0]), "unanswered", "no answer", log)
-
-
-def _rating_ids(task: Column, position: np.ndarray) -> Column:
-    """Ids such as "3/2" for the second profile rated in task 3."""
-    width = int(position.max()) + 1
-    distinct, codes = np.unique(task.codes.astype(np.int64) * width + position, return_inverse=True)
-    labels = [f"{task.labels[key // width]}/{key % width + 1}" for key in distinct.tolist()]
-    return Column(task.name, codes.astype(np.int32), np.array(labels, dtype=object))
 
 
 def _comparisons(grouped: _Grouped, table: Rows, found: str, coding: OutcomeCoding, log: Log) -> Layout:
@@ -256,13 +258,13 @@ def _comparisons(grouped: _Grouped, table: Rows, found: str, coding: OutcomeCodi
     declined = outcome.tasks_with(outcome.declined, task)
     y = outcome.y
     if found == "position":
-        own = grouped.side.codes if grouped.side and outcome.by_label else grouped.position
+        own = outcome.side.codes if outcome.side and outcome.by_label else grouped.position
         numbers = np.where((tied | declined)[task] | (y == HALF), np.nan, y)
         y = marks_from_positions(outcome.name, TaskAnswers(numbers, task), own + 1)
     y = np.where(tied[task], HALF, np.where(declined[task], 0, y))
     answers = TaskAnswers(y, task)
     rows = grouped.each.rows[:, 0]
-    present = ~_absent(answers, table.is_blank[rows] & ~table.is_none[rows], log)
+    present = ~_absent(answers, table.is_blank[rows], log)
     sizes = answers.count(present).astype(int)
 
     layout = _well_formed(grouped, answers, sizes, is_ranked=found == "rank", log=log)
@@ -308,6 +310,7 @@ def _well_formed(
     """The first row of each task, less the tasks that have lost a row or gained one."""
     layout = grouped.each.take(np.flatnonzero(grouped.position == 0))
     usual = int(np.bincount(sizes, minlength=3)[2:].argmax()) + 2
+    lost = answers.count(grouped.lost) > 0
     unclear = grouped.unclear
     winners = answers.count(answers.y == 1)
     accident = (sizes != usual).mean() < RARE
@@ -316,12 +319,7 @@ def _well_formed(
     extra = (sizes > usual) & (unclear | (winners > 1) & (not is_ranked) | tied_pairs)
     extra |= sizes > limits.ALTERNATIVES
     for bad, reason, why, remedy in (
-        (
-            answers.count(grouped.lost) > 0,
-            "lost_row",
-            "a respondent whose rows do not divide into tasks",
-            IDS,
-        ),
+        (lost, "lost_row", "a respondent whose rows do not divide into tasks", IDS),
         (missing, "missing_profile", "a missing profile", f"A task needs two rows or more. {IDS}"),
         (extra, "extra_profile", f"more than {usual} profiles", IDS),
         (unclear, "repeated_profile", "a repeated or unnamed profile", IDS),

@@ -10,21 +10,11 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.log import Log
 from bayespolicy.data.space import Numeric
-from bayespolicy.readers.assemble import Columns, assemble, blank_rows, checked_factors
-from bayespolicy.readers.coding import OutcomeCoding
+from bayespolicy.readers.assemble import assemble
 from bayespolicy.readers.inferring.factors import infer_factors
 from bayespolicy.readers.layout import Rows, arrange
-from bayespolicy.readers.missing import MissingCodes
-from bayespolicy.readers.numeric import numeric_factors
-from bayespolicy.readers.table import (
-    Source,
-    column_name,
-    column_names,
-    named_roles,
-    open_table,
-    unset,
-    without_repeated_headers,
-)
+from bayespolicy.readers.request import Request, column_name
+from bayespolicy.readers.table import Source, unset
 
 
 def read(
@@ -106,52 +96,25 @@ def read(
     >>> data.n_tasks, data.design.levels["party"]
     (4800, ('Blue', 'Red'))
     """
-    roles = {"outcome": column_name(outcome, "outcome")}
-    roles |= named_roles(respondent=respondent, task=task, profile=profile, weights=weights)
-    names = checked_factors(None if factors is None else column_names(factors, "factors"), design)
-    numbers, design = numeric_factors(numeric, design)
-    described = column_names(covariates, "covariates")
-    declared = OutcomeCoding(coding, tie)
-    log = Log()
-    table = open_table(source, [*roles.values(), *(names or numbers), *described], log, encoding)
-    table.require_distinct(roles, factors=names or list(numbers))
-    taken = {table.position(name) for name in [*roles.values(), *described]}
-    table = without_repeated_headers(table, log).where(where, log)
-    log.note_settings(
-        coding=coding, tie=tie, none=None if unset(none) else none, encoding=encoding, missing=missing
-    )
+    request = Request.of(locals()).with_outcome(column_name(outcome, "outcome"))
+    roles = request.roles
+    table = request.table(factors=request.factors or list(request.numeric))
 
-    nowhere = np.zeros(table.size, dtype=bool)
-    is_none = nowhere if unset(none) else table.matching(none, "none")
-    if (
-        none
-        and coding == "position"
-        and {table.position(str(x)) for x in none} == {table.position(roles["outcome"])}
-    ):
+    declared = request.coding
+    is_none = np.zeros(table.size, dtype=bool) if unset(none) else table.matching(none, "none")
+    marking = {table.position(str(name)) for name in none or ()}
+    if none and coding == "position" and marking == {table.position(roles["outcome"])}:
         declared = replace(declared, none=next(iter(none.values())))
-        is_none = nowhere
-    by_role = {role: table[name] for role, name in roles.items()}
-    codes = MissingCodes(missing)
-    answers = codes.emptied_outcome(by_role["outcome"], coding)
-    rows = Rows(
-        answers, by_role.get("respondent"), by_role.get("task"), by_role.get("profile"), is_none, nowhere
-    )
-    table = table.mapped(codes.emptied, table.size)
-    arranging = Log()
+        is_none[:] = False
+    respondents, tasks, sides = (table.get(roles.get(role)) for role in ("respondent", "task", "profile"))
+    answers = request.missing.emptied_outcome(table[roles["outcome"]], coding)
+    rows = Rows(answers, respondents, tasks, sides, is_none)
+    emptied = table.mapped(request.missing.emptied)
     inferring = Log()
-    layout = None
-    if names is None:
-        layout = arrange(rows, declared, arranging)
-        names = infer_factors(table, layout, taken, numbers, "profile" in roles, inferring)
-    codes.require_among([roles["outcome"], *names, *described])
-    shown = [table[name] for name in names]
-    is_blank = blank_rows(shown) & ~is_none
-    if layout is None or is_blank.any():  # only the factors show which alternatives were not offered
-        arranging = Log()
-        layout = arrange(replace(rows, is_blank=is_blank), declared, arranging)
-    log.extend(arranging)
-    log.extend(inferring)
-    columns = Columns(
-        shown, [table[name] for name in described], by_role.get("weights"), roles, "profile" in roles, numbers
-    )
-    return assemble(layout, columns, design, log)
+    # Only the factors show which alternatives were not offered, so the rows are arranged again with them.
+    names = request.factors or infer_factors(emptied, arrange(rows, declared, Log()), request, inferring)
+    request.missing.require_among([roles["outcome"], *names, *request.covariates])
+    rows = replace(rows, factors=[emptied[name] for name in names])
+    layout = arrange(rows, declared, request.log)
+    request.log.extend(inferring)
+    return assemble(layout, rows, table, request)

@@ -36,7 +36,7 @@ class MissingCodes:
         shared = [code for code in self._shared if meaning(code) not in spared]
         if codes := {meaning(code) for listed in (*own, shared) for code in listed}:
             meanings = ({meaning(label), meaning(stored)} for label, _, stored in column.aliases())
-            column = column.relabel(np.where([bool(x & codes) for x in meanings], "", column.labels))
+            column = column.emptied(np.array([bool(x & codes) for x in meanings], bool))
         return replace(column, codes_stated=bool(own) or self._says_none)
 
     def emptied_outcome(self, column: Column, coding: str | None) -> Column:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design, revised, space_of
 from bayespolicy.data.labels import find, label_of, number_of
 from bayespolicy.data.log import Log
-from bayespolicy.data.numeric import Given, checked_numeric, nearest, values_of
-from bayespolicy.readers.column import Column
+from bayespolicy.data.numeric import nearest, values_of
+from bayespolicy.readers.column import Column, unit_of
 from bayespolicy.readers.thresholds import HUGE, MANY_TASKS, MOST_SEARCHED
 
 MOST_LEVELS = 20  # a factor with more values gets its levels from their quantiles
@@ -27,25 +27,6 @@ class NumericFactor(NamedTuple):
     grid: np.ndarray  # the levels' values
     exact: np.ndarray  # [task, alternative]; 0 where there is no value
     is_grouped: bool  # whether some values are not those of a level
-
-
-def numeric_factors(numeric: Any, design: Design | None) -> tuple[Given, Design | None]:
-    """The factors that `numeric` or the design has as numbers, and the design with them all."""
-    given = checked_numeric(numeric, None if design is None else design.factors)
-    if design is None:
-        return given, None
-    declared = space_of(design).labelled_values
-    for factor, values in declared.items():
-        if clash := [x for x, value in values.items() if given.get(factor, {}).get(x, value) != value]:
-            raise InputError(
-                f"`numeric` and `design` give different values to {listing(clash)} of {factor!r}. Give "
-                "them in one place."
-            )
-    if given.keys() - declared.keys():
-        design = revised(design, {**given, **declared})
-    return {
-        f: {**values, **given.get(f, {})} for f, values in space_of(design).labelled_values.items()
-    }, design
 
 
 def as_numeric(column: Column, given: Mapping[str, float], design: Design | None, log: Log) -> NumericFactor:
@@ -173,7 +154,7 @@ def _warn_of_unused_values(
 def stored_values(column: Column) -> dict[str, float]:
     """The numbers behind a spreadsheet's cells, if all cells have one and show it in the same unit."""
     numbers = [number_of(column.stored.get(label, label)) for label in column.labels]
-    units = {re.sub(r"[-\d\s.,()]", "", column.rounded.get(label, label)) for label in column.labels}
+    units = {unit_of(column.rounded.get(label, label)) for label in column.labels}
     is_percent = "%" in "".join(units)
     if (
         not (column.stored or column.rounded)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,12 @@ from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find
 from bayespolicy.data.log import Log, counted
 from bayespolicy.data.space import Numeric
-from bayespolicy.readers.assemble import checked_factors
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.embedded import HEADER_NAMES
-from bayespolicy.readers.export import AnswerColumn, Export, Shown
-from bayespolicy.readers.missing import MissingCodes
-from bayespolicy.readers.numeric import numeric_factors
-from bayespolicy.readers.sides import TIE, Wide, lengthen, marks_of, winners
-from bayespolicy.readers.table import Source, column_names, named_roles, open_table
+from bayespolicy.readers.export import AnswerColumn, Export
+from bayespolicy.readers.request import Request, column_names
+from bayespolicy.readers.sides import TIE, Wide, winners
+from bayespolicy.readers.table import Source, open_table
 from bayespolicy.readers.thresholds import NEARLY_ALL
 
 _LOG_CHANCE = -20  # of a task's copying another by accident, below which it was meant
@@ -94,6 +92,7 @@ def read_qualtrics(
     >>> bp.read_qualtrics(export, choices=["Q1"]).design.levels
     {'job': ('Cook', 'Nurse')}
     """
+    request = Request.of(locals())
     if (choices is None) == (ratings is None):
         raise InputError(
             "Give either `choices` or `ratings`: the columns that hold the answers, in task order."
@@ -106,65 +105,52 @@ def read_qualtrics(
     groups = single if ratings is None else _groups(ratings)
     if not groups:
         raise InputError("No answer column is named. List them in `choices` or `ratings`, in task order.")
-    roles = named_roles(respondent=respondent, weights=weights)
-    described = column_names(covariates, "covariates")
-    wanted = checked_factors(None if factors is None else column_names(factors, "factors"), design)
-    numbers, design = numeric_factors(numeric, design)
-    log = Log()
+    log = request.log
     export = Export(open_table(source, [*chain(*groups), *HEADER_NAMES], log, encoding), where, log)
-    log.note_settings(coding=coding, tie=tie, none=none, encoding=encoding, missing=missing)
+    request.note_settings()
     table = export.table
     width = export.width
-    table.require_distinct(roles, **{"choices" if ratings is None else "ratings": chain(*groups)})
+    table.require_distinct(request.roles, **{"choices" if ratings is None else "ratings": chain(*groups)})
 
     if ratings is None:
         named = _named_repeats(export, repeated, flipped)
         asked, repeats = _questions(export, [group[0] for group in groups], named, log)
     else:
         asked = _rated(export, groups, log)
-    profiles = _kept(export.profiles([question.task for question in asked], log), wanted)
-    asked, copies = _without_copies(asked, profiles)
-    codes = MissingCodes(missing)
-    codes.require_among([*chain(*groups), *profiles[asked[0].task], *described])
+    profiles = _kept(export.profiles([question.task for question in asked], log), request.factors)
+    new, copies = _without_copies(asked, profiles)
+    asked = [asked[t] for t in new]
+    codes = request.missing
+    codes.require_among([*chain(*groups), *(column.name for column in profiles), *request.covariates])
     rows = np.tile(np.arange(table.size), len(asked))
+    who = table.get(request.roles.get("respondent")) or export.respondents()
+    shown = {
+        column.name: [
+            codes.emptied(replace(column, codes=column.codes[new, j].ravel())) for j in range(width)
+        ]
+        for column in profiles
+    }
+    task = Column.of("task", pd.Series(np.repeat([question.task for question in asked], table.size)))
+    wide = Wide(table.take(rows), shown, who.take(rows), task)
 
-    if ratings is None:
-        everything = [*asked, *repeats, *copies]
-        picks = [codes.emptied_outcome(table[question.column], "position") for question in everything]
-        stacked = Column.stack(_span(everything), picks)
-        sides = winners(stacked, width, answers, none, log, tie=tie, coding=coding).reshape(
-            len(everything), -1
-        )
-        # The negative codes, of a tie and of no answer, index from the end and so stay as they are.
-        chosen = {q: np.append(q.order, [width, TIE, -1])[s] for q, s in zip(everything, sides, strict=True)}
-        agreement = _agreement(asked, [*repeats, *copies], chosen, log)
-        first = np.concatenate([chosen[question] for question in asked])
-        outcomes = marks_of(_span(asked), first, width + (none is not None))
-    else:
+    if ratings is not None:
         if copies:
             log.note(f"Left out {listing(q.column for q in copies)}, which rate an earlier task again.")
-        rated = {
-            group[0]: [codes.emptied_outcome(table[name], "rating") for name in group] for group in groups
-        }
-        outcomes = [Column.stack(asked[0].column, [rated[q.column][j] for q in asked]) for j in range(width)]
-        outcomes = [c.relabel(["" if label == "-99" else label for label in c.labels]) for c in outcomes]
+        rated = [[codes.emptied_outcome(table[name], "rating") for name in groups[t]] for t in new]
+        outcomes = [Column.stack(asked[0].column, side) for side in zip(*rated, strict=True)]
+        outcomes = [column.emptied(column.labels == "-99") for column in outcomes]
+        return wide.study(outcomes, replace(request.coding, rated=True), request)
 
-    who = table[roles["respondent"]] if "respondent" in roles else export.respondents()
-    wide = Wide(
-        {
-            f: [codes.emptied(Column.stack(f, [profiles[q.task][f][j] for q in asked])) for j in range(width)]
-            for f in profiles[asked[0].task]
-        },
-        who.take(rows),
-        Column.of("task", pd.Series(np.repeat([question.task for question in asked], table.size))),
-        [codes.emptied(table[name]).take(rows) for name in described],
-        table[roles["weights"]].take(rows) if "weights" in roles else None,
-        numbers,
-    )
-    if ratings is not None:
-        return lengthen(wide, outcomes, True, roles, design, log, coding=coding)
-    data = lengthen(wide, outcomes, False, roles, design, log)
-    return replace(data, _repeats=_by_task(agreement, who, wide.task, data)) if agreement.any() else data
+    everything = [*asked, *repeats, *copies]
+    picks = [codes.emptied_outcome(table[question.column], "position") for question in everything]
+    stacked = Column.stack(_span(everything), picks)
+    sides = winners(stacked, width, answers, replace(request.coding, none=none), log).reshape(len(picks), -1)
+    # The negative codes, of a tie and of no answer, index from the end and so stay as they are.
+    chosen = {q: np.append(q.order, [width, TIE, -1])[s] for q, s in zip(everything, sides, strict=True)}
+    agreement = _agreement(asked, [*repeats, *copies], chosen, log)
+    first = np.concatenate([chosen[question] for question in asked])
+    data = wide.choices(_span(asked), first, none is not None, request)
+    return replace(data, _repeats=_by_task(agreement, who, task, data)) if agreement.any() else data
 
 
 def _groups(ratings: Any) -> list[list[str]]:
@@ -202,9 +188,7 @@ def _questions(
     columns = [name for name in map(export.name, choices) if name not in named]
     shown = [export.question(name) for name in columns]
     for position, (name, question) in enumerate(zip(columns, shown, strict=True)):
-        question = question or AnswerColumn(
-            name, export.task_at(len(asked), name), tuple(range(export.width))
-        )
+        question = question or export.question_at(len(asked), name)
         if any(question.task == other.task for other in asked):
             repeats.append(question)
             continue
@@ -235,50 +219,41 @@ def _rated(export: Export, groups: Sequence[Sequence[str]], log: Log) -> list[An
             "for each task, in the profiles' order."
         )
     export.warn_if_fewer(len(groups), log)
-    return [
-        AnswerColumn(g[0], export.task_at(t, g[0]), tuple(range(export.width))) for t, g in enumerate(groups)
-    ]
+    return [export.question_at(t, group[0]) for t, group in enumerate(groups)]
 
 
-def _kept(profiles: dict[int, Shown], wanted: Sequence[str] | None) -> dict[int, Shown]:
+def _kept(profiles: Mapping[str, Column], wanted: Sequence[str] | None) -> list[Column]:
     """The factors that the user asked for, under the user's spelling."""
-    present = list(next(iter(profiles.values())))
-    spelling = {}
+    present = list(profiles)
+    kept = []
     for name in wanted or present:
         found = find(name, present)
         if len(found) != 1:
             raise unknown("factor", name, present)
-        spelling[name] = present[found[0]]
-    return {task: {name: shown[own] for name, own in spelling.items()} for task, shown in profiles.items()}
+        kept.append(replace(profiles[present[found[0]]], name=name))
+    return kept
 
 
 def _without_copies(
-    asked: Sequence[AnswerColumn], profiles: Mapping[int, Shown]
-) -> tuple[list[AnswerColumn], list[AnswerColumn]]:
-    """Set apart the tasks whose embedded data copy an earlier task's, in either order."""
-
-    def is_copy(task: int, earlier: int, order: Sequence[int]) -> bool:
-        same: Any = True
-        chance: Any = 0.0  # of each respondent's agreeing by accident, as a logarithm
-        for factor, sides in profiles[task].items():
-            for column, j in zip(sides, order, strict=True):
-                same = same & (column.codes == profiles[earlier][factor][j].codes)
-                chance = chance - (column.codes >= 0) * math.log(int(np.count_nonzero(column.counts())) or 1)
-        return bool(chance.sum() < _LOG_CHANCE and same[chance < 0].mean() > NEARLY_ALL)
-
-    first: list[AnswerColumn] = []
+    asked: Sequence[AnswerColumn], profiles: Sequence[Column]
+) -> tuple[list[int], list[AnswerColumn]]:
+    """The places of the new tasks, and the questions whose embedded data copy one, in either order."""
+    codes = np.stack([column.codes for column in profiles], axis=1)  # [task, factor, side, respondent]
+    forward = list(range(codes.shape[2]))
+    new: list[int] = []
     copies = []
-    for question in asked:
-        forward = tuple(range(len(question.order)))
-        found = [(q, o) for q in first for o in (forward, forward[::-1]) if is_copy(question.task, q.task, o)]
-        if found:
-            original, order = found[0]
-            copies.append(
-                replace(question, task=original.task, order=tuple(order[j] for j in question.order))
-            )
+    for t, question in enumerate(asked):
+        sizes = np.apply_along_axis(lambda side: len(np.unique(side[side >= 0])) or 1, -1, codes[t])
+        chance = -np.tensordot(np.log(sizes), codes[t] >= 0)  # the log of each one's agreeing by accident
+        for earlier, order in product(new, (forward, forward[::-1])):
+            same = (codes[t] == codes[earlier][:, order]).all(axis=(0, 1))
+            if chance.sum() < _LOG_CHANCE and same[chance < 0].mean() > NEARLY_ALL:
+                sides = tuple(order[j] for j in question.order)
+                copies.append(AnswerColumn(question.column, asked[earlier].task, sides))
+                break
         else:
-            first.append(question)
-    return first, copies
+            new.append(t)
+    return new, copies
 
 
 def _agreement(

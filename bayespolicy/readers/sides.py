@@ -9,15 +9,14 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.design import Design
-from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, label_of, number_of
+from bayespolicy.data.labels import NO_NUMBER, YES_NO, fold, label_of, number_of
 from bayespolicy.data.log import Log
-from bayespolicy.data.numeric import Given
-from bayespolicy.readers.assemble import Columns, assemble, blank_rows
+from bayespolicy.readers.assemble import assemble
 from bayespolicy.readers.coding import OutcomeCoding, warn_if_unused
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.layout import Rows, arrange
-from bayespolicy.readers.table import cell_labels
+from bayespolicy.readers.request import Request
+from bayespolicy.readers.table import Table, cell_labels
 from bayespolicy.readers.thresholds import FEW_TASKS
 
 TIE = -2  # in place of a side
@@ -27,28 +26,63 @@ _NO_ANSWER = NO_NUMBER | {"-99"}  # Qualtrics writes -99 for a question that was
 
 
 class Wide(NamedTuple):
-    """Columns with one entry per task."""
+    """A table with one row per task, and the columns that the reader has made of it."""
 
+    table: Table
     factors: Mapping[str, Sequence[Column]]  # one column for each side
     respondent: Column | None
     task: Column
-    covariates: Sequence[Column]
-    weights: Column | None
-    numeric: Given
+
+    @property
+    def fixed(self) -> list[bool]:
+        """For each side, whether it is the same in every task."""
+        sides = zip(*self.factors.values(), strict=True)
+        return [all(np.count_nonzero(column.counts()) <= 1 for column in side) for side in sides]
+
+    def choices(self, name: str, chosen: np.ndarray, has_none: bool, request: Request) -> Conjoint:
+        """The study, from `winners`. A side that never changes and that no answer picks is "none" itself."""
+        fixed = self.fixed
+        sides = list(range(len(fixed)))
+        for j in range(len(fixed)) if has_none and len(chosen) >= FEW_TASKS else ():
+            if fixed[j] and j not in chosen and len(sides) > 1:
+                request.log.note(
+                    f"Side {j + 1} is the same in every task, and is the option that `none` names."
+                )
+                sides.remove(j)
+        wide = self._replace(factors={f: [columns[j] for j in sides] for f, columns in self.factors.items()})
+        if has_none:
+            sides.append(len(fixed))
+        labels = np.array(["0", "1", "0.5"], dtype=object)
+        codes = (np.select([chosen == TIE, chosen < 0], [2, -1], chosen == j) for j in sides)
+        marks = [Column(name, side.astype(np.int32), labels) for side in codes]
+        return wide.study(marks, OutcomeCoding("choice"), request)
+
+    def study(self, outcomes: Sequence[Column], coding: OutcomeCoding, request: Request) -> Conjoint:
+        """The study, from an outcome for each side. One beyond those is that of a "none" option."""
+        size = self.table.size
+        shown = len(self.fixed)
+        side, task = np.divmod(np.arange(len(outcomes) * size), size)
+        blank = Column("", np.full(size, -1, dtype=np.int32), np.array([], dtype=object), True, np.array([]))
+        padding = [blank] * (len(outcomes) - shown)
+        factors = [Column.stack(name, [*sides, *padding]) for name, sides in self.factors.items()]
+        varying = [j for j, fixed in enumerate(self.fixed) if not fixed]
+        if varying and not any(map(_names_the_sides, self.factors.values())):
+            for column in factors:
+                _warn_of_one_sided(column, varying, size, request.log)
+        rows = Rows(
+            Column.stack(outcomes[0].name, outcomes),
+            self.respondent and self.respondent.take(task),
+            self.task.take(task),
+            Column.counting("profile", side),
+            side >= shown,
+            factors,
+        )
+        return assemble(arrange(rows, coding, request.log), rows, self.table.take(task), request)
 
 
-def winners(
-    column: Column,
-    width: int,
-    answers: Any,
-    none: Any,
-    log: Log,
-    *,
-    tie: Any = None,
-    coding: str | None = None,
-) -> np.ndarray:
+def winners(column: Column, width: int, answers: Any, declared: OutcomeCoding, log: Log) -> np.ndarray:
     """Each row's chosen side from 0, with `width` for "none", `TIE` for a tie and -1 for no answer."""
-    OutcomeCoding(coding, tie, none)  # checks them
+    coding, tie, none = declared.name, declared.tie, declared.none
     if coding in ("rank", "rating") or (coding == "choice" and width != 2):
         raise InputError(
             f'`coding="{coding}"` needs an outcome column for each side. One column that names the chosen '
@@ -62,14 +96,12 @@ def winners(
     apart = [] if special is None else cell_labels(special)
     if both := set(meanings) & set(apart):
         raise InputError(f"{listing(both)} is in both `answers` and `{what}`. Give it one meaning.")
-    spellings = column.aliases()
-    sides = np.full(len(spellings), -1)
+    sides = np.full(len(column.labels), -1)
     unexplained = []
-    for i, names in enumerate(spellings):
-        found = next(filter(None, (find(name, [*meanings, *apart]) for name in names)), None)
+    for i, found in enumerate(column.places([*meanings, *apart])):
         if found:
             sides[i] = side if found[0] >= len(meanings) else found[0]
-        elif fold(names[0]) not in _NO_ANSWER:
+        elif fold(column.labels[i]) not in _NO_ANSWER:
             unexplained.append(i)
     labels = list(column.labels[unexplained])
     if labels and answers is not None:
@@ -111,7 +143,7 @@ def _evident_sides(name: str, labels: Sequence[str], width: int, coding: str | N
     ]
     sides = next(([s.index(x) for x in endings] for s in schemes if set(endings) <= set(s)), None)
     marks = [YES_NO.get(word, number_of(word)) for word in words]
-    if coding == "choice" and (width != 2 or not set(marks) <= {0, 1}):
+    if coding == "choice" and not set(marks) <= {0, 1}:
         raise InputError(
             f'With `coding="choice"`, {name!r} must say with 1 or 0 whether the first profile won, but it '
             f"holds {listing(sorted(labels), 6)}. For answers that name the winner, pass "
@@ -130,13 +162,6 @@ def _evident_sides(name: str, labels: Sequence[str], width: int, coding: str | N
     )
     log.note(f"In {name!r}, read {meaning}. If that is wrong, pass `answers`.")
     return sides
-
-
-def marks_of(name: str, sides: np.ndarray, width: int) -> list[Column]:
-    """An outcome for each side: 1 for the winner, 0 for the others, and 0.5 in a tie."""
-    labels = np.array(["0", "1", "0.5"], dtype=object)
-    codes = (np.select([sides == TIE, sides < 0], [2, -1], sides == j) for j in range(width))
-    return [Column(name, side.astype(np.int32), labels) for side in codes]
 
 
 def _warn_of_one_sided(column: Column, sides: Sequence[int], size: int, log: Log) -> None:
@@ -160,67 +185,3 @@ def _warn_of_one_sided(column: Column, sides: Sequence[int], size: int, log: Log
 def _names_the_sides(columns: Sequence[Column]) -> bool:
     labels = [tuple(column.used().labels) for column in columns]
     return all(len(own) == 1 for own in labels) and len(set(labels)) == len(labels)
-
-
-def _is_fixed(wide: Wide, side: int) -> bool:
-    return all(np.count_nonzero(columns[side].counts()) <= 1 for columns in wide.factors.values())
-
-
-def _without_declined_side(wide: Wide, outcomes: Sequence[Column], log: Log) -> tuple[Wide, Sequence[Column]]:
-    """Leave out a side that never changes and that no answer picks: it is the "none" option itself."""
-    shown = len(next(iter(wide.factors.values())))
-    if len(outcomes) == shown or shown == 1 or len(wide.task.codes) < FEW_TASKS:
-        return wide, outcomes
-    for j in range(shown):
-        if _is_fixed(wide, j) and not (outcomes[j].codes == 1).any():
-            log.note(f"Side {j + 1} is the same in every task, and is the option that `none` names.")
-            factors = {name: [*sides[:j], *sides[j + 1 :]] for name, sides in wide.factors.items()}
-            return wide._replace(factors=factors), [*outcomes[:j], *outcomes[j + 1 :]]
-    return wide, outcomes
-
-
-def lengthen(
-    wide: Wide,
-    outcomes: Sequence[Column],
-    is_rating: bool | None,
-    names: dict[str, str],
-    design: Design | None,
-    log: Log,
-    *,
-    coding: str | None = None,
-    tie: Any = None,
-) -> Conjoint:
-    """The study. An outcome beyond the factors' sides is that of a "none" option.
-
-    `is_rating` is what the reader knows of the outcomes, if anything. `coding` overrules it.
-    """
-    wide, outcomes = _without_declined_side(wide, outcomes, log)
-    size = len(wide.task.codes)
-    width = len(outcomes)
-    shown = len(next(iter(wide.factors.values())))
-    rows = np.tile(np.arange(size), width)
-    side = np.repeat(np.arange(width), size)
-    blank = [Column("", np.full(size, -1, dtype=np.int32), np.array([], dtype=object), True, np.array([]))]
-    columns = Columns(
-        [Column.stack(name, [*sides, *blank[: width - shown]]) for name, sides in wide.factors.items()],
-        [column.take(rows) for column in wide.covariates],
-        wide.weights and wide.weights.take(rows),
-        names,
-        sides_known=True,
-        numeric=wide.numeric,
-    )
-    varying = [j for j in range(shown) if not _is_fixed(wide, j)]
-    if varying and not any(map(_names_the_sides, wide.factors.values())):
-        for column in columns.factors:
-            _warn_of_one_sided(column, varying, size, log)
-    table = Rows(
-        Column.stack(outcomes[0].name, outcomes),
-        wide.respondent and wide.respondent.take(rows),
-        wide.task.take(rows),
-        Column.counting("profile", side),
-        is_none=side >= shown,
-        is_blank=blank_rows(columns.factors),
-    )
-    declared = OutcomeCoding("choice" if is_rating is False else coding, tie)
-    layout = arrange(table, declared, log, rated=bool(is_rating))
-    return assemble(layout, columns, design, log)

@@ -1,16 +1,16 @@
 """A source's columns, found by name and coded on first use."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, quoted, unknown
+from bayespolicy._errors import InputError, quoted, unknown
 from bayespolicy.data.labels import as_list, fold, label_of, natural_order
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
@@ -24,12 +24,15 @@ Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 class Table:
     """Named columns of one length."""
 
-    def __init__(self, names: list[str], loaders: Sequence[Callable[[], Column]], size: int) -> None:
+    def __init__(self, names: list[str], load: Callable[[int], Column]) -> None:
         self.names = names
-        self.size = size
-        self._loaders = loaders
-        self._loaded: dict[int, Column] = {}
+        self.at = cache(load)  # a column by its position
         self._folded = [fold(name) for name in names]
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.at(0).codes)
 
     def __contains__(self, name: str) -> bool:
         return fold(name) in self._folded
@@ -37,6 +40,10 @@ class Table:
     def __getitem__(self, name: str) -> Column:
         """A column, under the name by which it was asked for."""
         return replace(self.at(self.position(name)), name=name)
+
+    def get(self, name: str | None) -> Column | None:
+        """A column, if one is named."""
+        return None if name is None else self[name]
 
     def position(self, name: str) -> int:
         """Where a column is. Case and spaces matter only to tell two columns apart."""
@@ -48,20 +55,25 @@ class Table:
             raise InputError(f"The table has {len(found)} columns named {name!r}. Rename all but one.")
         return found[0]
 
-    def at(self, position: int) -> Column:
-        """A column by its position."""
-        if position not in self._loaded:
-            self._loaded[position] = self._loaders[position]()
-        return self._loaded[position]
+    def mapped(self, change: Callable[[Column], Column]) -> "Table":
+        """The table with a change to each column."""
+        return Table(self.names, lambda i: change(self.at(i)))
 
     def take(self, rows: np.ndarray) -> "Table":
-        """The rows of a mask."""
-        return self if rows.all() else self.mapped(lambda column: column.take(rows), int(rows.sum()))
+        """Some rows, in that order."""
+        return self.mapped(lambda column: column.take(rows))
 
-    def mapped(self, change: Callable[[Column], Column], size: int) -> "Table":
-        """The table with a change to each column, which leaves it `size` rows."""
-        loaders = [partial(lambda i: change(self.at(i)), i) for i in range(len(self.names))]
-        return Table(self.names, loaders, size)
+    def without(self, rows: np.ndarray) -> "Table":
+        """The table less the rows of a mask."""
+        return self.take(~rows) if rows.any() else self
+
+    def throughout(self, test: Callable[[Column], np.ndarray]) -> np.ndarray:
+        """The rows that pass a test in every column. It codes no more columns than it must."""
+        rows = np.array(True)
+        for i in range(len(self.names)):
+            if rows.any():
+                rows = rows & test(self.at(i))
+        return rows
 
     def matching(self, conditions: object, what: str) -> np.ndarray:
         """The rows that meet all of ``{column: value or values}``."""
@@ -70,19 +82,23 @@ class Table:
         mask = np.ones(self.size, dtype=bool)
         for name, wanted in conditions.items():
             column = self[str(name)].used()
-            mask &= np.isin(column.codes, list(_codes_of(cell_labels(wanted), column, what)))
+            labels = cell_labels(wanted)
+            if odd := [label for label in labels if not column.find(label)]:
+                known = column.labels[natural_order(column.labels)]
+                raise unknown(f"value of {column.name!r} in `{what}`", odd[0], known)
+            mask &= column.holding(labels)
         if not mask.any():
             raise InputError(f"No row matches `{what}` = {dict(conditions)!r}. Loosen it.")
         return mask
 
-    def where(self, conditions: object, log: Log) -> "Table":
+    def where(self, conditions: Any, log: Log) -> "Table":
         """The rows that a reader's `where` keeps."""
         if unset(conditions):
             return self
         kept = self.take(self.matching(conditions, "where"))
-        asked: Any = conditions
         met = " and ".join(
-            f"{name!r} is {' or '.join(map(repr, cell_labels(asked[name])))}" for name in asked
+            f"{name!r} is {' or '.join(map(repr, cell_labels(wanted)))}"
+            for name, wanted in conditions.items()
         )
         log.note(f"Kept {kept.size:,} of {counted(self.size, 'row')}, where {met}.")
         return kept
@@ -104,43 +120,8 @@ def cell_labels(values: Any) -> list[str]:
 
 
 def unset(conditions: object) -> bool:
-    """Whether `where` or `none` asks for nothing."""
+    """Whether an argument such as `where` asks for nothing."""
     return conditions is None or (isinstance(conditions, Mapping) and not conditions)
-
-
-def _codes_of(labels: Iterable[str], column: Column, what: str) -> Iterator[int]:
-    """The codes that stand for the labels that the user named."""
-    spellings = {"": [-1], **column.spellings()}
-    for label in labels:
-        found = spellings.get(fold(label)) or column.find(label)
-        if not found:
-            known = column.labels[natural_order(column.labels)]
-            raise unknown(f"value of {column.name!r} in `{what}`", label, known)
-        yield from found
-
-
-def column_name(value: object, what: str) -> str:
-    """An argument that names one column."""
-    if not isinstance(value, str | int | np.integer) or isinstance(value, bool):
-        raise InputError(f"`{what}` must be the name of one column, not {quoted(value)}.")
-    return str(value)
-
-
-def named_roles(**roles: object) -> dict[str, str]:
-    """The arguments that each name one column, less those left out."""
-    return {role: column_name(name, role) for role, name in roles.items() if name is not None}
-
-
-def column_names(value: object, what: str, *, ordered: bool = False) -> list[str]:
-    """An argument that names any number of columns. `ordered`: their order tells sides or tasks apart."""
-    if isinstance(value, Mapping):
-        raise InputError(f"`{what}` must be a list of column names. Levels are declared with `design`.")
-    if ordered and isinstance(value, set | frozenset):
-        raise InputError(f"The order of `{what}` matters, and a set has none. Give a list.")
-    names = [column_name(name, what) for name in ([] if value is None else as_list(value))]
-    if twice := sorted({name for name in names if names.count(name) > 1}):
-        raise InputError(f"`{what}` lists {listing(twice)} twice. List each column once.")
-    return names
 
 
 def open_table(source: Source, wanted: Collection[str], log: Log, encoding: str | None = None) -> Table:
@@ -163,31 +144,26 @@ def open_table(source: Source, wanted: Collection[str], log: Log, encoding: str 
         if name is not None and name not in list(frame.columns)
     ]
     names = [label_of(name) for name, _ in series]
-    loaders = [partial(_coded, i, names[i], values, opened) for i, (_, values) in enumerate(series)]
-    table = Table(names, loaders, len(frame))
 
-    empty = np.ones(table.size, dtype=bool)
-    for i in range(len(names)):
-        if empty.any():
-            empty &= table.at(i).codes < 0
+    def coded(i: int) -> Column:
+        column = Column.of(names[i], series[i][1], categories=not opened.is_text)
+        return opened.details[i](column) if i in opened.details else column
+
+    table = Table(names, coded)
+    empty = table.throughout(lambda column: column.codes < 0)
     if empty.all():
         raise InputError("The table has no rows. Give one with data below its header.")
     log.counts["rows"] = int((~empty).sum())
-    return table.take(~empty)
+    return table.without(empty)
 
 
 def without_repeated_headers(table: Table, log: Log) -> Table:
     """Drop the headers left inside a table that was joined from several files."""
-    header = np.ones(table.size, dtype=bool)
-    for i, name in enumerate(table.names):
-        if header.any():
-            column = table.at(i)
-            header &= column.spread([label.lstrip("\ufeff") == name for label in column.labels], not name)
+    header = table.throughout(
+        lambda column: column.spread(
+            [x.lstrip("\ufeff") == column.name for x in column.labels], not column.name
+        )
+    )
     if header.any():
         log.note(f"Skipped {counted(int(header.sum()), 'repeated header')}.")
-    return table.take(~header)
-
-
-def _coded(position: int, name: str, series: pd.Series, opened: Opened) -> Column:
-    column = Column.of(name, series, categories=not opened.is_text)
-    return opened.details[position](column) if position in opened.details else column
+    return table.without(header)

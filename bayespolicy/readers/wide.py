@@ -1,6 +1,7 @@
 """Read a table with one row per task."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,12 @@ from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import fold
-from bayespolicy.data.log import Log
 from bayespolicy.data.space import Numeric
-from bayespolicy.readers.assemble import checked_factors
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.tasks import rank_within
-from bayespolicy.readers.missing import MissingCodes
-from bayespolicy.readers.numeric import numeric_factors
-from bayespolicy.readers.sides import Wide, lengthen, marks_of, winners
-from bayespolicy.readers.table import Source, column_names, named_roles, open_table, without_repeated_headers
+from bayespolicy.readers.request import Request, column_names
+from bayespolicy.readers.sides import Wide, winners
+from bayespolicy.readers.table import Source
 
 
 def read_wide(
@@ -70,36 +68,31 @@ def read_wide(
     >>> bp.read_wide(table, outcome="pick", factors={"job": ["job_a", "job_b"]}).outcome.tolist()
     [1, 0]
     """
-    sides = _checked_sides(factors, design)
-    numbers, design = numeric_factors(numeric, design)
-    width = len(next(iter(sides.values())))
+    if not isinstance(factors, Mapping):
+        raise InputError(f"`factors` must be {{factor: [its column for each side]}}, not {quoted(factors)}.")
+    request = Request.of(locals() | {"factors": list(map(str, factors))})
+    sides = {str(f): column_names(names, f"factors[{f!r}]", ordered=True) for f, names in factors.items()}
+    width = max(map(len, sides.values()))
+    if not width or any(len(columns) < width for columns in sides.values()):
+        counts = ", ".join(f"{factor!r} has {len(columns)}" for factor, columns in sides.items())
+        raise InputError(f"Every factor needs one column for each side, but {counts}. List them all.")
+    sides = {factor: sides[factor] for factor in request.factors or ()}
     outcomes = column_names(outcome, "outcome", ordered=True)
-    described = column_names(covariates, "covariates")
     if len(outcomes) not in (1, width):
         raise InputError(
             f"`outcome` names {len(outcomes)} columns. Name one, or one for each of {width} sides."
         )
-    roles = named_roles(respondent=respondent, task=task, weights=weights)
-    log = Log()
     profile_columns = [name for names in sides.values() for name in names]
-    table = open_table(source, [*outcomes, *roles.values(), *described, *profile_columns], log, encoding)
-    table.require_distinct(roles, outcome=outcomes, factors=profile_columns)
-    table = without_repeated_headers(table, log).where(where, log)
-    log.note_settings(coding=coding, tie=tie, none=none, encoding=encoding, missing=missing)
-    codes = MissingCodes(missing)
-    codes.require_among([*outcomes, *sides, *profile_columns, *described])
+    table = request.table(outcome=outcomes, factors=profile_columns)
+    codes = request.missing
+    codes.require_among([*outcomes, *sides, *profile_columns, *request.covariates])
 
-    by_role = {role: table[name] for role, name in roles.items()}
-    who = by_role.get("respondent")
+    who = table.get(request.roles.get("respondent"))
     order = Column.counting("", rank_within(who.codes) if who else np.arange(table.size))
-    wide = Wide(
-        {factor: [codes.emptied(table[name], factor) for name in names] for factor, names in sides.items()},
-        who,
-        by_role.get("task", order),
-        [codes.emptied(table[name]) for name in described],
-        by_role.get("weights"),
-        numbers,
-    )
+    shown = {
+        factor: [codes.emptied(table[name], factor) for name in names] for factor, names in sides.items()
+    }
+    wide = Wide(table, shown, who, table.get(request.roles.get("task")) or order)
     if len(outcomes) == width:
         if answers is not None or none is not None:
             raise InputError(
@@ -107,7 +100,7 @@ def read_wide(
                 "Leave them out."
             )
         each = [codes.emptied_outcome(table[name], coding) for name in outcomes]
-        return lengthen(wide, each, None, roles, design, log, coding=coding, tie=tie)
+        return wide.study(each, request.coding, request)
     if isinstance(none, Mapping):
         if [fold(str(name)) for name in none] != [fold(outcomes[0])]:
             raise InputError(
@@ -115,21 +108,5 @@ def read_wide(
             )
         (none,) = none.values()
     picks = codes.emptied_outcome(table[outcomes[0]], "position")
-    chosen = winners(picks, width, answers, none, log, tie=tie, coding=coding)
-    marks = marks_of(outcomes[0], chosen, width + (none is not None))
-    return lengthen(wide, marks, False, {"outcome": outcomes[0], **roles}, design, log)
-
-
-def _checked_sides(factors: object, design: Design | None) -> dict[str, list[str]]:
-    if not isinstance(factors, Mapping):
-        raise InputError(f"`factors` must be {{factor: [its column for each side]}}, not {quoted(factors)}.")
-    sides = {
-        str(factor): column_names(names, f"factors[{factor!r}]", ordered=True)
-        for factor, names in factors.items()
-    }
-    names = checked_factors(list(sides), design) or []
-    widths = {len(columns) for columns in sides.values()}
-    if len(widths) > 1 or 0 in widths:
-        counts = ", ".join(f"{factor!r} has {len(columns)}" for factor, columns in sides.items())
-        raise InputError(f"Every factor needs one column for each side, but {counts}. List them all.")
-    return {name: sides[name] for name in names}
+    chosen = winners(picks, width, answers, replace(request.coding, none=none), request.log)
+    return wide.choices(outcomes[0], chosen, none is not None, request.with_outcome(outcomes[0]))

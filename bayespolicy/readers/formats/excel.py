@@ -173,11 +173,8 @@ def _labelled(cells: Sequence[_Cell], date1904: bool) -> tuple[list[str], Callab
         else:
             labels[cell] = text.stored
             rounded[text.stored] = min(text.shown or text.stored, rounded.get(text.stored, "\uffff"))
-    return [labels[cell] for cell in cells], partial(_with_formats, _changes(stored), _changes(rounded))
-
-
-def _changes(spellings: Mapping[str, str]) -> dict[str, str]:
-    return {label: other for label, other in spellings.items() if label != other}
+    stored, rounded = ({label: x for label, x in own.items() if label != x} for own in (stored, rounded))
+    return [labels[cell] for cell in cells], partial(_with_formats, stored, rounded)
 
 
 def _with_formats(stored: Mapping[str, str], rounded: Mapping[str, str], column: Column) -> Column:

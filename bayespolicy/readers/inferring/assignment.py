@@ -13,7 +13,7 @@ from bayespolicy.data import limits
 from bayespolicy.data.blocks import Rule, allowed, components, fit_margins, rake
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import Log, counted
-from bayespolicy.readers.inferring.design_type import find_tiers, overlap_in
+from bayespolicy.readers.inferring.design_type import find_tiers, joint_table, overlap_in
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, Statistic
 
 _CONTRADICTION = 1e-5  # an error stops the work, so it needs more evidence than a note
@@ -108,14 +108,6 @@ class _Search:
             f"{factor!r} in [{listing(labels)}]" for factor, labels in self.named(rule).items()
         )
 
-    def own_table(self, factors: Sequence[int]) -> np.ndarray:
-        """The design's joint table of some factors of one block."""
-        block = next(block for block in space_of(self.design).blocks if factors[0] in block.factors)
-        table = np.zeros([self.design.sizes[f] for f in factors])
-        cells = tuple(block.cells[:, block.factors.index(f)] for f in factors)
-        np.add.at(table, cells, space_of(self.design).cell_probabilities[block.span])
-        return table
-
     def declared_parts(self, group: Iterable[int]) -> list[Group]:
         parts = (tuple(f for f in tie if f in self.declared and f in group) for tie in self.ties)
         return [part for part in parts if part]
@@ -125,7 +117,7 @@ class _Search:
         evidence = self.evidence
         parts = self.declared_parts(self.declared)
         for part in parts:
-            table = self.own_table(part)
+            table = joint_table(self.design, part)
             p = evidence.fit(part, table) * len(parts)
             if p < ALPHA:
                 shares = evidence.table(part) / max(evidence.table(part).sum(), 1)
@@ -141,7 +133,7 @@ class _Search:
                     raise InputError(f"The data contradict {problem}")
                 self.log.warn("design_fits_badly", f"The data sit badly with {problem}")
         for f in sorted(set(range(len(self.design.factors))) - self.declared):
-            expected = evidence.table([f]).sum() * self.own_table([f]) / evidence.clustering[f]
+            expected = evidence.table([f]).sum() * joint_table(self.design, [f]) / evidence.clustering[f]
             absent = (evidence.table([f]) == 0) & (
                 expected > math.log(len(self.design.labels) / _CONTRADICTION)
             )
@@ -268,7 +260,7 @@ class _Search:
         evidence = self.evidence
         unchanged = group in self.ties and not any(set(r) <= set(group) for r in rules[len(self.known) :])
         if unchanged:
-            own = self.own_table(group)
+            own = joint_table(self.design, group)
             if set(group) <= self.declared or evidence.fit(group, own) >= ALPHA:
                 return own, ""
         counts = evidence.table(group)
@@ -322,7 +314,7 @@ class _Search:
     def _with_declared(self, group: Group, table: np.ndarray) -> np.ndarray | None:
         """A table adjusted to whatever the user declared about its factors."""
         cells = np.indices(table.shape).reshape(len(group), -1).T
-        margins = {part: self.own_table(part) for part in self.declared_parts(group)}
+        margins = {part: joint_table(self.design, part) for part in self.declared_parts(group)}
         raked = rake(group, cells, table.ravel(), margins)
         return None if raked is None else raked.reshape(table.shape)
 

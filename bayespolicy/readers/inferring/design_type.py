@@ -1,5 +1,6 @@
 """The type of a design: whether profiles were drawn independently, and if not, how they came about."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -95,12 +96,20 @@ def overlap_in(levels: dict[str, np.ndarray]) -> tuple[str, ...]:
     return tuple(f"levels that {how} within a task ({listing(names)})" for how, names in found.items())
 
 
+def joint_table(design: Design, factors: Sequence[int]) -> np.ndarray:
+    """A design's probabilities of some factors of one block, with an axis for each."""
+    block = next(block for block in space_of(design).blocks if factors[0] in block.factors)
+    table = np.zeros([design.sizes[f] for f in factors])
+    cells = tuple(block.cells[:, block.factors.index(f)] for f in factors)
+    np.add.at(table, cells, space_of(design).cell_probabilities[block.span])
+    return table
+
+
 def tiers_in(design: Design) -> tuple[str, ...]:
     """Phrases for the blocks that consist of tiers."""
     phrases = []
     for block in space_of(design).blocks:
-        possible = np.zeros([design.sizes[f] for f in block.factors], dtype=bool)
-        possible[tuple(block.cells.T)] = space_of(design).cell_probabilities[block.span] > 0
+        possible = joint_table(design, block.factors) > 0
         if tiers := find_tiers(possible):
             listed = sum(len(levels) for tier in tiers for levels in tier)
             ranges = "overlapping" if listed > sum(possible.shape) else "separate"

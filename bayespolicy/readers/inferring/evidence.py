@@ -23,7 +23,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, gammaln, xlogy
+from scipy.special import chdtrc, xlogy
 
 from bayespolicy.data.blocks import Rule, allowed, fit_margins
 from bayespolicy.readers.inferring.repetition import (
@@ -238,6 +238,5 @@ def _trimmed(rows: np.ndarray, cols: np.ndarray, expected: np.ndarray) -> tuple[
 
 def _log_choose(mask: np.ndarray) -> float:
     """The price of picking `k` levels: the ways to pick them, times ``k (k + 1)`` for picking `k`."""
-    n = len(mask)
     k = max(int(mask.sum()), 1)
-    return float(gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + math.log(k * (k + 1)))
+    return math.log(math.comb(len(mask), k) * k * (k + 1))

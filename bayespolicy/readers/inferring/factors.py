@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,8 +17,10 @@ from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, Statistic
 from bayespolicy.readers.inferring.profiles import fixed_alternatives
 from bayespolicy.readers.inferring.repetition import row_keys
+from bayespolicy.readers.inferring.tasks import rank_within
 from bayespolicy.readers.layout import Layout
 from bayespolicy.readers.numeric import are_numbers
+from bayespolicy.readers.request import Request
 from bayespolicy.readers.table import Table
 from bayespolicy.readers.thresholds import DECISIVE, HUGE, MANY, MANY_TASKS, NEARLY_ALL, RARE, SPARSE
 
@@ -90,40 +92,32 @@ class _Candidate(NamedTuple):
         return any(_POSITION_NAME.fullmatch(word.lower()) for word in words)
 
 
-def infer_factors(
-    table: Table,
-    layout: Layout,
-    taken: Collection[int],
-    numeric: Collection[str],
-    sides_known: bool,
-    log: Log,
-) -> list[str]:
+def infer_factors(table: Table, layout: Layout, request: Request, log: Log) -> list[str]:
     """The `numeric` columns, and those that vary within tasks and may have been randomised."""
-    named = {table.position(name): name for name in numeric}
+    taken = {
+        table.position(name) for name in [*request.roles.values(), *request.covariates, *request.numeric]
+    }
     stride = -(-len(layout.rows) // _ENOUGH_TASKS)
     layout = layout.take(layout.respondent.used().codes % stride == 0)
     real = layout.real
     unit, ids = _unit(layout)
     group = np.unique(np.broadcast_to(ids[:, None], real.shape)[real], return_inverse=True)[1]
     candidates = []
-    for position in (i for i in range(len(table.names)) if i not in taken and i not in named):
-        column = table.at(position).take(layout.rows).blanked(~real)
+    for position in (i for i in range(len(table.names)) if i not in taken):
+        column = layout.of_profiles(table.at(position))
         if _varies(column.codes[real], group):
             column = column.used()
             column = column.merged(None) if len(column.labels) <= 2 * limits.LEVELS else column
             if _varies(column.codes[real], group) and _is_plausible(column, layout, log):
                 candidates.append(_candidate(column, real, group))
+    sides_known = "profile" in request.roles and unit == "tasks"
     sorting = Log()
-    columns = _without_answers(
-        _without_positions(candidates, unit, sides_known, sorting), layout, group, sorting
-    )
+    columns = _without_answers(_without_positions(candidates, sides_known, sorting), layout, group, sorting)
     names = [column.name for column in _randomised(columns, layout, sorting)] if columns else []
-    if not names and len(columns) > 0 and layout.kind.compares:  # purchases, say, among named brands
+    if not names and columns and layout.kind.compares:  # purchases, say, among named brands
         sorting = Log()
         labelled = [c._replace(in_place=False) if c.has_names else c for c in candidates]
-        columns = _without_answers(
-            _without_positions(labelled, unit, sides_known, sorting), layout, group, sorting
-        )
+        columns = _without_answers(_without_positions(labelled, sides_known, sorting), layout, group, sorting)
         names = [column.name for column in columns]
         sorting.warn(
             "not_randomised",
@@ -131,8 +125,7 @@ def infer_factors(
             "Their effects may not be causal. Name the factors with `factors`.",
         )
     log.extend(sorting)
-    by_position = {table.position(name): name for name in names} | named
-    names = [by_position[position] for position in sorted(by_position)] if named else names
+    names = sorted([*names, *request.numeric], key=table.position)
     if not names:
         left_out = "".join(f" {note}" for note in log.notes)
         raise InputError(f"No column varies as a factor would. Name the factors with `factors`.{left_out}")
@@ -202,15 +195,12 @@ def _candidate(column: Column, real: np.ndarray, group: np.ndarray) -> _Candidat
     span = len(column.labels) + 1
     rows = np.bincount(group)
     counts = np.bincount(group * span + codes + 1, minlength=len(rows) * span).reshape(len(rows), -1)
-    place = np.arange(len(codes)) - (np.cumsum(rows) - rows)[group]
     enough = len(rows) >= (4 if all(label.isdigit() for label in column.labels) else _LEAST_GROUPS)
-    in_place = enough and len(np.unique(place * span + codes)) == rows.max()
+    in_place = enough and len(np.unique(rank_within(group) * span + codes)) == rows.max()
     return _Candidate(column, codes, counts[:, 1:], bool(in_place))
 
 
-def _without_positions(
-    candidates: Sequence[_Candidate], unit: str, sides_known: bool, log: Log
-) -> list[_Candidate]:
+def _without_positions(candidates: Sequence[_Candidate], sides_known: bool, log: Log) -> list[_Candidate]:
     """Less the columns that number the tasks or the profiles."""
     placed = [c for c in candidates if c.in_place and not c.has_position_name]
     repeating = [c for c in placed if c.counts.max() > 1]
@@ -240,7 +230,7 @@ def _without_positions(
                 sure = candidate.is_counter or all(label.isdigit() for label in column.labels)
                 _leave_out(column, "it only gives a row's position", log, sure=sure)
             continue
-        by_design = (sides_known and unit == "tasks") or (bool(others) and all(x.spread_out for x in others))
+        by_design = sides_known or (bool(others) and all(x.spread_out for x in others))
         letters = all(label.isalpha() and len(label) == 1 for label in column.labels)
         counts_rows = candidate.balanced and candidate.is_counter and not (letters or candidate.is_mark)
         if counts_rows and (candidate.has_position_name or not by_design):
@@ -333,7 +323,7 @@ def _marks_the_highest(candidate: _Candidate, y: np.ndarray, group: np.ndarray) 
     """Whether one of a column's two levels is always on a group's highest or lowest outcome."""
     if candidate.counts.shape[1] != 2 or len(candidate.counts) < _LEAST_MARKED:
         return False
-    extremes = TaskAnswers(y, group).extremes(np.ones(len(y), dtype=bool))
+    extremes = TaskAnswers(y, group).extremes()
     return any((y == x[group])[candidate.codes == level].all() for x in extremes for level in (0, 1))
 
 
@@ -341,14 +331,10 @@ def _randomised(columns: Sequence[Column], layout: Layout, log: Log) -> list[Col
     """The columns that behave as randomised, going by the respondents, the outcome and one another."""
     for mask in fixed_alternatives(columns, layout.real):  # it would make all factors seem to go together
         layout = replace(layout, is_none=layout.is_none | mask)
-    if not layout.real.any():
-        return list(columns)
     columns = [column.blanked(~layout.real).used() for column in columns]
     if min(len(column.labels) for column in columns) < 2:
-        return list(columns)
+        return columns
     evidence = Evidence([c.codes for c in columns], [len(c.labels) for c in columns], layout.respondent.codes)
-    if not evidence.size:
-        return list(columns)
     threshold = ALPHA / max(len(evidence.pairs), 1)
     dependent = {pair for pair in evidence.pairs if evidence.dependence(pair).p < threshold}
     kept = []

@@ -1,13 +1,14 @@
 """Tell what an outcome column holds, where the user has not said. Nothing is guessed in silence."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.log import Log
-from bayespolicy.readers.coding import AS_POSITIONS, AS_RATINGS, HALF, TaskAnswers
-from bayespolicy.readers.column import Column
+from bayespolicy.readers.coding import AS_POSITIONS, AS_RATINGS, HALF, Outcome, TaskAnswers
+from bayespolicy.readers.inferring.repetition import row_keys
 from bayespolicy.readers.inferring.tasks import Found, find_tasks
 from bayespolicy.readers.thresholds import MANY_TASKS, MOST, MOST_SEARCHED, NEARLY_ALL
 
@@ -19,10 +20,11 @@ _USUALLY = 0.8
 _OFTEN_RANKED = 0.55  # of the tasks; ratings seldom run 1, 2, 3 by chance
 
 
-def infer_tasks(name: str, y: np.ndarray, person: np.ndarray, side: Column | None, log: Log) -> Found | None:
+def infer_tasks(outcome: Outcome, log: Log) -> Found | None:
     """The tasks of a table without a `task` column, if its outcome is a choice."""
+    name, y, person = outcome.name, outcome.y, outcome.person
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
-    if set(values) <= {0, HALF, 1} and (found := find_tasks("choice", y, person, side)):
+    if set(values) <= {0, HALF, 1} and (found := find_tasks("choice", outcome)):
         return found
     if len(values) < 2 or np.sort(counts)[-2:].sum() < NEARLY_ALL * counts.sum():
         return None
@@ -34,7 +36,7 @@ def infer_tasks(name: str, y: np.ndarray, person: np.ndarray, side: Column | Non
                 f"The outcome {name!r} looks like choices or ranks. {_RECODE}. {_AS_RANKS} {AS_RATINGS}"
             )
         return None
-    if len(values) > 2 and (found := find_tasks("choice", marks, person, side)):
+    if len(values) > 2 and (found := find_tasks("choice", replace(outcome, y=marks))):
         return found
     if looks_forced(marks, person):
         raise InputError(
@@ -49,27 +51,30 @@ def infer_tasks(name: str, y: np.ndarray, person: np.ndarray, side: Column | Non
     return None
 
 
-def infer_coding(name: str, answers: TaskAnswers, person: np.ndarray, side: Column | None, log: Log) -> str:
+def infer_coding(outcome: Outcome, answers: TaskAnswers, log: Log) -> str:
     """Either "choice" or "rating". A choice that is coded in some other way is refused."""
-    y = answers.y
+    name, y = outcome.name, outcome.y
     values = set(np.unique(y[~np.isnan(y)]))
     if answers.sizes.max() == 1:
-        if values <= {0, 1} and looks_forced(y, person):
+        if values <= {0, 1} and looks_forced(y, outcome.person):
             log.warn(
                 "looks_like_choices",
                 f"Read {name!r} as 0/1 ratings, since each task has one row, but every respondent has the "
                 "same share of 1s, as in forced choices. If so, give the rows of a pair the same `task`.",
             )
         if not values <= {0, 1}:
-            _check_single_ratings(name, y, person, side, log)
+            _check_single_ratings(outcome, log)
         log.note(f"Read {name!r} as ratings: each task has one profile.")
         return "rating"
     if values <= {0, 1}:
         return "choice"
-    if values <= {0, HALF, 1} and answers.share(answers.has_one(1, 0) | answers.are_ties()) > _USUALLY:
+    if (
+        values <= {0, HALF, 1}
+        and answers.share(answers.has_one(1, 0) | answers.everywhere(y == HALF)) > _USUALLY
+    ):
         return "choice"
     _refuse_other_choices(name, answers)
-    check_ratings(name, answers, person, log)
+    check_ratings(outcome, answers, log)
     return "rating"
 
 
@@ -84,14 +89,14 @@ def require_marks(name: str, y: np.ndarray) -> None:
         )
 
 
-def check_ratings(name: str, answers: TaskAnswers, person: np.ndarray, log: Log) -> None:
+def check_ratings(outcome: Outcome, answers: TaskAnswers, log: Log) -> None:
     """Refuse ratings that look like ranks, whose order they would reverse, and warn of best-worst codes."""
-    by_person = TaskAnswers(answers.y, np.unique(person, return_inverse=True)[1])
+    name = outcome.name
     if _look_ranked(answers):
         raise _ranks_error(name, "")
     elif answers.judged.sum() >= _LEAST_TASKS and answers.share(answers.are_best_and_worst()) > NEARLY_ALL:
         _warn_of_best_and_worst(name, log)
-    elif _look_ranked(by_person):
+    elif _look_ranked(TaskAnswers(outcome.y, outcome.person)):
         raise _ranks_error(name, " They run over all of a respondent's rows, so leave `task` out too.")
 
 
@@ -110,7 +115,7 @@ def looks_forced(y: np.ndarray, person: np.ndarray) -> bool:
 def _refuse_other_choices(name: str, answers: TaskAnswers) -> None:
     y = answers.y
     enough = answers.judged.sum() >= _LEAST_TASKS
-    least, greatest = answers.extremes(~np.isnan(y))
+    least, greatest = answers.extremes()
     alike = (least == greatest) & (answers.filled == answers.sizes)
     if enough and answers.share(alike) == 1:
         raise InputError(
@@ -164,7 +169,7 @@ def _look_ranked(answers: TaskAnswers) -> bool:
     first_few = TaskAnswers(np.where(y == 0, np.nan, y), answers.task).are_ranks() & (
         answers.count(y > 2) > 0
     )
-    least, greatest = answers.extremes(~np.isnan(y))
+    least, greatest = answers.extremes()
     averaged = (answers.count(np.nan_to_num(y)) == filled * (filled + 1) / 2) & (least < greatest)
     shares = [answers.share(fitting) for fitting in (exact, from_zero, first_few, averaged)]
     return max(shares) > NEARLY_ALL or (
@@ -172,26 +177,23 @@ def _look_ranked(answers: TaskAnswers) -> bool:
     )
 
 
-def _check_single_ratings(
-    name: str, y: np.ndarray, person: np.ndarray, side: Column | None, log: Log
-) -> None:
+def _check_single_ratings(outcome: Outcome, log: Log) -> None:
     """Look for another coding in the order of rows that no column groups into tasks."""
+    name, y, person = outcome.name, outcome.y, outcome.person
     values = np.unique(y[~np.isnan(y)])
     if len(values) > MOST_SEARCHED:
         return
 
     def regrouped(coding: str, numbers: np.ndarray) -> TaskAnswers | None:
-        found = find_tasks(coding, numbers, person, side)
+        found = find_tasks(coding, replace(outcome, y=numbers))
         if found is None:
             return None
-        key = person.astype(np.int64) * len(y) + found.grouping.task
-        return TaskAnswers(y[~found.lost], np.unique(key[~found.lost], return_inverse=True)[1])
+        return TaskAnswers(y[~found.lost], row_keys([person[~found.lost], found.grouping.task[~found.lost]]))
 
     positions = regrouped("position", y)
     if positions and positions.judged.sum() >= _LEAST_UNGROUPED and _look_like_positions(positions):
         raise _positions_error(name)
-    by_person = TaskAnswers(y, np.unique(person, return_inverse=True)[1])
-    if any(x and _look_ranked(x) for x in (by_person, regrouped("rank", y + (values[0] == 0)))):
+    if any(x and _look_ranked(x) for x in (TaskAnswers(y, person), regrouped("rank", y + (values[0] == 0)))):
         raise _ranks_error(name, " Then give a ranking's rows the same `task`, or leave `task` out.")
     if (codes := regrouped("best-worst", y)) and codes.judged.sum() >= _LEAST_UNGROUPED:
         _warn_of_best_and_worst(name, log)

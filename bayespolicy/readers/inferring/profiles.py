@@ -1,20 +1,20 @@
 """Tell randomised levels from hidden factors, missing numbers and alternatives that never change."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import bdtrc
 
 from bayespolicy._errors import InputError, listing
-from bayespolicy.data.design import Design
 from bayespolicy.data.labels import NO_NUMBER, find, meaning
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.repetition import never_ties, profile_keys
 from bayespolicy.readers.layout import Layout
 from bayespolicy.readers.numeric import MOST_LEVELS
+from bayespolicy.readers.request import Request
 from bayespolicy.readers.thresholds import DECISIVE, FEW_TASKS, MOST_SEARCHED, NEARLY_ALL, RARE, SOME, SPARSE
 
 _NONE_REMEDY = 'If those rows are a "none" option, mark them with `none={column: value}`.'
@@ -27,22 +27,19 @@ _LEAST_COPIES = 5
 _AS_COMMON = (0.6, 1.7)  # a level's count, over that of the median level
 
 
-def without_gaps(
-    column: Column, layout: Layout, design: Design | None, given: Mapping[str, float] | None, log: Log
-) -> Column:
-    """A factor of numbers with the likes of "n/a" emptied, unless they occur as a randomised level would.
-
-    `given` is None unless the factor is numeric, and then has the values that the user gave to labels.
-    """
+def without_gaps(column: Column, layout: Layout, request: Request) -> Column:
+    """A factor of numbers with the likes of "n/a" emptied, unless they occur as a randomised level would."""
+    design, log = request.design, request.log
+    given = request.numeric.get(column.name)  # None unless the factor is numeric
     declared = [*(design.levels[column.name] if design else ()), *(given or ())]
     is_gap = np.array([x.casefold() in NO_NUMBER and not find(x, declared) for x in column.labels], bool)
     if not is_gap.any():
         return column
-    shown = column.take(layout.rows).blanked(~layout.real)
+    shown = layout.of_profiles(column)
     counts = shown.counts()
     is_gap &= counts > 0
     others = ~is_gap & (counts > 0)
-    of_numbers = given is not None or all(map(_has_digit, column.labels[others]))
+    of_numbers = given is not None or all(any(map(str.isdigit, x)) for x in column.labels[others])
     if not is_gap.any() or others.sum() < 2 or not of_numbers:
         return column
     gaps = counts[is_gap].sum()
@@ -61,11 +58,7 @@ def without_gaps(
         f"In {column.name!r}, a factor of numbers, {spelled} is read as missing in "
         f"{counted(int(gaps), 'profile')}. If it is a level, list it in `design`.",
     )
-    return column.blanked(column.spread(is_gap, False))
-
-
-def _has_digit(label: str) -> bool:
-    return any(character.isdigit() for character in label)
+    return column.emptied(is_gap)
 
 
 def _fills_tasks(marked: np.ndarray, real: np.ndarray) -> bool:
@@ -126,7 +119,7 @@ def refuse_hiding_codes(factors: Sequence[Column]) -> None:
 
 def with_status_quo(layout: Layout, factors: Sequence[Column], log: Log) -> Layout:
     """The layout with each fixed alternative as a "none" option. As a profile, it distorts effects."""
-    factors = [column.take(layout.rows).blanked(~layout.real).used() for column in factors]
+    factors = [layout.of_profiles(column).used() for column in factors]
     if any(_is_label(column) for column in factors):  # which gives each alternative its constant already
         return layout
     for mask in fixed_alternatives(factors, layout.real):

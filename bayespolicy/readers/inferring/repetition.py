@@ -34,6 +34,12 @@ def row_keys(columns: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(pd.factorize(key)[0])
 
 
+def equal_pairs(*columns: np.ndarray) -> float:
+    """How many pairs of rows agree in all of some columns of codes."""
+    counts = np.bincount(row_keys(columns))
+    return float(counts @ (counts - 1) / 2)
+
+
 def profile_keys(levels: Sequence[np.ndarray]) -> np.ndarray:
     """``[task, alternative]``: a number for each distinct profile."""
     return row_keys([codes.ravel() for codes in levels]).reshape(levels[0].shape)
@@ -117,10 +123,8 @@ def _possible_tasks(levels: Sequence[np.ndarray]) -> int:
 def _dealt(items: np.ndarray, respondent: np.ndarray) -> bool:
     """Whether respondents meet the same item twice far less often than they would by random draws."""
     shares = np.bincount(items) / len(items)
-    seen = np.bincount(respondent).astype(float)
-    copies = np.bincount(row_keys([respondent, items])).astype(float)
-    expected = seen @ (seen - 1) / 2 * (shares @ shares)
-    return bool(expected > _LEAST_COLLISIONS and copies @ (copies - 1) / 2 < expected / 2)
+    expected = equal_pairs(respondent) * (shares @ shares)
+    return bool(expected > _LEAST_COLLISIONS and equal_pairs(respondent, items) < expected / 2)
 
 
 def recur_unevenly(levels: Sequence[np.ndarray], respondent: np.ndarray) -> bool:

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayespolicy.data import limits
-from bayespolicy.readers.coding import TaskAnswers
-from bayespolicy.readers.column import Column
+from bayespolicy.readers.coding import Outcome, TaskAnswers
+from bayespolicy.readers.inferring.repetition import row_keys
 from bayespolicy.readers.thresholds import MANY, MOST, NEARLY_ALL, SPARSE
 
 
@@ -30,13 +31,10 @@ class Found(NamedTuple):
 
 def rank_within(groups: np.ndarray) -> np.ndarray:
     """How many earlier rows each row's group has."""
-    order = np.argsort(groups, kind="stable")
-    rank = np.empty(len(groups), dtype=np.intp)
-    rank[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return rank
+    return np.asarray(pd.Series(groups).groupby(groups).cumcount())
 
 
-def find_tasks(coding: str, y: np.ndarray, person: np.ndarray, side: Column | None) -> Found | None:
+def find_tasks(coding: str, outcome: Outcome) -> Found | None:
     """The grouping under which most tasks fit a coding, or "best-worst" codes; None if none will do."""
     fits = {
         "choice": TaskAnswers.are_choices,
@@ -44,17 +42,12 @@ def find_tasks(coding: str, y: np.ndarray, person: np.ndarray, side: Column | No
         "rank": TaskAnswers.are_ranks,
         "best-worst": TaskAnswers.are_best_and_worst,
     }[coding]
-    best = None
-    for grouping in _groupings(coding, y, person, side):
-        found = _tried(grouping, fits, y, person)
-        if found and found.share == 1:
-            return found
-        if found and (best is None or found.share > best.share):
-            best = found
-    return best
+    found = filter(None, (_tried(grouping, fits, outcome) for grouping in _groupings(coding, outcome)))
+    return max(found, key=lambda tried: tried.share, default=None)
 
 
-def _groupings(coding: str, y: np.ndarray, person: np.ndarray, side: Column | None) -> Iterator[Grouping]:
+def _groupings(coding: str, outcome: Outcome) -> Iterator[Grouping]:
+    y, person, side = outcome.y, outcome.person, outcome.side
     order = np.argsort(person, kind="stable")
     rank = rank_within(person)
 
@@ -70,7 +63,7 @@ def _groupings(coding: str, y: np.ndarray, person: np.ndarray, side: Column | No
     if side is not None and 1 < len(side.labels) <= limits.ALTERNATIVES:
         width = len(side.labels)
         how = f"the tasks were worked out from {side.name!r} and the order of the rows"
-        yield Grouping(rank_within(person.astype(np.int64) * (width + 1) + side.codes + 1), how, width)
+        yield Grouping(rank_within(row_keys([person, side.codes])), how, width)
         yield Grouping(begun_by(np.diff(side.codes[order], prepend=0) <= 0), how)
     width = _width(coding, y[order], rank[order] == 0)
     if 1 < width <= limits.ALTERNATIVES:
@@ -99,17 +92,15 @@ def _width(coding: str, y: np.ndarray, is_first: np.ndarray) -> int:
     return round(rows / max(tasks, 1))
 
 
-def _tried(
-    grouping: Grouping, fits: Callable[[TaskAnswers], np.ndarray], y: np.ndarray, person: np.ndarray
-) -> Found | None:
-    key = person.astype(np.int64) * len(y) + grouping.task
-    answers = TaskAnswers(y, np.unique(key, return_inverse=True)[1])
+def _tried(grouping: Grouping, fits: Callable[[TaskAnswers], np.ndarray], outcome: Outcome) -> Found | None:
+    person = outcome.person
+    answers = TaskAnswers(outcome.y, row_keys([person, grouping.task]))
     if not answers.judged.any() or np.median(answers.sizes) > limits.ALTERNATIVES:
         return None
     good = fits(answers)
     if grouping.width is None:
         share = answers.share(good) * float((answers.sizes > 1).mean())
-        nobody = np.zeros(len(y), dtype=bool)
+        nobody = np.zeros(len(person), dtype=bool)
         return Found(grouping, nobody, nobody, share) if share >= NEARLY_ALL else None
 
     incomplete = np.bincount(person, (answers.sizes != grouping.width)[answers.task]) > 0

@@ -1,0 +1,123 @@
+"""The arguments that all readers share, checked once."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from bayespolicy._errors import InputError, listing, quoted
+from bayespolicy.data import limits
+from bayespolicy.data.design import Design, revised, space_of
+from bayespolicy.data.labels import as_list
+from bayespolicy.data.log import Log
+from bayespolicy.data.numeric import Given, checked_numeric
+from bayespolicy.readers.coding import OutcomeCoding
+from bayespolicy.readers.missing import MissingCodes
+from bayespolicy.readers.table import Table, open_table, unset, without_repeated_headers
+
+_ROLES = ("respondent", "task", "profile", "weights")
+_SETTINGS = ("coding", "tie", "none", "encoding", "missing")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a reader was asked, under the arguments' names, and its record of what it did."""
+
+    roles: dict[str, str]  # the arguments that each name one column: `Conjoint.columns`
+    factors: list[str] | None  # in the design's order, where there is one
+    covariates: list[str]
+    numeric: Given  # with those of the design
+    design: Design | None  # with those of `numeric`
+    coding: OutcomeCoding
+    missing: MissingCodes
+    given: Mapping[str, Any]  # all the arguments, as they came
+    log: Log = field(default_factory=Log)
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Request":
+        """From a reader's arguments, by name."""
+        factors = None if arguments["factors"] is None else column_names(arguments["factors"], "factors")
+        return cls(
+            {role: column_name(arguments[role], role) for role in _ROLES if arguments.get(role) is not None},
+            _checked_factors(factors, arguments["design"]),
+            column_names(arguments["covariates"], "covariates"),
+            *_numeric_factors(arguments["numeric"], arguments["design"]),
+            OutcomeCoding(arguments["coding"], arguments["tie"]),
+            MissingCodes(arguments["missing"]),
+            dict(arguments),
+        )
+
+    def with_outcome(self, name: str) -> "Request":
+        """The request, once one column is known to hold the outcome."""
+        return replace(self, roles={"outcome": name, **self.roles})
+
+    def table(self, **lists: Sequence[str]) -> Table:
+        """The source's rows that meet `where`. `lists` are the columns that other arguments name."""
+        wanted = [*self.roles.values(), *self.covariates, *chain(*lists.values())]
+        table = open_table(self.given["source"], wanted, self.log, self.given["encoding"])
+        table.require_distinct(self.roles, **lists)
+        table = without_repeated_headers(table, self.log).where(self.given["where"], self.log)
+        self.note_settings()
+        return table
+
+    def note_settings(self) -> None:
+        """Record the arguments that say how to read the answers, less those left out."""
+        if stated := [f"{name}={self.given[name]!r}" for name in _SETTINGS if not unset(self.given[name])]:
+            self.log.note(f"Read with {', '.join(stated)}.")
+
+
+def column_name(value: object, what: str) -> str:
+    """An argument that names one column."""
+    if not isinstance(value, str | int | np.integer) or isinstance(value, bool):
+        raise InputError(f"`{what}` must be the name of one column, not {quoted(value)}.")
+    return str(value)
+
+
+def column_names(value: object, what: str, *, ordered: bool = False) -> list[str]:
+    """An argument that names any number of columns. `ordered`: their order tells sides or tasks apart."""
+    if isinstance(value, Mapping):
+        raise InputError(f"`{what}` must be a list of column names. Levels are declared with `design`.")
+    if ordered and isinstance(value, set | frozenset):
+        raise InputError(f"The order of `{what}` matters, and a set has none. Give a list.")
+    names = [column_name(name, what) for name in ([] if value is None else as_list(value))]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"`{what}` lists {listing(twice)} twice. List each column once.")
+    return names
+
+
+def _checked_factors(factors: list[str] | None, design: object) -> list[str] | None:
+    """The factors to read, if the user has said which: in the design's order where there is one."""
+    if design is not None and not isinstance(design, Design):
+        raise InputError(
+            f"`design` must be a Design, not {type(design).__name__}. Make one with `bp.Design`."
+        )
+    if factors is not None and not factors:
+        raise InputError("`factors` is empty. Name at least one.")
+    if design is None:
+        limits.enforce("Factors", len(factors or ()), limits.FACTORS, "Name fewer in `factors`.")
+        return factors
+    if factors is not None and set(factors) != set(design.factors):
+        odd = listing(sorted(set(factors) ^ set(design.factors)))
+        raise InputError(f"`factors` and `design` disagree about {odd}. Name the same factors in both.")
+    return list(design.factors)
+
+
+def _numeric_factors(numeric: Any, design: Design | None) -> tuple[Given, Design | None]:
+    """The factors that `numeric` or the design has as numbers, and the design with them all."""
+    given = checked_numeric(numeric, None if design is None else design.factors)
+    if design is None:
+        return given, None
+    declared = space_of(design).labelled_values
+    for factor, values in declared.items():
+        if clash := [x for x, value in values.items() if given.get(factor, {}).get(x, value) != value]:
+            raise InputError(
+                f"`numeric` and `design` give different values to {listing(clash)} of {factor!r}. Give "
+                "them in one place."
+            )
+    if given.keys() - declared.keys():
+        design = revised(design, {**given, **declared})
+    return {
+        f: {**values, **given.get(f, {})} for f, values in space_of(design).labelled_values.items()
+    }, design
