@@ -42,7 +42,7 @@ def assemble(layout: Layout, rows: Rows, table: Table, request: Request) -> Conj
     if both := set(names) & set(request.covariates):
         raise InputError(f"{listing(both)} is both a factor and a covariate. Choose one.")
     checked_numeric(request.numeric, names)
-    layout = with_status_quo(layout, rows.factors, log)
+    layout = with_status_quo(layout, rows.factors, request.design, log)
     factors = [without_gaps(column, layout, request) for column in rows.factors]
     layout = with_whole_profiles(layout, factors, log)
     if rows.profile is None:  # otherwise a copied row would have shown

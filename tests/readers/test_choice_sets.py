@@ -1,5 +1,7 @@
 """Choice sets as they come: unequal, partial, with a fixed alternative, or with a row lost."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,11 +167,41 @@ def test_an_opt_out_in_some_tasks_and_in_any_place():
         assert_same(data, read_fully(frame, design=design, none={"experience": 0}))
 
 
-def test_a_fixed_alternative_beside_none_or_never_chosen_is_pointed_out():
+def test_a_profile_of_zeros_in_some_tasks_stays_a_profile_if_the_design_has_it():
+    frame = table(100, levels={"discount": ["10", "20"], "months": ["3", "6"]})
+    frame.loc[(frame["side"] == frame["id"] % 2 + 1) & (frame["task"] == 1), ["discount", "months"]] = "0"
+    with pytest.warns(bp.AnalysisWarning, match="list its levels in `design`"):
+        assert read(frame, factors=["discount", "months"]).tasks.is_none.sum() == 100
+    levels = {"discount": ["0", "10", "20"], "months": ["0", "3", "6"]}
+    forbid = [{"discount": "0", "months": ["3", "6"]}, {"discount": ["10", "20"], "months": "0"}]
+    assert not read(frame, design=bp.Design(levels, forbid=forbid)).tasks.is_none.any()
+
+
+def test_two_fixed_alternatives_share_a_utility_only_if_asked():
     frame = table(width=4)
     frame.loc[frame["side"] == 3, FACTORS] = "0"
-    with pytest.warns(bp.AnalysisWarning, match="shares that utility"):
-        assert_same(read_fully(frame, none={"side": 4}), read_fully(frame, none={"side": [3, 4]}))
+    frame.loc[frame["side"] == 4, FACTORS] = "none"
+    for none in (None, {"side": 4}):
+        with pytest.raises(bp.InputError, match=r"name both in `none`.*names every alternative"):
+            read_fully(frame, none=none)
+    assert (read_fully(frame, none={"side": [3, 4]}).tasks.is_none.sum(axis=1) == 2).all()
+    assert (read_wide(wide(frame), 4, none=[3, 4]).tasks.is_none.sum(axis=1) == 1).all()
+    labelled, _ = with_warnings(read_fully, frame, factors=[*FACTORS, "side"], none={"side": 4})
+    assert (labelled.tasks.is_none.sum(axis=1) == 1).all()
+
+
+def test_zeros_that_nobody_chose_may_be_an_alternative_that_was_not_offered():
+    whole = table(width=3)
+    unchosen = (whole["side"] == 3) & (whole["chosen"] == 0)
+    absent = unchosen & (whole["task"] == 1)
+    frame = whole.assign(**whole[FACTORS].mask(absent, "0"))
+    for reading in (functools.partial(read_fully, frame), functools.partial(read_wide, wide(frame), 3)):
+        with pytest.raises(bp.InputError, match=r"Nobody chose it.*`missing`.*`none`"):
+            reading()
+        assert_same(reading(missing=[0]), read_fully(whole[~absent]))
+    assert read_fully(frame, none={"experience": 0}).tasks.is_none.sum() == absent.sum()
+
+    frame = whole.assign(**whole[FACTORS].mask(unchosen, "0"))
     with pytest.warns(bp.AnalysisWarning, match="Nobody chose it"):
         read_fully(frame.groupby(["id", "task"]).filter(lambda task: not task["chosen"].iloc[2]))
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from bayespolicy._errors import InputError, listing
+from bayespolicy.data.design import Design
 from bayespolicy.data.labels import NO_NUMBER, find, meaning
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
@@ -22,6 +23,8 @@ _PANDAS_REMEDY = (
     'If pandas took the level "None" or "NA" for missing, pass the path of the file, or read it with '
     "`keep_default_na=False`."
 )
+_NOT_OFFERED = "Nobody chose it: if it was not on offer, empty its cells, or list their codes in `missing`."
+_RANDOMISED = "If it is a randomised profile, list its levels in `design`."
 _HIDING_CODES = NO_NUMBER | {0, -1, -9, -99, 99, 999, "none", "hidden", "notshown"}
 _LEAST_COPIES = 5
 _AS_COMMON = (0.6, 1.7)  # a level's count, over that of the median level
@@ -117,8 +120,8 @@ def refuse_hiding_codes(factors: Sequence[Column]) -> None:
         )
 
 
-def with_status_quo(layout: Layout, factors: Sequence[Column], log: Log) -> Layout:
-    """The layout with each fixed alternative as a "none" option. As a profile, it distorts effects."""
+def with_status_quo(layout: Layout, factors: Sequence[Column], design: Design | None, log: Log) -> Layout:
+    """The layout with a fixed alternative as a "none" option. As a profile, it distorts effects."""
     factors = [layout.of_profiles(column).used() for column in factors]
     if any(_is_label(column) for column in factors):  # which gives each alternative its constant already
         return layout
@@ -128,16 +131,28 @@ def with_status_quo(layout: Layout, factors: Sequence[Column], log: Log) -> Layo
             # Chance may have drawn it again beside itself, so its usual place decides.
             mask = mask & (np.arange(mask.shape[1]) == (mask * mask.sum(axis=0)).argmax(axis=1)[:, None])
         tasks = mask.any(axis=1)
-        doubt = ""
-        if layout.coding == "choice" and not layout.outcome[mask].any():
-            doubt = " Nobody chose it: if it was not on offer, empty its cells instead."
-        elif layout.is_none[tasks].any():
-            doubt = " It shares that utility with the other such option, and a market has one of them only."
+        in_few = tasks.mean() < NEARLY_ALL
+        declared = design and all(
+            find(x, design.levels[c.name]) for c, x in zip(factors, labels, strict=True) if x
+        )
+        if in_few and declared:  # the user has said that it is a profile
+            continue
+        found = f"In {counted(int(tasks.sum()), 'task')}, one alternative is always {listing(labels, 6)}."
+        unchosen = layout.coding == "choice" and not layout.outcome[mask].any()
+        beside_none = layout.is_none[tasks].any()
+        if unchosen and (in_few or beside_none):
+            raise InputError(f"{found} {_NOT_OFFERED} If it is an opt-out, mark its rows with `none`.")
+        if beside_none:
+            raise InputError(
+                f"{found} Those tasks have another status quo or opt-out. To give the two one utility, name "
+                "both in `none`. To give each its own, add a factor that names every alternative."
+            )
+        doubt = _NOT_OFFERED if unchosen else _RANDOMISED if in_few else ""
         log.note_or_warn(
             "fixed_alternative",
-            f"In {counted(int(tasks.sum()), 'task')}, one alternative is always {listing(labels, 6)}. It was "
-            f"read as a status quo or an opt-out, with a utility of its own, as `none` would have it.{doubt}",
-            warn=bool(doubt or tasks.mean() < NEARLY_ALL),
+            f"{found} It was read as a status quo or an opt-out, with a utility of its own, as `none` would "
+            f"have it. {doubt}".strip(),
+            warn=bool(doubt),
         )
         layout = replace(layout, is_none=layout.is_none | mask)
     return layout
