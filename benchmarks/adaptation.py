@@ -1,6 +1,6 @@
 """Our HMC warm-up against BlackJAX's adaptations, and our variational guide against NumPyro's.
 
-Every method starts from the same whitened target, on simulated studies. Times include compilation, and
+Every method works in our coordinates, on simulated studies. Times include compilation, and
 gradients include the warm-up. It takes about two CPU minutes.
 """
 
@@ -26,7 +26,7 @@ from bayespolicy.inference.convergence import mixing
 from bayespolicy.inference.methods import hmc
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.svi import sample_svi
-from bayespolicy.inference.methods.target import Target, program_target
+from bayespolicy.inference.methods.target import Target, sampler_target
 from bayespolicy.inference.posterior import Posterior, Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.whitening import regression_target
@@ -42,8 +42,13 @@ GUIDE_STEPS = 2400  # the most that ours takes
 
 
 def whitened_density(target: Target) -> Callable[[jax.Array], jax.Array]:
-    """The log density in the target's starting coordinates."""
-    return lambda point: target.log_density(target.inputs, target.preconditioner.place(point, jnp))
+    """The log density in the target's coordinates."""
+
+    def log_density(point: jax.Array) -> jax.Array:
+        position, log_jacobian = target.preconditioner.place_one(point)
+        return target.log_density(target.inputs, position) + log_jacobian
+
+    return log_density
 
 
 def as_posterior(target: Target, points: Any) -> Posterior:
@@ -120,13 +125,16 @@ def effect_table(model: Any, data: bp.Conjoint, posterior: Posterior) -> np.ndar
 
 
 def compare_samplers(data: bp.Conjoint) -> None:
-    """On `Hierarchical`, whose preconditioner must be learned during the warm-up."""
+    """On `Hierarchical`, whose preconditioner must be learned. BlackJAX is given the one that ours learns."""
     model, data = as_outcome_model(bp.models.Hierarchical()).bind(data)
-    target = program_target(Curvature(Density(inspect_program(model, data), data)), SAMPLING)
+    target = sampler_target(Curvature(Density(inspect_program(model, data), data)), SAMPLING)
     effects = partial(effect_table, model, data)
-    for sampler in (our_hmc, chees, windowed_nuts):
+    with mock.patch.object(hmc._Chains, "fill", autospec=True, side_effect=hmc._Chains.fill) as calls:
+        hmc.sample_hmc(target, SAMPLING)
+    learned = target._replace(preconditioner=calls.call_args.args[0].preconditioner)
+    for sampler, given in ((our_hmc, target), (chees, learned), (windowed_nuts, learned)):
         start = time.process_time()
-        posterior, gradients = sampler(target)
+        posterior, gradients = sampler(given)
         seconds = time.process_time() - start
         r_hat, effective = mixing(effects(posterior))
         least = np.nanmin(effective)

@@ -145,9 +145,9 @@ def main() -> None:
         }
         game = study | {"groups": VOTERS, "game": {"voters": VOTERS, **sides}}
         for what, arguments, most, memory in [
-            ("`bayespolicy optimize`, cold", ("optimize", study, "--no-cache"), 4.5, 1),
-            ("`bayespolicy optimize`, cached", ("optimize", study), None, 1),
-            ("`bayespolicy minimax`, cold", ("minimax", game, "--no-cache"), 10, 1.5),
+            ("`bayespolicy optimize`, cold", ("optimize", study), 4.5, 1),
+            ("`bayespolicy optimize`, cached", ("optimize", study, "--cache"), None, 1),
+            ("`bayespolicy minimax`, cold", ("minimax", game), 10, 1.5),
         ]:
             run = command(folder, *arguments)
             report_seconds(what, run.seconds, most, units)

@@ -1,10 +1,9 @@
-"""What only a process of our own may change: how Ctrl-C ends it, and how Python shares out its time."""
+"""What only a process of our own may change: how Ctrl-C ends it, and how often Python collects garbage."""
 
 import gc
 import os
 import signal
 import socket
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,18 +17,14 @@ WRITING = threading.Lock()
 def whole_process() -> Iterator[None]:
     """Make Ctrl-C end the process at once, and keep the collector from rescanning the libraries."""
     thresholds = gc.get_threshold()
-    interval = sys.getswitchinterval()
     gc.freeze()  # it resets the collector's counts, which puts off the first pass over older objects
     gc.set_threshold(100_000)
-    # A thread that returns from BLAS or XLA waits this long for one that is importing or drawing.
-    sys.setswitchinterval(5e-4)
     try:
         with _prompt_interrupts():
             yield
     finally:
         gc.freeze()  # or Python walks through every object once more on its way out
         gc.set_threshold(*thresholds)
-        sys.setswitchinterval(interval)
 
 
 @contextmanager

@@ -3,39 +3,26 @@
 JAX is merging its two classes of jaxpr, with and without constants. What is used here holds for either.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import jax
-import numpy as np
 
 # Steps that only call another graph, with the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
-@dataclass(eq=False)
 class Variable:
-    """An array of a computation."""
+    """An array of a computation. A constant has a `value`."""
 
-    atom: Any  # JAX's
-    value: Any = None  # if it is a constant
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The array's."""
-        return tuple(self.atom.aval.shape)
-
-    @property
-    def size(self) -> int:
-        """How many numbers it holds."""
-        return int(self.atom.aval.size)
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The array's."""
-        return self.atom.aval.dtype
+    def __init__(self, atom: Any) -> None:
+        self.atom = atom
+        self.value: Any = getattr(atom, "val", None)
+        self.shape: tuple[int, ...] = getattr(atom.aval, "shape", ())  # a callback's token has none
+        self.dtype: Any = getattr(atom.aval, "dtype", None)
+        self.size = math.prod(self.shape)
 
 
 class Step:
@@ -75,7 +62,7 @@ class Graph:
         variables: dict[int, Variable] = {}
 
         def wrapped(atoms: Iterable[Any]) -> list[Variable]:
-            return [variables.setdefault(id(a), Variable(a, getattr(a, "val", None))) for a in atoms]
+            return [variables.setdefault(id(a), Variable(a)) for a in atoms]
 
         self._closed_over = wrapped(jaxpr.constvars)
         for variable, value in zip(self._closed_over, getattr(traced, "consts", ()), strict=False):

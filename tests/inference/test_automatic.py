@@ -149,5 +149,7 @@ def test_the_limit_for_pareto_k_falls_with_the_number_of_draws():
     assert [pareto_limit(count) for count in (100, 1000, 10_000)] == pytest.approx([0.5, 2 / 3, 0.7])
 
 
-def test_weights_that_are_mostly_zero_fail_the_check():
+def test_weights_that_are_mostly_zero_or_far_apart_fail_the_check():
+    assert all(pareto_k(np.random.default_rng(0).normal(0, sd, 250)) > 0.7 for sd in (5, 200, 2000))
+    assert pareto_k(np.full(250, -np.inf)) == np.inf
     assert pareto_k(np.where(np.arange(250) < 5, np.arange(250.0), -np.inf)) == np.inf

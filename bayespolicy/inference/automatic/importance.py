@@ -19,11 +19,12 @@ import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayespolicy._compile import compiled, jit
+from bayespolicy._compile import jit
 from bayespolicy.inference.automatic.approximation import Approximation
 from bayespolicy.programs.density import Density
 
 _LARGEST_K = 0.7
+_UNDERFLOW = 700  # a log weight this far below the largest is a weight of 0
 _EQUAL = 1e-4  # log weights that differ by less have no tail but their rounding
 _EFFICIENCY = 0.1  # effective draws for each one made, below which a sampler is the better buy
 _DRAWS = 250  # that are added at a time
@@ -92,13 +93,15 @@ class ImportanceSample:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the weights' upper tail, as BlackJAX estimates it; 0 if most share the largest weight."""
-    from blackjax.diagnostics import psis_weights  # slow to import
+    """The shape of the weights' upper tail, as ArviZ estimates it; 0 if most share the largest weight."""
+    from arviz_stats.base import array_stats  # slow to import
 
-    if np.median(log_weights) > log_weights.max() - _EQUAL:
+    largest, median = log_weights.max(), np.median(log_weights)
+    if median <= largest - _UNDERFLOW:
+        return np.inf
+    if median > largest - _EQUAL:
         return 0.0
-    k = float(compiled(psis_weights)(log_weights)[1])
-    return np.inf if np.isnan(k) else k
+    return float(array_stats.psislw(-log_weights)[1])  # it takes log likelihoods, which it negates
 
 
 def pareto_limit(draws: int) -> float:
