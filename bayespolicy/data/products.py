@@ -1,5 +1,6 @@
-"""The products of a market, read from a user's table."""
+"""Profiles that a user describes, such as a market's products. Their numbers may lie between the levels."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown, warn_all
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import find, fold, label_of
-from bayespolicy.data.numeric import nearest
-from bayespolicy.data.profiles import exact_values, range_warnings
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.numeric import is_number, nearest, values_of
+from bayespolicy.data.tasks import Tasks, shows_factor
+
+_NAMED = 5  # values in a warning
 
 
 class Products(NamedTuple):
@@ -80,6 +82,45 @@ def includes_none(offered: bool, with_none: object) -> bool:
     return bool(with_none)
 
 
+def exact_values(design: Design, factor: str, cells: Sequence[Any]) -> np.ndarray:
+    """A numeric factor's values, from numbers, its levels' labels, or other labels such as ``$1.50``."""
+    known = dict(zip(design.levels[factor], design.numeric[factor], strict=True))
+    labels = [label_of(cell) for cell in cells]
+    new = [x for x, cell in zip(labels, cells, strict=True) if x not in known and not is_number(cell)]
+    if new:
+        # The levels' own labels settle the unit and the decimal mark, where they spell their values.
+        spelled = [label for label, value in known.items() if _spells(factor, label, value)]
+        bare = {label: values_of(factor, [label], {})[0] for label in new if label.replace(".", "").isdigit()}
+        known |= dict(zip(new, values_of(factor, [*new, *spelled], bare), strict=False))
+    values = np.array([c if is_number(c) else known[x] for x, c in zip(labels, cells, strict=True)], float)
+    if not np.isfinite(values).all():
+        raise InputError(f"The numeric factor {factor!r} is missing or infinite. Give it a number.")
+    return values
+
+
+def range_warnings(tasks: Tasks, values: Mapping[str, Any], slack: float = 1e-9) -> list[WarningRecord]:
+    """A warning for each numeric factor with `values` outside the range that a study's tasks showed.
+
+    They may exceed it by the share `slack` of its length.
+    """
+    records = []
+    for factor, asked in values.items():
+        shown = tasks.numeric[factor][shows_factor(tasks, factor)]
+        if not shown.size:
+            continue
+        low, high = shown.min(), shown.max()
+        allowance = slack * (high - low)
+        outside = [x for x in np.unique(asked) if not low - allowance <= x <= high + allowance]
+        if outside:
+            text = (
+                f"{factor!r} is taken at {', '.join(f'{x:g}' for x in outside[:_NAMED])}"
+                f"{' and more' * (len(outside) > _NAMED)}, outside the range of {low:g} to {high:g} that "
+                "respondents saw. What the model predicts there is an extrapolation."
+            )
+            records.append(WarningRecord("outside_range", text))
+    return records
+
+
 def _columns(design: Design, table: Any, what: str) -> pd.DataFrame:
     """The table, once it is known to have a full column for each factor and no other."""
     if not isinstance(table, pd.DataFrame):
@@ -144,3 +185,10 @@ def _unseen(design: Design, products: Products, names: pd.Index, what: str) -> l
             )
             records.append(WarningRecord("level_not_shown", text))
     return records
+
+
+def _spells(factor: str, label: str, value: float) -> bool:
+    try:
+        return bool(values_of(factor, [label], {})[0] == value)
+    except InputError:
+        return False

@@ -18,7 +18,7 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, BuiltinProgram, outcome_sd
 from bayespolicy.models.coding import Labelled, has_constant, main_effects
-from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood, outcome_site, predictor_of
+from bayespolicy.models.likelihood import outcome_site, predictor_of
 from bayespolicy.models.protocol import Effect
 
 
@@ -82,17 +82,12 @@ class Standardised(WithCovariates):
     def _noise(self, tasks: Tasks) -> Array | None:
         return numpyro.sample("noise_raw", dist.HalfNormal(WEAK)) if self.is_rated(tasks) else None
 
-    def _likelihood(
-        self, tasks: Tasks, predictor: Array, noise: Array | None, outcome: Array | None
-    ) -> dist.Distribution:
-        if noise is None:
-            return logit_likelihood(tasks, predictor, outcome)
-        return normal_likelihood(tasks, self.unit * predictor, self.unit * noise, outcome)
+    def _in_units(self, noise: Array | None) -> Array | None:
+        return None if noise is None else self.unit * noise
 
     def _observe(self, tasks: Tasks, utility: Array, noise: Array | None, outcome: Array | None) -> None:
         numpyro.deterministic("utility", self.unit * utility)
-        predictor = predictor_of(outcome_kind(tasks), utility)
-        outcome_site(tasks, self._likelihood(tasks, predictor, noise, outcome), outcome)
+        outcome_site(tasks, self.unit * predictor_of(tasks, utility), self._in_units(noise), outcome)
 
     def _main_effects(self, tasks: Tasks) -> Labelled:
         labels, matrix = main_effects(tasks)

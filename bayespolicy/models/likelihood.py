@@ -48,23 +48,23 @@ class CompositeAnswers(dist.Distribution):
         return self.kind.log_likelihood(self.plain, value)
 
 
-def predictor_of(kind: OutcomeKind, utility: Array) -> Array:
+def predictor_of(tasks: Tasks, utility: Array) -> Array:
     """One profile's utility, the difference between two, or the utilities of several as they are."""
+    kind = outcome_kind(tasks)
     return kind.predictor(utility) if kind.is_scalar else utility
 
 
-def logit_likelihood(tasks: Tasks, predictor: Array, outcome: Array | None) -> dist.Distribution:
-    """The logit, from a ``[task, ...]`` `predictor_of`."""
+def answer_distribution(tasks: Tasks, predictor: Array, noise: Array | None, outcome: Array | None) -> Any:
+    """The logit or, with `noise`, the linear model, at what `predictor_of` gives."""
     kind = outcome_kind(tasks)
-    plain = (
-        SmoothBernoulli(predictor) if kind.is_scalar else dist.CategoricalLogits(_masked(tasks, predictor))
-    )
-    return _of_answers(kind, plain, outcome)
-
-
-def normal_likelihood(tasks: Tasks, mean: Array, noise: Array, outcome: Array | None) -> dist.Distribution:
-    """The model of a rating, or the linear probability model of a pair."""
-    return _of_answers(outcome_kind(tasks), dist.Normal(mean, noise), outcome)
+    plain: dist.Distribution
+    if noise is not None:
+        plain = dist.Normal(kind.even + predictor, noise)
+    elif kind.is_scalar:
+        plain = SmoothBernoulli(predictor)
+    else:
+        plain = dist.CategoricalLogits(_masked(tasks, predictor))
+    return CompositeAnswers(kind, plain) if outcome is not None and kind.is_composite(outcome) else plain
 
 
 def with_lapses(tasks: Tasks, predictor: Array, rate: Array) -> Array:
@@ -80,14 +80,10 @@ def with_lapses(tasks: Tasks, predictor: Array, rate: Array) -> Array:
     return mixed[:, 0] - mixed[:, 1] if outcome_kind(tasks).is_scalar else mixed
 
 
-def outcome_site(tasks: Tasks, likelihood: dist.Distribution, outcome: Array | None) -> None:
+def outcome_site(tasks: Tasks, predictor: Array, noise: Array | None, outcome: Array | None) -> None:
     """The site that every program ends with."""
     with numpyro.plate("task", tasks.size):
-        numpyro.sample("outcome", likelihood, obs=outcome)
-
-
-def _of_answers(kind: OutcomeKind, plain: dist.Distribution, outcome: Array | None) -> dist.Distribution:
-    return CompositeAnswers(kind, plain) if outcome is not None and kind.is_composite(outcome) else plain
+        numpyro.sample("outcome", answer_distribution(tasks, predictor, noise, outcome), obs=outcome)
 
 
 def _masked(tasks: Tasks, logits: Array) -> Array:

@@ -19,6 +19,7 @@ from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, checked_names
 from bayespolicy.models.coding import Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
+from bayespolicy.models.likelihood import answer_distribution
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE
 
@@ -79,9 +80,8 @@ class MixtureProgram(Standardised):
         shares = self._log_shares(tasks, params).T
         if kind.is_scalar or kind.is_composite(outcome):
             predictor = utility[0] if kind.is_scalar else utility.transpose(1, 2, 0)
-            return self._likelihood(tasks, predictor, params.get("noise_raw"), outcome).log_prob(
-                outcome
-            ), shares
+            noise = self._in_units(params.get("noise_raw"))
+            return answer_distribution(tasks, self.unit * predictor, noise, outcome).log_prob(outcome), shares
         log_shares = jax.nn.log_softmax(jnp.where(tasks.available.T[:, None], utility, UNAVAILABLE), axis=0)
         chosen = jnp.arange(kind.alternatives)[:, None, None] == outcome
         return jnp.sum(chosen * log_shares, axis=0), shares

@@ -285,7 +285,7 @@ def observe(
     kind = outcome_kind(tasks)
     shape = jnp.shape(utility)
     if shape == tasks.is_none.shape:
-        predictor = likelihood.predictor_of(kind, utility)
+        predictor = likelihood.predictor_of(tasks, utility)
         if lapse is None:  # otherwise its softmax is not the probability
             numpyro.deterministic("utility", utility)
     elif kind.is_scalar and shape == (tasks.size,):
@@ -303,19 +303,12 @@ def observe(
             if isinstance(lapse, Real) and not 0 <= float(lapse) <= 1:
                 raise InputError(f"`lapse` must be a probability, from 0 to 1, not {quoted(lapse)}.")
             predictor = likelihood.with_lapses(tasks, predictor, _by_task("lapse", lapse, tasks))
-        distribution = likelihood.logit_likelihood(tasks, predictor, outcome)
     else:
         if lapse is not None:
             raise InputError("`lapse` is for choices, but these answers are ratings. Leave it out.")
-        noise = (
-            numpyro.sample("noise", dist.LogNormal(0.0, 2.0))
-            if noise is None
-            else _checked_sd(noise, "noise")
-        )
-        distribution = likelihood.normal_likelihood(
-            tasks, predictor, _by_task("noise", noise, tasks), outcome
-        )
-    likelihood.outcome_site(tasks, distribution, outcome)
+        noise = numpyro.sample("noise", dist.LogNormal(0.0, 2.0)) if noise is None else noise
+        noise = _by_task("noise", _checked_sd(noise, "noise"), tasks)
+    likelihood.outcome_site(tasks, predictor, noise, outcome)
 
 
 class _Selection(NamedTuple):

@@ -25,7 +25,7 @@ from bayespolicy.models.coding import (
     main_features,
     named_coding,
 )
-from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood, outcome_site, predictor_of
+from bayespolicy.models.likelihood import outcome_site, predictor_of
 from bayespolicy.models.protocol import Effect
 
 STAGE = "bayespolicy.stage"  # a covariate by which a game says that a task is a primary (1) or not (0)
@@ -102,16 +102,12 @@ class Regression(BuiltinProgram):
         return self._fixed_sd() == FLAT
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
-        utility = self._utility(tasks, {term.name: term.sample(self.unit) for term in self.terms(tasks)})
-        predictor = predictor_of(outcome_kind(tasks), utility)
-        if self.gaussian:
-            noise = numpyro.sample("noise", dist.HalfNormal(self.noise_sd()))
-            likelihood = normal_likelihood(tasks, outcome_kind(tasks).even + predictor, noise, outcome)
-        else:
-            likelihood = logit_likelihood(tasks, predictor, outcome)
-            if self._has_utility(tasks):
-                numpyro.deterministic("utility", utility)
-        outcome_site(tasks, likelihood, outcome)
+        coefficients = {term.name: term.sample(self.unit) for term in self.terms(tasks)}
+        utility = self._utility(tasks, coefficients)
+        noise = numpyro.sample("noise", dist.HalfNormal(self.noise_sd())) if self.gaussian else None
+        if noise is None and "bilinear" not in coefficients:  # that term depends on the opponent
+            numpyro.deterministic("utility", utility)
+        outcome_site(tasks, predictor_of(tasks, utility), noise, outcome)
 
     def bind(self, data: Conjoint) -> tuple[Self, Conjoint]:
         if self.stages is not None:
@@ -168,9 +164,6 @@ class Regression(BuiltinProgram):
     def noise_sd(self) -> float:
         return WEAK * self.unit
 
-    def _has_utility(self, tasks: Tasks) -> bool:
-        return True
-
     def _modifiers(self, tasks: Tasks, xp: Any) -> dict[str, Array]:
         """``[task, row]``: how much of each row of the group and stage terms a task's main effects get."""
         modifiers = {}
@@ -217,14 +210,11 @@ class Regression(BuiltinProgram):
         mains = main_features(tasks, jnp)
         utility = mains @ (coefficients["main"] * self.loadings("main", 1, tasks)[0, 0])
         if "interaction" in coefficients:
-            utility += self._interaction_utility(tasks, mains, coefficients["interaction"])
+            utility += self.coding(tasks).interaction_utility(mains, coefficients["interaction"], jnp)
         for name, rows in self._modifiers(tasks, jnp).items():
             shifts = (coefficients[name] * self.loadings(name, rows.shape[1], tasks)).sum(axis=1)
             utility += jnp.sum((mains @ shifts.T) * rows[:, None, :], axis=-1)
         return utility
-
-    def _interaction_utility(self, tasks: Tasks, mains: Array, coefficients: Array) -> Array:
-        return self.coding(tasks).interaction_utility(mains, coefficients, jnp)
 
     def effects(self, tasks: Tasks) -> dict[str, Effect]:
         labels, matrix = main_effects(tasks)

@@ -16,7 +16,7 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, checked_names, outcome_sd
 from bayespolicy.models.coding import Labelled, coded_sizes, crossed, main_effects, numeric_columns
-from bayespolicy.models.covariates import WithCovariates, array_module
+from bayespolicy.models.covariates import WithCovariates
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE, Regression, Term
 from bayespolicy.models.three_way import n_three_way, three_way_features
@@ -154,23 +154,12 @@ class LastLayer(Regression):
     def _utility(self, tasks: Tasks, coefficients: dict[str, Array]) -> Array:
         utility = super()._utility(tasks, coefficients)
         if self.owner.three_way:
-            utility += three_way_features(tasks, jnp) @ (
-                (self.three_way_scale or 1.0) * coefficients["three_way"]
-            )
+            three_way = (self.three_way_scale or 1.0) * coefficients["three_way"]
+            utility += three_way_features(tasks, jnp) @ three_way
         if self.network is None:
             return utility
         last = jnp.concatenate([coefficients[term.name] for term in self.owner.network_terms(tasks)])
         return utility + self.network(tasks) @ last
-
-    def _interaction_utility(self, tasks: Tasks, mains: Array, coefficients: Array) -> Array:
-        if array_module(tasks) is np:
-            return super()._interaction_utility(tasks, mains, coefficients)
-        # Hundreds of draws predict at once, which repays making a column for each product.
-        code = self.coding(tasks)
-        return (mains[..., code.left] * mains[..., code.right]) @ coefficients
-
-    def _has_utility(self, tasks: Tasks) -> bool:
-        return len(self.owner.network_terms(tasks)) == 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,30 @@
 import json
 
 import pytest
+import xarray as xr
 
 import bayespolicy as bp
-from bayespolicy.data.log import notes_from_json, notes_to_json, warnings_in, without_ids
+from bayespolicy.data.log import warnings_in, without_ids
 from tests.readers.studies import read_fully, table
 
 
-@pytest.mark.parametrize("entries", [("notes", "note_warnings"), ("notes",)], ids=["current", "released"])
-def test_saved_notes_keep_their_warnings_and_can_shed_their_ids(entries):
+@pytest.mark.parametrize("first_release", [False, True])
+def test_saved_notes_keep_their_warnings_and_can_shed_their_ids(first_release, tmp_path):
     frame = table().assign(id=lambda f: "person " + f["id"].astype(str)).drop(0)
     with pytest.warns(bp.AnalysisWarning, match="person 1") as raised:
         data = read_fully(frame)
     assert raised[0].message.code == "dropped_missing_profile"
-    saved = json.loads(json.dumps(notes_to_json(data.notes)))
-    notes = notes_from_json({key: saved[key] for key in entries})
+    path = tmp_path / "fit.nc"
+    bp.fit(data, bp.models.Logit("none"), draws=4, progress=False).save(path)
+    if first_release:  # which kept only the text
+        with xr.open_datatree(path, engine="h5netcdf") as opened:
+            tree = opened.load()
+        study = {
+            key: value for key, value in json.loads(tree.attrs["study"]).items() if key != "note_warnings"
+        }
+        tree.attrs |= {"format_version": 1, "study": json.dumps(study)}
+        tree.to_netcdf(path, engine="h5netcdf")
+    notes = bp.load(path).data.notes
     assert notes == data.notes
     (warning,) = warnings_in(map(without_ids, notes))
     assert warning == "Dropped 1 task with a missing profile."

@@ -25,7 +25,7 @@ from bayespolicy.inference.regression import likelihood, network
 from bayespolicy.inference.regression.aliasing import aliasing_warnings
 from bayespolicy.models import Linear, Logit
 from bayespolicy.models.builtin import as_outcome_model
-from bayespolicy.models.likelihood import logit_likelihood, predictor_of
+from bayespolicy.models.likelihood import answer_distribution, predictor_of
 from bayespolicy.models.transformer import TransformerProgram
 from tests.inference.studies import (
     DESIGN,
@@ -100,8 +100,8 @@ def test_the_fast_likelihood_is_the_programs_for_every_kind_of_choice():
         utility = as_outcome_model(Logit("none")).features(data.tasks).sum(axis=-1)
 
         def own(utility, data=data):
-            predictor = predictor_of(outcome_kind(data.tasks), utility)
-            return logit_likelihood(data.tasks, predictor, data.outcome).log_prob(data.outcome).sum()
+            predictor = predictor_of(data.tasks, utility)
+            return answer_distribution(data.tasks, predictor, None, data.outcome).log_prob(data.outcome).sum()
 
         assert fast.expand(np.ones(fast.size)).value == pytest.approx(float(jax.jit(own)(utility)), rel=1e-5)
 

@@ -13,7 +13,7 @@ from bayespolicy._errors import InputError, listing, require_choice, warn_all
 from bayespolicy._threads import side_by_side
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.numeric import nearest
-from bayespolicy.data.profiles import exact_values, range_warnings
+from bayespolicy.data.products import exact_values, range_warnings
 from bayespolicy.data.tasks import Tasks, is_between_levels, optional_arrays, shows_factor
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers

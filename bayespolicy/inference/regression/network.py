@@ -24,7 +24,7 @@ from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.models.coding import coded_sizes
-from bayespolicy.models.likelihood import logit_likelihood, predictor_of
+from bayespolicy.models.likelihood import answer_distribution, predictor_of
 from bayespolicy.models.protocol import Reduction
 from bayespolicy.models.three_way import n_three_way
 from bayespolicy.models.transformer import LastLayer, TransformerProgram
@@ -150,10 +150,10 @@ def _log_likelihood(model: TransformerProgram, params: Any, batch: Any) -> Array
     encoder, last = params
     tasks, offset, outcome, weights = batch
     utility = offset + model.network(encoder, tasks) @ last / len(last) ** 0.5
-    kind = outcome_kind(tasks)
-    if not kind.is_choice:
-        return -weights * (outcome - utility[:, 0]) ** 2 / 2
-    return weights * logit_likelihood(tasks, predictor_of(kind, utility), outcome).log_prob(outcome)
+    noise = None if outcome_kind(tasks).is_choice else jnp.ones(())
+    return weights * answer_distribution(tasks, predictor_of(tasks, utility), noise, outcome).log_prob(
+        outcome
+    )
 
 
 def _advance(model: TransformerProgram, state: Any, batches: Any, share: Array) -> Any:

@@ -22,7 +22,7 @@ from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.methods.linear import product
 from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.inference.regression.mode import RegressionMode
-from bayespolicy.models.likelihood import logit_likelihood, normal_likelihood
+from bayespolicy.models.likelihood import answer_distribution
 from bayespolicy.models.regression import Term
 from bayespolicy.programs.program import Program
 
@@ -92,7 +92,7 @@ def regression_target(mode: RegressionMode, program: Program) -> Target:
     if matrix is not None:
         rows, features = matrix
         data = mode.data
-        predictor = features @ mode.coefficients + outcome_kind(data.tasks).even * mode.likelihood.linear
+        predictor = features @ mode.coefficients
         flat = features.reshape(-1, features.shape[-1]).astype(np.float32)
         answers = take((data.tasks, data.outcome, task_weights(data)), rows)
         study = _Study(flat, flat.T.copy(), mode.coefficients, predictor, *answers)
@@ -187,8 +187,5 @@ def _log_density(inputs: tuple[_Whitening, _Study], position: Array) -> Array:
     change = product(study.features, study.transposed, (coefficients - study.mode).astype(jnp.float32))
     predictor = study.predictor + change.reshape(study.predictor.shape)
     predictor = predictor[:, 0] if outcome_kind(study.tasks).is_scalar else predictor
-    if noise is None:
-        likelihood = logit_likelihood(study.tasks, predictor, study.outcome)
-    else:
-        likelihood = normal_likelihood(study.tasks, predictor, noise, study.outcome)
+    likelihood = answer_distribution(study.tasks, predictor, noise, study.outcome)
     return log_prior + study.weights @ likelihood.log_prob(study.outcome)

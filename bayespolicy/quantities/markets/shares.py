@@ -14,8 +14,7 @@ from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_list
-from bayespolicy.data.products import Products, includes_none, read_products
-from bayespolicy.data.profiles import exact_values, range_warnings
+from bayespolicy.data.products import Products, exact_values, includes_none, range_warnings, read_products
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions

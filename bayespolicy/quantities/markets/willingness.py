@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, require_prob
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.profiles import exact_values
+from bayespolicy.data.products import exact_values
 from bayespolicy.effects.marginal import baseline_levels, effect_rows, row_index
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.quantities.arguments import refusing
