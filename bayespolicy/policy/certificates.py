@@ -33,6 +33,8 @@ from scipy.special import logsumexp, softmax
 from bayespolicy.policy.expectation.support import Control, Support
 from bayespolicy.policy.problem import Geometry
 
+_PAIRWISE = 1e-5  # of a payoff's range: what may lie beyond pairs in one that counts as pairwise
+
 
 class MeanField(NamedTuple):
     """A factored policy beside the Gibbs policy, which is the best of all under KL."""
@@ -102,7 +104,7 @@ def mean_field(
         pair = interactions(shares.T @ table @ shares + (shares.T * main) @ holds)
         rest = u - x @ cells - np.einsum("nc,nc->n", x @ half, x)
     known = support.control is None or len(own) == len(reference)
-    pairwise = known and bool(np.ptp(rest) <= 1e-5 * max(np.ptp(u), 1e-300))
+    pairwise = known and bool(np.ptp(rest) <= _PAIRWISE * max(np.ptp(u), 1e-300))
     bound = _bound(pair, blocks * (own > 0)[:, None], strength)
     return MeanField(max(float(gap), 0.0), bound, pairwise)
 

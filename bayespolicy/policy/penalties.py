@@ -48,8 +48,6 @@ class Penalty(Setting):
     radius: float | None = field(default=None, kw_only=True)
 
     _usual_strength: ClassVar[float] = 0.1  # in standard deviations of the outcome; `tune` centres on it
-    _has_closed_form: ClassVar[bool] = False  # that of `solvers.closed_form`
-    _has_mean_field: ClassVar[bool] = False  # the Gibbs policy is the best of all, as `certificates` assumes
 
     def __post_init__(self) -> None:
         if (self.strength is None) == (self.radius is None):
@@ -106,8 +104,6 @@ class KL(Penalty):
     (KL(0.05), KL(radius=1))
     """
 
-    _has_mean_field = True
-
     def _cost(self, policy: Array, reference: Array) -> Array:
         return jnp.sum(policy * self._dual(policy, reference), axis=-1)
 
@@ -141,7 +137,6 @@ class L2(Penalty):
     """
 
     _usual_strength = 0.2
-    _has_closed_form = True
 
     def _cost(self, policy: Array, reference: Array) -> Array:
         return jnp.sum((policy - reference) ** 2, axis=-1)

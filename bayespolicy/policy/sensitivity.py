@@ -21,7 +21,7 @@ import numpy as np
 
 from bayespolicy._arrays import batch_size, joined, take
 from bayespolicy._compile import compiled
-from bayespolicy.policy.contest import Predictions, Rule
+from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Examination, linearise, linearise_unrolled
 from bayespolicy.policy.outputs import Values, named
 from bayespolicy.policy.solvers.search import Search
@@ -29,6 +29,8 @@ from bayespolicy.policy.solvers.steps import Job
 
 _MOST_UNROLLED = 2**15
 _SINGULAR = 1e-9
+_UNUSED = 1e-25  # the probability of a cell that cannot move
+_REACHED = 1e-6  # steps that end this near the solution have found it
 
 
 class Pullback(NamedTuple):
@@ -87,7 +89,7 @@ def implicit(
         return np.concatenate([np.tensordot(by_target, rows[:size], 1), rows[size:]])
 
     # A cell that cannot move has no column worth keeping, and may have a huge one.
-    by_policy = np.nan_to_num(partials.by_policy) * (policies.ravel() > 1e-25)
+    by_policy = np.nan_to_num(partials.by_policy) * (policies.ravel() > _UNUSED)
     partials = jax.tree.map(through_response, partials._replace(by_policy=by_policy))
     named(partials.by_policy, examination.outputs).values.recommended[:] = 0  # that policy is held fixed
     response_slope, output_slope = np.split(partials.by_policy, [size])
@@ -104,7 +106,7 @@ def linearisation(
 ) -> tuple[Examination, np.ndarray, Partials]:
     """The whole of `kernels.Linearisation` at given policies: its examination, `by_target`, and the rest."""
     kernel = compiled(linearise, static=(5,))
-    batch = jacobian_batch(search.problem.rule, search.problem.footprint(predictions))
+    batch = _batch(search, predictions)
 
     def of(rows: np.ndarray) -> tuple[Examination, np.ndarray, Partials]:
         found = kernel(search.problem, predictions, policies, np.float64(strength), rows, batch)
@@ -143,15 +145,19 @@ def through_steps(
 ) -> Sensitivity:
     """Differentiate the steps from the reference or, if they lead to another optimum, from the solution."""
     size = policies.size
-    rate, needed = search.solver._unrolling(search.algorithm, local.response_slope)
-    steps = min(needed, _MOST_UNROLLED) if search.solver._searches else needed
-    batch = jacobian_batch(search.problem.rule, search.problem.footprint(predictions))
+    if search.algorithm.searches:
+        rate, needed = _fastest_damping(search.algorithm.passes, local.response_slope)
+        steps = min(needed, _MOST_UNROLLED)
+    else:  # its own steps are of a fixed size and number
+        rate = search.rate
+        steps = needed = search.solver.steps
+    batch = _batch(search, predictions)
     kernel = compiled(linearise_unrolled, static=(3, 4, 5))
     for start in (search.reference, policies):
         job = Job(start, np.float64(strength), 0, 0.0, np.ones(len(policies)), np.float64(rate))
         found = kernel(search.problem, predictions, job, search.algorithm, steps, batch)
         reached, (moved,) = jax.device_get(found)
-        if np.abs(reached - policies).max() < 1e-6:
+        if np.abs(reached - policies).max() < _REACHED:
             break
     partials = local.partials._replace(
         by_weight=np.concatenate([moved["weights"], local.partials.by_weight[size:]]),
@@ -162,6 +168,18 @@ def through_steps(
     return local._replace(partials=partials, chain=chain, settled=steps == needed)
 
 
-def jacobian_batch(rule: Rule, footprint: int) -> int:
+def _fastest_damping(passes: int, response_slope: np.ndarray) -> tuple[float, int]:
+    """The damping that contracts fastest, and the number of steps that it needs."""
+    damping = np.geomspace(1e-5, 1, 200)[:, None]
+    eigenvalues = np.append(np.linalg.eigvals(response_slope), 0)
+    factor = np.ones(1)
+    for _ in range(passes):
+        factor = 1 - damping + damping * eigenvalues * factor
+    contraction = np.abs(factor).max(axis=1)
+    fastest = np.clip(contraction.min(), 0.1, 1 - 1e-12)
+    return float(damping[contraction.argmin(), 0]), 1 << int(np.log2(40 / -np.log(fastest)) + 1)
+
+
+def _batch(search: Search, predictions: Predictions) -> int:
     """How many rows of a Jacobian to take at a time."""
-    return batch_size(4 * footprint, largest=256, shared=rule)
+    return batch_size(4 * search.problem.footprint(predictions), largest=256, shared=search.problem.rule)

@@ -165,8 +165,8 @@ def _best_on_average(point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
             states.append(map_rows(prepare, None, search.problem, some, search.batch)["state"])
     mean = replace(search, problem=search.problem._replace(rule=Averaged(search.problem.rule)), batch=1)
     row = repeated({"weights": np.ones(1), "state": joined(states)}, 1)
-    starts = point.contenders if search.solver._searches else [search.reference]
-    if search.solver._searches and not search.problem.contest.is_game:
+    starts = point.contenders if search.algorithm.searches else [search.reference]
+    if search.algorithm.searches and not search.problem.contest.is_game:
         starts += [search.reference, *search.random_starts(4)]
     reached = [mean.run(row, start, point.strength, search.solver.steps) for start in starts]
     best = max(reached, key=lambda solutions: solutions.values.objective[0])

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, softmax
 
-from bayespolicy._arrays import in_batches
+from bayespolicy._arrays import batch_size, in_batches
 from bayespolicy.data.design import space_of
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.policy.expectation.profiles import pairwise_utility
@@ -17,7 +17,7 @@ from bayespolicy.uncertainty.surfaces import Scores, Surface, Utilities
 from bayespolicy.validation.importance import density_ratio
 
 _RUNS = 4096  # simulated primaries, whose survivors stand for the holder of each round
-_NUMBERS = 2**22  # predicted at a time
+_PROFILES = 1024  # the most that are predicted at a time
 
 
 class Forecast:
@@ -126,7 +126,7 @@ class Forecast:
             surface = partial(Utilities, self.program, self.population)
             return self._predict(lambda some: surface(some[None]), "utility", profiles)[0]
         onehot = one_hot(self.design, space_of(self.design).cells_of(profiles))
-        pieces = np.array_split(onehot, -(-len(onehot) // 1024))
+        pieces = np.array_split(onehot, -(-len(onehot) // _PROFILES))
         return np.concatenate([pairwise_utility(self.predictions, piece) for piece in pieces], axis=1)
 
     def _predict(self, surface: Callable[[np.ndarray], Surface], name: str, rows: np.ndarray) -> np.ndarray:
@@ -135,5 +135,5 @@ class Forecast:
         def by_row(some: np.ndarray) -> np.ndarray:
             return np.moveaxis(predictor_for(self.fit, surface(some), False).estimate[name], 2, 0)
 
-        size = int(np.clip(_NUMBERS // surface(rows[:1]).footprint, 1, 1024))
+        size = batch_size(4 * surface(rows[:1]).footprint, _PROFILES)
         return np.moveaxis(in_batches(by_row, rows, size), 0, 2)

@@ -36,9 +36,10 @@ from bayespolicy.uncertainty.integration import Integrator
 from bayespolicy.uncertainty.plans import NOTICEABLE
 from bayespolicy.validation.elections import Forecast
 from bayespolicy.validation.held_out import Learned, Sample
-from bayespolicy.validation.importance import FixedSide, Side, density_ratio
+from bayespolicy.validation.importance import FixedSide, Side, chance_in_any_order, density_ratio
 
 _NEARLY_ALL = 0.95
+_STRAYED = 0.05  # a change in a probability after which nodes are drawn again
 _INSTEAD = (
     "Give `optimize` a strength or a radius of your own: it rests on the model, which `Fit.log_loss` checks "
     "on held-out respondents."
@@ -192,9 +193,8 @@ def _usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
             f"study has {kind.description}. It never shows {1 - share:.0%} of the contests that independent "
             f"draws would give. {_INSTEAD}"
         )
-    if tied := [
-        name for f, name in enumerate(data.design.factors) if correlation_within_tasks(shown[..., f])
-    ]:
+    tied = [name for f, name in enumerate(data.design.factors) if correlation_within_tasks(shown[..., f])]
+    if tied:
         text = (
             f"The profiles of a task share their level of {listing(tied)} far more or less often than "
             "chance, so they were not drawn independently. The held-out values assume that they were, and "
@@ -215,18 +215,13 @@ def _share_shown(design: Design, shown: np.ndarray) -> float:
     """The chance that independent draws make a task that is, in some order, among those shown."""
     profiles = profile_keys(list(np.moveaxis(shown, -1, 0)))
     _, distinct = np.unique(task_keys(profiles), return_index=True)
-    chances = space_of(design).cell_probabilities[space_of(design).cells_of(shown[distinct])].prod(axis=-1)
-    # A task of J profiles has J! orders, less those that only swap copies of one profile.
-    keys = profiles[distinct]
-    copies_so_far = np.tril(keys[:, :, None] == keys[:, None, :]).sum(axis=-1)
-    return float((chances * np.arange(1, keys.shape[1] + 1) / copies_so_far).prod(axis=1).sum())
+    return float(chance_in_any_order(design, shown[distinct]).sum())
 
 
 def _real(tasks: Tasks, values: np.ndarray) -> np.ndarray:
     """Some ``[task, alternative, ...]`` values, without those of a usual task's "none" and padding."""
-    places = np.argsort(tasks.is_none | ~tasks.available, axis=1, kind="stable")[
-        :, : usual_layout(tasks).count(False)
-    ]
+    order = np.argsort(tasks.is_none | ~tasks.available, axis=1, kind="stable")
+    places = order[:, : usual_layout(tasks).count(False)]
     return values[np.arange(tasks.size)[:, None], places]
 
 
@@ -290,7 +285,7 @@ def _check_market(question: Question, layout: tuple[bool, ...], shown: np.ndarra
 def _moved(integrator: Integrator, checked: PointEstimate, options: Options) -> PointEstimate:
     """The solution at another penalty, under the rule that was checked at the middle one."""
     point = solve_estimate(checked.setup, checked.predictions, options, checked.policies)
-    if checked.setup.plan.nodes and np.abs(point.policies - checked.policies).max() > 0.05:
+    if checked.setup.plan.nodes and np.abs(point.policies - checked.policies).max() > _STRAYED:
         setup = integrator.setup(checked.setup.plan, [point.policies], for_draws=True)
         point = solve_estimate(setup, setup.predictor.estimate, options, point.policies)
     return point

@@ -1,6 +1,5 @@
 """Importance weights: how much likelier a task's profiles are under some policies than under the design."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -51,19 +50,20 @@ class FixedSide(NamedTuple):
         distinct, copies = np.unique(self.rivals, axis=0, return_counts=True)
         matches = (profiles[..., None, :] == distinct).all(axis=-1)
         among_others = matches.sum(axis=1, keepdims=True) - matches
-        return np.asarray((among_others == copies).all(axis=-1)[None] / self._chance)
+        faces_rivals = (among_others == copies).all(axis=-1)
+        return np.asarray(faces_rivals[None] / chance_in_any_order(design, self.rivals))
 
     def second_moments(self, design: Design, places: int) -> np.ndarray:
-        return np.full((1, 1), 1 / self._chance)
+        return np.full((1, 1), 1 / chance_in_any_order(design, self.rivals))
 
-    @property
-    def _chance(self) -> float:
-        """That of the design drawing these rivals, in any order."""
-        _, copies = np.unique(self.rivals, axis=0, return_counts=True)
-        orders = math.factorial(len(self.rivals)) / math.prod(map(math.factorial, copies))
-        return orders * float(
-            space_of(self.design).cell_probabilities[space_of(self.design).cells_of(self.rivals)].prod()
-        )
+
+def chance_in_any_order(design: Design, tasks: np.ndarray) -> np.ndarray:
+    """The chance that independent draws give the profiles of some ``[..., profile, factor]`` tasks."""
+    chances = space_of(design).cell_probabilities[space_of(design).cells_of(tasks)].prod(axis=-1)
+    # A task of J profiles has J! orders, less those that only swap copies of one profile.
+    same = (tasks[..., None, :] == tasks[..., None, :, :]).all(axis=-1)
+    copies_so_far = np.tril(same).sum(axis=-1)
+    return np.asarray((chances * np.arange(1, tasks.shape[-2] + 1) / copies_so_far).prod(axis=-1))
 
 
 def density_ratio(design: Design, cells: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -60,11 +60,8 @@ class _Experiment:
     prob: float
     seed: int
 
-    def seed_of(self, number: int) -> int:
-        return int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] // 2)
-
     def run(self, respondents: int, number: int) -> Checkpoint:
-        seed = self.seed_of(number)
+        seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] // 2)
         with _TURN, warnings.catch_warnings():
             warnings.simplefilter("ignore", AnalysisWarning)  # the checkpoint keeps them
             try:

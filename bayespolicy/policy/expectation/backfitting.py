@@ -17,7 +17,7 @@ References
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from bayespolicy.policy.expectation.support import Support
 _SWEEPS = 3  # of backfitting
 _DAMPING = 0.85  # of a step in the bilinear term
 _RESULTS_PER_TERM = 6  # that the bilinear term needs for each entry of M
+_FLAT = 1e-4  # a variance under which the nodes do not vary in a direction
 
 
 class Regressors(NamedTuple):
@@ -45,7 +46,7 @@ class Regressors(NamedTuple):
         assert control is not None
         contrasts = support.onehot @ control.lift
         spectrum, axes = np.linalg.eigh(contrasts.T @ contrasts / len(contrasts))
-        whitened = contrasts @ (axes * np.where(spectrum > 1e-4, np.maximum(spectrum, 1e-4) ** -0.5, 0))
+        whitened = contrasts @ (axes * np.where(spectrum > _FLAT, spectrum, np.inf) ** -0.5)
         basis = control.whitener.astype(np.float32) @ control.features.astype(np.float32)
         return cls(basis, whitened.astype(np.float32))
 
@@ -100,45 +101,10 @@ def backfitted(wins: Array, partners: Array, own: Regressors, other: Regressors)
         r -= step[partners].sum(axis=1)
         if bilinear:  # x and y are white, so a mean of products is nearly least squares
             met = y[partners[:, 0]]
-            step = _DAMPING * _products(x, met, r) / r.size
+            step = _DAMPING * x.T @ jnp.sum(r[..., None] * met, axis=0) / r.size  # the mean of r x y'
             M += step
-            r -= _bilinear(x, met, step)
+            r -= jnp.sum((x @ step) * met, axis=-1)  # x'My
     return Sparse(mean + f, h, (x, M, y) if bilinear else None, r, partners, inverse)
-
-
-@jax.custom_vjp
-def _products(x: Array, met: Array, r: Array) -> Array:
-    """``Σ r x y'`` over all meetings, whose opponents have the ``[meeting, profile, contrast]`` ``y``."""
-
-    def column(y: Array) -> Array:
-        return sum(r[i] * y[i] for i in range(len(r))) @ x
-
-    # Here and below, a batch's arrays for all columns at once would not fit in the cache.
-    return jax.lax.map(column, jnp.moveaxis(met, -1, 0)).T
-
-
-@jax.custom_vjp
-def _bilinear(x: Array, met: Array, M: Array) -> Array:
-    """``[meeting, profile]``: ``x'My``."""
-    transposed = x.T
-
-    def add(total: Any, columns: tuple[Array, Array]) -> tuple[Any, None]:
-        y, coefficients = columns
-        return total + y * (coefficients @ transposed), None
-
-    return jax.lax.scan(add, jnp.zeros(met.shape[:2], x.dtype), (jnp.moveaxis(met, -1, 0), M.T))[0]
-
-
-def _transposing(function: Any, transpose: Any) -> None:
-    """Each of those is the other's transpose. The ones that JAX derives are six times slower."""
-    function.defvjp(
-        lambda x, met, values: (function(x, met, values), (x, met)),
-        lambda fixed, cotangent: (None, None, transpose(*fixed, cotangent)),
-    )
-
-
-_transposing(_products, _bilinear)
-_transposing(_bilinear, _products)
 
 
 @jax.custom_vjp

@@ -24,7 +24,7 @@ References
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,13 +80,8 @@ def nomination(
         f = (S - mean_S) * r + mean_S.sum(axis=1, keepdims=True) * f + A
         return f, _given_each_kind(candidates, f)
 
-    f, r = repeat(primary.rounds, next_round, (entering / chance.shape[1], entering))
+    f, r = jax.lax.fori_loop(0, primary.rounds, next_round, (entering / chance.shape[1], entering))
     return Nomination(chance * r, jnp.sum(chance * f, axis=(1, 2)))
-
-
-def repeat(rounds: int, next_round: Callable[[int, Any], Any], start: Any) -> Any:
-    """Hold some rounds. A single one compiles no loop."""
-    return next_round(0, start) if rounds == 1 else jax.lax.fori_loop(0, rounds, next_round, start)
 
 
 def _ballot(

@@ -24,10 +24,10 @@ from bayespolicy.policy.contest import Contest, State
 from bayespolicy.policy.expectation.backfitting import Regressors, Sparse, backfitted
 from bayespolicy.policy.expectation.links import convolution, duel_of
 from bayespolicy.policy.expectation.matches import Dense, Match, logit_shares
-from bayespolicy.policy.expectation.primaries import repeat
 from bayespolicy.policy.expectation.support import Support
 
 LARGEST_GRID = 1024
+_FEW_KINDS = 8
 
 
 def is_dense(contest: Contest, profiles: int, kinds: int, grid: int) -> bool:
@@ -36,7 +36,7 @@ def is_dense(contest: Contest, profiles: int, kinds: int, grid: int) -> bool:
     A game reads the table at every step, with the kinds summed out. Otherwise it is read once, and
     repays its making only for a few kinds, or for utilities too far apart for a grid.
     """
-    return profiles <= (3 * grid if contest.is_game or kinds <= 8 or grid == LARGEST_GRID else grid)
+    return profiles <= (3 * grid if contest.is_game or kinds <= _FEW_KINDS or grid == LARGEST_GRID else grid)
 
 
 def pairwise_utility(table: dict[str, Array], onehot: Array) -> Array:
@@ -161,7 +161,7 @@ class ProfileSum:
                 arrives = primary.rivals * rivals * match.wins([holder, *others])
                 return entrant * survives, holder * survives + arrives
 
-            entrant, holder = repeat(primary.rounds, next_round, (entrant, holder))
+            entrant, holder = jax.lax.fori_loop(0, primary.rounds, next_round, (entrant, holder))
         if self.partners is not None:  # a few meetings give each profile's chance only on average
             entrant, holder = entrant / holder.sum(), holder / holder.sum()
         return jnp.stack([entrant, holder - entrant])

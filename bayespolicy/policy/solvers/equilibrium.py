@@ -47,7 +47,7 @@ def equilibrium(search: Search, predictions: Predictions, strength: float) -> tu
 
     best = search.solve(repeated(predictions, 1), [search.reference], strength)
     gains = gains_at(best)
-    if gains.max() <= EXPLOITABLE or not search.solver._searches or np.isnan(gains).any():
+    if gains.max() <= EXPLOITABLE or not search.algorithm.searches or np.isnan(gains).any():
         return best, gains
     count = max(search.batch, 16)
     others = search.solve(repeated(predictions, count), [search.random_starts(count)], strength)

@@ -11,7 +11,7 @@ from bayespolicy._arrays import batch_size, joined, repeated, take
 from bayespolicy.policy.batches import map_rows
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions, prepare, solve
-from bayespolicy.policy.penalties import block_total
+from bayespolicy.policy.penalties import L2, block_total
 from bayespolicy.policy.problem import Problem
 from bayespolicy.policy.solvers.closed_form import closed_form
 from bayespolicy.policy.solvers.settings import BaseSolver
@@ -22,6 +22,7 @@ _NEWTON_STAGE = 100
 _RANKING = 1e-5  # a residual at which starts can be ranked
 _SAME = 1e-4  # policies closer than this are one solution
 _ROUNDS = 12
+_KEPT = 0.6  # the share of the best policy's blocks that a further start keeps
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ class Search:
     def algorithm(self) -> Algorithm:
         """The one for the whole problem."""
         return self.solver._algorithm(self.problem.contest.is_game)
+
+    @property
+    def rate(self) -> float:
+        """The size of the solver's steps, if they are fixed."""
+        return getattr(self.solver, "rate", 0.0)
 
     def converged(self, solutions: Solutions) -> np.ndarray:
         """``[row]``."""
@@ -84,7 +90,7 @@ class Search:
             steps=np.broadcast_to(np.asarray(steps, dtype=np.int64), size),
             tolerance=np.full(size, max(self.solver.tolerance, tolerance)),
             free=repeated(free, size),
-            rate=np.full(size, self.solver._rate),
+            rate=np.full(size, self.rate),
         )
         algorithm = algorithm or (self.algorithm if player is None else MIRROR_PROX)
         shared = (self.problem, self.reference if recommended is None else recommended)
@@ -107,7 +113,7 @@ class Search:
         total = self.solver.steps
         rows = self.prepared(rows)
         run = partial(self.run, strength=strength, player=player, recommended=recommended)
-        if player is None and not self.solver._searches:
+        if player is None and not self.algorithm.searches:
             return run(rows, self.reference, steps=total)
         first = partial(run, rows, steps=min(total, _FIRST_STAGE), tolerance=_RANKING * (len(starts) > 1))
         best = first(starts[0])
@@ -151,7 +157,7 @@ class Search:
         turning up, further rounds start at random and from the best so far with some blocks redrawn.
         """
         near = self.reference if near is None else near
-        if player is None and not self.solver._searches:
+        if player is None and not self.algorithm.searches:
             return self.solve(repeated(predictions, 1), [near], strength)
         count = max(self.batch, 16)
         rows = self.prepared(repeated(predictions, count))
@@ -169,7 +175,7 @@ class Search:
             if idle >= min(len(found.residual) - 1, 4):
                 break
             starts = self.random_starts(count, attempt)
-            kept = np.random.default_rng(attempt).random((count // 2, 1, self.blocks.shape[1])) < 0.6
+            kept = np.random.default_rng(attempt).random((count // 2, 1, self.blocks.shape[1])) < _KEPT
             starts[: count // 2] = np.where(kept @ self.blocks.T, found.policies[0], starts[: count // 2])
             before = found.values.objective[0]
             found = solved(starts, found)
@@ -184,8 +190,8 @@ class Search:
         tabulated = "main" in rows and "link" not in rows
         # A policy that stays independent inside a block has a value that is not linear in that block.
         whole_blocks = geometry.own_blocks(0).blocks.shape == self.blocks.shape
-        applies = linear and tabulated and whole_blocks and geometry.penalty._has_closed_form
-        if not (applies and self.solver._searches):
+        applies = linear and tabulated and whole_blocks and isinstance(geometry.penalty, L2)
+        if not (applies and self.algorithm.searches):
             return repeated(self.reference, len(weights)), np.zeros(len(weights), dtype=bool)
         pair = rows.get("pair", np.zeros((1, 1, len(self.blocks), len(self.blocks))))
         pair = pair[:, 0] if pair.shape[1] == 1 else np.einsum("rk,rkcd->rcd", weights, pair)

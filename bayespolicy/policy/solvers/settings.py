@@ -1,9 +1,6 @@
 """The solvers as users choose them."""
 
 from dataclasses import dataclass
-from typing import ClassVar
-
-import numpy as np
 
 from bayespolicy._errors import require_count, require_positive
 from bayespolicy.policy.setting import Setting
@@ -17,32 +14,12 @@ class BaseSolver(Setting):
     steps: int = 2000
     tolerance: float = 1e-9
 
-    # It may use the closed form, many starts and Newton's steps. If not, it runs once, from the reference.
-    _searches: ClassVar[bool] = True
-    _keeps_budget: ClassVar[bool] = True  # it moves by `Geometry.best_response`, which holds the multiplier
-
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", require_count("steps", self.steps))
         object.__setattr__(self, "tolerance", require_positive("tolerance", self.tolerance))
 
-    @property
-    def _rate(self) -> float:
-        """What its algorithm gets as `Job.rate`."""
-        return 0.0
-
     def _algorithm(self, is_game: bool) -> Algorithm:
         return MIRROR_PROX if is_game else MIRROR_ASCENT
-
-    def _unrolling(self, algorithm: Algorithm, response_slope: np.ndarray) -> tuple[float, int]:
-        """The rate and number of steps to differentiate: here the damping that contracts fastest."""
-        damping = np.geomspace(1e-5, 1, 200)[:, None]
-        eigenvalues = np.append(np.linalg.eigvals(response_slope), 0)
-        factor = np.ones(1)
-        for _ in range(algorithm.passes):
-            factor = 1 - damping + damping * eigenvalues * factor
-        contraction = np.abs(factor).max(axis=1)
-        fastest = np.clip(contraction.min(), 0.1, 1 - 1e-12)
-        return float(damping[contraction.argmin(), 0]), 1 << int(np.log2(40 / -np.log(fastest)) + 1)
 
 
 class Solver(BaseSolver):
@@ -90,19 +67,9 @@ class AscentDescent(BaseSolver):
     tolerance: float = 1e-6
     rate: float = 1.0
 
-    _searches = False
-    _keeps_budget = False
-
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "rate", require_positive("rate", self.rate))
 
-    @property
-    def _rate(self) -> float:
-        return self.rate
-
     def _algorithm(self, is_game: bool) -> Algorithm:
         return ASCENT_DESCENT
-
-    def _unrolling(self, algorithm: Algorithm, response_slope: np.ndarray) -> tuple[float, int]:
-        return self.rate, self.steps

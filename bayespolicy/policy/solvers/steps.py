@@ -34,6 +34,10 @@ from bayespolicy._arrays import Array
 from bayespolicy.policy.penalties import KL, block_total
 from bayespolicy.policy.problem import Geometry, Objective
 
+_ROUNDING = 1e-13  # a relative fall in the objective that is not downhill
+_CONTRACTION = 0.9  # the largest correction that Mirror-Prox accepts, beside its move
+_LINEAR = 0.5  # the largest miss of the linear model that Newton's steps accept, beside the drift
+
 
 class Job(NamedTuple):
     """What may differ between the rows of a batch, beside the draw."""
@@ -64,6 +68,9 @@ class Algorithm(NamedTuple):
     unrolled: Callable[[Objective, Job, int], Array]
     passes: int = 1  # evaluations of the objective for each new point
     batched: bool = True  # many draws may run at once
+    # It may use the closed form, many starts and Newton's steps. If not, it runs once, from the reference.
+    searches: bool = True
+    keeps_budget: bool = True  # it moves by `Geometry.best_response`, which holds the multiplier
 
 
 class _Point(NamedTuple):
@@ -86,7 +93,7 @@ def mirror_ascent(objective: Objective, job: Job) -> LastIterate:
         new = _evaluated(objective, old.dual + damping * old.drift)
         before, after = (_along(objective, old.policies, new.policies, point.drift) for point in (old, new))
         secant = jnp.where(before > after, damping * before / (before - after), 2 * damping)
-        uphill = (step < 0) | (new.height >= old.height - 1e-13 * (jnp.abs(new.value) + job.strength))
+        uphill = (step < 0) | (new.height >= old.height - _ROUNDING * (jnp.abs(new.value) + job.strength))
         damping = jnp.where(uphill, jnp.clip(secant, damping / 4, 4 * damping), damping / 4)
         return _choose(uphill, new, old), jnp.where(step < 0, 1.0, jnp.minimum(damping, 50.0))
 
@@ -107,7 +114,7 @@ def mirror_prox(objective: Objective, job: Job) -> LastIterate:
         correction = _along(objective, arrived.policies, ahead, corrected - trial)
         move = _along(objective, base.policies, arrived.policies, trial - base.dual)
         ratio = jnp.sqrt(jnp.maximum(correction, 0) / jnp.maximum(move, 1e-40))
-        accepted = looking & (ratio < 0.9)
+        accepted = looking & (ratio < _CONTRACTION)
         damping = jnp.where(looking, jnp.minimum(damping * jnp.clip(0.7 / ratio, 0.2, 1.5), 1.0), damping)
         base = _choose(looking, base, arrived)
         return base, jnp.where(accepted, corrected, base.dual + damping * base.drift), ~accepted, damping
@@ -128,7 +135,8 @@ def newton(objective: Objective, job: Job) -> LastIterate:
     def body(old: _Point, step: Array, jacobian: Array, length: Array) -> tuple[_Point, Array, Array]:
         move = jnp.linalg.solve(jnp.eye(len(jacobian)) / length - jacobian, drift(old))
         slope, new = jax.jacfwd(evaluated, has_aux=True)(old.dual + move.reshape(old.dual.shape))
-        good = (step < 0) | (jnp.linalg.norm(drift(new) - move / length) <= 0.5 * jnp.linalg.norm(drift(old)))
+        miss = jnp.linalg.norm(drift(new) - move / length)
+        good = (step < 0) | (miss <= _LINEAR * jnp.linalg.norm(drift(old)))
         point, jacobian = _choose(good, (new, slope.reshape(jacobian.shape)), (old, jacobian))
         return point, jacobian, jnp.where(good, jnp.minimum(3 * length, 1e12), length / 5)
 
@@ -178,7 +186,9 @@ def _unrolled(step: Callable[[Array], Array], geometry: Geometry, job: Job, step
 MIRROR_ASCENT = Algorithm("mirror ascent", mirror_ascent, partial(_unrolled_mirror, 1))
 MIRROR_PROX = Algorithm("Mirror-Prox", mirror_prox, partial(_unrolled_mirror, 2), passes=2)
 NEWTON = MIRROR_ASCENT._replace(name="Newton", run=newton, batched=False)  # its Jacobian is a batch already
-ASCENT_DESCENT = Algorithm("ascent-descent", ascent_descent, _unrolled_logits)
+ASCENT_DESCENT = Algorithm(
+    "ascent-descent", ascent_descent, _unrolled_logits, searches=False, keeps_budget=False
+)
 
 
 def _softmax(objective: Objective) -> Geometry:

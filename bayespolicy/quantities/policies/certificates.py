@@ -21,6 +21,7 @@ from bayespolicy._compile import compiled
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.design import space_of
 from bayespolicy.policy.certificates import MeanField, best_profile, mean_field, pairwise_fit
+from bayespolicy.policy.penalties import KL
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE, unrestricted_equilibrium
 from bayespolicy.quantities.markets.search import Space
 from bayespolicy.quantities.policies.assembly import level_coordinates
@@ -135,7 +136,7 @@ def _mean_fields(solution: Solution) -> list[MeanField]:
     """Each player's mean-field certificate, if the penalty has one."""
     point = solution.point
     geometry = jax.device_get(point.search.problem.geometry)
-    if not geometry.penalty._has_mean_field:
+    if not isinstance(geometry.penalty, KL):  # only then is the Gibbs policy the best of all
         return []
     view = solution.profiles
     rule = view.setup.profile_sum

@@ -34,7 +34,7 @@ def solve_draws(point: PointEstimate, label: str, progress: bool) -> SolvedDraws
     search = point.search
     predictor = point.setup.predictor
     starts = list(point.peaks.policies[:_PEAKS])
-    may_widen = search.solver._searches and not search.problem.contest.is_game
+    may_widen = search.algorithm.searches and not search.problem.contest.is_game
     unsettled = False
     parts: list[tuple[Solutions, np.ndarray, np.ndarray]] = []
     with progress_bar(label, predictor.fit.posterior.size, progress) as bar:

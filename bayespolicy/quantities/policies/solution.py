@@ -138,16 +138,17 @@ def solve_estimate(
 def search_under(setup: Setup, options: Options) -> Search:
     """The penalised problem under a rule, with its solver."""
     question = setup.question
-    if question.budget is not None and not options.solver._keeps_budget:
-        raise InputError(
-            f"{options.solver} takes plain gradient steps, which cannot keep to a `budget`. Leave "
-            "`solver` out."
-        )
     geometry = question.geometry(at_strength(options.penalty, 1.0))
     problem = jax.device_put(Problem(setup.rule, question.contest, geometry))
     state = setup.rule.state_size(question.contest)
     batch = batch_size(4 * setup.footprint if state is None else 32 * state, shared=problem.rule)
-    return Search(problem, options.solver, batch, setup.seed)
+    search = Search(problem, options.solver, batch, setup.seed)
+    if question.budget is not None and not search.algorithm.keeps_budget:
+        raise InputError(
+            f"{options.solver} takes plain gradient steps, which cannot keep to a `budget`. Leave "
+            "`solver` out."
+        )
+    return search
 
 
 def delta_method(point: PointEstimate, predictor: Predictor, unrolled: bool = False) -> DeltaMethod:
