@@ -24,7 +24,7 @@ def plot_tuning(table: pd.DataFrame, policy: pd.DataFrame, penalty: str) -> Figu
 
     levels.plot(strengths, policy.to_numpy(), color="#CFCFCF", linewidth=0.8)
     rise = (policy.loc[chosen] - policy.iloc[-1]) + 1e-3 * (policy.iloc[0] - policy.iloc[-1])
-    named = rise.sort_values(ascending=False, penalty="stable").index[: min(_NAMED, len(rise) // 2)]
+    named = rise.sort_values(ascending=False, kind="stable").index[: min(_NAMED, len(rise) // 2)]
     lines = [
         levels.plot(strengths, policy[k], color=c, marker=".")[0]
         for k, c in zip(named, PALETTE, strict=False)
