@@ -21,7 +21,8 @@ import pandas as pd
 from numpyro.infer import SVI, Trace_ELBO, autoguide
 
 import bayespolicy as bp
-from bayespolicy._compile import jit
+from bayespolicy._compile import double_precision, jit
+from bayespolicy._threads import small_matrices
 from bayespolicy.inference.convergence import mixing
 from bayespolicy.inference.methods import hmc
 from bayespolicy.inference.methods.curvature import Curvature
@@ -183,6 +184,6 @@ if __name__ == "__main__":
     shown = bp.simulate(design, bp.models.Logit("none"), {"main_raw": np.zeros(4)}, respondents=50, tasks=10)
     utility = part_worths(shown.tasks) + np.random.default_rng(2).gumbel(size=(shown.n_tasks, 2))
     panel = bp.Conjoint(shown.tasks, utility.argmin(axis=1), shown.respondent_ids, shown.task_ids)
-    with jax.enable_x64():
+    with double_precision(), small_matrices():  # as in `fit`
         compare_guides(bp.datasets.candidates(200, 5))
         compare_samplers(panel)
