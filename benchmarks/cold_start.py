@@ -33,9 +33,9 @@ def covered(spans: list[tuple[float, float]]) -> float:
 
 
 def main() -> None:
-    """Take the steps of `bayespolicy optimize` one by one. The command overlaps some of them."""
+    """Take the steps of `bayespolicy optimize` one by one."""
     with stage("importing"):
-        for name in ("inference.fitting", "analysis.optimize", "display.results"):
+        for name in ("inference.fitting", "quantities.optimize", "display.results"):
             import_module(f"bayespolicy.{name}")
     import jax
 
