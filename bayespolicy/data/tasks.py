@@ -101,7 +101,7 @@ class Tasks:
             object.__setattr__(self, "offers_none", bool(self.is_none.any()))
         remedy = "Pass it to the reader in `covariates`. Only a covariate that is not numeric has categories."
         for name in ("covariates", "categories"):
-            object.__setattr__(self, name, _Explained(getattr(self, name), "covariates of its kind", remedy))
+            object.__setattr__(self, name, _Explained(getattr(self, name), f"{name} of the study", remedy))
 
     @property
     def size(self) -> int:

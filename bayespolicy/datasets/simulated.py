@@ -23,7 +23,7 @@ _PAIRS = {
     (("taxes", "Raise"), ("priority", "Health care")): 0.5,
     (("party", "Red"), ("taxes", "Raise")): -0.35,
 }
-# What each kind of voter adds, and their share of the population.
+# What each group of voters adds, and their share of the population.
 _VOTERS = {
     "Blue": {("party", "Blue"): 0.8, ("taxes", "Raise"): 0.35, ("priority", "Climate"): 0.4},
     "Independent": {("experience", "None"): 0.2, ("priority", "Economy"): 0.2},

@@ -48,10 +48,10 @@ _METHODS = {
 
 def pictures(result: ResultTables) -> dict[str, bytes]:
     """Each plot that a result has, as a PNG file."""
-    from bayespolicy.display.results import kinds, plot_result
+    from bayespolicy.display.results import plot_names, plot_result
     from bayespolicy.display.style import png
 
-    return {kind: png(plot_result(result, kind, None)) for kind in kinds(result)}
+    return {name: png(plot_result(result, name, None)) for name in plot_names(result)}
 
 
 def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
@@ -61,8 +61,8 @@ def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
     study = result._study
     shares = iter(space_of(design).marginals)
     images = {
-        kind: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
-        for kind, file in drawn.items()
+        name: {"data": base64.b64encode(file).decode(), "width": int(_PIXELS * int.from_bytes(file[16:20]))}
+        for name, file in drawn.items()
     }
     settings = {**result.settings, "covariance": attrs["covariance"], "seed": attrs["seed"]}
     priors = settings.pop("priors", None)

@@ -18,39 +18,41 @@ from bayespolicy.results.tables import ResultTables
 _MOST_PANELS = 8
 
 
-def kinds(result: ResultTables) -> list[str]:
+def plot_names(result: ResultTables) -> list[str]:
     """The plots that a result has."""
-    return [kind for kind in _PLOTS if kind in result.tree["delta"] or kind in result.tree.children]
+    return [plot for plot in _PLOTS if plot in result.tree["delta"] or plot in result.tree.children]
 
 
-def plot_result(result: ResultTables, kind: str, ax: Axes | None, **options: Any) -> Figure:
+def plot_result(result: ResultTables, plot: str, ax: Axes | None, **options: Any) -> Figure:
     """One plot. A figure of our own gets the result's warnings at its foot, so that they travel with it."""
-    require_choice("kind", kind, _PLOTS)
-    if kind not in kinds(result):
+    require_choice("kind", plot, _PLOTS)
+    if plot not in plot_names(result):
         if result._split != "player":
-            raise InputError(f"Only a game has a plot of {kind!r}. Use plot('policy'), or `minimax`.")
-        raise InputError(f"This game has no {kind!r}: no level is free for both players. Plot another kind.")
+            raise InputError(f"Only a game has a plot of {plot!r}. Use plot('policy'), or `minimax`.")
+        raise InputError(
+            f"This game has no {plot!r}: no level is free for both players. Ask for another plot."
+        )
     given = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() - inspect.signature(_PLOTS[kind]).parameters.keys():
-        raise InputError(f"The plot of {kind!r} does not take `{name}`. Leave it out.")
-    figure = _PLOTS[kind](result, ax, **given)
+    for name in given.keys() - inspect.signature(_PLOTS[plot]).parameters.keys():
+        raise InputError(f"The plot of {plot!r} does not take `{name}`. Leave it out.")
+    figure = _PLOTS[plot](result, ax, **given)
     if ax is None:
         footnote(figure, [f"Warning: {warning}" for warning in result.warnings])
     return finish(figure)
 
 
 def _plot_levels(
-    kind: str, result: ResultTables, ax: Axes | None, of: Any = None, factors: Any = None, prob: float = 0.95
+    plot: str, result: ResultTables, ax: Axes | None, of: Any = None, factors: Any = None, prob: float = 0.95
 ) -> Figure:
     """Each level's probability in the policy, or among nominees, with a panel for each player or group."""
-    tables = {name: result.summary(name, prob) for name in ("policy", kind)}
+    tables = {name: result.summary(name, prob) for name in ("policy", plot)}
     design = result.design
     rows = [(f, label) for f in chosen("factor", factors, design.factors) for label in design.levels[f]]
     if result._split is None and of is not None:
         raise InputError("This result has one policy. Leave `of` out.")
     title = wording.title(result)
     intervals = f"{100 * prob:g}% intervals\nDelta covariance: {result.tree.attrs['covariance']}"
-    if kind == "nominee":
+    if plot == "nominee":
         title = "Who enters, and who wins the primary"
         intervals = f"posterior means with {100 * prob:g}% intervals"
     parts = chosen(str(result._split), of, result._parts or [""])
@@ -63,8 +65,8 @@ def _plot_levels(
         keys = [(part, *row) for row in rows] if result._split else rows
         policy = tables["policy"].loc[keys]
         series = both_intervals(policy)
-        if kind == "nominee":
-            series = [posterior_of(policy, "Entrant"), posterior_of(tables[kind].loc[keys], "Nominee")]
+        if plot == "nominee":
+            series = [posterior_of(policy, "Entrant"), posterior_of(tables[plot].loc[keys], "Nominee")]
         panels[part] = [*series, Series("Reference", policy["reference"], backdrop=True)]
     caption = f"{result.settings['penalty']}; {intervals}"
     return plot_panels(

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, in_traced_batches, n_numbers
+from bayespolicy._arrays import Array, batch_size, in_traced_batches, n_numbers
 
 RANK = 6  # of the bilinear term
-_PROFILES_AT_ONCE = 512  # which bounds the memory
+_LARGEST_BATCH = 512  # profiles
 
 
 class Shape(NamedTuple):
@@ -78,9 +78,9 @@ def encode(
 
     profiles = profiles.reshape(-1, len(shape.sizes))
     described = (profiles, values.reshape(len(profiles), len(shape.numeric)).astype(embedding.dtype))
-    states = in_traced_batches(jax.vmap(pooled), described, _PROFILES_AT_ONCE).reshape(
-        *levels.shape[:2], shape.width
-    )
+    factors = len(shape.sizes)
+    size = batch_size(shape.depth * factors * (factors + 2 * shape.width), _LARGEST_BATCH)
+    states = in_traced_batches(jax.vmap(pooled), described, size).reshape(*levels.shape[:2], shape.width)
     return jax.vmap(jax.vmap(represented, (0, None)))(states, covariates)
 
 

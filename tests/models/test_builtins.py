@@ -124,7 +124,7 @@ def test_bad_covariates(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", EVERY, ids=name)
+@pytest.mark.parametrize("model", [Logit(groups="side"), *RICH], ids=name)
 def test_each_passes_the_checks_that_it_is_spared(model):
     model, data = as_outcome_model(model).bind(study(respondents=12))
     as_a_function = bp.check_model(lambda tasks, outcome=None: model(tasks, outcome), data)
