@@ -10,7 +10,7 @@ from scipy.special import softmax
 import bayespolicy as bp
 from bayespolicy.data.conjoint import profile_outcomes
 from bayespolicy.data.design import space_of
-from bayespolicy.validation.simulation import People
+from bayespolicy.validation.simulation import JointCovariates
 from tests.validation import known
 
 
@@ -98,7 +98,9 @@ def test_the_seed_decides_the_study_and_a_table_keeps_its_rows():
 @given(st.lists(st.floats(0.01, 1), min_size=1, max_size=6), st.integers(1, 500))
 def test_groups_get_their_shares_to_within_one_respondent(shares, count):
     shares = np.array(shares)
-    drawn = People({"g": np.arange(len(shares))}, shares).draw(count, np.random.default_rng(count))["g"]
+    drawn = JointCovariates({"g": np.arange(len(shares))}, shares).draw(count, np.random.default_rng(count))[
+        "g"
+    ]
     assert np.abs(np.bincount(drawn, minlength=len(shares)) - count * shares / shares.sum()).max() <= 1
 
 
