@@ -17,7 +17,7 @@ from bayespolicy.cli.study import Study, path_of
 from bayespolicy.data.amounts import level_amounts
 from bayespolicy.data.conjoint import tasks_among
 from bayespolicy.data.design import space_of
-from bayespolicy.data.log import Log
+from bayespolicy.data.log import LISTED_IDS, Log
 from bayespolicy.data.products import checked_products, includes_none
 from bayespolicy.data.tasks import outcome_kind
 
@@ -32,6 +32,14 @@ FIT_OPTIONS = ("method", "draws", "chains", "warmup", "covariance", "robust", "s
 
 
 def read_data(study: Study, program: Any = None) -> "bp.Conjoint":
+    """The study, with a record of any ids that its `where` lists, which no file may repeat."""
+    data = _read(study, program)
+    listed = {name: data.counts.get(f"{LISTED_IDS}{name}") for name in study.get("where", {})}
+    study.listed_ids.update({name: int(count) for name, count in listed.items() if count})
+    return data
+
+
+def _read(study: Study, program: Any) -> "bp.Conjoint":
     """Read the table by the reader that its settings call for, with every covariate that they mention."""
     arguments = study.given(_READING)
     name = "read_wide" if isinstance(study.get("factors"), dict) else "read"

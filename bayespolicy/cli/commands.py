@@ -1,5 +1,6 @@
 """The commands that need no model, and the choice among them all."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import bayespolicy as bp
@@ -9,6 +10,7 @@ from bayespolicy.cli.cache import compilation_cache
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.output import Folder, as_record, with_plots
 from bayespolicy.cli.study import Study, path_of
+from bayespolicy.data.log import shared
 
 _CHECKS = ("frequencies", "balance", "sides", "position", "carryover")
 _EFFECTS = {  # the settings that each estimator takes
@@ -41,7 +43,8 @@ def _check(study: Study, console: Console) -> None:
     console.show(found)
     if folder:
         tables = {f"{name}.csv": getattr(found, name) for name in _CHECKS}
-        folder.write({"check.txt": f"{found}\n", **tables})
+        data = replace(found.data, notes=tuple(map(shared, found.data.notes)))
+        folder.write({"check.txt": f"{replace(found, data=data)}\n", **tables})
         folder.announce(console)
 
 

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 from bayespolicy._errors import AnalysisWarning, WarningRecord
 from bayespolicy._text import printable
-from bayespolicy.data.log import without_ids
+from bayespolicy.data.log import shared
 
 
 class Console:
@@ -41,7 +41,7 @@ class Console:
         if text not in self.warned:
             self.warned.append(text)
             if isinstance(message, AnalysisWarning):
-                self.about_numbers.append(WarningRecord(message.code, without_ids(message.args[0])))
+                self.about_numbers.append(WarningRecord(message.code, shared(message.args[0])))
             self.tell(f"warning: {text}")
 
     @contextmanager

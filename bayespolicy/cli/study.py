@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +39,7 @@ class Study:
     command: str
     settings: Mapping[str, Any]
     others: Mapping[str, Any]
+    listed_ids: dict[str, int] = field(default_factory=dict)  # by column of `where`, once the table is read
 
     @classmethod
     def of(cls, command: str, file: str | None, flags: Mapping[str, Any]) -> "Study":
@@ -77,10 +78,12 @@ class Study:
         return {name: self.settings[name] for name in names if name in self.settings}
 
     def as_toml(self) -> str:
-        """A study file that repeats the run. It gets passed on, so it names files without their folders."""
+        """A study file that repeats the run. It gets passed on, so it holds no folder and no id."""
         import tomli_w
 
         kept = self.given(name for name in KEYS if name not in ("out", "quiet", "cache"))
+        for name, count in self.listed_ids.items():
+            kept["where"] = kept["where"] | {name: f"{count} ids, which this file leaves out"}
         files = [key for key in ("source", "model", *_PRODUCTS) if isinstance(kept.get(key), str)]
         return tomli_w.dumps(kept | {key: Path(kept[key]).name for key in files})
 

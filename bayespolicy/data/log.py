@@ -1,4 +1,8 @@
-"""The record of what a reader inferred and dropped."""
+"""The record of what a reader inferred and dropped.
+
+Results, reports and the commands' files get passed on. So a note is written in parts, and has a second form
+that never held the parts which may be a respondent's own: an id, or a cell that somebody typed.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,56 +10,64 @@ from typing import Any
 
 from bayespolicy._errors import WarningRecord, warn_all
 
+LISTED_IDS = "ids_in_where:"  # starts the key, among a study's counts, of a column whose ids `where` lists
 _WARNING = "Warning: "  # starts a warning among a study's notes
 
 
-class ReadingWarning(WarningRecord):
-    """A warning from a reader. `example` is the part of its text that gives a task's ids."""
+@dataclass(frozen=True)
+class Private:
+    """A part of a note that stays with the study, and what stands in its place elsewhere."""
 
-    example: str
+    text: str
+    shared: str = ""
 
-    def __new__(cls, code: str, text: str, example: str = "") -> "ReadingWarning":
-        record = str.__new__(cls, text)
-        record.code = code
-        record.example = example
-        return record
+
+class Note(WarningRecord):
+    """Something that a reader says. It is a warning if it has a `code`."""
+
+    shared: str
+
+    def __new__(cls, code: str, *parts: str | Private) -> "Note":
+        note = str.__new__(cls, "".join(part.text if isinstance(part, Private) else part for part in parts))
+        note.code = code
+        note.shared = "".join(part.shared if isinstance(part, Private) else part for part in parts)
+        return note
 
     def __reduce__(self) -> tuple[type, Any]:
-        return ReadingWarning, (self.code, str(self), self.example)
+        return Note, (self.code, Private(str(self), self.shared))
 
-    def after(self, prefix: str) -> "ReadingWarning":
-        return ReadingWarning(self.code, prefix + self, self.example)
+    def after(self, prefix: str) -> "Note":
+        return Note(self.code, prefix, Private(str(self), self.shared))
 
 
 @dataclass
 class Log:
     """Notes for the printed study, of which some are also raised as warnings."""
 
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     counts: dict[str, float] = field(default_factory=dict)
 
     @property
-    def warnings(self) -> list[ReadingWarning]:
+    def warnings(self) -> list[Note]:
         """The notes that are warnings."""
-        return [note for note in self.notes if isinstance(note, ReadingWarning)]
+        return [note for note in self.notes if note.code]
 
-    def note(self, text: str) -> None:
+    def note(self, *parts: str | Private) -> None:
         """Record something benign."""
-        if text not in self.notes:
-            self.notes.append(text)
+        self._add(Note("", *parts))
 
-    def warn(self, code: str, text: str, example: str = "") -> None:
+    def warn(self, code: str, *parts: str | Private) -> None:
         """Record something that may change a number without the user expecting it."""
-        self.note(ReadingWarning(code, text, example))
+        self._add(Note(code, *parts))
 
-    def note_or_warn(self, code: str, text: str, *, warn: bool) -> None:
+    def note_or_warn(self, code: str, *parts: str | Private, warn: bool) -> None:
         """Record something that is benign, unless `warn`."""
-        self.note(ReadingWarning(code, text) if warn else text)
+        self._add(Note(code if warn else "", *parts))
 
     def extend(self, other: "Log") -> None:
         """Take over another record."""
         for note in other.notes:
-            self.note(note)
+            self._add(note)
         self.counts |= other.counts
 
     def raise_warnings(self) -> None:
@@ -64,36 +76,34 @@ class Log:
 
     def record(self) -> tuple[str, ...]:
         """The notes as a study keeps them, with the warnings marked."""
-        return tuple(x.after(_WARNING) if isinstance(x, ReadingWarning) else x for x in self.notes)
+        return tuple(note.after(_WARNING) if note.code else note for note in self.notes)
+
+    def _add(self, note: Note) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
 
 
-def warnings_in(notes: Iterable[str]) -> list[ReadingWarning]:
+def warnings_in(notes: Iterable[str]) -> list[WarningRecord]:
     """The warnings among a study's notes, as they were raised."""
-    marked = (note for note in notes if isinstance(note, ReadingWarning))
-    return [ReadingWarning(note.code, note.removeprefix(_WARNING), note.example) for note in marked]
+    marked = (note for note in notes if isinstance(note, Note) and note.code)
+    return [WarningRecord(note.code, note.removeprefix(_WARNING)) for note in marked]
 
 
-def without_ids(note: str) -> str:
-    """A note without the task that it gives as an example. Results get passed on, and ids may name people."""
-    if not isinstance(note, ReadingWarning):
-        return note
-    return ReadingWarning(note.code, note.replace(note.example, ""))
+def shared(note: str) -> str:
+    """The form of a note, or of any warning, that may be passed on."""
+    return Note(note.code, note.shared) if isinstance(note, Note) else note
 
 
 def notes_to_json(notes: Sequence[str]) -> dict[str, Any]:
     """The entries that a saved study has for its notes."""
-    marks = [[x.code, x.example] if isinstance(x, ReadingWarning) else None for x in notes]
-    return {"notes": list(notes), "note_warnings": marks}
+    forms = [[note.code, note.shared] if isinstance(note, Note) else ["", note] for note in notes]
+    return {"notes": list(notes), "shared_notes": forms}
 
 
 def notes_from_json(study: Mapping[str, Any]) -> tuple[str, ...]:
     """The inverse of `notes_to_json`."""
-    notes = study["notes"]
-    marks = study["note_warnings"]
-    return tuple(
-        ReadingWarning(mark[0], note, mark[1]) if mark else note
-        for note, mark in zip(notes, marks, strict=True)
-    )
+    forms = zip(study["notes"], study["shared_notes"], strict=True)
+    return tuple(Note(code, Private(text, passed_on)) for text, (code, passed_on) in forms)
 
 
 def counted(number: int, noun: str) -> str:

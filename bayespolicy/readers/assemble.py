@@ -9,7 +9,7 @@ from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import MISSING
-from bayespolicy.data.log import Log, counted
+from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.data.numeric import checked_numeric
 from bayespolicy.data.rankings import explode
 from bayespolicy.data.tasks import Tasks
@@ -150,12 +150,12 @@ def _note_comparisons(layout: Layout, log: Log) -> None:
     if odd.mean() >= RARE:
         log.note(f"Tasks differ in size. A policy's value is for the commonest: {usual} alternatives.")
     elif odd.any():
-        example = f", such as {layout.name(int(odd.argmax()))}"
         log.warn(
             "odd_task_size",
             f"Nearly all tasks have {usual} alternatives. Kept {counted(int(odd.sum()), 'task')} with "
-            f"another number{example}. Check that no row was lost or added.",
-            example,
+            "another number",
+            Private(f", such as {layout.name(int(odd.argmax()))}"),
+            ". Check that no row was lost or added.",
         )
 
 
@@ -276,7 +276,8 @@ def _as_covariate(column: Column, log: Log) -> tuple[np.ndarray, tuple[str, ...]
     if 0 < 4 * len(words) < len(labels) and not column.ordered:
         log.warn(
             "covariate_not_numeric",
-            f"The covariate {column.name!r} is read as categories, not numbers, because it holds "
-            f"{listing(words, 3)}. To have it numeric, list those in `missing`.",
+            f"The covariate {column.name!r} is read as categories, not numbers, because it holds ",
+            Private(listing(words, 3), "some words"),
+            ". To have it numeric, list those in `missing`.",
         )
     return codes, labels

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.labels import NO_NUMBER, find, fold, label_of, natural_order, number_of, respelled
-from bayespolicy.data.log import Log, counted
+from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.readers.thresholds import HUGE
 
 
@@ -177,9 +177,10 @@ class Column:
         if empty.any():
             log.warn(
                 "non_answers",
-                f"In {self.name!r}, read {listing(column.labels[empty], 5)} as no answer and not as a "
-                f"number, in {counted(column.counts()[empty].sum(), 'cell')}. To keep such a code, take its "
-                "value label off.",
+                f"In {self.name!r}, read ",
+                Private(listing(column.labels[empty], 5), "some labels"),
+                f" as no answer and not as a number, in {counted(column.counts()[empty].sum(), 'cell')}. To "
+                "keep such a code, take its value label off.",
             )
         return column.emptied(empty)
 
@@ -197,8 +198,9 @@ class Column:
             if log is not None:
                 log.warn(
                     "merged_labels",
-                    f"In {self.name!r}, merged {listing(column.labels[same[1:]])} into {labels[same[0]]!r}: "
-                    "they differ only by case or spaces. Rename one if they are different things.",
+                    f"In {self.name!r}, merged ",
+                    Private(f"{listing(column.labels[same[1:]])} into {labels[same[0]]!r}", "some labels"),
+                    ": they differ only by case or spaces. Rename one if they are different things.",
                 )
         return column.relabel(labels)
 
@@ -256,8 +258,9 @@ class Column:
             if len(several) > 1 and not noise and log is not None:
                 log.warn(
                     "merged_labels",
-                    f"In {self.name!r}, merged values that Excel shows alike, such as {listing(several, 3)} "
-                    f"as {text!r}. Change their number format if they are different things.",
+                    f"In {self.name!r}, merged values that Excel shows alike",
+                    Private(f", such as {listing(several, 3)} as {text!r}"),
+                    ". Change their number format if they are different things.",
                 )
                 break
         return replace(self, stored={text: min(plain) for text, plain in behind.items()}, rounded={}).relabel(

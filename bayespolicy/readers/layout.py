@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError
 from bayespolicy.data import limits
-from bayespolicy.data.log import Log, counted
+from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.data.outcomes import OutcomeKind, Ranking, kind_of
 from bayespolicy.data.rankings import with_unranked_last
 from bayespolicy.readers.coding import (
@@ -101,7 +101,9 @@ class Layout:
             raise InputError(f"No task is left: {len(bad):,} with {why}{example}. {remedy}".strip() + before)
         log.counts[code] = log.counts.get(code, 0) + int(bad.sum())
         advice = f" {remedy}" if remedy and bad.mean() > SOME else ""
-        log.warn(code, f"Dropped {counted(int(bad.sum()), 'task')} with {why}{example}.{advice}", example)
+        log.warn(
+            code, f"Dropped {counted(int(bad.sum()), 'task')} with {why}", Private(example), f".{advice}"
+        )
         return self.take(~bad)
 
 

@@ -1,7 +1,7 @@
 """A source's columns, found by name and coded on first use."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,13 +12,16 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, quoted, unknown
 from bayespolicy.data.labels import as_list, fold, label_of, natural_order
-from bayespolicy.data.log import Log, counted
+from bayespolicy.data.log import LISTED_IDS, Log, Private, counted
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.formats.encoding import checked_encoding
 from bayespolicy.readers.formats.files import open_file
 from bayespolicy.readers.formats.opened import FileRequest, Opened
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+
+_SMALLEST_GROUP = 3  # respondents
+_MOST_GROUPS = 60  # where the respondents are not known, a column with more values is taken for their ids
 
 
 class Table:
@@ -91,17 +94,32 @@ class Table:
             raise InputError(f"No row matches `{what}` = {dict(conditions)!r}. Loosen it.")
         return mask
 
-    def where(self, conditions: Any, log: Log) -> "Table":
-        """The rows that a reader's `where` keeps."""
+    def where(self, conditions: Any, log: Log, respondent: str | None = None) -> "Table":
+        """The rows that a reader's `where` keeps. Ids that it lists are passed on only as a count."""
         if unset(conditions):
             return self
         kept = self.take(self.matching(conditions, "where"))
-        met = " and ".join(
-            f"{name!r} is {' or '.join(map(repr, cell_labels(wanted)))}"
-            for name, wanted in conditions.items()
-        )
-        log.note(f"Kept {kept.size:,} of {counted(self.size, 'row')}, where {met}.")
+        parts: list[str | Private] = []
+        for name, wanted in conditions.items():
+            labels = cell_labels(wanted)
+            parts.append(f"{' and' if parts else 'where'} {name!r} is ")
+            listed = " or ".join(map(repr, labels))
+            if self._names_people(self[str(name)].used(), labels, respondent):
+                log.counts[f"{LISTED_IDS}{name}"] = len(labels)
+                parts.append(Private(listed, f"one of {counted(len(labels), 'listed value')}"))
+            else:
+                parts.append(listed)
+        log.note(f"Kept {kept.size:,} of {counted(self.size, 'row')}, ", *parts, ".")
         return kept
+
+    def _names_people(self, column: Column, labels: Sequence[str], respondent: str | None) -> bool:
+        """Whether one of a column's labels is held by so few respondents as to pick them out."""
+        if respondent is None and len(column.labels) > _MOST_GROUPS:
+            return True
+        people = np.arange(self.size) if respondent is None else self[respondent].codes
+        listed = column.holding(labels)
+        holders = pd.Series(people[listed]).groupby(column.codes[listed]).nunique()
+        return bool(holders.min() < _SMALLEST_GROUP)
 
     def require_distinct(self, roles: Mapping[str, str], **lists: Iterable[str]) -> None:
         """Refuse one column in two roles, but for one id as respondent and task, or `profile` as a factor."""

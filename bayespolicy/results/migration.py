@@ -21,6 +21,10 @@ from bayespolicy.results.tables import DEBIASED_COLUMNS, DEBIASED_ROWS
 
 _WARNING = "Warning: "
 _EXAMPLE = re.compile(r""", such as task (['"]).*?\1(?: of respondent (['"]).*?\2)?(?=\.(?: |$))""")
+_QUOTING = re.compile(
+    r"Kept .*? rows?(?=, where )"
+    r"|.*? read as categories, not numbers|.*?In .*?, merged|.*?The file is not UTF-8"
+)
 _LATER_SETTINGS = ("with_none", "margin", "budget", "forbid", "reference", "assign")
 _LATER_FACTS = ("profiles", "offers_none", "ties", "partial")  # of a result's study
 _MISSING = {
@@ -36,7 +40,10 @@ def up_to_date(tree: xr.DataTree) -> xr.DataTree:
         return tree
     attrs.setdefault("warning_codes", json.dumps(["unknown"] * len(json.loads(attrs["warnings"]))))
     study = json.loads(attrs["study"])
-    study.setdefault("note_warnings", [_mark(note) for note in study["notes"]])
+    marks = study.pop("note_warnings", None) or map(_mark, study["notes"])
+    study["shared_notes"] = [
+        _shared(note, *mark or ("", "")) for note, mark in zip(study["notes"], marks, strict=True)
+    ]
     if attrs["kind"] == "fit":
         _update_fit(tree, study)
     else:
@@ -51,6 +58,12 @@ def _mark(note: str) -> tuple[str, str] | None:
         return None
     example = _EXAMPLE.search(note)
     return "dropped" if note.startswith(f"{_WARNING}Dropped ") else "unknown", example[0] if example else ""
+
+
+def _shared(note: str, code: str, example: str) -> tuple[str, str]:
+    """A note's code and its form for passing on. Those that may quote cells or ids keep only their start."""
+    quoting = _QUOTING.match(note)
+    return code, f"{quoting[0]} (the rest is left out)." if quoting else note.replace(example, "")
 
 
 def _update_fit(tree: xr.DataTree, study: dict[str, Any]) -> None:

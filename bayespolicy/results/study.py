@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayespolicy.data.conjoint import Conjoint, describe_tasks
-from bayespolicy.data.log import notes_to_json, without_ids
+from bayespolicy.data.log import notes_to_json, shared
 from bayespolicy.data.tasks import outcome_kind, usual_layout
 
 
@@ -24,5 +24,5 @@ def study_summary(data: Conjoint) -> dict[str, Any]:
         "partial": not np.asarray(data.tasks.shown).all(),
         "weighted": data.weights is not None,
         "columns": data.columns,
-        **notes_to_json([without_ids(note) for note in data.notes]),
+        **notes_to_json([shared(note) for note in data.notes]),
     }

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import bayespolicy as bp
-from bayespolicy.data.log import warnings_in, without_ids
+from bayespolicy.data.log import shared, warnings_in
 from tests.readers.studies import read_fully, table
 
 
@@ -20,12 +20,12 @@ def test_saved_notes_keep_their_warnings_and_can_shed_their_ids(first_release, t
         with xr.open_datatree(path, engine="h5netcdf") as opened:
             tree = opened.load()
         study = {
-            key: value for key, value in json.loads(tree.attrs["study"]).items() if key != "note_warnings"
+            key: value for key, value in json.loads(tree.attrs["study"]).items() if key != "shared_notes"
         }
         tree.attrs |= {"format_version": 1, "study": json.dumps(study)}
         tree.to_netcdf(path, engine="h5netcdf")
     notes = bp.load(path).data.notes
     assert notes == data.notes
-    (warning,) = warnings_in(map(without_ids, notes))
+    (warning,) = warnings_in(map(shared, notes))
     assert warning == "Dropped 1 task with a missing profile."
     assert warning.code.startswith("dropped")

@@ -296,7 +296,7 @@ def test_reordering_levels_reorders_the_answer(order, strength):
     draws = {"main": DRAWS["main"][..., index], "pair": DRAWS["pair"][..., index, :][..., index]}
     fit = case_fit("average_kl")
     moved = bp.optimize(
-        bp.Fit(fit._fitted.program, fit.data, replace(fit._fitted.posterior, draws=draws), "", False, 0),
+        bp.Fit.from_draws(fit.model, fit.data, draws),
         bp.KL(strength),
     )
     np.testing.assert_allclose(

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 
 from bayespolicy._errors import InputError, listing, quoted
-from bayespolicy.data.log import Log
+from bayespolicy.data.log import Log, Private
 
 _CELL = re.compile(rb'[^,;\t\r\n"]+')
 _PLAIN_WORDS = 50  # show the language, where more would drown the few labels that show the encoding
@@ -68,8 +68,9 @@ def _detected(data: bytes, log: Log) -> str:
     shown = listing((label.decode(encoding, "replace")[:40] for label in labels), 3)
     log.note_or_warn(
         "encoding",
-        f"The file is not UTF-8, and was read as {encoding}, which gives {shown}. If that looks wrong, pass "
-        "the right `encoding`, or save it as UTF-8.",
+        f"The file is not UTF-8, and was read as {encoding}",
+        Private(f", which gives {shown}"),
+        ". If that looks wrong, pass the right `encoding`, or save it as UTF-8.",
         warn=encoding != "cp1252" and guess["confidence"] < _CONFIDENT,
     )
     return encoding

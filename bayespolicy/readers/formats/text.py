@@ -14,7 +14,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.labels import respelled
-from bayespolicy.data.log import Log, counted
+from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.readers.formats.encoding import encoding_of
 from bayespolicy.readers.formats.opened import FileRequest, Opened
 
@@ -135,7 +135,10 @@ def _use_decimal_points(frame: pd.DataFrame, names: Sequence[str], semicolons: b
                 log.note(f"{text}.")
             else:
                 log.warn(
-                    "decimal_comma", f"{text}, as in {commas[0]!r}. If they mark thousands, take them out."
+                    "decimal_comma",
+                    text,
+                    Private(f", as in {commas[0]!r}"),
+                    ". If they mark thousands, take them out.",
                 )
             index, distinct = pd.factorize(pd.Index(plain))
             frame[i] = pd.Categorical.from_codes(index[frame[i].cat.codes], distinct)
