@@ -24,7 +24,7 @@ class Format(NamedTuple):
 class Contest:
     """One policy against fixed opponents, or a game of two.
 
-    The kinds' weights have one row for the (general) contest and, in a game, one for each primary.
+    The agents' weights have one row for the (general) contest and, in a game, one for each primary.
     A lone policy meets `opponents` that are drawn from `others`, or `rivals` that are fixed products, and
     never both. With a `margin`, its value is the mean of margin × share.
     """
@@ -59,7 +59,7 @@ class Contest:
         return 1 + max([self.opponents, *(primary.rivals for primary in self.primaries if primary)])
 
     def threshold(self, predictions: Predictions) -> Array:
-        """``[kind]``: the utility of the one alternative that stands for all the fixed ones.
+        """``[agent]``: the utility of the one alternative that stands for all the fixed ones.
 
         Under a logit it is their inclusive value, ``log Σ exp(u)``. Without rivals, utilities are measured
         from it already.
@@ -100,7 +100,7 @@ class Rule(Protocol):
     def effective_nodes(self, policies: Array) -> Array:
         """How many equally weighted profiles stand behind the value; infinite if none are sampled."""
 
-    def footprint(self, contest: Contest, kinds: int) -> int:
+    def footprint(self, contest: Contest, agents: int) -> int:
         """Roughly how many numbers one draw's solve holds at a time."""
 
 

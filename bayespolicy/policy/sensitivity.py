@@ -48,7 +48,7 @@ class Partials(NamedTuple):
     """Derivatives of the flattened outputs, each with the other inputs held."""
 
     by_policy: np.ndarray  # [output, player and cell]
-    by_weight: np.ndarray  # [output, electorate, kind]
+    by_weight: np.ndarray  # [output, electorate, agent]
     influence: np.ndarray  # [output, ·]: of all the predictions
 
 

@@ -1,7 +1,7 @@
 """A single-index model's two halves, read from a program's traced computation.
 
 Such a model predicts ``g(d)``, where only the index ``d``, one number for each task, depends on the profiles.
-The link ``g`` may differ by draw and by kind of respondent. In the graph of the computation an index is a
+The link ``g`` may differ by draw and by agent. In the graph of the computation an index is a
 dominator: a value through which every path from the profiles to the prediction passes. Cutting the graph
 there gives ``d`` at any profiles, and ``g`` at any number, both exactly and both differentiable.
 
@@ -17,34 +17,34 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy.programs.graphs import Graph, Variable
-from bayespolicy.programs.program import Kind, Params, Program
+from bayespolicy.programs.program import Agent, Params, Program
 
 _CONTRAST = np.array([1.0, -1.0])
 _CERTAIN = 750.0  # log odds that stand for infinite ones
 
 
 def indices(
-    program: Program, params: Params, kinds: Kind, levels: Array, exact: Array | None = None
+    program: Program, params: Params, agents: Agent, levels: Array, exact: Array | None = None
 ) -> Array:
-    """``[kind, task, dominator]``, from the prediction itself backwards. Give it three tasks or more."""
+    """``[agent, task, dominator]``, from the prediction itself backwards. Give it three tasks or more."""
 
-    def one(kind: Kind) -> Array:
-        graph = _score_graph(program, params, kind, levels, exact)
+    def one(agent: Agent) -> Array:
+        graph = _score_graph(program, params, agent, levels, exact)
         values = graph.part(_indices_in(graph))(*jax.tree.leaves((levels, exact)))
         columns = [value.reshape(len(levels), -1) for value in values]
         found = [column @ _CONTRAST[: column.shape[1]] for column in columns]
         return jnp.stack(found, axis=-1) if found else jnp.zeros((len(levels), 0))
 
-    return program._over_kinds(one, kinds)
+    return program._over_agents(one, agents)
 
 
-def link_at(program: Program, params: Params, kinds: Kind, dominator: int, index: Array) -> Array:
-    """``[kind, point]``: the scores at some ``[kind, point]`` values of an index."""
+def link_at(program: Program, params: Params, agents: Agent, dominator: int, index: Array) -> Array:
+    """``[agent, point]``: the scores at some ``[agent, point]`` values of an index."""
     levels = jnp.zeros((index.shape[1], len(program.layout), len(program.design.factors)), dtype=jnp.int32)
 
     def one(row: Any) -> Array:
-        kind, points = row
-        graph = _score_graph(program, params, kind, levels, None)
+        agent, points = row
+        graph = _score_graph(program, params, agent, levels, None)
         cut = _indices_in(graph)[dominator]
         rest = graph.part(graph.outputs, [cut])
 
@@ -58,14 +58,14 @@ def link_at(program: Program, params: Params, kinds: Kind, dominator: int, index
         safe = link(jnp.where(overflows, points[len(points) // 2], points))
         return jnp.where(overflows, _CERTAIN * jnp.sign(first), safe)
 
-    return program._over_kinds(one, cast(Kind, (kinds, index)))
+    return program._over_agents(one, cast(Agent, (agents, index)))
 
 
-def _score_graph(program: Program, params: Params, kind: Kind, levels: Array, exact: Array | None) -> Graph:
-    """The computation of one kind of respondent's scores, as a function of the profiles."""
+def _score_graph(program: Program, params: Params, agent: Agent, levels: Array, exact: Array | None) -> Graph:
+    """The computation of one agent's scores, as a function of the profiles."""
 
     def score(levels: Array, exact: Array | None) -> Array:
-        return program.score(program._run_for(params, kind, levels, kind.latent_class, exact))
+        return program.score(program._run_for(params, agent, levels, agent.latent_class, exact))
 
     return Graph.of(score, levels, exact)
 

@@ -34,8 +34,8 @@ class Site(NamedTuple):
     classes: int = 0  # the values that a respondent's discrete site can take
 
 
-class Kind(NamedTuple):
-    """All that a program knows of a respondent. Arrays may have a leading axis of kinds or respondents."""
+class Agent(NamedTuple):
+    """All that a program knows of a respondent. Arrays may have a leading axis of agents or respondents."""
 
     covariates: Mapping[str, Array]
     noise: Array  # standard normal numbers that set the continuous latent variables
@@ -193,13 +193,13 @@ class Program:
         sites = [{**trace[site.name], "fn": _unmasked(trace[site.name])} for site in self.discrete]
         return sum((distributions.respondent_log_prob(site, scaled=False) for site in sites), jnp.zeros(()))
 
-    def put_to(self, kind: Kind, tasks: Tasks) -> Tasks:
-        """Some tasks, all put to one kind of respondent, who is the first of a few."""
-        # A covariate on which nothing depends is left out of a kind; the program may still read it.
+    def put_to(self, agent: Agent, tasks: Tasks) -> Tasks:
+        """Some tasks, all put to one agent, who is the first of a few."""
+        # A covariate on which nothing depends is left out of an agent; the program may still read it.
         unused = {name: 0 if name in dict(self.categories) else 0.0 for name in self.covariates}
         return replace(
             tasks,
-            covariates={name: jnp.full(tasks.size, x) for name, x in {**unused, **kind.covariates}.items()},
+            covariates={name: jnp.full(tasks.size, x) for name, x in {**unused, **agent.covariates}.items()},
             respondent=jnp.zeros(tasks.size, dtype=jnp.int32),
             n_respondents=self.tied or 2,  # not 1, so that a program that squeezes keeps its respondent axis
         )
@@ -212,35 +212,35 @@ class Program:
         others = jnp.sign(noise[0]) * jax.random.normal(key, (self.tied - 1, self.n_noise))
         return jnp.vstack([noise, others])
 
-    def scores(self, params: Params, kinds: Kind, levels: Array, exact: Array | None = None) -> Array:
-        """``[kind, task, ...]``: the predictor of the same usual tasks, for several kinds of respondent.
+    def scores(self, params: Params, agents: Agent, levels: Array, exact: Array | None = None) -> Array:
+        """``[agent, task, ...]``: the predictor of the same usual tasks, for several agents.
 
         `exact` is ``[task, alternative, numeric factor]``. Without it, each value is its level's.
         """
 
-        def one(kind: Kind) -> Array:
-            score = self.score(self._run_for(params, kind, levels, kind.latent_class, exact))
+        def one(agent: Agent) -> Array:
+            score = self.score(self._run_for(params, agent, levels, agent.latent_class, exact))
             padded = self.outcome.alternatives < self.study_outcome.alternatives and not self.withheld
             return self.outcome.predictor(score[:, : len(self.layout)]) if padded else score
 
-        return self._over_kinds(one, kinds)
+        return self._over_agents(one, agents)
 
-    def class_probabilities(self, params: Params, kinds: Kind) -> Array:
-        """``[kind, class]``: how respondents divide among the latent classes. Their own class is ignored."""
+    def class_probabilities(self, params: Params, agents: Agent) -> Array:
+        """``[agent, class]``: how respondents divide among the latent classes. Their own class is ignored."""
         levels = jnp.zeros((2, len(self.layout), len(self.design.factors)), dtype=jnp.int32)
 
-        def one(kind: Kind) -> Array:
+        def one(agent: Agent) -> Array:
             def of_class(latent_class: Array) -> Array:
                 return jnp.exp(
-                    self.class_log_probability(self._run_for(params, kind, levels, latent_class))[0]
+                    self.class_log_probability(self._run_for(params, agent, levels, latent_class))[0]
                 )
 
             return jax.vmap(of_class)(jnp.arange(self.n_classes))
 
-        return self._over_kinds(one, kinds)
+        return self._over_agents(one, agents)
 
     def _run_for(
-        self, params: Params, kind: Kind, levels: Array, latent_class: Array, exact: Array | None = None
+        self, params: Params, agent: Agent, levels: Array, latent_class: Array, exact: Array | None = None
     ) -> Trace:
         """Trace the program on profiles in the usual layout, padded as the study's usual task is."""
         if self.obstacle is not None:
@@ -266,12 +266,12 @@ class Program:
             _available=available,
             _exact=None if exact is None else jnp.pad(exact, ((0, 0), (0, padding), (0, 0))),
         )
-        return self.run(params, self.put_to(kind, tasks), self.group_noise(kind.noise), latent_class)
+        return self.run(params, self.put_to(agent, tasks), self.group_noise(agent.noise), latent_class)
 
-    def _over_kinds(self, function: Callable[[Kind], Array], kinds: Kind) -> Array:
+    def _over_agents(self, function: Callable[[Agent], Array], agents: Agent) -> Array:
         if not self.tied:
-            return jax.vmap(function)(kinds)
-        return in_traced_batches(jax.vmap(function), kinds, max(_TIED // (self.tied * self.n_noise), 1))
+            return jax.vmap(function)(agents)
+        return in_traced_batches(jax.vmap(function), agents, max(_TIED // (self.tied * self.n_noise), 1))
 
 
 def _digits(number: Array | int, bases: list[int]) -> list[Any]:

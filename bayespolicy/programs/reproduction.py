@@ -24,7 +24,7 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.programs.distributions import placeholder, respondent_log_prob
 from bayespolicy.programs.fingerprints import run_once
-from bayespolicy.programs.program import Kind, Program
+from bayespolicy.programs.program import Agent, Program
 from bayespolicy.programs.tracing import Message, Trace, trace_model, unshared
 
 _TASKS = 8192  # the most that are run alone
@@ -74,11 +74,11 @@ def _both_ways(
     def alone(row: Array) -> Any:
         task = tasks.take(jnp.stack([row, row]))
         respondent = task.respondent[0]
-        kind = Kind(take(dict(task.covariates), 0), jnp.zeros(0), classes[respondent])
-        shown = program.put_to(kind, task)
+        agent = Agent(take(dict(task.covariates), 0), jnp.zeros(0), classes[respondent])
+        shown = program.put_to(agent, task)
         group = (respondent + np.arange(shown.n_respondents) * bool(program.tied)) % tasks.n_respondents
         values = params | {name: params[name][group] for name in own}
-        trace = program.run(values, shown, latent_class=kind.latent_class, seed=1)
+        trace = program.run(values, shown, latent_class=agent.latent_class, seed=1)
         return take(_by_task(program, trace, shown, jnp.stack([outcome[row]] * 2)), 0)
 
     whole = _by_task(program, program.run(params, tasks, latent_class=classes), tasks, outcome)

@@ -25,12 +25,12 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.models.regression import STAGE
 from bayespolicy.programs.index import indices, link_at
-from bayespolicy.programs.program import Kind, Params, Program
+from bayespolicy.programs.program import Agent, Params, Program
 from bayespolicy.programs.quasirandom import normal_points
 
 _TRIALS = 1024  # random tasks on which a shortcut is tried
-_KINDS = 16
-_MOST_KINDS = 64  # where fewer would leave out some value of a covariate
+_AGENTS = 16
+_MOST_AGENTS = 64  # where fewer would leave out some value of a covariate
 _FEW_VALUES = 8  # a numeric covariate with no more may be a code for categories
 _DECISIVE = 100.0  # a larger logit only says that a choice is certain, so it excuses no more rounding
 _EXTRA_DRAWS = 24
@@ -56,19 +56,19 @@ class Link:
     central: Array  # [task, alternative, factor]: each shows one profile in all its places
     learned: bool = field(default=False, metadata={"static": True})  # ``g`` differs between draws
 
-    def table(self, program: Program, params: Params, kinds: Kind, origin: Array) -> Array:
-        """``[kind, point]``: the link on its grid, given each kind's origin."""
+    def table(self, program: Program, params: Params, agents: Agent, origin: Array) -> Array:
+        """``[agent, point]``: the link on its grid, given each agent's origin."""
         index = origin[:, None] + self.unit * stretched_grid(self.points)
-        return link_at(program, params, kinds, self.dominator, index)
+        return link_at(program, params, agents, self.dominator, index)
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """The draws, kinds and random tasks on which a program's shortcuts are tried."""
+    """The draws, agents and random tasks on which a program's shortcuts are tried."""
 
     program: Program
     draws: Sequence[Params]
-    kinds: Kind
+    agents: Agent
     tasks: np.ndarray
     exhaustive: bool  # they show every allowed profile
 
@@ -86,7 +86,7 @@ class Structure(NamedTuple):
 
     symmetric: bool  # the order of the alternatives does not matter
     utility: bool  # a profile's utility, whoever it meets, gives every prediction
-    pairs: str | None  # its interactions: "none", "shared" by all kinds or "own"; None if beyond pairs
+    pairs: str | None  # its interactions: "none", "shared" by all agents or "own"; None if beyond pairs
     spread: float  # the widest range of one respondent's utilities that was seen
     trials: Trials
 
@@ -152,9 +152,9 @@ def utilities_of(program: Program, scores: Array) -> tuple[Array, Array]:
 
 
 def pairwise_table(design: Design, singles: Array, doubles: Array | None) -> tuple[Array, Any]:
-    """``[kind, level]`` and ``[kind, level, level]`` such that utility is ``main·x + x'·pair·x / 2``.
+    """``[agent, level]`` and ``[agent, level, level]`` such that utility is ``main·x + x'·pair·x / 2``.
 
-    `doubles` may cover only the first kind, if all share its interactions, or be None if there are none.
+    `doubles` may cover only the first agent, if all share its interactions, or be None if there are none.
     """
     plan = probes(design)
     main = singles[:, plan.single_index] - singles[:, :1] * (1 - 1 / len(design.sizes))
@@ -187,7 +187,7 @@ def representative_rows(draws: Params, finite: np.ndarray, count: int) -> np.nda
 def find_structure(
     program: Program, data: Conjoint, draws: Sequence[Params], staged: bool = False
 ) -> Structure:
-    """Try each shortcut, for some draws and kinds. With `staged`, each task's stage is set from outside."""
+    """Try each shortcut, for some draws and agents. With `staged`, each task's stage is set from outside."""
     design = program.design
     rng = np.random.default_rng(0)
     real = np.flatnonzero(np.logical_not(program.layout))
@@ -204,16 +204,16 @@ def find_structure(
     rotated = tasks.copy()
     rotated[:, real] = tasks[:, np.roll(real, 1)]
     profiles = tasks[:, real].reshape(-1, len(design.factors))
-    kinds = _trial_kinds(program, data, rng, staged)
+    agents = _trial_agents(program, data, rng, staged)
     levels = np.concatenate([tasks, rotated, anchored(program, _with_probes(design, profiles))])
-    scores = _for_draws(Program.scores, program, draws, kinds, levels)
+    scores = _for_draws(Program.scores, program, draws, agents, levels)
     finite = np.isfinite(scores[:, :, : 2 * _TRIALS]).reshape(len(draws), -1).all(axis=1)
     if not finite.any():
         raise InputError(
             "The program predicts NaN or infinity for some allowed profiles. Make it finite for all."
         )
     direct, turned, anchored_scores = np.split(scores[finite], [_TRIALS, 2 * _TRIALS], axis=2)
-    trials = Trials(program, list(itertools.compress(draws, finite)), kinds, tasks, exhaustive)
+    trials = Trials(program, list(itertools.compress(draws, finite)), agents, tasks, exhaustive)
     same = _comparison(np.clip(direct, -_DECISIVE, _DECISIVE) if program.link == "logit" else direct)
 
     if program.outcome.is_scalar:
@@ -265,7 +265,7 @@ def _find_link(trials: Trials) -> Link | None:
     profiles = tasks.reshape(-1, tasks.shape[-1])
     central = np.repeat(tasks[:_CENTRAL, :1], tasks.shape[1], axis=1)
     levels = np.concatenate([tasks, central, anchored(program, _with_probes(program.design, profiles))])
-    found = np.moveaxis(_for_draws(indices, program, trials.draws, trials.kinds, levels), -1, 0)
+    found = np.moveaxis(_for_draws(indices, program, trials.draws, trials.agents, levels), -1, 0)
     for dominator, index in enumerate(found):
         if not np.isfinite(index).all() or not np.ptp(index, axis=-1).any():
             continue
@@ -279,22 +279,22 @@ def _find_link(trials: Trials) -> Link | None:
         if pairs is None and not program.outcome.is_pair:  # a lone profile's score is a utility already
             continue
         link = Link(dominator, _LINK_POINTS[-1], pairs, np.abs(direct).max() / 2, central)
-        tables = _for_draws(_link_table, program, trials.draws, trials.kinds, link)
+        tables = _for_draws(_link_table, program, trials.draws, trials.agents, link)
         # A pair of log probabilities has the right difference, but fails here, since it is not free to shift.
         if points := _points_needed(program, link, tables, direct, found[0][..., :_TRIALS]):
             return replace(link, points=points, learned=not _comparison(tables)(tables, tables[:1]))
     return None
 
 
-def _link_table(program: Program, params: Params, kinds: Kind, link: Link) -> Array:
-    origin = indices(program, params, kinds, link.central)[..., link.dominator].mean(axis=-1)
-    return link.table(program, params, kinds, origin)
+def _link_table(program: Program, params: Params, agents: Agent, link: Link) -> Array:
+    origin = indices(program, params, agents, link.central)[..., link.dominator].mean(axis=-1)
+    return link.table(program, params, agents, origin)
 
 
 def _points_needed(
     program: Program, link: Link, tables: np.ndarray, x: np.ndarray, scores: np.ndarray
 ) -> int | None:
-    """The fewest points from which ``[draw, kind, point]`` tables give the outcomes of the random tasks.
+    """The fewest points from which ``[draw, agent, point]`` tables give the outcomes of the random tasks.
 
     Their mean must do so too, on average over the draws. It does not if the link hides an unidentified scale.
     The mean index need do so only roughly, since a curved link parts it from the mean score.
@@ -322,7 +322,7 @@ def _points_needed(
 
 
 def _pairs(design: Design, profiles: np.ndarray, utilities: Array, same: Callable[..., bool]) -> str | None:
-    """`Structure.pairs`, from the ``[draw, kind, profile]`` utilities of random profiles `_with_probes`."""
+    """`Structure.pairs`, from the ``[draw, agent, profile]`` utilities of random profiles `_with_probes`."""
     if utilities.shape[-1] == len(profiles):
         return None
     utility, *at_probes = np.split(utilities, len(profiles) + np.array([0, len(probes(design).singles)]), -1)
@@ -337,7 +337,7 @@ def _pairs(design: Design, profiles: np.ndarray, utilities: Array, same: Callabl
     return pairs if same(rebuilt, utility) else None
 
 
-def _trial_kinds(program: Program, data: Conjoint, rng: np.random.Generator, staged: bool) -> Kind:
+def _trial_agents(program: Program, data: Conjoint, rng: np.random.Generator, staged: bool) -> Agent:
     columns = {name: data.tasks.covariates[name] for name in program.outcome_covariates}
     distinct = (
         np.unique(np.column_stack(list(columns.values())), axis=0, return_index=True)[1] if columns else [0]
@@ -347,7 +347,7 @@ def _trial_kinds(program: Program, data: Conjoint, rng: np.random.Generator, sta
     if not program.model.has_one_form:  # a user's program may take another form for a few respondents
         for name, values in columns.items():
             first[_covering(values[rows], name in data.tasks.categories)] = True
-    most = _KINDS if first.sum() <= _KINDS else _MOST_KINDS
+    most = _AGENTS if first.sum() <= _AGENTS else _MOST_AGENTS
     count = most if program.n_noise else min(len(rows), most)
     rows = np.resize(np.concatenate([rows[first], rows[~first]]), count)
     variants = program.n_classes * (1 + staged)
@@ -356,7 +356,7 @@ def _trial_kinds(program: Program, data: Conjoint, rng: np.random.Generator, sta
     if staged:
         covariates[STAGE] = variant // program.n_classes
     noise = np.repeat(normal_points(count, program.n_noise, rng), variants, axis=0)
-    return Kind(covariates, noise, variant % program.n_classes)
+    return Agent(covariates, noise, variant % program.n_classes)
 
 
 def _covering(values: Array, categorical: bool) -> np.ndarray:

@@ -161,7 +161,7 @@ class PolicyValue(Function[_Valuation]):
         setup = point.setup
         if not setup.approximates_logit:
             return 0.0
-        plan = self.integrator.independent_plan(setup.plan.kinds)
+        plan = self.integrator.independent_plan(setup.plan.agents)
         other = point.independent or self.integrator.setup(plan, [self.cells[None]])
         theirs = self._functional(other)
         at_estimate = theirs.at(other.tabulated(setup.predictor.estimate))

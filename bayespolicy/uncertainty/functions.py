@@ -91,15 +91,15 @@ class SampleAverage(Function[Evaluation]):
             and self._work(self.predictions(self.respondents.sample(SIZES[start]))) > _GROWTH * AFFORDABLE
         ):
             start -= 1
-        return [Plan("sample", has_profiles=True, kinds=size) for size in SIZES[start:]]
+        return [Plan("sample", has_profiles=True, agents=size) for size in SIZES[start:]]
 
     def trial(self, plans: Sequence[Plan], previous: Evaluation | None) -> tuple[Evaluation, Check]:
         plan, *finer = plans
-        point = self._on_sample(plan.kinds, 0)
+        point = self._on_sample(plan.agents, 0)
         surface = point.predictor.surface
-        if not surface.population.sampled and not self.samples_profiles(plan.kinds):
+        if not surface.population.sampled and not self.samples_profiles(plan.agents):
             return point, Check(plan, np.zeros(1))
-        replicates = (self._on_sample(plan.kinds, stream) for stream in range(_REPLICATES))
+        replicates = (self._on_sample(plan.agents, stream) for stream in range(_REPLICATES))
         found = np.stack([each.predictor.outputs(each.functional, self.fit.pilot) for each in replicates])
         found = found[..., : self.checked]
         found = found[:, np.isfinite(found).all(axis=(0, 2))]  # [replicate, draw, output]

@@ -22,12 +22,12 @@ from bayespolicy.policy.expectation.support import Support
 from bayespolicy.programs.structure import Link
 from bayespolicy.questions.question import Question
 from bayespolicy.uncertainty.nodes import all_profiles, draw_nodes, softened
-from bayespolicy.uncertainty.plans import EXACT, KINDS, MOMENTS, NODES, Plan
+from bayespolicy.uncertainty.plans import AGENTS, EXACT, MOMENTS, NODES, Plan
 from bayespolicy.uncertainty.population import Population, Respondents
 from bayespolicy.uncertainty.predictions import Predictor, predictor_for
 from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
 
-FEW_KINDS = 32  # a rule is checked on a sample of this many, if there are more
+FEW_AGENTS = 32  # a rule is checked on a sample of this many, if there are more
 _MEETINGS = 2  # of each node, when there is no utility
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
@@ -65,7 +65,7 @@ class Setup(NamedTuple):
 
     @property
     def enumerates(self) -> bool:
-        """Whether it sums over every profile and every kind of respondent."""
+        """Whether it sums over every profile and every agent."""
         return self.plan.enumerates and not self.population.sampled
 
     @property
@@ -115,9 +115,9 @@ class Integrator:
         return Respondents(self.fit, self.question.electorates, self.question.staged)
 
     @property
-    def kinds(self) -> int:
-        """The number of kinds in the usual population."""
-        return self.respondents.population(KINDS).size
+    def agents(self) -> int:
+        """The number of agents in the usual population."""
+        return self.respondents.population(AGENTS).size
 
     @cached_property
     def link(self) -> Link | None:
@@ -139,14 +139,14 @@ class Integrator:
         def is_quick(cost: int) -> bool:
             return cost <= (_EXACT_OVER_NODES if profiles <= _FEW_PROFILES else _EXACT_FIRST)
 
-        cost = self.exact_cost(self.kinds, linked=False)
+        cost = self.exact_cost(self.agents, linked=False)
         if integration == "exact" and cost <= _MOST_EXACT:
             return [EXACT]
         is_linear = structure.pairs is not None and contest.link == "identity" and not contest.is_game
         if integration == "auto" and is_quick(cost) and not is_linear:
             return [EXACT]
         linked = self.link is not None
-        cost = self.exact_cost(self.kinds, linked)
+        cost = self.exact_cost(self.agents, linked)
         obstacle = self._obstacle_to_moments(linked)
         if integration == "moments" and obstacle:
             raise InputError(f"The moments rule does not apply: {obstacle}. Use integration='auto'.")
@@ -170,22 +170,24 @@ class Integrator:
         }
         return [plan._replace(linked=linked) for plan in ladders[integration]]
 
-    def independent_plan(self, kinds: int) -> Plan:
-        """A rule over real profiles, with at most so many kinds, that is quick enough to check moments by."""
-        count = min(self.kinds, kinds)
+    def independent_plan(self, agents: int) -> Plan:
+        """A rule over real profiles, with at most so many agents, quick enough to check moments by."""
+        count = min(self.agents, agents)
         linked = self.link is not None
         if self.exact_cost(count, linked) <= _EXACT_ONCE:
-            return EXACT._replace(kinds=kinds, linked=linked)
-        nodes = NODES.nodes if count <= 2 * FEW_KINDS else NODES.nodes // 4
-        return NODES._replace(nodes=nodes, kinds=kinds, linked=linked)
+            return EXACT._replace(agents=agents, linked=linked)
+        nodes = NODES.nodes if count <= 2 * FEW_AGENTS else NODES.nodes // 4
+        return NODES._replace(nodes=nodes, agents=agents, linked=linked)
 
-    def exact_cost(self, kinds: int, linked: bool) -> int:
-        """The work of the exact rule for one draw, in units of one profile and kind."""
+    def exact_cost(self, agents: int, linked: bool) -> int:
+        """The work of the exact rule for one draw, in units of one profile and agent."""
         contest = self.question.contest
         profiles = self.question.design.n_profiles
         if self.question.structure.utility or linked:
-            return profiles * kinds * (4 if contest.is_game else 1) // (1 if profiles > _FEW_ON_A_GRID else 2)
-        return profiles ** (1 + contest.opponents) * kinds * self._orders() // 4
+            return (
+                profiles * agents * (4 if contest.is_game else 1) // (1 if profiles > _FEW_ON_A_GRID else 2)
+            )
+        return profiles ** (1 + contest.opponents) * agents * self._orders() // 4
 
     def setup(
         self,
@@ -199,7 +201,7 @@ class Integrator:
 
         `stream` numbers independent sets of nodes, and `people` independent samples of respondents.
         """
-        population = self.respondents.population(plan.kinds, people)
+        population = self.respondents.population(plan.agents, people)
         if plan.multipliers is not None and not people:
             population = replace(population, shares=population.shares * plan.multipliers)
         rule: Rule
@@ -231,7 +233,7 @@ class Integrator:
         pairs = self._pairs(linked)
         if pairs is None:
             return "the model has no utility that is pairwise in the factors"
-        tables = self.kinds if pairs == "own" else 1
+        tables = self.agents if pairs == "own" else 1
         if pairs != "none" and tables * self.question.reference.shape[1] ** 2 > _MOST_INTERACTIONS:
             return "the table of interactions is too large"
         return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespolicy._errors import WarningRecord
 
-KINDS = 256  # respondents are sampled when there are more kinds than this
+AGENTS = 256  # respondents are sampled when there are more agents than this
 TOLERATED = 0.1  # of a standard error
 NOTICEABLE = 2.5  # times the tolerated error: a quarter of a standard error
 VALUE_FLOOR = 2e-4  # in a quantity's units: tolerated whatever the standard error
@@ -20,14 +20,14 @@ class Plan(NamedTuple):
     name: str
     has_profiles: bool  # it sums over real profiles
     nodes: int = 0  # how many it samples; 0 if it takes all
-    kinds: int = KINDS
+    agents: int = AGENTS
     linked: bool = False  # its utilities are on the scale of the model's own link
     multipliers: np.ndarray | None = None  # of the first sample of respondents' weights: see `reweighting`
     replicates: int = 0  # the fresh samples from which those came
 
-    def with_kinds(self, kinds: int) -> "Plan":
+    def with_agents(self, agents: int) -> "Plan":
         """The same rule, on a plain sample of another size."""
-        return self._replace(kinds=kinds, multipliers=None, replicates=0)
+        return self._replace(agents=agents, multipliers=None, replicates=0)
 
     @property
     def enumerates(self) -> bool:

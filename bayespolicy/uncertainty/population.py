@@ -1,4 +1,4 @@
-"""The respondents over whom a value is averaged, as a few kinds with weights."""
+"""The respondents over whom a value is averaged, as a few agents with weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,7 +11,7 @@ import numpy as np
 from bayespolicy._arrays import Array
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.models.regression import STAGE
-from bayespolicy.programs.program import Kind, Params, Program
+from bayespolicy.programs.program import Agent, Params, Program
 from bayespolicy.programs.quasirandom import normal_points
 from bayespolicy.questions.people import Electorate
 
@@ -19,23 +19,23 @@ from bayespolicy.questions.people import Electorate
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Population:
-    """Kinds of respondent, and each electorate's weights on them."""
+    """Agents, and each electorate's weights on them."""
 
-    kinds: Kind  # stage, then type, then latent class
-    rows: Kind  # respondents who differ in anything that the program uses, class membership included
+    agents: Agent  # stage, then type, then latent class
+    rows: Agent  # respondents who differ in anything that the program uses, class membership included
     shares: Array  # [electorate, row]
     types: Array  # [row]: rows of one type predict alike, given their class
     classes: Array  # [electorate, class]
     stages: Array  # [electorate, stage]: one-hot
-    sampled: bool = field(metadata={"static": True})  # the kinds are a sample, and not all that there are
+    sampled: bool = field(metadata={"static": True})  # the agents are a sample, and not all that there are
 
     @property
     def size(self) -> int:
-        """The number of kinds."""
-        return len(self.kinds.latent_class)
+        """The number of agents."""
+        return len(self.agents.latent_class)
 
     def weights(self, program: Program, params: Params) -> Array:
-        """``[electorate, kind]``. With latent classes they depend on the draw."""
+        """``[electorate, agent]``. With latent classes they depend on the draw."""
         weights = self.shares[:, :, None] * self.classes[:, None, :]
         if program.discrete:
             weights *= program.class_probabilities(params, self.rows)
@@ -55,7 +55,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Respondents:
-    """The people of some electorates. With `staged`, each kind votes in an election and in a primary."""
+    """The people of some electorates. With `staged`, each agent votes in an election and in a primary."""
 
     fit: Fitted
     electorates: Sequence[Electorate]
@@ -66,7 +66,7 @@ class Respondents:
         self.fit.program.require_route()
 
     def population(self, most: int, stream: int = 0) -> Population:
-        """The kinds or, if there are more than `most` or a continuum, an even sample of that size."""
+        """The agents or, if there are more than `most` or a continuum, an even sample of that size."""
         if (most, stream) not in self._built:
             self._built[most, stream] = _population(self, most, stream)
         return self._built[most, stream]
@@ -103,8 +103,8 @@ def _population(respondents: Respondents, most: int, stream: int) -> Population:
     stage, type_, latent_class = np.indices((1 + staged, len(first), program.n_classes)).reshape(3, -1)
     known = {name: covariates[name][examples[first[type_]]] for name in program.outcome_covariates}
     return Population(
-        kinds=Kind(known | ({STAGE: stage} if staged else {}), noise[first[type_]], latent_class),
-        rows=Kind({name: covariates[name][examples] for name in names}, noise, np.zeros(len(examples), int)),
+        agents=Agent(known | ({STAGE: stage} if staged else {}), noise[first[type_]], latent_class),
+        rows=Agent({name: covariates[name][examples] for name in names}, noise, np.zeros(len(examples), int)),
         shares=shares,
         types=types,
         classes=np.stack([electorate.classes for electorate in electorates]).astype(float),

@@ -61,7 +61,7 @@ class Functional:
         return np.array(compiled(_apply)(None, self, predictions))
 
     def by_weight(self, predictions: Predictions) -> np.ndarray:
-        """``[output, electorate, kind]``: their derivatives by the respondents' weights."""
+        """``[output, electorate, agent]``: their derivatives by the respondents' weights."""
         return np.asarray(compiled(_by_weight, (2,))(self, predictions, batch_size(4 * self.footprint)))
 
 

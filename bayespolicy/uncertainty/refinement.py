@@ -13,8 +13,8 @@ import numpy as np
 from bayespolicy._arrays import MEMORY, take
 from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.uncertainty.integration import FEW_KINDS, Integrator, Setup
-from bayespolicy.uncertainty.plans import KINDS, NODES, NOTICEABLE, VALUE_FLOOR, Check, Plan
+from bayespolicy.uncertainty.integration import FEW_AGENTS, Integrator, Setup
+from bayespolicy.uncertainty.plans import AGENTS, NODES, NOTICEABLE, VALUE_FLOOR, Check, Plan
 from bayespolicy.uncertainty.reweighting import multipliers
 
 _IN_DRAWS = 0.25  # of a posterior standard deviation: the error that is tolerated in an extreme draw
@@ -33,7 +33,7 @@ class Approximation(NamedTuple):
     chains: np.ndarray  # [way, output, output]: what a change in the outputs may lead to
     tolerance: np.ndarray
     margin: np.ndarray  # times the largest error among three replicates, which the rule's own seldom exceeds
-    by_weight: Callable[[], np.ndarray]  # [output, electorate, kind]: the outputs' derivatives
+    by_weight: Callable[[], np.ndarray]  # [output, electorate, agent]: the outputs' derivatives
 
     def shifts(self, own: np.ndarray, others: Iterable[np.ndarray]) -> np.ndarray:
         """``[other, way, output]``: how far each set of outputs would move our own."""
@@ -70,9 +70,9 @@ def check_integration(
         errors = errors + sampling
         excess = found.excess(sampling)
         if excess > 1 and not remaining and (better := _better_sample(found, integrator, excess)):
-            remaining = [better, *(each.with_kinds(better.kinds) for each in finer)]
-    check = Check(plan, errors, found.excess(errors), remaining, plan.kinds if sampled else 0)
-    return check, independent if integrator.kinds <= FEW_KINDS else None
+            remaining = [better, *(each.with_agents(better.agents) for each in finer)]
+    check = Check(plan, errors, found.excess(errors), remaining, plan.agents if sampled else 0)
+    return check, independent if integrator.agents <= FEW_AGENTS else None
 
 
 def error_in_draws(
@@ -105,13 +105,13 @@ def _rule_error(found: Approximation, integrator: Integrator) -> _RuleError:
     linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
     if plan.enumerates or (not plan.has_profiles and linear and setup.question.program.model.pairwise):
         return _RuleError(np.zeros(len(found.outputs)), is_final=True)
-    few = plan.with_kinds(FEW_KINDS)
+    few = plan.with_agents(FEW_AGENTS)
     # Both rules must face the same few respondents.
-    own = found.under(integrator.setup(few, setup.near)) if integrator.kinds > FEW_KINDS else found.outputs
+    own = found.under(integrator.setup(few, setup.near)) if integrator.agents > FEW_AGENTS else found.outputs
     if plan.nodes:
         replicates = (found.under(integrator.setup(few, setup.near, stream)) for stream in (1, 2, 3))
         return _RuleError(found.sampling_error(own, replicates), is_final=False)
-    other = integrator.setup(integrator.independent_plan(FEW_KINDS), [found.policies])
+    other = integrator.setup(integrator.independent_plan(FEW_AGENTS), [found.policies])
     errors = np.abs(found.shifts(own, [found.under(other)])).max(axis=(0, 1))
     if found.excess(errors) <= 1 or other.plan.enumerates:
         return _RuleError(errors, False, other)
@@ -154,10 +154,10 @@ def _better_sample(found: Approximation, integrator: Integrator, excess: float) 
     setup = found.setup
     plan = setup.plan
     reweightable = not plan.replicates and np.isfinite(excess)
-    footprint = setup.rule.footprint(setup.question.contest, 4 * integrator.kinds)
-    if plan.kinds == KINDS and footprint <= (MEMORY // 16 if reweightable else MEMORY):
-        return plan.with_kinds(4 * KINDS)
-    if not reweightable or (plan.kinds > KINDS and excess <= NOTICEABLE):
+    footprint = setup.rule.footprint(setup.question.contest, 4 * integrator.agents)
+    if plan.agents == AGENTS and footprint <= (MEMORY // 16 if reweightable else MEMORY):
+        return plan.with_agents(4 * AGENTS)
+    if not reweightable or (plan.agents > AGENTS and excess <= NOTICEABLE):
         return None
     count = int(np.clip(4 * excess**2, *_REPLICATES))
     mean = np.mean(_fresh_samples(found, integrator, 1, count), axis=0)

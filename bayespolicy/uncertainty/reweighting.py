@@ -24,12 +24,12 @@ _LEAST = 0.2  # of the multipliers
 def multipliers(
     population: Population, weights: np.ndarray, slopes: np.ndarray, shortfall: np.ndarray
 ) -> np.ndarray:
-    """``[electorate, respondent]``, from the kinds' ``[electorate, kind]`` weights.
+    """``[electorate, respondent]``, from the agents' ``[electorate, agent]`` weights.
 
-    The outputs' ``[output, electorate, kind]`` `slopes` by those, and their `shortfall`, are in tolerances.
+    The outputs' ``[output, electorate, agent]`` `slopes` by those, and their `shortfall`, are in tolerances.
     """
-    by_kind = weights * (slopes - np.sum(weights * slopes, axis=-1, keepdims=True))  # weights sum to 1
-    by_respondent = by_kind.reshape(
+    by_agent = weights * (slopes - np.sum(weights * slopes, axis=-1, keepdims=True))  # weights sum to 1
+    by_respondent = by_agent.reshape(
         *slopes.shape[:2], population.stages.shape[1], -1, population.classes.shape[1]
     )
     G = np.nan_to_num(by_respondent.sum(axis=(2, 4))).reshape(len(slopes), -1)

@@ -18,7 +18,7 @@ from bayespolicy._arrays import MEMORY, n_rows, take
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.uncertainty.population import Population
 
-_KIND_AXES = {"main": 0, "none": 0, "rivals": 0, "pair": 0, "utility": 1, "scores": 1}
+_AGENT_AXES = {"main": 0, "none": 0, "rivals": 0, "pair": 0, "utility": 1, "scores": 1}
 _LEAST_DRAWS = 16
 
 
@@ -26,7 +26,7 @@ def with_spread(
     population: Population, mean: Predictions, chunks: Iterable[Predictions], count: int
 ) -> Predictions:
     """The `mean` of `count` draws' predictions, which come in `chunks`, with the spread of those draws."""
-    if not mean.keys() & _KIND_AXES.keys():
+    if not mean.keys() & _AGENT_AXES.keys():
         return mean
     loadings = _Loadings(population, mean)
     stride = -(-count // max(MEMORY // 16 // loadings.of_mean.size, _LEAST_DRAWS))
@@ -40,11 +40,11 @@ class _Loadings:
     def __init__(self, population: Population, mean: Predictions) -> None:
         self.mean = mean
         self.noise = np.asarray(population.rows.noise)  # [respondent, number], in opposite pairs
-        self.kinds = (population.stages.shape[1], len(self.noise), population.classes.shape[1])
+        self.agents = (population.stages.shape[1], len(self.noise), population.classes.shape[1])
         self.axes = {
             name: axis
-            for name, axis in _KIND_AXES.items()
-            if name in mean and mean[name].shape[axis] == population.size  # else all kinds share it
+            for name, axis in _AGENT_AXES.items()
+            if name in mean and mean[name].shape[axis] == population.size  # else all agents share it
         }
         self._regression = np.linalg.pinv(self.noise)
         self.of_mean = self.of(mean)
@@ -72,5 +72,5 @@ class _Loadings:
         """A view of one array, with the respondents along its first axis."""
         values = predictions[name]
         axis = self.axes[name]
-        split = values.reshape(*values.shape[:axis], *self.kinds, *values.shape[axis + 1 :])
+        split = values.reshape(*values.shape[:axis], *self.agents, *values.shape[axis + 1 :])
         return np.moveaxis(split, axis + 1, 0)

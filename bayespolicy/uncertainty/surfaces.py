@@ -16,16 +16,16 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.index import indices
-from bayespolicy.programs.program import Kind, Params, Program
+from bayespolicy.programs.program import Agent, Params, Program
 from bayespolicy.programs.structure import Link, anchored, pairwise_table, probes, utilities_of
 from bayespolicy.uncertainty.population import Population
 
 
 @dataclass(frozen=True)
 class Surface:
-    """A function from a draw to `Predictions`, which always hold the ``weights`` of the kinds.
+    """A function from a draw to `Predictions`, which always hold the ``weights`` of the agents.
 
-    One that gives utilities also gives ``none[kind]`` and, if there are any, ``rivals[kind, rival]``. With
+    One that gives utilities also gives ``none[agent]`` and, if there are any, ``rivals[agent, rival]``. With
     a `link` they are on its scale, and its table takes the place of "none": see `policy.expectation.links`.
     """
 
@@ -54,13 +54,13 @@ class Surface:
         """Roughly how many numbers one call passes over."""
         return self.footprint * -(-self._n_tasks() // self.chunk)
 
-    def _scores(self, params: Params, kinds: Kind, levels: Array, exact: Array | None = None) -> Array:
+    def _scores(self, params: Params, agents: Agent, levels: Array, exact: Array | None = None) -> Array:
         """`Program.scores` or a link's index, a chunk at a time, so that many draws can share one batch."""
 
         def by_task(some: tuple[Array, Array | None]) -> Array:
             if self.link is not None:
-                return indices(self.program, params, kinds, *some)[..., self.link.dominator].T
-            return self.program.scores(params, kinds, *some).swapaxes(0, 1)
+                return indices(self.program, params, agents, *some)[..., self.link.dominator].T
+            return self.program.scores(params, agents, *some).swapaxes(0, 1)
 
         # Derivatives work each chunk out again. Keeping them all could take gigabytes.
         chunked = jax.checkpoint(by_task, prevent_cse=False) if len(levels) > self.chunk else by_task
@@ -73,11 +73,11 @@ class Surface:
         raise NotImplementedError
 
     def _utilities(
-        self, params: Params, profiles: Array, kinds: slice = slice(None), exact: Array | None = None
+        self, params: Params, profiles: Array, agents: slice = slice(None), exact: Array | None = None
     ) -> tuple[Array, Array]:
-        """``[kind, profile]`` utilities, and a ``[kind]`` base: the utility of "none", or a link's origin."""
+        """``[agent, profile]`` utilities, and an ``[agent]`` base: that of "none", or a link's origin."""
         program = self.program
-        chosen = take(self.population.kinds, kinds)
+        chosen = take(self.population.agents, agents)
         levels = anchored(program, profiles)
         if self.link is not None:
             levels = jnp.concatenate([levels, self.link.central])
@@ -93,7 +93,7 @@ class Surface:
     def _beside_utilities(self, params: Params, base: Array) -> Predictions:
         found = {"none": base}
         if self.link is not None:
-            table = self.link.table(self.program, params, self.population.kinds, base)
+            table = self.link.table(self.program, params, self.population.agents, base)
             found = {"link": table, "link_unit": self.link.unit[None]}
         if self.rivals is not None:
             found["rivals"], _ = self._utilities(params, self.rivals.levels, exact=self.rivals.exact)
@@ -103,7 +103,7 @@ class Surface:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PairwiseTable(Surface):
-    """A pairwise utility: ``main[kind, cell]`` and any ``pair[kind or 1, cell, cell]``."""
+    """A pairwise utility: ``main[agent, cell]`` and any ``pair[agent or 1, cell, cell]``."""
 
     design: Design = field(metadata={"static": True})  # whose cells they are
     pairs: str = field(metadata={"static": True})
@@ -121,7 +121,7 @@ class PairwiseTable(Surface):
             return {"main": pairwise_table(design, singles, None)[0] @ lift.T, **fixed}
         if at_once:
             doubles = utilities[:, len(plan.singles) :]
-        else:  # the first kind's interactions stand for all
+        else:  # the first agent's interactions stand for all
             doubles, _ = self._utilities(params, plan.doubles, slice(1))
         main, pair = pairwise_table(design, singles, doubles)
         if len(space_of(design).blocks) < len(design.factors):
@@ -139,7 +139,7 @@ class PairwiseTable(Surface):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Utilities(Surface):
-    """Any utility: ``utility[set, kind, profile]`` for one or two sets of profiles."""
+    """Any utility: ``utility[set, agent, profile]`` for one or two sets of profiles."""
 
     profiles: Array  # [set, profile, factor]
 
@@ -156,7 +156,7 @@ class Utilities(Surface):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Scores(Surface):
-    """Any program: ``scores[order, kind, *task]``, with a last axis of alternatives if there are over two.
+    """Any program: ``scores[order, agent, *task]``, with a last axis of alternatives if there are over two.
 
     The first profile of each task is put in each place in turn, and scores are given from its side. Any
     rivals join every task. Unlike opponents they are not exchangeable, so `orders` counts all permutations.
@@ -179,7 +179,7 @@ class Scores(Surface):
         shown = np.zeros((self.orders, len(program.layout)), dtype=int)
         shown[:, real] = orders[: self.orders]
         tasks = jax.tree.map(lambda values: jnp.concatenate(values[:, shown].swapaxes(0, 1)), (levels, exact))
-        by_order = jnp.split(self._scores(params, self.population.kinds, *tasks), self.orders, axis=1)
+        by_order = jnp.split(self._scores(params, self.population.agents, *tasks), self.orders, axis=1)
         scores = []
         for order, score in zip(orders, by_order, strict=False):
             place = real[order.argmin()]

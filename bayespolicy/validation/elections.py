@@ -21,7 +21,7 @@ _PROFILES = 1024  # the most that are predicted at a time
 
 
 class Forecast:
-    """The estimate's predictions for given profiles, by the kinds of respondent that it was solved for."""
+    """The estimate's predictions for given profiles, by the agents that it was solved for."""
 
     def __init__(self, point: PointEstimate) -> None:
         self.predictions = point.predictions
@@ -34,11 +34,11 @@ class Forecast:
 
     def outcomes(self, tasks: Tasks, shown: np.ndarray) -> np.ndarray:
         """``[task, alternative]``: the expected outcome of each real profile `shown` in some tasks."""
-        kinds = self.population.kinds
+        agents = self.population.agents
         weights = np.tile(self.predictions["weights"][0], (tasks.size, 1))
-        if not self.population.sampled:  # then each respondent's own kind is among them
-            for name in kinds.covariates.keys() & tasks.covariates.keys():
-                weights *= tasks.covariates[name][:, None] == np.asarray(kinds.covariates[name])
+        if not self.population.sampled:  # then each respondent's own agent is among them
+            for name in agents.covariates.keys() & tasks.covariates.keys():
+                weights *= tasks.covariates[name][:, None] == np.asarray(agents.covariates[name])
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         meetings = np.arange(shown[..., 0].size).reshape(shown.shape[:2])
         chances = self._chances(shown.reshape(-1, shown.shape[-1]))
@@ -85,7 +85,7 @@ class Forecast:
         return held, float(np.mean(holder < _RUNS))
 
     def _chances(self, profiles: np.ndarray, scale: float = 1.0) -> Callable[[np.ndarray], np.ndarray]:
-        """A function from ``[meeting, place]`` rows of `profiles` to ``[kind, meeting, place]`` outcomes."""
+        """A function from ``[meeting, place]`` rows of `profiles` to ``[agent, meeting, place]`` outcomes."""
         logit = self.contest.link == "logit"
         none = self.contest.none
         if not self.structure.utility:
@@ -121,7 +121,7 @@ class Forecast:
         return from_utility
 
     def _utilities(self, profiles: np.ndarray) -> np.ndarray:
-        """``[kind, profile]``."""
+        """``[agent, profile]``."""
         if "main" not in self.predictions or "link" in self.predictions:
             surface = partial(Utilities, self.program, self.population)
             return self._predict(lambda some: surface(some[None]), "utility", profiles)[0]
@@ -130,7 +130,7 @@ class Forecast:
         return np.concatenate([pairwise_utility(self.predictions, piece) for piece in pieces], axis=1)
 
     def _predict(self, surface: Callable[[np.ndarray], Surface], name: str, rows: np.ndarray) -> np.ndarray:
-        """One ``[·, kind, row, ...]`` array of the estimate on a surface."""
+        """One ``[·, agent, row, ...]`` array of the estimate on a surface."""
 
         def by_row(some: np.ndarray) -> np.ndarray:
             return np.moveaxis(predictor_for(self.fit, surface(some), False).estimate[name], 2, 0)

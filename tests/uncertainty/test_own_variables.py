@@ -139,6 +139,6 @@ def test_a_sample_of_respondents_is_reweighted_to_stand_for_all():
     assert error < diagnostics["policy_integration_error"]
     assert abs(solved.delta.outputs.values.optimum - value) < diagnostics["integration_error"]
     with computing(fitted_of(fit)):
-        plain = solved.integrator.setup(solved.point.setup.plan.with_kinds(1024), for_draws=True)
+        plain = solved.integrator.setup(solved.point.setup.plan.with_agents(1024), for_draws=True)
         larger = solve_estimate(plain, plain.predictor.estimate, Options(bp.KL(0.1)), None)
     assert error < np.abs(larger.policies[0] - policy).max()

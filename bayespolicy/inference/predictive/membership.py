@@ -14,7 +14,7 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.labels import as_labels
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
 from bayespolicy.programs.classes import class_log_joint
-from bayespolicy.programs.program import ORDER, Kind, Params, Program
+from bayespolicy.programs.program import ORDER, Agent, Params, Program
 from bayespolicy.programs.quasirandom import normal_points
 
 
@@ -49,8 +49,8 @@ def membership_table(
 
     def given_covariates(inputs: tuple[Params, Array]) -> Array:
         noise = jnp.broadcast_to(inputs[1], (len(index), program.n_noise))
-        kinds = Kind(covariates, noise, np.zeros(len(index), dtype=int))
-        return program.class_probabilities({**fixed, **inputs[0]}, kinds).T
+        agents = Agent(covariates, noise, np.zeros(len(index), dtype=int))
+        return program.class_probabilities({**fixed, **inputs[0]}, agents).T
 
     if isinstance(given, str) and given == "answers":
         chances = given_answers(program, draws, fixed, data)

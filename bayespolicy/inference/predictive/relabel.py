@@ -18,7 +18,7 @@ from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
 from bayespolicy.programs.classes import class_terms
-from bayespolicy.programs.program import Kind, Params, Program
+from bayespolicy.programs.program import Agent, Params, Program
 
 _PROBES = 128  # random tasks, on which classes are compared
 _MOST_ROUNDS = 20
@@ -34,11 +34,11 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
 
     count = program.n_classes
     covariates = {name: np.full(count, data.tasks.covariates[name][0]) for name in program.outcome_covariates}
-    kinds = Kind(covariates, np.zeros((count, program.n_noise)), np.arange(count))
+    agents = Agent(covariates, np.zeros((count, program.n_noise)), np.arange(count))
     levels = space_of(program.design).sample(np.random.default_rng(0), (_PROBES, len(program.layout)))
 
     def predict(params: Params) -> Array:
-        scores = program.scores({**posterior.fixed, **params}, kinds, levels)
+        scores = program.scores({**posterior.fixed, **params}, agents, levels)
         return scores if program.link == "identity" else program.outcome.probability(scores)
 
     predicted = over_draws(predict, shared_draws(program, posterior.flat()), data)

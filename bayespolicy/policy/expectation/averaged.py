@@ -37,8 +37,8 @@ class Averaged(NamedTuple):
     def effective_nodes(self, policies: Array) -> Array:
         return self.rule.effective_nodes(policies)
 
-    def footprint(self, contest: Contest, kinds: int) -> int:
-        return self.rule.footprint(contest, kinds)
+    def footprint(self, contest: Contest, agents: int) -> int:
+        return self.rule.footprint(contest, agents)
 
 
 def _mean(function: Callable[[State, Array], Any], states: State, policies: Array) -> Any:

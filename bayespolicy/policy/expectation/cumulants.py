@@ -50,7 +50,7 @@ _FLOOR = 1e-7  # added to a variance, so that a pure profile has a derivative
 
 
 class Cumulants(NamedTuple):
-    """``κ₁`` to ``κ₄`` of each kind's utility, ``[kind]``."""
+    """``κ₁`` to ``κ₄`` of each agent's utility, ``[agent]``."""
 
     k1: Array
     k2: Array
@@ -67,7 +67,7 @@ class Cumulants(NamedTuple):
         return jnp.sqrt(jnp.maximum(self.k2, 0) + _FLOOR)
 
     def gram_charlier(self, count: int) -> tuple[Array, Array]:
-        """``[kind, point]``: the utilities ``κ₁ + σ s_i``, and their weights ``w_i c(s_i)``."""
+        """``[agent, point]``: the utilities ``κ₁ + σ s_i``, and their weights ``w_i c(s_i)``."""
         s, w, He = gauss_hermite(count)
         sd = self.sd[..., None]
         skewness = self.k3[..., None] / sd**3
@@ -78,9 +78,9 @@ class Cumulants(NamedTuple):
 
 @traced_once
 def cumulants(a: Array, B: Array | None, blocks: Array, pi: Array) -> tuple[Cumulants, Array]:
-    """The cumulants under the policy `pi`, and the ``[kind, kind]`` covariance of the kinds' utilities.
+    """The cumulants under the policy `pi`, and the ``[agent, agent]`` covariance of the agents' utilities.
 
-    `a` is ``[kind, cell]``, and `B` is ``[kind, cell, cell]`` or one table for all kinds. `blocks` is
+    `a` is ``[agent, cell]``, and `B` is ``[agent, cell, cell]`` or one table for all agents. `blocks` is
     ``[cell, block]``, with a 1 where a cell belongs to a block. The covariance is exact:
     ``Σ π g_k g_l + tr(B_k C B_l C) / 2``. Compiling drops it where it is unused.
     """

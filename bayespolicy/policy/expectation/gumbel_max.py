@@ -42,7 +42,7 @@ class Gumbel(NamedTuple):
 
 
 class Binned(NamedTuple):
-    """``[kind, profile]`` utilities, each as the nearest point of its kind's grid and an offset from it.
+    """``[agent, profile]`` utilities, each as the nearest point of its agent's grid and an offset from it.
 
     Inside such a bin a share is a quartic in the offset, to about 1e-7. So work on the profiles takes
     five numbers each, however long the grid.
@@ -52,7 +52,7 @@ class Binned(NamedTuple):
     offsets: Array  # in steps
 
     def totals(self, weights: Array, size: int) -> Array:
-        """``[kind, bin, power]``: the weighted sums of the offsets' powers."""
+        """``[agent, bin, power]``: the weighted sums of the offsets' powers."""
         powers = jnp.stack([weights * self.offsets**power for power in range(len(_OFFSETS))], axis=-1)
         empty = jnp.zeros((len(self.bins) * size, len(_OFFSETS)))
         return (
@@ -60,7 +60,7 @@ class Binned(NamedTuple):
         )
 
     def values(self, polynomials: Array) -> Array:
-        """``[kind, profile]``: the values of ``[kind, bin, power]`` polynomials."""
+        """``[agent, profile]``: the values of ``[agent, bin, power]`` polynomials."""
         rows = self._rows(polynomials.shape[1])
         terms = jnp.reshape(polynomials, (-1, len(_OFFSETS))).at[rows].get(mode="promise_in_bounds")
         values = terms[..., -1]
@@ -69,7 +69,7 @@ class Binned(NamedTuple):
         return values
 
     def _rows(self, size: int) -> Array:
-        """The bins, numbered through all kinds."""
+        """The bins, numbered through all agents."""
         return jnp.clip(self.bins, 0, size - 1) + size * np.arange(len(self.bins), dtype=np.int32)[:, None]
 
 
@@ -80,7 +80,7 @@ def grid_size(spread: float, contestants: int) -> int:
 
 
 def squeeze(spans: Array, weights: Array, size: int, contestants: int) -> Array:
-    """``[kind]`` multipliers that fit the utilities of a few extreme kinds on the grid, or else ones.
+    """``[agent]`` multipliers that fit the utilities of a few extreme agents on the grid, or else ones.
 
     A log-normal scale gives some sampled respondent huge utilities. Their choices are all but certain, with
     or without the multiplier, and the value moves by less than `_SQUEEZED`.
@@ -91,7 +91,7 @@ def squeeze(spans: Array, weights: Array, size: int, contestants: int) -> Array:
 
 
 def grid(low: Array, high: Array, size: int, contestants: int) -> tuple[Array, Array]:
-    """``[kind, point]`` points and weights for utilities between ``[kind]`` bounds."""
+    """``[agent, point]`` points and weights for utilities between ``[agent]`` bounds."""
     low = jax.lax.stop_gradient(low - _BELOW)
     high = jax.lax.stop_gradient(high + _ABOVE + math.log(contestants))
     step = ((high - low) / (size - 1))[:, None]
@@ -107,7 +107,7 @@ def cdf(noise: Array) -> Array:
 
 
 def gumbel(points: Array, utility: Array) -> Gumbel:
-    """``[kind, point, profile]``: ``f(z − u)`` and ``F(z − u)``, for ``[kind, profile]`` utilities."""
+    """``[agent, point, profile]``: ``f(z − u)`` and ``F(z − u)``, for ``[agent, profile]`` utilities."""
     # As a product, exp(u − z) takes far fewer exponentials.
     middle = (points[:, :1] + points[:, -1:]) / 2
     rate = _exp(utility - middle)[:, None] * _exp(middle - points)[..., None]
@@ -116,7 +116,7 @@ def gumbel(points: Array, utility: Array) -> Gumbel:
 
 
 def binned(points: Array, utility: Array) -> Binned:
-    """Place ``[kind, profile]`` utilities on ``[kind, point]`` grids."""
+    """Place ``[agent, profile]`` utilities on ``[agent, point]`` grids."""
     position = (utility - points[:, :1]) / (points[:, 1:2] - points[:, :1])
     nearest = jnp.round(position)
     return Binned(nearest.astype(jnp.int32), position - nearest)

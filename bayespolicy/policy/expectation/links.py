@@ -1,6 +1,6 @@
 """Duels under any link: the mean outcome as an interpolated function of the difference in utility.
 
-A model's predictions then hold ``link[kind, point]``: its score ``g(x)`` at each point ``x`` of a stretched
+A model's predictions then hold ``link[agent, point]``: its score ``g(x)`` at each point ``x`` of a stretched
 grid, whose unit is ``link_unit``. If a score gives the mean ``m``, the two orders of a pair average to::
 
     win(x) = (m(g(x)) + 1 − m(g(−x))) / 2
@@ -22,13 +22,13 @@ from bayespolicy.policy.contest import Contest, Predictions
 
 
 class Duel(NamedTuple):
-    """``win``, for each kind of respondent."""
+    """``win``, for each agent."""
 
     scale: Array  # multiplies a difference in utility
-    polynomials: Array | None  # [kind, interval, power]; None under the contest's own link
+    polynomials: Array | None  # [agent, interval, power]; None under the contest's own link
 
     def win(self, contest: Contest, difference: Array, axis: int = 0) -> Array:
-        """The mean outcome at some differences, which have the kinds along `axis`."""
+        """The mean outcome at some differences, which have the agents along `axis`."""
         if self.polynomials is None:
             return contest.win(self.scale * difference)
         position = stretched_position(self.scale * difference, self.polynomials.shape[1] + 1)
@@ -53,9 +53,9 @@ class Convolution(NamedTuple):
     Both utilities are interpolated on one even grid, between whose points ``win`` is tabulated.
     """
 
-    own: Array  # [kind, profile]: positions on the grid
+    own: Array  # [agent, profile]: positions on the grid
     other: Array
-    table: Array  # [kind, point, point], times the kinds' weights
+    table: Array  # [agent, point, point], times the agents' weights
 
     def wins(self, opponents: Sequence[Array]) -> Array:
         """See `matches.Dense`."""
@@ -66,12 +66,12 @@ class Convolution(NamedTuple):
 
 
 def convolution(
-    contest: Contest, duel: Duel, own: Array, other: Array, kinds: Array, size: int
+    contest: Contest, duel: Duel, own: Array, other: Array, agents: Array, size: int
 ) -> Convolution:
-    """From ``[kind, profile]`` utilities, and the kinds' weights."""
+    """From ``[agent, profile]`` utilities, and the agents' weights."""
     every = jax.lax.stop_gradient(jnp.concatenate([own, other], axis=1))
     step = jnp.maximum(jnp.ptp(every, axis=1, keepdims=True), 1e-3 / duel.scale) / (size - 2)
     low = every.min(axis=1, keepdims=True) - step / 2
-    wins = kinds[:, None] * duel.win(contest, step * np.arange(1 - size, size))
+    wins = agents[:, None] * duel.win(contest, step * np.arange(1 - size, size))
     apart = size - 1 + jnp.arange(size)[:, None] - jnp.arange(size)  # as a constant, it is slow to compile
     return Convolution((own - low) / step, (other - low) / step, wins[:, apart])

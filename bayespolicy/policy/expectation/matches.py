@@ -34,17 +34,19 @@ class LogitShares(NamedTuple):
 
     own: gumbel_max.Binned
     other: gumbel_max.Binned
-    points: Array  # [kind, point]
+    points: Array  # [agent, point]
     gumbel: gumbel_max.Gumbel  # [point, bin, power]
-    weights: Array  # [kind, point]: of the kinds and the grid, times the chance of beating "none"
+    weights: Array  # [agent, point]: of the agents and the grid, times the chance of beating "none"
 
     def wins(self, opponents: Sequence[Array]) -> Array:
         """See `Dense`."""
-        by_kind = self.own.values(self.by_bin(opponents))
-        return jnp.ones(len(by_kind)) @ by_kind  # XLA would fuse a sum with the look-ups, in the wrong order
+        by_agent = self.own.values(self.by_bin(opponents))
+        return (
+            jnp.ones(len(by_agent)) @ by_agent
+        )  # XLA would fuse a sum with the look-ups, in the wrong order
 
     def by_bin(self, opponents: Sequence[Array]) -> Array:
-        """``[kind, bin, power]``: each kind's weight times the share won, as a polynomial in the offset."""
+        """``[agent, bin, power]``: each agent's weight times the share won, as a polynomial in the offset."""
         density, cdf = self.gumbel
         beaten = self.weights
         for weights in opponents:
@@ -56,18 +58,18 @@ Match = Convolution | Dense | LogitShares | Sparse
 
 
 def logit_shares(
-    own: Array, other: Array, none: Array | None, kinds: Array, size: int, contestants: int
+    own: Array, other: Array, none: Array | None, agents: Array, size: int, contestants: int
 ) -> LogitShares:
-    """From ``[kind, profile]`` utilities, that of "none" if it competes, and the kinds' weights."""
+    """From ``[agent, profile]`` utilities, that of "none" if it competes, and the agents' weights."""
     every = [own, other, *([] if none is None else [none[:, None]])]
     low = reduce(jnp.minimum, [utility.min(axis=1) for utility in every])
     high = reduce(jnp.maximum, [utility.max(axis=1) for utility in every])
-    squeeze = gumbel_max.squeeze(high - low, kinds, size, contestants)
-    width = jnp.max(squeeze * (high - low))  # one step serves all kinds
+    squeeze = gumbel_max.squeeze(high - low, agents, size, contestants)
+    width = jnp.max(squeeze * (high - low))  # one step serves all agents
     z, weights = gumbel_max.grid(squeeze * low, squeeze * low + width, size, contestants)
     if none is not None:
         weights *= gumbel_max.cdf(z - (squeeze * none)[:, None])
     gumbel = gumbel_max.binned_gumbel(z[0, 1] - z[0, 0], size)
-    weights = kinds[:, None] * weights
+    weights = agents[:, None] * weights
     z /= squeeze[:, None]
     return LogitShares(gumbel_max.binned(z, own), gumbel_max.binned(z, other), z, gumbel, weights)

@@ -1,6 +1,6 @@
 """The moments rule: a value from the first four cumulants of a pairwise utility, without visiting a profile.
 
-Kind ``k`` of respondents has the weight ``ω_k`` and the utility ``u_k``. Against one opponent, the value is::
+Agent ``k`` has the weight ``ω_k`` and the utility ``u_k``. Against one opponent, the value is::
 
     Q(π) = Σ_k ω_k E[win(u_k(t) − u_k(t'))],     t ~ π,  t' ~ the opponent
 
@@ -91,7 +91,7 @@ class Moments:
         sources = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), entrants, state["fields"])
         utility = sources.utility
         chance = self._nominated(contest, state, sources).by_point
-        # The axes are the first player's source, the second's, the kind, and the two nominees' points.
+        # The axes are the first player's source, the second's, the agent, and the two nominees' points.
         difference = utility[0][:, None, :, :, None] - utility[1][None, :, :, None, :]
         wins = state["duel"].win(contest, difference, axis=2)
         meets = chance[0][:, None, :, :, None] * chance[1][None, :, :, None, :]
@@ -127,12 +127,12 @@ class Moments:
         """See `Rule`."""
         return jnp.asarray(jnp.inf)
 
-    def footprint(self, contest: Contest, kinds: int) -> int:
+    def footprint(self, contest: Contest, agents: int) -> int:
         """See `Rule`."""
         each = _CANDIDATE_POINTS * max(self.grid, 8)
         if contest.is_game:
-            each = 8 * kinds + 4 * _CANDIDATE_POINTS * (_CANDIDATE_POINTS + self.grid)
-        return kinds * each + 4 * len(self.blocks) ** 2 + (0 if contest.is_duel else 10 * self.grid**2)
+            each = 8 * agents + 4 * _CANDIDATE_POINTS * (_CANDIDATE_POINTS + self.grid)
+        return agents * each + 4 * len(self.blocks) ** 2 + (0 if contest.is_duel else 10 * self.grid**2)
 
     def _share(self, contest: Contest, state: State, policy: Array) -> Array:
         own = self._cumulants(state, policy)

@@ -27,20 +27,22 @@ from bayespolicy.policy.expectation.matches import Dense, Match, logit_shares
 from bayespolicy.policy.expectation.support import Support
 
 LARGEST_GRID = 1024
-_FEW_KINDS = 8
+_FEW_AGENTS = 8
 
 
-def is_dense(contest: Contest, profiles: int, kinds: int, grid: int) -> bool:
+def is_dense(contest: Contest, profiles: int, agents: int, grid: int) -> bool:
     """Whether to tabulate all duels, rather than integrate by `gumbel_max`.
 
-    A game reads the table at every step, with the kinds summed out. Otherwise it is read once, and
-    repays its making only for a few kinds, or for utilities too far apart for a grid.
+    A game reads the table at every step, with the agents summed out. Otherwise it is read once, and
+    repays its making only for a few agents, or for utilities too far apart for a grid.
     """
-    return profiles <= (3 * grid if contest.is_game or kinds <= _FEW_KINDS or grid == LARGEST_GRID else grid)
+    return profiles <= (
+        3 * grid if contest.is_game or agents <= _FEW_AGENTS or grid == LARGEST_GRID else grid
+    )
 
 
 def pairwise_utility(table: dict[str, Array], onehot: Array) -> Array:
-    """``[kind, profile]`` utilities of ``[profile, cell]`` profiles."""
+    """``[agent, profile]`` utilities of ``[profile, cell]`` profiles."""
     pairs = ((onehot @ table["pair"]) * onehot).sum(axis=-1) / 2 if "pair" in table else 0.0
     return table["main"] @ onehot.T + pairs
 
@@ -112,17 +114,17 @@ class ProfileSum:
         """See `Rule`."""
         return jnp.stack([self.support(i).effective(policy) for i, policy in enumerate(policies)]).min()
 
-    def footprint(self, contest: Contest, kinds: int) -> int:
+    def footprint(self, contest: Contest, agents: int) -> int:
         """See `Rule`."""
         size = len(self.support(0).onehot)
         matches = 3 if contest.is_game else 1
         if self.partners is not None:
-            return matches * size * (2 * kinds + len(contest.others[0]) // 6)
+            return matches * size * (2 * agents + len(contest.others[0]) // 6)
         if not self.grid:
-            return matches * size * kinds * size**contest.opponents
-        if contest.all_duels and is_dense(contest, size, kinds, self.grid):
-            return matches * size * size * kinds
-        return matches * (kinds * 8 * (size + self.grid) + (kinds if self.linked else 10) * self.grid**2)
+            return matches * size * agents * size**contest.opponents
+        if contest.all_duels and is_dense(contest, size, agents, self.grid):
+            return matches * size * size * agents
+        return matches * (agents * 8 * (size + self.grid) + (agents if self.linked else 10) * self.grid**2)
 
     def state_size(self, contest: Contest) -> int | None:
         """See `Rule`."""
@@ -171,28 +173,28 @@ class ProfileSum:
         index = 0 if player is None else 1 + player
         sides = (0, 1) if player is None else (player, player)
         scale = 1.0 if player is None else contest.decisiveness[player]
-        kinds = predictions["weights"][index]
+        agents = predictions["weights"][index]
         if "scores" in predictions:
             held = sum(map(bool, contest.primaries[:index]))  # its place among the matches
             scores = scale * predictions["scores"][:, :, 0 if self.partners is None else held]
             if contest.link == "logit":
                 is_pair = contest.opponents + contest.rivals + contest.none <= 1
                 scores = jax.nn.sigmoid(scores) if is_pair else jax.nn.softmax(scores)[..., 0]
-            wins = jnp.tensordot(kinds, scores.mean(axis=0), 1)
+            wins = jnp.tensordot(agents, scores.mean(axis=0), 1)
             if self.partners is None:
                 return Dense(wins)
             return backfitted(wins, self.partners[held], *(self.regressors[side] for side in sides))
         own, other = (predictions["utility"][side % len(self.supports)] for side in sides)
         duel = duel_of(contest, predictions, scale)
         if not contest.opponents and contest.is_duel:
-            return Dense(kinds @ duel.win(contest, own - contest.threshold(predictions)[:, None]))
+            return Dense(agents @ duel.win(contest, own - contest.threshold(predictions)[:, None]))
         if contest.link == "identity" and not self.linked:
-            return Sparse(contest.win(kinds @ own), -kinds @ other)
+            return Sparse(contest.win(agents @ own), -agents @ other)
         primary = None if player is None else contest.primaries[player]
         two = contest.is_duel and (primary is None or primary.rivals == 1)
-        if two and is_dense(contest, own.shape[1], len(kinds), self.grid):
-            return Dense(jnp.tensordot(kinds, duel.win(contest, own[:, :, None] - other[:, None, :]), 1))
+        if two and is_dense(contest, own.shape[1], len(agents), self.grid):
+            return Dense(jnp.tensordot(agents, duel.win(contest, own[:, :, None] - other[:, None, :]), 1))
         if self.linked:
-            return convolution(contest, duel, own, other, kinds, self.grid)
+            return convolution(contest, duel, own, other, agents, self.grid)
         none = predictions["none"] if contest.none else None
-        return logit_shares(scale * own, scale * other, none, kinds, self.grid, contest.contestants)
+        return logit_shares(scale * own, scale * other, none, agents, self.grid, contest.contestants)

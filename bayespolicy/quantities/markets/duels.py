@@ -69,7 +69,7 @@ class Comparison(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Duels(MarketSurface):
-    """Its ``scores[order, kind, 2, duel]`` are the first profile's logit at the `centre`, and its slope.
+    """Its ``scores[order, agent, 2, duel]`` are the first profile's logit at the `centre`, and its slope.
 
     Its outputs, from that tangent, are ``D``, ``∂D/∂x`` and the price's effect, each for all comparisons.
     """
@@ -203,7 +203,7 @@ class Willingness(SampleAverage):
         probe = Evaluation.of(self.fit, duels)
 
         def tangents(**changes: Any) -> np.ndarray:
-            """``[2, draw, order, kind, duel]``."""
+            """``[2, draw, order, agent, duel]``."""
             scores = probe.replaced(**changes).predictor.predict(self.fit.pilot)["scores"]
             return np.moveaxis(scores, 3, 0) / duels.scale[duels.comparison]
 

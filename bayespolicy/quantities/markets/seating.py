@@ -41,7 +41,7 @@ class MarketSurface(Surface):
     seating: Seating = field(metadata={"static": True})
 
     def _logits(self, params: Params, products: Products) -> Array:
-        """``[order, kind, market, alternative]`` for ``[market, product]`` products, with "none" last."""
+        """``[order, agent, market, alternative]`` for ``[market, product]`` products, with "none" last."""
         markets, size = products.levels.shape[:2]
         layout = self.program.layout
         real = self._places
@@ -52,7 +52,7 @@ class MarketSurface(Surface):
         tasks = jax.tree.map(
             lambda x: x[:, shown].reshape(markets * len(seats), len(layout), x.shape[-1]), products
         )
-        scores = self._scores(params, self.population.kinds, *tasks)
+        scores = self._scores(params, self.population.agents, *tasks)
         if scores.ndim == 2:
             scores = jnp.stack([scores - self.program.even, jnp.zeros_like(scores)], axis=-1)
         scores = scores.reshape(len(scores), markets, len(seats), -1)
@@ -67,7 +67,7 @@ class MarketSurface(Surface):
         return (jnp.concatenate([own, utility[:, :, :1, none]], axis=-1) if self.seating.none else own)[None]
 
     def _shares(self, logits: Array, weights: Array) -> Array:
-        """``[..., alternative]``: the means of ``[order, kind, ..., alternative]`` logits' outcomes."""
+        """``[..., alternative]``: the means of ``[order, agent, ..., alternative]`` logits' outcomes."""
         if self.program.link == "logit":
             outcomes: Array = jax.nn.softmax(logits)
         else:  # a linear model has two alternatives

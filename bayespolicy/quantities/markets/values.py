@@ -39,7 +39,7 @@ class ProfileShares(MarketSurface):
 
     def outputs(self, predictions: Predictions) -> Array:
         scores = predictions["scores"]
-        kinds = predictions["weights"][0]
+        agents = predictions["weights"][0]
         count = len(self.profiles)
         if self.seating.orders:
             return self._shares(scores, predictions["weights"])[:, 0].reshape(count, -1) @ self.weights
@@ -47,14 +47,14 @@ class ProfileShares(MarketSurface):
         own, other, none = jnp.split(scores[0, :, 0], [count, count + sets * size], axis=1)
         if self.grid:
             outside = none[:, 0] if self.seating.none else None
-            match = logit_shares(own, other, outside, kinds, self.grid, 1 + self.opponents)
+            match = logit_shares(own, other, outside, agents, self.grid, 1 + self.opponents)
             return match.wins([self.weights] * self.opponents)
         met = jnp.concatenate(
             [other.reshape(len(own), sets, size), none[:, None].repeat(sets, axis=1)], axis=-1
         )
         if self.program.link != "logit":  # a linear model has one other alternative
-            return self.program.even + kinds @ own - kinds @ met[..., 0] @ self.weights
-        return kinds @ (
+            return self.program.even + agents @ own - agents @ met[..., 0] @ self.weights
+        return agents @ (
             jax.nn.sigmoid(own[..., None] - jax.nn.logsumexp(met, axis=-1)[:, None]) @ self.weights
         )
 

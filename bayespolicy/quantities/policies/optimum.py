@@ -67,7 +67,7 @@ class Solution:
         if plan.has_profiles:
             setup = self.integrator.setup(plan, near)
             return ProfileView(setup, _examined(point, setup, setup.predictor.estimate))
-        setup = ready or self.integrator.setup(self.integrator.independent_plan(plan.kinds), near)
+        setup = ready or self.integrator.setup(self.integrator.independent_plan(plan.agents), near)
         return ProfileView(setup, _examined(point, setup, setup.tabulated(point.predictions)))
 
     def named(self, outputs: np.ndarray) -> Outputs:
