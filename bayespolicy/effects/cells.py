@@ -68,12 +68,14 @@ def regress_on_cells(
         drawn = independent_profiles(design, profiles)
         drawn_x = _columns(design, drawn, cell_indicators(design, drawn), terms) @ merge
         coefficients, identified = standardised(profiles, x, drawn, drawn_x)
-        estimates = coefficients.combined(merged)
+        estimates = coefficients.combined(merged).with_clusters(
+            profiles, sparse.diags_array(profiles.weight) @ x
+        )
         estimates.values[identified.inestimable(_rounded(_relative(design, contrasts) @ merge))] = np.nan
         return estimates
 
     fitted = LeastSquares(profiles, x)
-    estimates = fitted.coefficients.combined(merged)
+    estimates = fitted.coefficients.combined(merged).with_clusters(profiles, fitted.weighted)
     estimates.values[fitted.inverse.inestimable(merged)] = np.nan
     if thin and add_residuals and profiles.design_type.independent:
         return _with_residuals(design, thin, cells, contrasts, fitted, estimates)

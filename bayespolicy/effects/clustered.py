@@ -7,10 +7,17 @@ With ``G`` respondents, and respondent ``g``'s rows ``X_g``, weights ``W_g`` and
 ``X`` has a column for every level, so the inverse is a generalised one. A contrast of ``β`` is identified if
 it is orthogonal to the null space of ``X``.
 
+That variance is too small for an estimate that rests on few respondents, as when a level is rare or a weight
+huge. With ``γ_g`` the part of its variance that respondent ``g`` would bring if the errors were independent
+and alike, their effective number is ``G* = (Σ γ_g)² / Σ γ_g²``.
+
 References
 ----------
 Cameron and Miller (2015). A practitioner's guide to cluster-robust inference. Journal of Human Resources
 50(2), 317-372.
+
+Carter, Schnepel and Steigerwald (2017). Asymptotic behavior of a t-test robust to cluster heterogeneity.
+Review of Economics and Statistics 99(4), 698-709.
 """
 
 from typing import NamedTuple
@@ -18,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayespolicy._arrays import batch_size, in_batches
 from bayespolicy.effects.profiles import ProfileRows
 
 FEW_CLUSTERS = 20  # with fewer respondents, clustered errors are likely to be too small
@@ -32,12 +40,14 @@ class Estimates(NamedTuple):
     transform: np.ndarray  # [estimate, score]
     scores: sparse.csr_array  # [respondent, score]
     scant: np.ndarray | bool = False  # those that rest on too few profiles for their errors to hold
+    clusters: np.ndarray | float = np.inf  # G*; for a sum of estimates, the least of its parts'
 
     def combined(self, weights: np.ndarray) -> "Estimates":
         """Linear combinations, which are NaN where they use an estimate that is."""
         values = weights @ np.nan_to_num(self.values)
         values[(weights != 0) @ np.isnan(self.values) | np.isnan(weights).any(axis=1)] = np.nan
-        return Estimates(values, np.nan_to_num(weights) @ self.transform, self.scores)
+        clusters = np.where(weights != 0, self.clusters, np.inf).min(axis=1)
+        return Estimates(values, np.nan_to_num(weights) @ self.transform, self.scores, clusters=clusters)
 
     def variance(self) -> np.ndarray:
         """Each estimate's variance."""
@@ -47,7 +57,21 @@ class Estimates(NamedTuple):
         """Sums. They allow for respondents who are in both."""
         transform = np.hstack([self.transform, times * other.transform])
         scores = sparse.hstack([self.scores, other.scores], "csr")
-        return Estimates(self.values + times * other.values, transform, scores)
+        clusters = np.minimum(self.clusters, other.clusters)
+        return Estimates(self.values + times * other.values, transform, scores, clusters=clusters)
+
+    def with_clusters(self, profiles: ProfileRows, weighted: sparse.csr_array) -> "Estimates":
+        """With their ``G*``. The scores are sums of the rows of `weighted`, each times a profile's error."""
+
+        def effective(transform: np.ndarray) -> np.ndarray:
+            parts = profiles.by_respondent((weighted @ transform.T) ** 2, np.ones(weighted.shape[0]))
+            squares = (parts**2).sum(axis=0)
+            return np.divide(
+                parts.sum(axis=0) ** 2, squares, out=np.full(len(squares), np.inf), where=squares > 0
+            )
+
+        size = batch_size(weighted.shape[0], len(self.values))
+        return self._replace(clusters=in_batches(effective, self.transform, size))
 
 
 class GeneralisedInverse:

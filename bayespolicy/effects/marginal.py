@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayespolicy._errors import InputError, listing, quoted, require_choice
 from bayespolicy.data.conjoint import Conjoint, require_conjoint, tasks_among
@@ -241,10 +242,11 @@ def _means(design: Design, profiles: ProfileRows) -> Estimates:
     totals = x.T @ profiles.weight
     inverse = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
     means = inverse * (x.T @ (profiles.weight * profiles.outcome))
+    weighted = sparse.diags_array(profiles.weight) @ x
     x.data *= np.repeat(profiles.outcome, len(design.sizes)) - means[x.indices]  # each level's own residuals
     return Estimates(
         np.where(totals > 0, means, np.nan), np.diag(inverse), profiles.by_respondent(x, profiles.weight)
-    )
+    ).with_clusters(profiles, weighted)
 
 
 def _predictions(design: Design, profiles: ProfileRows) -> np.ndarray:

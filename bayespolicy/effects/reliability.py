@@ -70,7 +70,7 @@ class Agreement(NamedTuple):
         """Estimates without the flips. `chance` is what coin tosses would give."""
         scale = np.sqrt(2 * self.rate - 1)
         excess = estimates.values - chance
-        rescaled = Estimates(chance + excess / scale, estimates.transform / scale, estimates.scores)
+        rescaled = estimates._replace(values=chance + excess / scale, transform=estimates.transform / scale)
         derivative = -np.nan_to_num(excess)[:, None] / scale**3
         return rescaled.plus(
             Estimates(np.zeros(len(excess)), derivative, sparse.csr_array(self.scores[:, None]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from bayespolicy._errors import InputError, listing, require_prob, unknown, warn
 from bayespolicy.data import limits
@@ -17,6 +17,8 @@ from bayespolicy.effects.reliability import CHANCE, agreements
 from bayespolicy.readers.inferring.design_type import DesignType
 
 _EXACT = 1e-10  # a standard error that is only rounding, as a share of the largest estimate
+_HANDFUL = 5  # effective respondents, who may all give one answer by chance
+_PLENTY = 50  # with so many, a normal interval is within 4% of the other
 _FROM_MODEL = "`bp.amce(bp.fit(data))`"
 
 Estimator = Callable[[ProfileRows], Estimates]
@@ -105,8 +107,20 @@ class EffectsRequest:
         return frames[""] if self.by is None else pd.concat(frames, names=["group"])
 
     def _frame(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
-        estimate, se = values.T
-        half = ndtri((1 + self.prob) / 2) * se
+        """Intervals are normal or, where few respondents count, Student's t with ``G* − 1`` degrees."""
+        estimate, se, clusters = values.T
+        if (withheld := np.isfinite(se) & (clusters < _HANDFUL)).any():
+            warn(
+                "rests_on_few",
+                f"{_listed(index[withheld])} rest on fewer than {_HANDFUL} respondents, so they have no "
+                "standard error. A level or its baseline is very rare, or a few weights are huge. Merge the "
+                "level, choose another baseline, or check the weights.",
+            )
+        se = np.where(withheld, np.nan, se)
+        tail = (1 + self.prob) / 2
+        freedom = clusters.clip(_HANDFUL, _PLENTY) - 1
+        student = stdtrit(freedom, tail) * np.sqrt((freedom + 1) / freedom)
+        half = np.where(clusters < _PLENTY, student, ndtri(tail)) * se
         return pd.DataFrame(
             {"estimate": estimate, "se": se, "low": estimate - half, "high": estimate + half}, index
         )
@@ -117,7 +131,7 @@ class EffectsRequest:
             warn(
                 "few_respondents",
                 f"{who} fewer than {FEW_CLUSTERS} respondents, so clustered standard errors are likely "
-                "to be too small. Read the intervals with care.",
+                "to be too small. Quote the intervals, which allow for that.",
             )
         if design.dependent_rivals:
             warn(
@@ -162,7 +176,9 @@ def _for_sample_size(estimates: Estimates, respondents: int) -> Estimates:
 
 
 def _with_errors(estimates: Estimates) -> np.ndarray:
-    """``[estimate, 2]``. A baseline has no error, and nor has what the fit passes through exactly."""
+    """Each one's value, error and ``G*``. A baseline has no error, nor has what is fitted exactly."""
     se = np.sqrt(estimates.variance().clip(0))
     computed = np.isfinite(estimates.values) & (se > _EXACT * np.abs(np.nan_to_num(estimates.values)).max())
-    return np.stack([estimates.values, np.where(computed, se, np.nan)], axis=1)
+    return np.column_stack(
+        np.broadcast_arrays(estimates.values, np.where(computed, se, np.nan), estimates.clusters)
+    )
