@@ -27,6 +27,8 @@ from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.protocol import Model, OutcomeModel
 from bayespolicy.programs.tracing import HANDLERS, is_library_file
 
+_SHARED = (type, MethodType, ModuleType, Conjoint, Tasks)
+
 
 class Snapshot:
     """A copy of a program, with the present values of the variables that it and its helpers read."""
@@ -114,23 +116,18 @@ class _Copier:
         if type(thing) is dict:
             return thing | arrays if (arrays := self._entries(thing, calls=False)) else thing
         if isinstance(thing, FunctionType):
-            return (
-                self._wrapper(thing) if is_library_file(thing.__code__.co_filename) else self._function(thing)
-            )
-        if type(thing) is partial and any(
-            map(self._differs, (thing.func, *thing.args, *thing.keywords.values()))
-        ):
+            return self._function(thing) if _is_users(thing) else self._wrapper(thing)
+        if type(thing) is partial and self._differs(thing.func, *thing.args, *thing.keywords.values()):
             named = {name: self.of(value) for name, value in thing.keywords.items()}
             return partial(self.of(thing.func), *map(self.of, thing.args), **named)
-        if isinstance(thing, MethodType) and any(map(self._differs, (thing.__func__, thing.__self__))):
+        if isinstance(thing, MethodType) and self._differs(thing.__func__, thing.__self__):
             return MethodType(self.of(thing.__func__), self.of(thing.__self__))
-        if isinstance(thing, type | MethodType | ModuleType | Conjoint | Tasks) or not hasattr(
-            thing, "__dict__"
-        ):
+        if isinstance(thing, _SHARED) or not hasattr(thing, "__dict__"):
             return thing
-        if hasattr(type(thing), "clear_cache"):
-            if self._differs(vars(thing).get("__wrapped__")):
-                self.jitted.append(thing)
+        if hasattr(type(thing), "lower") and callable(thing):  # JAX's jit, or Equinox's, which holds one
+            if self._differs(getattr(thing, "__wrapped__", None)):
+                parts = (thing, *vars(thing).values())
+                self.jitted += [part for part in parts if hasattr(part, "clear_cache")]
             return thing
         return self._instance(thing)
 
@@ -139,8 +136,8 @@ class _Copier:
         wanted = {k: v for k, v in entries.items() if type(v) is np.ndarray or (calls and callable(v))}
         return {name: self.of(value) for name, value in wanted.items() if self._differs(value)}
 
-    def _differs(self, thing: Any) -> bool:
-        return self.of(thing) is not thing
+    def _differs(self, *things: Any) -> bool:
+        return any(self.of(thing) is not thing for thing in things)
 
     def _function(self, function: FunctionType) -> FunctionType:
         """A user's own."""
@@ -150,28 +147,24 @@ class _Copier:
         copied = self._rebuilt(function, namespace, cells)
         for place, value in _closure(function).items():
             cells[place].cell_contents = self.of(value)
-        namespace |= {
-            name: self.of(module[name]) for name in _globals_read(function.__code__) if name in module
-        }
+        for name in module.keys() & _globals_read(function.__code__):
+            namespace[name] = self.of(module[name])
         return copied
 
     def _wrapper(self, function: FunctionType) -> FunctionType:
         """A library's function, such as `jax.vmap` makes, which may call a user's."""
         inner = self._entries(_closure(function), calls=True)
-        cells = [
-            CellType(inner[i]) if i in inner else cell for i, cell in enumerate(function.__closure__ or ())
-        ]
+        cells = list(function.__closure__ or ())
+        for place, value in inner.items():
+            cells[place] = CellType(value)
         return self._rebuilt(function, function.__globals__, cells) if inner else function
 
-    def _rebuilt(
-        self, function: FunctionType, namespace: dict[str, Any], cells: list[CellType]
-    ) -> FunctionType:
+    def _rebuilt(self, function: FunctionType, namespace: Any, cells: list[CellType]) -> FunctionType:
         copied = FunctionType(function.__code__, namespace, function.__name__, None, tuple(cells))
         self.copies[id(function)] = (function, copied)  # it may call itself
         copied.__defaults__ = tuple(map(self.of, function.__defaults__ or ()))
-        copied.__kwdefaults__ = {
-            name: self.of(value) for name, value in (function.__kwdefaults__ or {}).items()
-        }
+        named = function.__kwdefaults__ or {}
+        copied.__kwdefaults__ = named | self._entries(named, calls=True)
         vars(copied).update(vars(function) | self._entries(vars(function), calls=True))
         return copied
 
@@ -181,33 +174,38 @@ class _Copier:
 
     def _instance(self, thing: Any) -> Any:
         attributes = self._entries(vars(thing), callable(thing))
-        kind = (
-            self._class(type(thing)) if callable(thing) and jax.tree_util.all_leaves([thing]) else type(thing)
-        )
+        kind = type(thing)
+        if callable(thing) and jax.tree_util.all_leaves([thing]):  # JAX would not know a pytree's subclass
+            kind = self._class(kind)
         if not attributes and kind is type(thing):
             return thing
         try:
             copied = copy.copy(thing)
         except (TypeError, RecursionError):
             return thing
-        if copied is not thing and vars(copied) is not vars(thing):
-            vars(copied).update(attributes)
+        if vars(copied) is vars(thing):
+            return thing
+        vars(copied).update(attributes)
+        if kind is not type(thing):
             object.__setattr__(copied, "__class__", kind)
         return copied
 
     def _class(self, kind: type) -> type:
         """A subclass with copies of a user's methods, unless making one would run other code."""
         methods = {name: each for name, each in vars(kind).items() if isinstance(each, FunctionType)}
-        is_own = any(not is_library_file(method.__code__.co_filename) for method in methods.values())
         hooked = any("__init_subclass__" in vars(base) for base in kind.__mro__[:-1])
         if type(kind) not in (type, ABCMeta) or hooked:
             return kind
         bases = [self._class(base) for base in kind.__bases__]
         bases = [base for base in bases if base not in kind.__bases__]
-        if not (is_own or bases):
+        if not (bases or any(map(_is_users, methods.values()))):
             return kind
         body = self._entries(methods, calls=True) | {"__slots__": (), "__hash__": kind.__hash__}
         return self._once(kind, lambda: type(kind.__name__, (kind, *bases), body))
+
+
+def _is_users(function: FunctionType) -> bool:
+    return not is_library_file(function.__code__.co_filename)
 
 
 def _closure(function: FunctionType) -> dict[int, Any]:

@@ -3,7 +3,9 @@
 import pickle
 import sys
 from functools import partial
+from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -194,6 +196,7 @@ def test_a_fit_can_be_sent_to_another_process():
 
 
 WEIGHTS = np.zeros(2)
+HELD = SimpleNamespace(weights=WEIGHTS)
 
 
 def closing(lapse):
@@ -221,6 +224,7 @@ READERS = {
     "a handler": numpyro.handlers.scale(Lapsing(), scale=1.0),
     "a library's wrapper": partial(lapsing, lambda: MAPPED(jnp.ones(1))[0]),
     "an array that changes in place": partial(lapsing, lambda: WEIGHTS[0]),
+    "an array in a namespace": partial(lapsing, lambda: HELD.weights[0]),
 }
 
 
@@ -252,8 +256,9 @@ def test_a_users_globals_are_untouched_while_an_earlier_fit_runs(monkeypatch):
 
 
 @pytest.mark.slow  # it drops all compiled code
-def test_a_global_that_a_jitted_helper_reads_is_never_stale(monkeypatch):
-    model = partial(lapsing, jax.jit(lambda: LAPSE))
+@pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
+def test_a_global_that_a_jitted_helper_reads_is_never_stale(jit, monkeypatch):
+    model = partial(lapsing, jit(lambda: jnp.asarray(LAPSE)))
     fits = []
     for lapse in (0.1, 0.4):
         monkeypatch.setitem(globals(), "LAPSE", lapse)
