@@ -83,8 +83,8 @@ def _report(study: Study, console: Console) -> None:
     if out.lower().endswith((".html", ".htm")):
         name = Path(out).name
         out = str(Path(out).parent)
-    if read(source).attrs.get("kind") == "fit":
-        raise InputError(f"{str(source)!r} holds a fit. Give a result of `optimize` or `minimax`.")
+    if (kind := read(source).attrs.get("kind")) in ("fit", "table"):
+        raise InputError(f"{str(source)!r} holds a {kind}. Give a result of `optimize` or `minimax`.")
     result = bp.load(source)
     folder = Folder(out, [name], str(source))
     folder.write({name: page(result, pictures(result))})

@@ -22,6 +22,7 @@ from bayespolicy.programs.program import ORDER, Program
 from bayespolicy.programs.structure import Structure, find_structure, representative_rows
 
 PILOT = 32  # draws that stand for all, while an approximation is chosen and checked
+_HASHED = 32  # entries of each site, in every draw, by which a fit is known
 _PROBED = 8  # draws in which a program's structure is looked for
 
 
@@ -107,7 +108,8 @@ class Fitted:
     def _digest(self) -> str:
         """It tells fits apart, and is the same after saving and loading."""
         gaussian = self.posterior.gaussian
-        arrays = [values[:, :PILOT] for _, values in sorted(self.posterior.draws.items())]
+        sites = sorted(self.posterior.flat().items())
+        arrays = [values.reshape(len(values), values[0].size)[:, :_HASHED] for _, values in sites]
         arrays += [self.data.outcome, np.array(self.posterior.shape)]
         arrays += [] if gaussian is None else [np.diag(gaussian.covariance)]
         digest = hashlib.sha256(self.program.model.name.encode())
