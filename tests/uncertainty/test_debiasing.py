@@ -81,6 +81,22 @@ def test_draws_alone_give_the_same(ratings):
     assert table.loc["value", ["se", "optimism"]].tolist() == pytest.approx([se, optimism], rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::bayespolicy.AnalysisWarning")
+def test_draws_from_the_prior_have_none(ratings):
+    draws = np.random.default_rng(0).normal(0, 0.5, (1, 200, 4))
+    result = bp.optimize(bp.Fit.from_draws(rated(0.5), ratings, {"beta": draws}), bp.KL(STRENGTH))
+    assert result.summary("debiased").isna().all(axis=None)
+    assert any("not its posterior" in warning for warning in result.warnings)
+
+
+def test_draws_that_are_wide_because_answers_are_alike_keep_theirs(ratings):
+    """Each answer counts twelve times, so the right variance is twelve times the model's."""
+    repeated = ratings.take(np.repeat(np.arange(ratings.n_tasks), 12))
+    result = bp.optimize(bp.fit(repeated, rated(10.0), robust=True), bp.KL(STRENGTH))
+    value, _, se, _ = by_hand(ratings, 10.0)
+    assert result.summary("debiased").loc["value", "estimate"] == pytest.approx(value, abs=0.2 * se)
+
+
 def test_tasks_that_recur_count_as_if_each_were_predicted():
     def model(tasks, outcome=None):
         beta = numpyro.sample("beta", dist.Normal().expand([2, 5]).to_event(2))

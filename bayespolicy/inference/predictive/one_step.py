@@ -12,6 +12,8 @@ data say next to nothing, and the second term of the variance is their posterior
 
 A fit with only draws has no Hessian. But its draws' predictions for the fitted tasks span the model's
 tangent space, so they serve as the columns of a regression in which ``A`` is a multiple of the identity.
+That needs them to be this study's posterior. Along an axis of ``H`` they then vary no more than the answers
+alone allow, which is ``1 / h``, or ``b / h²`` when clustered.
 
 References
 ----------
@@ -46,6 +48,7 @@ _MOST_DRAWS = 600
 _DRAWS_FOR_EACH = 3  # number that varies in the shared sites
 _MOST_CLUSTERS = 20_000  # more respondents are clustered in groups
 _SHARE_OF_DRAWS = 0.4  # the most effective parameters for each draw
+_TOO_WIDE = 5  # times the variance that the answers allow. Chance alone gives up to (1 + √0.4)², or 2.7.
 
 
 class OneStep(NamedTuple):
@@ -135,6 +138,11 @@ def _from_draws(
     # A posterior that allows for respondents is itself the covariance with any unbiased estimate.
     allows = robust or program.continuous or program.discrete
     shared = np.diag(spectrum) if allows else products
+    too_wide = spectrum > _TOO_WIDE
+    if allows:
+        too_wide &= spectrum**2 > _TOO_WIDE * np.diag(products)
+    if too_wide.any():
+        return "the draws vary far more than this study's answers allow, so they are not its posterior"
 
     def whitened(influence: np.ndarray) -> np.ndarray:
         some = influence[:, rows]
