@@ -13,6 +13,7 @@ import pytest
 from scipy.special import log_expit, softmax
 
 import bayespolicy as bp
+from bayespolicy._arrays import MEMORY
 from bayespolicy.inference.convergence import chain_warnings
 from bayespolicy.inference.methods import hmc
 from bayespolicy.inference.methods.ascent import newton
@@ -20,7 +21,6 @@ from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.hmc import sample_hmc
 from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.inference.posterior import Sampling
-from bayespolicy.inference.regression import likelihood
 from bayespolicy.models import Hierarchical, Linear, Logit
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.density import Density
@@ -85,12 +85,10 @@ def test_a_learned_scale_agrees_with_quadrature(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize("memory", [MEMORY, 0])
 @pytest.mark.parametrize(("model", "alternatives"), [(Logit(groups="side"), 3), (Linear(stages="a"), 2)])
-def test_the_whitened_regression_is_the_programs_own_posterior(model, alternatives, held, monkeypatch):
-    if not held:
-        monkeypatch.setattr(likelihood, "_KEPT", 0)
-    assert_whitened_is_the_program(model, weighted(study(respondents=60, alternatives=alternatives)))
+def test_the_whitened_regression_is_the_programs_own_posterior(model, alternatives, memory):
+    assert_whitened_is_the_program(model, weighted(study(respondents=60, alternatives=alternatives)), memory)
 
 
 @pytest.mark.parametrize("method", ["hmc", "svi"])
