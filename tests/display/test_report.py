@@ -138,8 +138,10 @@ def test_the_readers_warnings_reach_the_report_through_a_saved_fit_and_result(tm
     trust = text[text.index("Can you trust it?") :]
     assert [str(warning.message)[:14] for warning in caught] == ["The file is no", "Dropped 1 task"]
     assert "of respondent '1'" in str(caught[1].message)
+    assert "which gives 'Мужчина'" in str(caught[0].message)
     for warning in caught:
-        said = f"Warning. {str(warning.message).split(', such as task')[0]}"
+        public = str(warning.message).replace(", which gives 'Мужчина'", "").split(", such as task")[0]
+        said = f"Warning. {public}"
         assert trust.replace(" ", "").count(said.replace(" ", "").replace("`", "")) == 1
     assert b"of respondent '" not in (tmp_path / "result.nc").read_bytes() + text.encode()
     assert "No task was dropped" not in text

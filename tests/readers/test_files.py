@@ -81,6 +81,15 @@ def test_a_guess_that_fails_is_shown_with_its_remedy(encoding, labels, tmp_path)
     assert set(read(tmp_path / "a.csv", encoding=encoding).design.levels["a"]) == set(labels)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "label"), [("cp1251", "Мужчина"), ("cp1253", "Άνδρας"), ("cp1256", "امرأة")]
+)
+def test_one_label_among_many_english_ones_decides_the_encoding(encoding, label, tmp_path):
+    levels = {"a": [label, "Woman"], "b": [f"Another kind of work {i}" for i in range(12)]}
+    table(levels=levels).to_csv(tmp_path / "a.csv", index=False, encoding=encoding)
+    assert label in with_warnings(read, tmp_path / "a.csv")[0].design.levels["a"]
+
+
 def test_a_label_far_down_a_file_decides_its_encoding(tmp_path):
     frame = table(respondents=3000, levels={"a": ["x", "y"]})
     frame.loc[len(frame) - 6 :, "member"] = "Женщина учитель"

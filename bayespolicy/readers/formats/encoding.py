@@ -8,7 +8,7 @@ from bayespolicy._errors import InputError, listing, quoted
 from bayespolicy.data.log import Log, Private
 
 _CELL = re.compile(rb'[^,;\t\r\n"]+')
-_PLAIN_WORDS = 50  # show the language, where more would drown the few labels that show the encoding
+_PLAIN_WORDS = 10  # show the language, where more would drown the few labels that show the encoding
 _CONFIDENT = 0.5
 
 
@@ -49,7 +49,7 @@ def _detected(data: bytes, log: Log) -> str:
 
     cells = dict.fromkeys(match[0] for match in _CELL.finditer(data))
     labels = [cell for cell in cells if not cell.isascii()]
-    words = [cell for cell in cells if cell.isascii() and re.search(rb"[A-Za-z]", cell)]
+    words = [word for cell in cells if cell.isascii() for word in re.findall(rb"[A-Za-z]+", cell)]
     sample = data if b"\0" in data else b" ".join([*words[:_PLAIN_WORDS], *labels])
     guess = chardet.detect(sample, encoding_era=chardet.EncodingEra.MODERN_WEB, prefer_superset=True)
     if guess["encoding"] is None:
