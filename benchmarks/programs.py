@@ -63,14 +63,18 @@ def presidential(model: Any, _: Path) -> Figures:
     return timed(bp.datasets.ono_burden(), model, partial(bp.optimize, penalty=bp.KL(0.05)))
 
 
-def by_party(model: Any, _: Path) -> Figures:
+def party_game() -> bp.Game:
     """The game between the two parties, with closed primaries."""
     sides = [
         bp.Player(voters, allow={"Party.affiliation": [party]}, primary=bp.Primary({voters: 1}))
         for party, voters in (("Democratic Party", "Democrat"), ("Republican Party", "Republican"))
     ]
-    game = bp.Game(*sides, voters=user_programs.PARTY)
-    return timed(bp.datasets.ono_burden(), model, partial(bp.minimax, game=game, penalty=bp.KL(0.05)))
+    return bp.Game(*sides, voters=user_programs.PARTY)
+
+
+def by_party(model: Any, _: Path) -> Figures:
+    """That game's equilibrium."""
+    return timed(bp.datasets.ono_burden(), model, partial(bp.minimax, game=party_game(), penalty=bp.KL(0.05)))
 
 
 def camera(copies: int, folder: Path) -> Figures:

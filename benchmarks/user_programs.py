@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 import bayespolicy as bp
 
 PARTY = "R_Partisanship"
+AGE = "R_Age"
 
 
 def normal(name: str, *shape: int, mean: Any = 0.0, sd: Any = 1.0) -> jax.Array:
@@ -81,3 +82,36 @@ def lapse_from_pieces(tasks: bp.Tasks, outcome: Any = None) -> None:
         belongs = tasks.covariates[PARTY][:, None] == index
         utility = utility + belongs * bp.models.part_worths(tasks, sd=1, name=f"part_worth_{party}")
     bp.models.observe(tasks, utility, outcome, lapse=numpyro.sample("lapse", dist.Beta(1, 9)))
+
+
+def by_age(tasks: bp.Tasks, outcome: Any = None) -> None:
+    """Part-worths for each party, which move with age."""
+    width = tasks.onehot.shape[-1]
+    decades = (tasks.covariates[AGE] - 50) / 10
+    beta = normal("beta", len(tasks.categories[PARTY]), width)[tasks.covariates[PARTY]]
+    beta += decades[:, None] * normal("slope", width, sd=0.1)
+    utility = jnp.einsum("tal,tl->ta", tasks.onehot, beta)
+    choose(tasks, outcome, logits=utility[:, 0] - utility[:, 1])
+
+
+def priced(tasks: bp.Tasks, outcome: Any = None) -> None:
+    """Part-worths, and a clear dislike of the price."""
+    bp.models.observe(tasks, bp.models.part_worths(tasks, sd=0.3) - tasks.numeric["price"], outcome)
+
+
+def attention_from_beta(tasks: bp.Tasks, outcome: Any = None) -> None:
+    """Each respondent's utilities are scaled by their attention, which has a Beta distribution."""
+    mean = numpyro.sample("mean", dist.Beta(4, 2))
+    total = numpyro.sample("total", dist.LogNormal(2, 0.3))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        attention = numpyro.sample("attention", dist.Beta(mean * total, (1 - mean) * total))
+    bp.models.observe(tasks, attention[tasks.respondent, None] * bp.models.part_worths(tasks, sd=1), outcome)
+
+
+def attention_from_normal(tasks: bp.Tasks, outcome: Any = None) -> None:
+    """The same, with a logit-normal distribution."""
+    centre = normal("centre", mean=0.7)
+    spread = numpyro.sample("spread", dist.LogNormal(-0.3, 0.3))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        attention = jax.nn.sigmoid(centre + spread * normal("raw"))
+    bp.models.observe(tasks, attention[tasks.respondent, None] * bp.models.part_worths(tasks, sd=1), outcome)
