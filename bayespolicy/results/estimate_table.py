@@ -75,15 +75,15 @@ def summary_of(
     estimates: Estimates,
     index: pd.Index,
     prob: float,
-    probability: np.ndarray | bool = False,
+    whole: np.ndarray | bool = False,
     baseline: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """The summary columns.
 
-    Rows that are marked as a `probability` get their Delta intervals on the logit scale. Those that are
+    Rows that are a share of a known `whole` get their Delta intervals on the logit scale. Those that are
     marked as a `baseline` are 0 by definition, and show no errors or intervals.
     """
-    summary = pd.DataFrame(estimates.columns(prob, probability), index)
+    summary = pd.DataFrame(estimates.columns(prob, whole), index)
     if baseline is not None:
         summary.loc[baseline, summary.columns.drop(["estimate", "posterior_mean"])] = np.nan
     return summary

@@ -110,9 +110,9 @@ class Estimates:
         whole = Estimates.joined([self, Estimates.known(values[~entries], self.basis)])
         return whole[np.argsort(np.argsort(~entries, kind="stable"))]
 
-    def columns(self, prob: float, probability: np.ndarray | bool = False) -> dict[str, np.ndarray]:
+    def columns(self, prob: float, whole: np.ndarray | bool = False) -> dict[str, np.ndarray]:
         """The summary columns. Draws that are NaN are passed over."""
-        low, high = wald_interval(self.value, self.se, prob, probability)
+        low, high = wald_interval(self.value, self.se, prob, whole)
         tail = (1 - prob) / 2
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # an entry with no usable draw is NaN
@@ -134,12 +134,20 @@ class Estimates:
         }
 
 
-def wald_interval(value: np.ndarray, se: np.ndarray, prob: float, probability: Any = False) -> np.ndarray:
-    """``[2, entry]`` ends. Entries that are marked as a `probability` get theirs on the logit scale."""
-    reach = np.array([[-1.0], [1.0]]) * -ndtri((1 - require_prob(prob)) / 2) * se
+def wald_interval(value: np.ndarray, se: np.ndarray, prob: float, whole: Any = False) -> np.ndarray:
+    """``[2, entry]`` ends, which for a share of a `whole` are found as in `shifted`."""
+    return shifted(value, np.array([[1.0], [-1.0]]) * ndtri((1 - require_prob(prob)) / 2) * se, whole)
+
+
+def shifted(value: Any, change: Any, whole: Any) -> np.ndarray:
+    """`value` plus `change`. A share of a known `whole` moves on the logit scale, and so stays within it.
+
+    The whole of a probability is 1, or True. That of a value that is no share is 0, or False.
+    """
     with np.errstate(all="ignore"):
-        curved = expit(logit(value) + reach / (value * (1 - value)))
-        return np.where(probability & (se > 0) & (value > 0) & (value < 1), curved, value + reach)
+        share = np.divide(value, whole)
+        curved = whole * expit(logit(share) + change / (value * (1 - share)))
+        return np.where((change != 0) & (share > 0) & (share < 1), curved, value + change)
 
 
 def centred(draws: np.ndarray) -> np.ndarray:

@@ -40,6 +40,11 @@ class Evaluation:
         """The same, for a surface with other values in some fields."""
         return Evaluation.of(self.predictor.fit, replace(self.predictor.surface, **fields))
 
+    def reread(self, **fields: Any) -> "Evaluation":
+        """The same predictions, for a function that has other values in some fields of its surface."""
+        context = replace(self.functional.context, **fields)
+        return replace(self, functional=replace(self.functional, context=context))
+
 
 _Evaluation = TypeVar("_Evaluation", bound=Evaluation)
 

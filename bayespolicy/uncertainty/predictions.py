@@ -129,6 +129,10 @@ class Predictor:
         """``[draw, output]``. `by_draw` replaces fields of the surface, with one row for each draw."""
         return self.mapped(_outputs, (dict(draws), by_draw), functional)
 
+    def applied(self, method: Callable[..., Any], draws: Params, *arguments: Array) -> Any:
+        """``method(surface, draw, *arguments)`` for each draw. The arguments have a row for each."""
+        return self.mapped(_applied, (dict(draws), *arguments), Functional(method, None))
+
     def mapped(self, kernel: Callable[..., Any], rows: Any, functional: Functional | None = None) -> Any:
         """``kernel(None, (surface, fixed parameters, functional), row)`` for each row."""
         footprint = self.surface.footprint + (functional.footprint if functional else 0)
@@ -344,6 +348,12 @@ def _outputs(
     surface = replace(surface, **own)
     functional = replace(functional, context=surface) if own else functional
     return functional(_predict_one((surface, fixed), params))
+
+
+def _applied(_: None, shared: tuple[Surface, Params, Functional], row: tuple[Any, ...]) -> Any:
+    surface, fixed, method = shared
+    params, *arguments = row
+    return method.function(surface, {**fixed, **params}, *arguments)
 
 
 def _change(_: None, shared: tuple[Functional, Predictions], row: Predictions) -> Array:

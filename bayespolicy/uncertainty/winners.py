@@ -24,10 +24,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from bayespolicy.inference.fitted import Fitted
-from bayespolicy.uncertainty.estimates import Estimates
+from bayespolicy.uncertainty.estimates import Estimates, shifted
 
 DEBIASED_FIGURES = ["debiased", "debiased_low", "debiased_high"]
 RIVALS = 12  # runners-up to pass on. The one that is nearest to winning is almost always among them
@@ -51,7 +51,7 @@ class Winner(NamedTuple):
         return f"{flattered} The debiased value allows for that, and the other figures do not."
 
 
-def winner(fit: Fitted, values: Estimates, candidates: int, prob: float, whole: float | None) -> Winner:
+def winner(fit: Fitted, values: Estimates, candidates: int, prob: float, whole: float = 0.0) -> Winner:
     """From the `values` of the best and of some runners-up, in order, out of so many `candidates`.
 
     If the value is a share times a known number, `whole` is that number, and the ends stay within it.
@@ -68,10 +68,7 @@ def winner(fit: Fitted, values: Estimates, candidates: int, prob: float, whole: 
     covariance = values.covariance[0]
     slopes = from_answers * (covariance[0] - covariance) / se**2
     errors = _hybrid((best - values.value) / se, slopes, candidates, prob)
-    if not whole or not 0 < best / whole < 1:
-        return Winner(best - se * errors)
-    share = best / whole
-    return Winner(whole * expit(logit(share) - se * errors / (best * (1 - share))))
+    return Winner(shifted(best, -se * errors, whole))
 
 
 def _hybrid(leads: np.ndarray, slopes: np.ndarray, candidates: int, prob: float) -> np.ndarray:

@@ -30,26 +30,26 @@ def test_the_interval_covers_and_the_estimate_is_near_a_median(spread):
     truth = spread * rng.normal(size=30)
     above = []
     for values in truth + rng.normal(size=(300, 30)):
-        above.append(winner(UNSHRUNK, independent(values), 30, 0.8, None).figures > truth[values.argmax()])
+        above.append(winner(UNSHRUNK, independent(values), 30, 0.8).figures > truth[values.argmax()])
     estimate, low, high = np.mean(above, axis=0)
     assert estimate == pytest.approx(0.5, abs=0.15)
     assert 0.8 <= high - low <= 0.97
 
 
 def test_a_clear_winner_keeps_its_plain_interval():
-    clear = winner(UNSHRUNK, independent([50.0, 0, 0]), 3, 0.95, None).figures
+    clear = winner(UNSHRUNK, independent([50.0, 0, 0]), 3, 0.95).figures
     np.testing.assert_allclose(clear, 50 + np.array([0, -1.96, 1.96]), atol=0.05)
 
 
 @pytest.mark.parametrize("lead", [0, 1e-4, 0.01, 0.1, 1])
 def test_a_near_tie_never_looks_surer_than_a_plain_estimate(lead):
-    estimate, low, high = winner(UNSHRUNK, independent([0.0, -lead, -9]), 3, 0.95, None).figures
+    estimate, low, high = winner(UNSHRUNK, independent([0.0, -lead, -9]), 3, 0.95).figures
     assert min(estimate - low, high - estimate) > 1.959
     assert -3.2 < low < 0 < high
 
 
 def test_without_the_one_step_estimator_it_is_nan_with_the_reason():
-    found = winner(SimpleNamespace(one_step="too few draws"), independent([1.0, 0]), 2, 0.95, None)
+    found = winner(SimpleNamespace(one_step="too few draws"), independent([1.0, 0]), 2, 0.95)
     assert np.isnan(found.figures).all()
     assert found.note.endswith("There is no debiased value to allow for that: too few draws.")
 

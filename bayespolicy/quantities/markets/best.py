@@ -139,9 +139,7 @@ def ranked_values(
     fit: Fitted, ranked: Ranked, candidates: int, prob: float, is_share: bool, what: str
 ) -> tuple[pd.DataFrame, str]:
     """The figures by rank, and a note on how they were found."""
-    first = winner(
-        fit, ranked.contenders, min(candidates, _COUNTLESS), prob, ranked.margins[0] if is_share else None
-    )
+    first = winner(fit, ranked.contenders, min(candidates, _COUNTLESS), prob, ranked.margins[0] * is_share)
     index = pd.RangeIndex(1, len(ranked.levels) + 1, name="rank")
     values = scaled_table(summary_of(ranked.shares, index, prob, is_share), ranked.margins)
     values = pd.DataFrame([first.figures], index[:1], DEBIASED_FIGURES).join(values, how="right")
