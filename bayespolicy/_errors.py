@@ -2,13 +2,14 @@
 
 import difflib
 import math
+import os
 import sys
 import warnings
 from collections.abc import Iterable
 from numbers import Integral, Real
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class InputError(ValueError):

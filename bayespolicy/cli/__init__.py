@@ -21,9 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             study = Study.of(*parse(sys.argv[1:] if argv is None else argv))
             console.quiet = study.get("quiet", False)
             with console.showing_warnings():
-                from bayespolicy.cli.commands import run
+                from bayespolicy.cli.run import carry_out
 
-                run(study, console)
+                carry_out(study, console)
         except SystemExit as stop:  # argparse, after --help or --version
             if stop.code:
                 raise

@@ -7,9 +7,10 @@ from typing import Any
 import bayespolicy as bp
 from bayespolicy._errors import InputError, listing, warn_all
 from bayespolicy._files import try_writing
-from bayespolicy.cli import build
 from bayespolicy.cli.console import Console
-from bayespolicy.cli.study import Study, path_of
+from bayespolicy.cli.options import names_in
+from bayespolicy.cli.study import Study
+from bayespolicy.cli.study_file import path_of
 from bayespolicy.inference.fit import fitted_of
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.results.fits import fit_tree
@@ -20,8 +21,8 @@ _OPTIONS = "fit_options"  # the attribute that holds those with which a command 
 
 def fitted_model(study: Study, console: Console, data: "bp.Conjoint", model: Any) -> "bp.Fit":
     """The fit that a command's settings ask for."""
-    options = study.given(build.FIT_OPTIONS)
-    path = None if study.get("fit") is None else path_of(study.get("fit"))
+    options = study.given(names_in("fitting", but="fit"))
+    path = path_of(study.get("fit")) if "fit" in study else None
     if path is not None and path.exists():
         console.step(f"Using the fit in {path} ...")
         return _saved(path, data, model, options)

@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from bayespolicy._files import Content, locked, try_writing, write_bytes
 from bayespolicy._text import inert
 from bayespolicy.cli.console import Console
 from bayespolicy.cli.process import WRITING
-from bayespolicy.cli.study import Study, path_of
+from bayespolicy.cli.study_file import path_of
 
 
 class Folder:
@@ -25,6 +25,7 @@ class Folder:
         if not path:
             raise InputError("--out is empty. Name a folder.")
         self.path = path_of(path)
+        self._names = list(names)  # all that the command may write
         self.written: list[str] = []
         self._added: list[str] = []
         self._unfinished = self.path / f"unfinished-{uuid.uuid4().hex[:6]}"
@@ -37,7 +38,7 @@ class Folder:
         except OSError as error:
             raise InputError(f"Cannot write to {path!r}: {error.strerror}. Change --out.") from None
         sources = [source for source in map(path_of, inputs) if source.exists()]
-        for file in (self.path / name for name in self.holding(names)):
+        for file in (self.path / name for name in self.holding(self._names)):
             if file.is_dir():
                 raise InputError(f"Cannot write {str(file)!r}, which is a folder. Move it, or change --out.")
             if any(map(file.samefile, sources)):
@@ -46,18 +47,6 @@ class Folder:
                 file.open("r+b").close()
             except PermissionError as error:
                 raise PermissionError(locked(file)) from error
-
-    @classmethod
-    def of(cls, study: Study, names: Iterable[str]) -> "Folder | None":
-        """The folder for these files, if one was asked for. None of them may replace an input."""
-        inputs = [
-            x
-            for x in study.given(
-                ["source", "questionnaire", "population", "products", "opponent", "own"]
-            ).values()
-            if isinstance(x, str)
-        ]
-        return None if study.get("out") is None else cls(study.get("out"), names, *inputs)
 
     def holding(self, names: Iterable[str]) -> list[str]:
         """Those of some files that are there already."""
@@ -110,25 +99,11 @@ class Folder:
             ) from error
         undo.callback(os.replace, destination, source)
 
-    def announce(self, console: Console, optional: Iterable[str] = ()) -> None:
+    def announce(self, console: Console) -> None:
         """Say what was written, and which of the files that a run may leave out are an earlier run's."""
         console.step(f"Wrote to {self.path}: {', '.join(self.written)}")
-        if stale := self.holding(name for name in optional if name not in self.written):
+        if stale := self.holding(name for name in self._names if name not in self.written):
             console.warn(f"{listing(stale)} in {self.path} come from an earlier run, not from this one.")
-
-
-def as_record(text: str, warnings: Iterable[str], study: Study) -> str:
-    """An answer as printed, followed by its warnings and the settings that repeat it."""
-    marked = [f"Warning: {warning}" for warning in warnings]
-    return "\n\n".join([text, *marked, f"Settings, as a study file:\n\n{study.as_toml()}"])
-
-
-def with_plots(tables: Mapping[str, pd.DataFrame], plot: Callable[[Any], Any]) -> dict[str, Any]:
-    """Each table's two files."""
-    from bayespolicy.display.style import png
-
-    plots = {f"{name}.png": png(plot(table)) for name, table in tables.items()}
-    return {f"{name}.csv": table for name, table in tables.items()} | plots
 
 
 def as_csv(table: pd.DataFrame) -> bytes:

@@ -9,13 +9,12 @@ from typing import Any, NoReturn
 
 from bayespolicy import __version__
 from bayespolicy._errors import InputError, unknown
-from bayespolicy.cli.options import COMMANDS, CONSTANTS, SECTIONS, Option, options_of
+from bayespolicy.cli.options import COMMANDS, CONSTANTS, KEYS, SECTIONS, SWITCH, Option
 
 _FILES = {
     "minimax": "a study file (.toml) with a [game]",
     "report": "a result.nc, the folder that holds it, or its study file (.toml)",
 }
-_REPEATED = ("A,B", "C=V", "[C=]V", "F=C", "F=L", "F=L[:P]", "F=[L:]X", "F=L&G=M")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,13 +29,12 @@ def parse(argv: Sequence[Any]) -> tuple[str, str | None, dict[str, Any]]:
     flags = vars(found)
     command = flags.pop("command")
     file = flags.pop("file", None)
-    options = options_of(command)
     if extra and extra[0].startswith("--"):
-        valid = [f"--{name}" for name, option in options.items() if option.form]
+        valid = [f"--{name}" for name in COMMANDS[command].settings if KEYS[name].form]
         raise unknown(f"flag of `{command}`", extra[0].partition("=")[0], valid)
     if extra:
         raise InputError(f"{extra[0]!r} belongs to no flag. Put quotes around a value that has spaces.")
-    return command, file, {name: _value(options[name], value) for name, value in flags.items()}
+    return command, file, {name: _value(KEYS[name], value) for name, value in flags.items()}
 
 
 def _parser() -> _Parser:
@@ -49,60 +47,67 @@ def _parser() -> _Parser:
     )
     parser.add_argument("--version", action="version", version=f"bayespolicy {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for command, purpose in COMMANDS.items():
+    for command, (_, purpose, settings) in COMMANDS.items():
         usage = f"bayespolicy {command} {'' if command == 'demo' else 'FILE '}[options]"
         description = f"{purpose[0].upper()}{purpose[1:]}."
         one = commands.add_parser(command, help=purpose, description=description, usage=usage, **shared)
-        if command != "demo":
+        if command == "demo":
+            about = "solve a game between two parties, each with a primary"
+            one.add_argument("--game", action=argparse.BooleanOptionalAction, help=about)
+        else:
             about = _FILES.get(command, "a table, or a study file (.toml) whose settings the flags override")
             one.add_argument("file", metavar="FILE", help=about)
-        sections = [section for section in SECTIONS if command in section.commands]
-        groups = {title: one.add_argument_group(title) for title in dict.fromkeys(s.title for s in sections)}
-        for section in sections:
-            for option in section.options:
-                how: dict[str, Any] = {"action": "append", "metavar": option.form}
-                if option.form == "on|off":
-                    how = {"action": argparse.BooleanOptionalAction}
-                elif bool in option.types:  # a switch that may also take a number
-                    how |= {"nargs": "?", "const": True}
-                    off: dict[str, Any] = {"action": "append_const", "const": False, "dest": option.name}
-                    groups[section.title].add_argument(f"--no-{option.name}", help=argparse.SUPPRESS, **off)
-                if option.form:
-                    spellings = dict.fromkeys([f"--{option.name}", f"--{option.name.replace('_', '-')}"])
-                    groups[section.title].add_argument(*spellings, help=option.help, **how)
+        for title, options in SECTIONS.items():
+            group = one.add_argument_group(title)
+            for option in options:
+                if option.form and option.name in settings:
+                    _add_flag(group.add_argument, option)
     return parser
 
 
+def _add_flag(add: Callable[..., Any], option: Option) -> None:
+    how: dict[str, Any] = {"action": "append", "metavar": option.form}
+    if option.form == SWITCH:
+        how = {"action": argparse.BooleanOptionalAction}
+    elif bool in option.types:  # a switch that may also take a value
+        how |= {"nargs": "?", "const": True}
+        add(
+            f"--no-{option.name}",
+            action="append_const",
+            const=False,
+            dest=option.name,
+            help=argparse.SUPPRESS,
+        )
+    add(*dict.fromkeys([f"--{option.name}", f"--{option.name.replace('_', '-')}"]), help=option.help, **how)
+
+
 def _value(option: Option, given: Any) -> Any:
+    """What a flag means, from all the times that it was given."""
     if isinstance(given, bool):
         return given
-    if option.name in ("none", "missing") and not any("=" in text for text in given):
-        return given
-    if option.form == "V" or (option.name == "firms" and not any("=" in text for text in given)):
+    is_bare = not any("=" in str(text) for text in given)
+    if option.form in ("V", "WAVE") or (option.form == "[C=]V" and is_bare):
         return given if len(given) > 1 else given[0]
-    if option.name == "opponent" and len(given) == 1 and ("=" not in given[0] or os.path.isfile(given[0])):
+    if option.name == "opponent" and len(given) == 1 and (is_bare or os.path.isfile(given[0])):
         return given[0]
-    if option.form in _REPEATED:
-        readers: dict[str, Callable[[Option, list[str]], Any]] = {
-            "A,B": _names,
-            "F=L[:P]": _distribution,
-            "F=[L:]X": _amounts,
-            "F=L&G=M": _rules,
-        }
-        return readers.get(option.form, _table)(option, given)
-    if len(set(given)) > 1:
-        raise InputError(f"--{option.name} is given twice, as {given[0]!r} and {given[-1]!r}. Keep one.")
-    text = given[0]
+    readers = {"A,B": _names, "F=L[:P]": _distribution, "F=[L:]X": _amounts, "F=L&G=M": _rules}
+    return readers.get(option.form, _table if "=" in option.form else _single)(option, given)
+
+
+def _single(option: Option, texts: list[str]) -> Any:
+    if len(set(texts)) > 1:
+        raise InputError(f"--{option.name} is given twice, as {texts[0]!r} and {texts[-1]!r}. Keep one.")
+    text = texts[0]
     if bool in option.types and str(text).lower() in ("true", "false"):
         return str(text).lower() == "true"
-    if option.form in ("N", "X", "R") and not (text == "auto" and str in option.types):
+    if option.form in ("N", "X") and not (text == "auto" and str in option.types):
         try:
             return int(text) if option.form == "N" else float(text)
         except ValueError:
             kind = "a whole number" if option.form == "N" else "a number"
             raise InputError(f"--{option.name} must be {kind}, not {text!r}.") from None
     if option.name == "interactions" and ":" in text:
-        return [pair.split(":") for pair in _names(option, given)]
+        return [pair.split(":") for pair in _names(option, texts)]
     return text
 
 

@@ -5,15 +5,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, unknown
+from bayespolicy._errors import InputError, listing, unknown, warn_all
+from bayespolicy.cli.study import Study
+from bayespolicy.cli.study_file import path_of
+from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import Log
+from bayespolicy.data.products import checked_products
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.numeric import stored_values
 from bayespolicy.readers.table import Source, open_table, without_repeated_headers
 
 
-def product_table(source: Source, design: Design, log: Log) -> pd.DataFrame:
+def products_of(study: Study, key: str, data: Conjoint) -> pd.DataFrame:
+    """The products in a file, or in a study file's rows."""
+    given = study.get(key)
+    if not isinstance(given, str) and not all(isinstance(row, dict) for row in given):
+        raise InputError(f'`{key}` must name a file, or list products as in [{{ brand = "A", price = 2 }}].')
+    log = Log()
+    try:
+        table = _table(path_of(given) if isinstance(given, str) else pd.DataFrame(given), data.design, log)
+    except InputError as error:
+        raise InputError(" ".join([f"In `{key}`: {error}", *log.notes])) from None
+    warn_all(warning.after(f"In `{key}`: ") for warning in log.warnings)
+    checked_products(data.tasks, table, key)
+    return table
+
+
+def _table(source: Source, design: Design, log: Log) -> pd.DataFrame:
     """The products as `shares` takes them. The first column that is no factor holds their names."""
     table = without_repeated_headers(open_table(source, design.factors, log), log)
     always = space_of(design).universal

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from bayespolicy._errors import require_count
 from bayespolicy.data.conjoint import Conjoint, profile_outcomes, task_weights
 from bayespolicy.data.tasks import outcome_kind
-from bayespolicy.display.style import FONT_SIZE, GREY, PALETTE, dress, finish, new_axes
+from bayespolicy.display.style import GREY, PALETTE, dress, finish, new_axes
 
 
 def calibration_table(predicted: np.ndarray, data: Conjoint, bins: int) -> pd.DataFrame:
@@ -49,8 +49,8 @@ def plot_calibration(
     kind = outcome_kind(data.tasks)
     chance = "chance that the first profile wins" if kind.is_pair else "chance of being chosen"
     x, y = (chance, "share") if kind.compares else ("mean outcome", "mean outcome")
-    dress(ax, f"Predicted {x}", f"Observed {y}, with 95% interval")
     tasks = "choices within rankings" if kind.is_ranking else "tasks"
     fitted = "" if held_out else "fitted "
-    ax.set_title(f"Calibration on {data.n_tasks:,} {fitted}{tasks}", fontsize=FONT_SIZE + 1)
+    title = f"Calibration on {data.n_tasks:,} {fitted}{tasks}"
+    dress(ax, f"Predicted {x}", f"Observed {y}, with 95% interval", title=title)
     return finish(figure)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError
 from bayespolicy.display.people import plot_check, plot_respondents
-from bayespolicy.display.style import Series, plot_rows
+from bayespolicy.display.style import PALETTE, Series, plot_rows
 
 _NAMES = {
     "amce": "Average marginal component effect",
@@ -30,9 +30,10 @@ _MOST_INTERACTIONS = 80  # rows
 def plot_effects(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
     """Plot a table of effects, utilities or importances, or that of `Fit.check`. Some of its rows will do.
 
-    Groups are told apart by colour and shape. The vertical rule marks 0, or the overall mean for marginal
-    means. A model's effects have both intervals. Of a long table of interactions it shows the strongest
-    pairs, and says so in the title. Of a table by respondent it shows how their estimates are spread.
+    A few groups are told apart by colour and shape, and many get a row each. The vertical rule marks 0, or
+    the overall mean for marginal means. A model's effects have both intervals. Of a long table of
+    interactions it shows the strongest pairs, and says so in the title. Of a table by respondent it shows
+    how their estimates are spread.
 
     Parameters
     ----------
@@ -71,16 +72,16 @@ def plot_effects(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
     rows = list(dict.fromkeys(places))
     titles = []
     if quantity == "amie" and len(rows) > _MOST_INTERACTIONS and headings.nunique() > 1:
-        strength = (
-            (table["estimate"] / (table["high"] - table["low"])).abs().groupby(headings.to_numpy()).max()
-        )
-        ranked = strength.sort_values(ascending=False).index
-        sizes = pd.Series([heading for heading, _ in rows]).value_counts()[ranked].cumsum()
-        kept = ranked[: max(1, int((sizes <= _MOST_INTERACTIONS).sum()))]
+        kept = _strongest_pairs(table, headings, rows)
         rows = [row for row in rows if row[0] in kept]
-        titles.append(f"The strongest {len(kept)} of {len(ranked)} pairs of factors")
+        titles.append(f"The strongest {len(kept)} of {headings.nunique()} pairs of factors")
 
     intervals = _INTERVALS if {*_INTERVALS["Posterior"]} <= {*table.columns} else {"": _INTERVALS["Delta"]}
+    if groups.nunique() * len(intervals) > len(PALETTE) or len(rows) == 1 < groups.nunique():
+        named = {row: ": ".join(filter(None, row)) for row in places}
+        rows = [(named[row], group) for row in rows for group in groups.unique()]
+        places = [(named[row], group) for row, group in zip(places, groups, strict=True)]
+        groups = pd.Series("", keys.index)
     position = {key: i for i, key in enumerate(zip(groups, places, strict=True))}
     series = []
     for group in groups.unique():
@@ -95,5 +96,14 @@ def plot_effects(table: pd.DataFrame, ax: Axes | None = None) -> Figure:
     label += "" if versus is None else f", difference from {versus}"
     label += ", corrected for answers that flip" if "reliability" in table.attrs else ""
     label += f" ({100 * table.attrs['prob']:g}% intervals)" if "prob" in table.attrs else ""
-    line = table.attrs.get("mean") if quantity == "marginal_means" and versus is None else 0.0
+    is_level = quantity in ("marginal_means", "value") and versus is None  # as opposed to a difference
+    line = table.attrs.get("mean") if is_level else 0.0
     return plot_rows(rows, series, ax=ax, xlabel=label, title=": ".join(titles), line=line)
+
+
+def _strongest_pairs(table: pd.DataFrame, headings: pd.Series, rows: list[tuple[str, str]]) -> pd.Index:
+    """As many pairs of factors as there is room for, by their largest estimate over its interval's width."""
+    strength = (table["estimate"] / (table["high"] - table["low"])).abs().groupby(headings.to_numpy()).max()
+    ranked = strength.sort_values(ascending=False).index
+    sizes = pd.Series([heading for heading, _ in rows]).value_counts()[ranked].cumsum()
+    return ranked[: max(1, int((sizes <= _MOST_INTERACTIONS).sum()))]

@@ -4,7 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayespolicy._errors import InputError
-from bayespolicy.display.style import FONT_SIZE, PALETTE, dress, finish, new_figure, wrap
+from bayespolicy.display.panels import new_panels
+from bayespolicy.display.style import MARKERS, PALETTE, add_legend, dress, finish, wrap
 
 _ACROSS = 3  # panels
 
@@ -12,7 +13,8 @@ _ACROSS = 3  # panels
 def plot_expected_errors(errors: pd.DataFrame) -> Figure:
     """Plot what `expected_errors` returns against the number of new respondents.
 
-    Each quantity has a panel, with a thin line for each of its entries and a thick one for their mean.
+    Each quantity has a panel, with a line for each of its entries. Where those are too many to name, a
+    thick line shows their mean.
 
     Examples
     --------
@@ -27,15 +29,18 @@ def plot_expected_errors(errors: pd.DataFrame) -> Figure:
         raise InputError("`errors` must be what `expected_errors` returns, or some of its rows.")
     panels = errors.groupby(level="quantity", sort=False)
     across = min(len(panels), _ACROSS)
-    down = -(-len(panels) // across)
-    figure = new_figure(1 + 3 * across, 2.8 * down)
-    for number, (quantity, rows) in enumerate(panels, 1):
-        ax = figure.add_subplot(down, across, number)
+    figure, axes = new_panels(None, len(panels), 1.5 + 3.5 * across, 3.4 * -(-len(panels) // across), across)
+    for ax, (quantity, rows) in zip(axes, panels, strict=True):
         rows = rows[(rows > 0).any(axis=1)]
-        ax.plot(rows.columns, rows.T.to_numpy(), color=PALETTE[0], linewidth=0.6, alpha=0.35)
-        ax.plot(rows.columns, rows.mean(), color=PALETTE[0], linewidth=2, marker="o")
-        ax.set_title(wrap(quantity), fontsize=FONT_SIZE + 1)
+        if 1 < len(rows) <= len(PALETTE):
+            ax.set_prop_cycle(color=PALETTE, marker=MARKERS[: len(PALETTE)])
+            names = (str(key[-1]).removeprefix(f"{quantity}[").removesuffix("]") for key in rows.index)
+            lines = ax.plot(rows.columns, rows.T.to_numpy(), markersize=4)
+            add_legend(ax, lines, [wrap(name) for name in names])
+        else:
+            ax.plot(rows.columns, rows.T.to_numpy(), color=PALETTE[0], linewidth=0.6, alpha=0.35)
+            ax.plot(rows.columns, rows.mean(), color=PALETTE[0], linewidth=2, marker="o")
         ax.set_ylim(bottom=0)
         measure = "regret" if quantity == "regret" else "standard error"
-        dress(ax, "New respondents", f"Expected {measure}", "both")
+        dress(ax, "New respondents", f"Expected {measure}", "both", str(quantity).replace("_", " "))
     return finish(figure)

@@ -32,7 +32,7 @@ def plot_replications(runs: xr.Dataset) -> Figure:
     figure = new_figure(10, 0.8 + 2.2 * len(quantities))
     axes = figure.subplots(len(quantities), 3, sharex=True, squeeze=False)
     for ax in figure.axes:
-        dress(ax)
+        dress(ax, "Respondents" * (ax in axes[-1]))
     for row, quantity in zip(axes, quantities, strict=True):
         _plot_quantity(row, runs.isel(entry=(runs["quantity"] == quantity).to_numpy()))
         row[0].set_ylabel(quantity, fontsize=FONT_SIZE + 1, fontweight="bold")
@@ -44,7 +44,6 @@ def plot_replications(runs: xr.Dataset) -> Figure:
         ax.set_xscale("log")
         ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
         ax.set_xticks([], minor=True)
-        ax.set_xlabel("Respondents", fontsize=FONT_SIZE)
     return finish(figure)
 
 

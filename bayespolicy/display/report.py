@@ -5,7 +5,7 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jinja2
@@ -18,6 +18,7 @@ from bayespolicy.display import sections
 from bayespolicy.inference.methods import METHODS
 from bayespolicy.results import wording
 from bayespolicy.results.findings import findings
+from bayespolicy.results.formatting import number, summary_tables, value_places
 from bayespolicy.results.supplement import sections_of
 from bayespolicy.results.tables import ResultTables
 
@@ -82,9 +83,7 @@ def page(result: ResultTables, drawn: Mapping[str, bytes]) -> str:
         kept=sections_of(result.tree),
         show=sections,
         debiased_first=wording.debiased_first,
-        overall=wording.rows(result, "overall")[""] if result._is_targeted else None,
         reason=reason,
-        nominees=wording.rows(result, "nominee") if "nominee" in result.tree["delta"] else {},
         covariance=_COVARIANCES.get(attrs["covariance"], attrs["covariance"]),
         model=_MODELS.get(attrs["built_in"], "a NumPyro program of the analyst's own"),
         method=_METHODS.get(settings["method"], settings["method"]),
@@ -127,9 +126,7 @@ def _render(template: str, result: ResultTables, **more: Any) -> str:
             warnings=list(dict.fromkeys([*_reading_warnings(result), *result.warnings])),
             value_name=wording.value_name(result),
             meanings=wording.value_meanings(result),
-            values=wording.rows(result, "value")[""],
-            policies=wording.rows(result, "policy"),
-            columns=wording.columns,
+            tables_of=partial(summary_tables, result),
             findings=findings(result),
             **more,
         )
@@ -142,9 +139,9 @@ def _reading_warnings(result: ResultTables) -> Sequence[WarningRecord]:
 
 def _reference_value(result: ResultTables) -> str:
     """The value without optimising, to as many places as the table of values has."""
-    estimate = result.summary("value")["estimate"]
-    places = len(wording.rows(result, "value")[""][0].cells[0].partition(".")[2])
-    return wording.number(estimate["optimum"] - estimate["gain"], places)
+    table = result.summary("value")
+    estimate = table["estimate"]
+    return number(estimate["optimum"] - estimate["gain"], value_places(result, table["posterior_sd"]))
 
 
 @cache

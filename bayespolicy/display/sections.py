@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayespolicy.results.formatting import Row, TextTable, decimals, interval, number, value_places
 from bayespolicy.results.tables import ResultTables
-from bayespolicy.results.wording import Row, decimals, interval, number
 from bayespolicy.uncertainty.estimates import wald_interval
 from bayespolicy.uncertainty.winners import DEBIASED_FIGURES
 
@@ -26,13 +26,6 @@ class ChartRow(NamedTuple):
     text: str
     marks: list[list[float | None]]  # each interval's low end, point and high end, in percent of the width
     tick: float | None  # what they are compared with
-
-
-class TextTable(NamedTuple):
-    """A table of text."""
-
-    columns: Sequence[str]
-    rows: Sequence[Row]
 
 
 def quoted(figures: np.ndarray, places: int) -> str:
@@ -166,7 +159,7 @@ def strength_grids(result: ResultTables, tables: Mapping[str, pd.DataFrame]) -> 
         table.loc[1.0] = [*figures, *(policy.loc[group] if is_grouped else policy)]
         table = table.sort_index(ascending=False)
         value, value_se, estimate, se, *levels = table.to_numpy().T
-        places = 3 if result._is_share else decimals(pd.Series(se))
+        places = value_places(result, pd.Series(se))
         rows = [Row("", "strength", tuple(f"{multiple * strength:.3g}" for multiple in table.index))]
         for heading, name, kind, figure, error in [
             ("Value", "debiased", "debiased 95%", value, value_se),

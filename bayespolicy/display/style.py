@@ -1,29 +1,25 @@
-"""What all plots share: colours, safe text, fonts, and rows of estimates grouped by factor.
+"""What all plots share: colours, safe text, and rows of estimates grouped by factor.
 
 Pass every piece of a user's text through `wrap`, and call `finish` on a figure before returning it.
 Nothing here touches pyplot or ``rcParams``.
 """
 
 import io
-import re
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import matplotlib as mpl
 import numpy as np
 import wcwidth
-from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
-from matplotlib.text import Text
 from wcwidth import width as display_width
 
-from bayespolicy._errors import InputError, listing, warn
+from bayespolicy._errors import InputError
 from bayespolicy._text import paragraphs
+from bayespolicy.display.fonts import add_fallbacks, drawable
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 MARKERS = ("o", "s", "D", "^", "v", "P", "X", "*")
@@ -34,9 +30,6 @@ ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}  # a
 _LINE_INCHES = 0.15
 _SCREEN_LINES = 50  # a taller plot has its scale at the top too
 _MOST_INCHES = 200  # the tallest page that PDF allows
-_PREFERRED_FONTS = ("Noto Sans CJK JP", "Hiragino Sans", "Yu Gothic", "Microsoft YaHei", "Noto Sans")
-_fallbacks: list[str] = []  # the families that have been found to hold a glyph that the default lacks
-_reported: list[str] = []  # the characters of the one warning about fonts
 
 
 class Series(NamedTuple):
@@ -53,7 +46,7 @@ def wrap(text: object, width: int = 40) -> str:
     """A user's text as Matplotlib should get it: in lines of `width` columns, and never read as maths."""
     tidied = [" ".join(paragraph.split()) for paragraph in paragraphs(text)]
     lines = [line for paragraph in tidied for line in wcwidth.wrap(paragraph, width) or [""]]
-    return _drawable("\n".join(lines)).replace("$", r"\$")
+    return drawable("\n".join(lines)).replace("$", r"\$")
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -76,10 +69,7 @@ def finish(figure: Figure) -> Figure:
     """Give the figure's text the fonts that its glyphs need, and let a notebook show it."""
     if figure.canvas.manager is None:  # a notebook learns to show figures only when pyplot is first used
         vars(figure)["_repr_png_"] = partial(png, figure, dpi=100)
-    texts = figure.findobj(Text)
-    if _fallbacks and not all(text.get_text().isascii() for text in texts):
-        for text in texts:
-            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *_fallbacks])))
+    add_fallbacks(figure)
     return figure
 
 
@@ -91,8 +81,12 @@ def png(figure: Figure, dpi: int = 150) -> bytes:
     return file.getvalue()
 
 
-def dress(ax: Axes, xlabel: str = "", ylabel: str = "", grid: Literal["both", "x"] | None = None) -> None:
+def dress(
+    ax: Axes, xlabel: str = "", ylabel: str = "", grid: Literal["both", "x"] | None = None, title: str = ""
+) -> None:
     """Label axes, and give them the look that all plots share."""
+    if title:
+        ax.set_title(wrap(title, 55), fontsize=FONT_SIZE + 1)
     ax.set_xlabel(wrap(xlabel, 65), fontsize=FONT_SIZE)
     ax.set_ylabel(wrap(ylabel, 36), fontsize=FONT_SIZE)
     ax.tick_params(labelsize=FONT_SIZE)
@@ -200,56 +194,3 @@ def _layout(rows: Sequence[tuple[str, str]], n_series: int) -> list[_Slot]:
         add(level, False, 0.55 * n_series + 0.6)
         previous = factor
     return slots
-
-
-def _drawable(text: str) -> str:
-    """Find fonts for the text. A glyph that none has becomes a box: Matplotlib would warn at every draw."""
-    if text.isascii():
-        return text
-    default = _glyphs(font_manager.findfont(font_manager.FontProperties(family=mpl.rcParams["font.family"])))
-    lacking = [c for c in dict.fromkeys(text) if not c.isascii() and ord(c) not in default]
-    families = {char: _family_with(char) for char in lacking}
-    _fallbacks.extend(f for f in dict.fromkeys(families.values()) if f and f not in _fallbacks)
-    missing = [char for char, family in families.items() if family is None]
-    if missing and not _reported:
-        _reported.extend(missing)
-        warn(
-            "missing_font",
-            f"No installed font has the characters {listing(missing, 5)}, so plots show boxes for them. "
-            "Tables and files are not affected. Install a font that has them, such as Noto Sans CJK.",
-        )
-    return text.translate({ord(char): "□" if ord("□") in default else "?" for char in missing})
-
-
-@cache
-def _glyphs(path: str) -> frozenset[int]:
-    try:
-        return frozenset(font_manager.get_font(path).get_charmap())
-    except (OSError, RuntimeError):  # removed since Matplotlib listed it, or not scalable
-        return frozenset()
-
-
-@cache
-def _families() -> dict[str, str]:
-    """The file of each installed family's regular face."""
-    manager = font_manager.fontManager
-    # Matplotlib lists the fonts once, when first run, and so misses any that were installed later.
-    for path in sorted(set(font_manager.findSystemFonts()) - {font.fname for font in manager.ttflist}):
-        with suppress(OSError, RuntimeError, ValueError):
-            manager.addfont(path)
-    return {
-        font.name: font.fname
-        for font in manager.ttflist
-        if font.style == "normal" and font.weight in (400, "normal", "regular")
-        if not re.search("Last ?Resort|Color Emoji|^cm|^STIX", font.name)
-    }
-
-
-@cache
-def _family_with(char: str) -> str | None:
-    """An installed family that has a glyph: one already in use, then a preferred one, then any."""
-    families = _families()
-    for name in dict.fromkeys([*_fallbacks, *_PREFERRED_FONTS, *sorted(families)]):
-        if name in families and ord(char) in _glyphs(families[name]):
-            return name
-    return None

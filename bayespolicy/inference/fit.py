@@ -300,7 +300,7 @@ class Fit:
             Say what a long step is doing.
         """
         from bayespolicy.results.arviz import for_arviz
-        from bayespolicy.results.fits import arviz_tree
+        from bayespolicy.results.draws import arviz_tree
 
         program, posterior, data = self._program, self._posterior, self.data
         by = None if log_likelihood is False else self._left_out(log_likelihood)

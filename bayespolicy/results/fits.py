@@ -1,4 +1,4 @@
-"""A fit as a tree: for ArviZ, and for saving and loading."""
+"""A fit as a tree, for saving and loading."""
 
 import json
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from bayespolicy.data.outcomes import kind_named
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.inference.external import safe_name
 from bayespolicy.inference.fitted import Fitted
-from bayespolicy.inference.labels import DRAWN, Axis, Variable, as_labels
+from bayespolicy.inference.labels import DRAWN, as_labels
 from bayespolicy.inference.posterior import Gaussian, Information, Posterior, usable_draws
 from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.models.builtin import as_outcome_model, program_from_json
@@ -34,73 +34,6 @@ from bayespolicy.results.storage import (
 )
 
 _REFERENCE = "witness"  # the file's name for the group of reference predictions
-
-
-def arviz_tree(
-    groups: Mapping[str, Mapping[str, np.ndarray]],
-    stats: Mapping[str, np.ndarray],
-    variables: Mapping[str, Variable],
-    data: Conjoint,
-    left_out: str | None,
-) -> xr.DataTree:
-    """Groups of ``[chain, draw, ...]`` draws under their labels. The log likelihood is by `left_out`."""
-    shown = {name for arrays in groups.values() for name in arrays} | {"outcome"}
-    axes = {name: variable.axes for name, variable in variables.items() if name in shown}
-    names = dict(zip(axes, unique_names([*DRAWN, *map(safe_name, axes)])[len(DRAWN) :], strict=True))
-    taken: dict[str, Axis | None] = dict.fromkeys([*DRAWN, *names.values()])
-    # The outcome goes first, so that its dimension keeps its name.
-    axes = {name: _distinct_axes(names[name], axes[name], taken) for name in ("outcome", *axes)}
-    by_task = axes["outcome"]
-    if data.outcome.ndim > 1:
-        axes["outcome"] += _distinct_axes("outcome", (Axis(data.n_alternatives, "alternative"),), taken)
-    datasets = {"observed_data": xr.Dataset({"outcome": _labelled(data.outcome, axes["outcome"])})}
-    for group, arrays in groups.items():
-        if group == "log_likelihood":
-            ids = Axis(data.n_respondents, "respondent", tuple(data.respondent_ids.astype(str)))
-            unit = (ids,) if left_out == "respondent" else by_task
-            datasets[group] = xr.Dataset({"outcome": _labelled(_never_constant(arrays["outcome"]), unit)})
-        elif group == "log_prior":
-            totals = zip(unique_names(list(map(safe_name, arrays))), arrays.values(), strict=True)
-            datasets[group] = xr.Dataset({name: _labelled(values, ()) for name, values in totals})
-        else:
-            datasets[group] = xr.Dataset(
-                {names[n]: _labelled(arrays[n], axes[n]) for n in axes if n in arrays}
-            )
-    if stats:
-        datasets["sample_stats"] = _dataset(stats, DRAWN)
-    return xr.DataTree.from_dict({"posterior": datasets.pop("posterior"), **datasets})
-
-
-def _distinct_axes(site: str, axes: tuple[Axis, ...], taken: dict[str, Axis | None]) -> tuple[Axis, ...]:
-    """A name for each axis that xarray can hold: no variable's, and no other axis's unless they are alike."""
-    named: list[Axis] = []
-    for index, axis in enumerate(axes):
-        numbered = f"{site}_dim_{index}"
-        wanted = (axis.name or numbered).replace("/", "_")
-        repeated = any(wanted == earlier.name for earlier in named)
-        for name in (f"other_{wanted}" if repeated else wanted, f"{wanted}_dim", numbered, f"{numbered}_"):
-            candidate = axis._replace(name=name)
-            if candidate not in named and taken.setdefault(name, candidate) == candidate:
-                break
-        named.append(candidate)
-    return tuple(named)
-
-
-def _labelled(values: np.ndarray, axes: tuple[Axis, ...]) -> xr.DataArray:
-    leading = map(Axis, values.shape[: values.ndim - len(axes)], DRAWN)
-    coords = {}
-    for axis in (*leading, *axes):
-        labels: list[Any] = list(axis.labels or range(axis.size))
-        coords[axis.name] = unique_names(labels) if labels and isinstance(labels[0], str) else labels
-    return xr.DataArray(values, coords, list(coords))
-
-
-def _never_constant(values: np.ndarray) -> np.ndarray:
-    """ArviZ 1.x cannot leave out a task whose log likelihood is the same in all draws, as that of two
-    identical profiles is. So such entries are spread evenly over ±1e-9.
-    """
-    spread = np.linspace(-1e-9, 1e-9, values[..., 0].size).reshape(*values.shape[:2], 1)
-    return values + spread * (np.ptp(values, axis=(0, 1)) < 1e-12)
 
 
 def fit_tree(fit: Fitted) -> xr.DataTree:
@@ -124,23 +57,23 @@ def fit_tree(fit: Fitted) -> xr.DataTree:
         "randomised": ("task", None if randomised(data).all() else randomised(data)),
     }
     groups = {
-        "posterior": _dataset(posterior.draws, DRAWN),
-        "sample_stats": _dataset(posterior.stats, DRAWN),
-        "fixed": _dataset(posterior.fixed),
+        "posterior": dataset_of(posterior.draws, DRAWN),
+        "sample_stats": dataset_of(posterior.stats, DRAWN),
+        "fixed": dataset_of(posterior.fixed),
         "study": xr.Dataset(
             {name: (dims, values) for name, (dims, values) in study.items() if values is not None}
         ),
-        "covariates": _dataset(tasks.covariates, ("task",)),
-        _REFERENCE: _dataset({"predictions": _reference_predictions(fit)}),
+        "covariates": dataset_of(tasks.covariates, ("task",)),
+        _REFERENCE: dataset_of({"predictions": _reference_predictions(fit)}),
     }
     if tasks.responses:
-        groups["responses"] = _dataset(tasks.responses, ("task",))
+        groups["responses"] = dataset_of(tasks.responses, ("task",))
     if posterior.unscaled:
-        groups["unscaled"] = _dataset(posterior.unscaled, DRAWN)
+        groups["unscaled"] = dataset_of(posterior.unscaled, DRAWN)
     if gaussian is not None:
-        groups["estimate"] = _dataset(gaussian.estimate)
+        groups["estimate"] = dataset_of(gaussian.estimate)
         if gaussian.information is not None:
-            groups["information"] = _dataset(gaussian.information._asdict())
+            groups["information"] = dataset_of(gaussian.information._asdict())
         groups["delta"] = xr.Dataset(
             {"covariance": (("entry", "other_entry"), gaussian.covariance)},
             attrs={"sites": json.dumps(gaussian.sites), "name": gaussian.name},
@@ -239,7 +172,11 @@ def _posterior(tree: xr.DataTree) -> Posterior:
         sites = tuple(json.loads(delta.attrs["sites"]))
         information = Information(**_arrays(tree["information"])) if "information" in tree else None
         gaussian = Gaussian(
-            _arrays(tree["estimate"]), sites, delta["covariance"].to_numpy(), delta.attrs["name"], information
+            _arrays(tree["estimate"]),
+            sites,
+            delta["covariance"].to_numpy(),
+            delta.attrs["name"],
+            information,
         )
     draws, fixed, stats = (_arrays(tree[name]) for name in ("posterior", "fixed", "sample_stats"))
     markov = bool(tree.attrs["markov"])
@@ -263,7 +200,7 @@ def _reference_predictions(fit: Fitted) -> np.ndarray:
         return np.asarray(jit(program.reference_scores)(params, tasks))
 
 
-def _dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
+def dataset_of(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
     """Arrays under names that netCDF accepts, with their own names, in order, as an attribute."""
     safe = unique_names([*leading, *map(safe_name, arrays)])[len(leading) :]
     variables = {

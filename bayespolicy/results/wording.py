@@ -3,25 +3,15 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayespolicy.data.labels import as_labels
 from bayespolicy.data.log import counted
+from bayespolicy.results.formatting import decimals, interval, number, value_places
 from bayespolicy.results.tables import ResultTables
 from bayespolicy.uncertainty.winners import DEBIASED_FIGURES
-
-_VALUES = ("value", "overall")  # the summaries whose rows are not levels
-
-
-class Row(NamedTuple):
-    """A row of a summary, as text."""
-
-    heading: str  # the factor, or the group of a value
-    label: str
-    cells: tuple[str, ...]
 
 
 def title(result: ResultTables) -> str:
@@ -59,12 +49,11 @@ def headline(result: ResultTables) -> list[str]:
             "The posterior columns show what it implies: each draw's best policy, and that policy's value.",
         ]
     if table["estimate"].isna().all():
-        remedy = "Ask about new respondents" if _is_for_known(result.settings) else "Use `cross_fit`"
         return [
             f"There is no value here that allows for {policy} having been chosen on the same answers.",
-            f"`recommended` below does not, and may be too high. {remedy} for a value to report.",
+            f"The value `recommended` below may therefore be too high. {_remedy(result.settings)}.",
         ]
-    places = 3 if result._is_share else decimals(table["se"])
+    places = value_places(result, table["se"])
     figures = [
         f"{number(estimate, places)} (95% interval: {number(low, places)}, {number(high, places)})"
         for estimate, low, high in table[["estimate", "low", "high"]].to_numpy()
@@ -74,7 +63,7 @@ def headline(result: ResultTables) -> list[str]:
         withheld = table["estimate"].isna().to_numpy()[::2]
         for i, group in enumerate(result._parts):
             found = f"{figures[2 * i]}, a gain of {figures[2 * i + 1]} over the reference"
-            lines.append(f"{group}: {'no value can be given, so use `cross_fit`' if withheld[i] else found}.")
+            lines.append(f"{group}: {'no value can be given; see the warnings' if withheld[i] else found}.")
         if result._is_targeted and not withheld[-1]:
             lead = f"a lead of {figures[-1]} over the best single policy"
             shown = "shows" if table["low"].iloc[-1] > 0 else "does not show"
@@ -146,55 +135,6 @@ def value_meanings(result: ResultTables) -> dict[str, str]:
     }
 
 
-def columns(quantity: str) -> tuple[str, ...]:
-    """The headings of the cells of `rows`."""
-    both = ("estimate", "Delta 95%", "posterior mean", "posterior 95%")
-    return both if quantity in _VALUES else ("reference", *both)
-
-
-def rows(result: ResultTables, quantity: str) -> dict[str, list[Row]]:
-    """A summary as text: one table for each policy, or one for all values."""
-    table = result.summary(quantity)
-    places = 3 if quantity not in _VALUES or result._is_share else decimals(table["posterior_sd"])
-    found: dict[str, list[Row]] = {}
-    for key, row in zip(table.index, table.to_dict("records"), strict=True):
-        part, heading, label = ("", "", *(key if isinstance(key, tuple) else [key]))[-3:]
-        cells = (
-            *([] if quantity in _VALUES else [number(row["reference"], places)]),
-            *both_intervals(row, places),
-        )
-        found.setdefault(part, []).append(Row(heading, label, cells))
-    return found
-
-
-def both_intervals(row: Mapping[str, float], places: int) -> list[str]:
-    """The cells under ``columns("value")``, from a row of summary columns."""
-    return [
-        number(row["estimate"], places),
-        interval(row["delta_low"], row["delta_high"], places),
-        number(row["posterior_mean"], places),
-        interval(row["posterior_low"], row["posterior_high"], places),
-    ]
-
-
-def decimals(errors: pd.Series) -> int:
-    """The decimal places that figures with such standard errors deserve."""
-    usable = errors[np.isfinite(errors) & (errors > 0)]
-    return 3 if usable.empty else max(0, 1 - math.floor(math.log10(usable.median())))
-
-
-def number(value: float, places: int) -> str:
-    """A figure, or "n/a" where none was computed."""
-    return "n/a" if math.isnan(value) else f"{value:z,.{places}f}"
-
-
-def interval(low: float, high: float, places: int) -> str:
-    """An interval, or "n/a" where none was computed."""
-    return (
-        "n/a" if math.isnan(low) or math.isnan(high) else f"{number(low, places)} to {number(high, places)}"
-    )
-
-
 def _terms(result: ResultTables) -> Iterator[str]:
     """What a reader must know of the value, unless the study has plain pairs or ratings."""
     study = result._study
@@ -217,6 +157,14 @@ def _terms(result: ResultTables) -> Iterator[str]:
         yield f"a tie counted as half a win (the study has {study['ties']:,})"
     if study["partial"]:
         yield "profiles that show every factor, although the study's tasks hid some"
+
+
+def _remedy(settings: Mapping[str, Any]) -> str:
+    """Where to get a value when the debiased one is NaN."""
+    if _is_for_known(settings):
+        return "Ask about new respondents for a value to report"
+    has_cells = settings.get("game", settings).get("population")
+    return "Use `cross_fit` for a value to report" + ", on the cells that have respondents" * bool(has_cells)
 
 
 def _is_for_known(settings: Mapping[str, Any]) -> bool:

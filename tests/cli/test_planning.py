@@ -1,5 +1,6 @@
 """A questionnaire, from the command line."""
 
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -53,3 +54,33 @@ def test_a_design_alone_gives_random_tasks_that_are_read_back(run):
     answers = pd.DataFrame({"saw": range(1, 9), "Q1": [1, 2] * 4, "Q2": [2, 2, 1, 1] * 2})
     data = bp.read_answers(answers, "out/questionnaire.csv", choices=["Q1", "Q2"], version="saw")
     assert sorted(data.design.levels["change"]) == ["+10% or more", "-10%"]
+
+
+def test_a_pilot_and_its_waves_are_combined_and_no_waves_file_is_replaced(run):
+    pilot = bp.datasets.candidates(150, 2)
+    pilot.to_frame().to_csv("pilot.csv", index=False)
+    bp.datasets.candidates(30, seed=1).to_frame().to_csv("more.csv", index=False)
+    roles = 'outcome = "chosen"\nrespondent = "respondent"\ntask = "task"\n'
+    Path("study.toml").write_text(f'source = "pilot.csv"\n{roles}combine = ["out/wave.toml", "more.csv"]')
+    Path("out").mkdir()
+    bp.questionnaire(pilot.design, tasks=2, versions=50).to_csv("out/questionnaire.csv", index=False)
+    answers = pd.DataFrame({"saw": range(1, 51), "Q1": [1, 2] * 25, "Q2": 2, "voter": ["Red", "Blue"] * 25})
+    answers.to_csv("out/answers.csv", index=False)
+    joining = 'questionnaire = "questionnaire.csv"\nchoices = ["Q1", "Q2"]\nversion = "saw"\n'
+    Path("out/wave.toml").write_text(f'source = "answers.csv"\n{joining}')
+
+    ran = run("effects", "study.toml", "--by", "voter", "--out", "out")
+    assert ran.status == 0, ran.err
+    read = partial(bp.read, outcome="chosen", respondent="respondent", task="task", covariates=["voter"])
+    wave = bp.read_answers(
+        answers, "out/questionnaire.csv", choices=["Q1", "Q2"], version="saw", covariates=["voter"]
+    )
+    expected = bp.marginal_means(bp.combine(read("pilot.csv"), wave, read("more.csv")), by="voter")
+    assert pd.read_csv("out/marginal_means.csv")["estimate"].tolist() == pytest.approx(
+        list(expected["estimate"])
+    )
+    assert '"wave.toml"' in Path("out/effects.txt").read_text(encoding="utf-8")
+    again = run("questionnaire", "study.toml", "--tasks", 2, "--versions", 2, "--out", "out")
+    assert "would replace the input" in again.err
+    Path("out/wave.toml").write_text(f'source = "answers.csv"\n{joining}combine = "../study.toml"')
+    assert "combines waves too" in run("check", "study.toml").err

@@ -107,6 +107,7 @@ def test_missing_and_misplaced_files(run, table):
     refused(run("effects", table, *READING, "--weighted"), "needs survey weights")
     Path("~copy of it.csv").write_bytes(table.read_bytes())
     assert run("check", "~copy of it.csv", *READING, "--out", "~check of it").status == 0
+    refused(run("shares", "fit.nc"), "a fit in --fit")
     refused(run("report", table), "cannot be read as netCDF")
     Path("policy.csv").write_bytes(table.read_bytes())
     refused(run("optimize", "policy.csv", *READING, "--out", "."), "would replace the input")
@@ -161,6 +162,16 @@ def test_a_program_is_found_beside_its_study_file_and_may_be_asked_about_its_cla
     data, model, _ = stopped.value.args
     assert (model.__name__, list(data.tasks.covariates)) == ("model", ["voter"])
     refused(run("optimize", "work/s.toml", *READING, "--by", "kin"), "'kin'")
+
+
+def test_a_study_file_declares_some_covariates_categories_and_not_anothers(run, table):
+    declared = "covariates = { voter = ['Blue', 'Green', 'Independent', 'Red'], age = [] }"
+    Path("s.toml").write_text(f"source = '{table}'\nmodel = 'hierarchical'\n{declared}")
+    with pytest.raises(Fitting) as stopped:
+        run("optimize", "s.toml", *READING)
+    tasks = stopped.value.args[0].tasks
+    assert list(tasks.covariates) == ["voter", "age"]
+    assert dict(tasks.categories) == {"voter": ("Blue", "Green", "Independent", "Red")}
 
 
 def test_the_none_of_an_export_is_a_bare_answer(run):

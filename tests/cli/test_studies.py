@@ -135,7 +135,9 @@ def test_a_models_effects_get_the_fit_and_the_distribution(run, table, monkeypat
         assert (fit, distribution) == (bp.models.Logit("none"), {"party": {"Red": 1}})
         columns = ["estimate", "se", "low", "high", "posterior_mean", "posterior_low", "posterior_high"]
         index = pd.MultiIndex.from_tuples([("party", "Red")])
-        return pd.DataFrame([np.arange(1, 8) / 10], index, columns)
+        effects = pd.DataFrame([np.arange(1, 8) / 10], index, columns)
+        effects.attrs["quantity"] = "amce"
+        return effects
 
     monkeypatch.setattr(bp, "fit", lambda data, model, **options: model)
     monkeypatch.setattr(bp, "amce", estimator)

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import bayespolicy as bp
-from bayespolicy.display import style
+from bayespolicy.display import fonts, style
 
 DATA = bp.datasets.candidates(respondents=150, tasks=4)
 
@@ -61,9 +61,28 @@ def test_any_text_is_drawn_as_text_without_touching_global_settings():
 
 
 def test_a_missing_font_is_reported_once(monkeypatch):
-    monkeypatch.setattr(style, "_family_with", lambda char: None)
-    monkeypatch.setattr(style, "_reported", [])
+    monkeypatch.setattr(fonts, "_family_with", lambda char: None)
+    monkeypatch.setattr(fonts, "_reported", [])
     with pytest.warns(bp.AnalysisWarning, match="No installed font") as caught:
         figures = [style.plot_rows([("認", text)], [style.Series("", [0])]) for text in ("める", "安全")]
     figures[1].savefig(io.BytesIO())
     assert len(caught) == 1
+
+
+def test_more_groups_than_colours_get_a_row_each():
+    table = bp.datasets.candidates().to_frame()
+    table["region"] = "R" + (table["respondent"].astype(int) % 8).astype(str)
+    roles = {"outcome": "chosen", "respondent": "respondent", "task": "task"}
+    means = bp.marginal_means(bp.read(table, **roles, factors=["party"], covariates=["region"]), by="region")
+    (ax,) = bp.plot_effects(means).axes
+    regions = [f"R{number}" for number in range(8)]
+    assert [text.get_text() for text in ax.get_yticklabels()] == [
+        "party: Blue",
+        *regions,
+        "party: Red",
+        *regions,
+    ]
+    expected = [
+        means.loc[(region, "party", level), "estimate"] for level in ("Blue", "Red") for region in regions
+    ]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), expected)
