@@ -80,7 +80,11 @@ class Fitted:
     @cached_property
     def pilot(self) -> dict[str, np.ndarray]:
         """A few varied ones of those draws."""
-        return take(self.draws, self._varied(PILOT))
+        return self.varied_draws(PILOT)
+
+    def varied_draws(self, count: int = _PROBED) -> dict[str, np.ndarray]:
+        """About so many of those draws, among which every parameter varies."""
+        return take(self.draws, self._varied(count))
 
     @property
     def central(self) -> dict[str, np.ndarray]:

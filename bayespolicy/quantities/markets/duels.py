@@ -22,20 +22,20 @@ Fieller (1954). Some problems in interval estimation. Journal of the Royal Stati
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, joined, n_rows, repeated, take
+from bayespolicy._arrays import Array, finite_rows, joined
 from bayespolicy._errors import InputError
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
-from bayespolicy.quantities.markets.roots import nearest_roots
+from bayespolicy.quantities.markets.roots import nearest_roots, with_slope
 from bayespolicy.quantities.markets.seating import (
     MarketSurface,
     count_profiles,
@@ -46,27 +46,26 @@ from bayespolicy.uncertainty.agreement import Compared
 from bayespolicy.uncertainty.estimates import Estimates
 from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Evaluation, SampleAverage
 from bayespolicy.uncertainty.population import Respondents, Sample
-from bayespolicy.uncertainty.predictions import Predictor
+from bayespolicy.uncertainty.predictions import Functional
 
-_PROBED_RISES = (-20.0, -1.3, 0.7, 20.0)  # in standard deviations of the price, as all rises here
+_PROBED_RISES = (0.0, -20.0, -1.3, 0.7, 20.0)  # in standard deviations of the price, as all rises here
 _NEWTON_STEPS = 8
 _SETTLED = 1e-7
 _SMALL_STEP = 1e-4  # ε
 _CENTRAL = np.array([0.5, -0.5])  # each profile's share of such a step
 _LISTED = 2**12  # the most rests of a profile that are listed
 _RUNS_FOR_A_ROOT = 16  # of the program, roughly
+_ALL_BUT_ONE = 1 - 1e-15
 
 
 class Part(NamedTuple):
     """The profiles of one label that have a level."""
 
     share: float
-    cells: (
-        np.ndarray
-    )  # [1 or 2, cell]: their distribution, and that of any factors that the baseline draws anew
+    cells: np.ndarray  # [1 or 2, cell]: their distribution, and that of any factors that are `apart`
     price: float  # from which a rise starts
     start: float | None = None  # in place of two levels: where a numeric factor's slope is taken
-    apart: tuple[int, ...] = ()  # the factors that are drawn anew
+    apart: tuple[int, ...] = ()  # the factors that the baseline draws anew
 
 
 class Comparison(NamedTuple):
@@ -84,40 +83,41 @@ class Comparison(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Duels(MarketSurface):
-    """Its ``scores[order, agent, 2, duel]`` are the first profile's logit at the `centre`, and its slope.
+    """Its ``scores[order, agent, 2, duel]`` are the intercept and the slope of a line in the rise.
 
-    Its outputs, from that tangent, are ``D``, ``∂D/∂x`` and the price's effect, each for all comparisons.
+    That is the tangent to the first profile's logit at the `centre`. Its outputs are the tangent's ``D`` and
+    ``∂D/∂x`` there, and the price's effect, each for all comparisons.
     """
 
     products: Products  # [duel, 2], at the mean price
     comparison: Array  # [duel]: the one that each serves
     weights: Array  # [duel], with a sum of 1 in each comparison
     scale: Array  # [comparison]: ε, or 1 between two levels
-    centre: Array  # [comparison]: the rise at which the program is run
-    offset: Array  # [comparison]: the further rise at which outputs are wanted
+    centre: Array  # [comparison]: a rise
     price: str = field(metadata={"static": True})
+    linear: bool = field(default=False, metadata={"static": True})  # the tangent holds for all rises
 
     def outputs(self, predictions: Predictions) -> Array:
-        gap, slope = jax.jvp(
-            lambda x: self.gap(predictions, x), (self.offset,), (jnp.ones_like(self.offset),)
-        )
-        effect = predictions["weights"][0] @ predictions["scores"][:, :, 1].mean(axis=0)
-        return jnp.concatenate([gap, slope, self._averaged(effect)])
+        weights = predictions["weights"]
+        gap = with_slope(lambda rise: self._gap(self._tangent(predictions, rise), weights), self.centre)
+        return jnp.concatenate([*gap, self._averaged(predictions["scores"][:, :, 1], weights)])
 
-    def gap(self, predictions: Predictions, offset: Array) -> Array:
-        """``D`` along the tangent."""
-        scores = predictions["scores"]
-        return self._gap(scores[:, :, 0] + scores[:, :, 1] * offset[self.comparison], predictions["weights"])
+    def solved(self, params: Params) -> tuple[Array, Array]:
+        """One draw's roots, and its outputs. If they are `linear`, the program is run only once."""
+        predictions = self(params)
+        logits = partial(self._tangent, predictions) if self.linear else partial(self._exact, params)
+        return self._roots(logits, predictions["weights"]), self.outputs(predictions)
 
-    def exact_gap(self, params: Params, rise: Array) -> Array:
-        """``D`` from the program itself."""
-        return self._gap(self._logit(params, rise), self.population.weights(self.program, params))
+    def tangent_roots(self, predictions: Predictions) -> Array:
+        """Those of ``D`` along the tangent."""
+        return self._roots(partial(self._tangent, predictions), predictions["weights"])
 
     def _predict(self, params: Params) -> Predictions:
-        tangent = jax.jvp(lambda x: self._logit(params, x), (self.centre,), (jnp.ones_like(self.centre),))
-        return {"scores": jnp.stack(tangent, axis=2)}
+        logit, slope = with_slope(partial(self._exact, params), self.centre)
+        return {"scores": jnp.stack([logit - slope * self.centre[self.comparison], slope], axis=2)}
 
-    def _logit(self, params: Params, rise: Array) -> Array:
+    def _exact(self, params: Params, rise: Array) -> Array:
+        """``[order, agent, duel]`` logits, from the program itself."""
         design = self.program.design
         mean = self.products.values(design, self.price)
         sd = space_of(design).standardisation[self.price][1]
@@ -126,15 +126,41 @@ class Duels(MarketSurface):
         logits = self._logits(params, self._valued(self.products, self.price, prices))
         return logits[..., 0] - logits[..., 1]
 
-    def _gap(self, logit: Array, weights: Array) -> Array:
-        gaps = jnp.tanh(logit / 2) if self.program.link == "logit" else 2 * logit
-        return self._averaged(weights[0] @ gaps.mean(axis=0))
+    def _tangent(self, predictions: Predictions, rise: Array) -> Array:
+        scores = predictions["scores"]
+        return scores[:, :, 0] + scores[:, :, 1] * rise[self.comparison]
 
-    def _averaged(self, values: Array) -> Array:
-        return jax.ops.segment_sum(self.weights * values, self.comparison, len(self.centre)) / self.scale
+    def _roots(self, logits: Callable[[Array], Array], weights: Array) -> Array:
+        """A difference of shares is taken back to the logit scale, where it is nearly linear in the rise."""
+
+        def straightened(rise: Array) -> Array:
+            gap = self._gap(logits(rise), weights)
+            if self.program.link != "logit":
+                return gap
+            return jnp.arctanh(jnp.clip(gap * self.scale, -_ALL_BUT_ONE, _ALL_BUT_ONE)) / self.scale
+
+        return nearest_roots(straightened, len(self.centre))
+
+    def _gap(self, logits: Array, weights: Array) -> Array:
+        return self._averaged(jnp.tanh(logits / 2) if self.program.link == "logit" else 2 * logits, weights)
+
+    def _averaged(self, values: Array, weights: Array) -> Array:
+        """``[comparison]``, from ``[order, agent, duel]`` values and the agents' weights."""
+        by_duel = weights[0] @ values.mean(axis=0)
+        return jax.ops.segment_sum(self.weights * by_duel, self.comparison, len(self.centre)) / self.scale
 
     def _n_tasks(self) -> int:
         return 2 * len(self.weights) * len(self._seats(2))
+
+
+class Solved(NamedTuple):
+    """The roots in every draw, and what the Delta method needs of the estimate's."""
+
+    roots: np.ndarray  # [draw, comparison]
+    estimate: np.ndarray  # [comparison]; NaN where Newton's steps did not settle
+    rough: np.ndarray  # [comparison]: what stands for the estimate there
+    point: Evaluation  # at the estimate's roots
+    outputs: np.ndarray  # [draw, output]: of that
 
 
 class Shortcuts(NamedTuple):
@@ -168,39 +194,36 @@ class Willingness(SampleAverage):
         ]
 
     def predictions(self, sample: Sample) -> Duels:
-        return replace(self._duels(sample, self._most_rests(sample.size)), centre=self._guess)
+        return replace(self._on_rests(sample), centre=self._guess)
 
     def samples_profiles(self, size: int) -> bool:
         return not self.shortcuts.rests_alike and max(self._rests) > self._most_rests(size)
 
-    def in_draws(self, point: Evaluation, label: str, progress: bool) -> np.ndarray:
-        if not self.shortcuts.linear:
-            return _roots(point.predictor, _exact_gap, self.fit.draws)
-        tangents = point.replaced(centre=np.zeros(len(self.comparisons))).predictor
-        return joined(_roots(tangents, _tangent_gap, rows) for rows in tangents.chunks())
+    def in_draws(self, point: Evaluation, label: str, progress: bool) -> Solved:  # type: ignore[override]
+        start = self._central_roots(point)
+        point, estimate = self._at_roots(point, start)
+        centred = point.replaced(centre=point.functional.context.centre)
+        roots, outputs = centred.predictor.applied(Duels.solved, self.fit.draws)
+        outputs[~finite_rows(outputs)] = np.nan
+        rough = _typical(roots) if self.fit.posterior.gaussian is None else start
+        return Solved(roots, estimate, np.where(self.shortcuts.linear, np.nan, rough), point, outputs)
 
-    def estimates(self, point: Evaluation, draws: np.ndarray) -> Estimates:
-        linear = self.shortcuts.linear
-        if linear:
-            start = np.zeros(len(self.comparisons))
-        elif self.fit.posterior.gaussian is None:
-            start = _typical(draws)
-        else:
-            start = _typical(_roots(point.predictor, _exact_gap, self.fit.central))
-        centre, offset, settled = _tangent_at_root(point, start, linear)
+    def estimates(self, _: Evaluation, solved: Solved) -> Estimates:  # type: ignore[override]
+        draws, roots, rough, point, outputs = solved
+        settled = np.isfinite(roots)
         # With respondents' own variables D's estimate may be its mean over draws, whose root is a little off.
-        for _ in range(_NEWTON_STEPS):
-            moved = point.replaced(centre=centre, offset=offset)
-            found = super().estimates(moved, moved.predictor.in_draws(moved.functional))
+        for _step in range(_NEWTON_STEPS):
+            found = super().estimates(point, outputs)
             gap, slope, _effect = self.parts(found)
-            step = np.divide(gap.value, slope.value, out=0 * offset, where=settled & (slope.value != 0))
-            offset = offset - step
+            roots = roots - np.divide(gap.value, slope.value, out=0 * roots, where=slope.value != 0)
             if not (np.abs(gap.value) > _SETTLED + 0.01 * gap.se)[settled].any():
                 break
-        roots = np.where(settled, centre + offset, np.nan if linear else start)
+            point = point.reread(centre=np.where(settled, roots, point.functional.context.centre))
+            outputs = point.predictor.in_draws(point.functional)
         with np.errstate(divide="ignore"):
             by_gap = np.where(settled, -self.units / slope.value, np.nan)
-        return Estimates.joined([gap.through(np.diag(by_gap), self.units * roots, self.units * draws), found])
+        value = self.units * np.where(settled, roots, rough)
+        return Estimates.joined([gap.through(np.diag(by_gap), value, self.units * draws), found])
 
     def compared(self, point: Evaluation, estimates: Estimates) -> Compared:
         """A root has long tails, and may not exist. So the check is of ``D``."""
@@ -215,13 +238,15 @@ class Willingness(SampleAverage):
         """They are found by running the program at several rises."""
         duels = self._duels(self.respondents.sample(SIZES[0]), SIZES[0])
         probe = Evaluation.of(self.fit, duels)
+        few = self.fit.varied_draws()
 
-        def tangents(**changes: Any) -> np.ndarray:
+        def at(rise: float) -> np.ndarray:
             """``[2, draw, order, agent, duel]``."""
-            scores = probe.replaced(**changes).predictor.predict(self.fit.pilot)["scores"]
-            return np.moveaxis(scores, 3, 0) / duels.scale[duels.comparison]
+            predictor = probe.replaced(centre=np.full(len(self.comparisons), rise)).predictor
+            return np.moveaxis(predictor.predict(few)["scores"], 3, 0) / duels.scale[duels.comparison]
 
-        logit, slope = tangents()
+        tangents = list(map(at, _PROBED_RISES))
+        logit, slope = tangents[0]
         if not np.nan_to_num(slope).any():
             raise InputError(
                 f"The model's predictions do not move with the exact value of {self.price!r}, so no rise in "
@@ -234,14 +259,13 @@ class Willingness(SampleAverage):
 
         leader = np.searchsorted(duels.comparison, duels.comparison)
         linear = rests_alike = True
-        for rise in (0.0, *_PROBED_RISES):
-            moved, _ = tangents(centre=np.full(len(self.comparisons), rise))
+        for rise, (intercept, own_slope) in zip(_PROBED_RISES, tangents, strict=True):
+            moved = intercept + rise * own_slope
             linear &= same(moved, logit + rise * slope).all()
             defined = np.nan_to_num(moved)
             rests_alike &= same(defined, defined[..., leader]).all()
         ignored = np.array([comparison.is_slope for comparison in self.comparisons])
-        if ignored.any():
-            ignored &= np.bincount(duels.comparison, ~same(logit.mean(axis=1, keepdims=True), 0.0)) == 0
+        ignored &= np.bincount(duels.comparison, ~same(logit.mean(axis=1, keepdims=True), 0.0)) == 0
         work = duels.work / len(duels.weights) * sum(self._rests) * self.fit.posterior.size
         listed = max(self._rests) <= _LISTED and work * (1 if linear else _RUNS_FOR_A_ROOT) <= AFFORDABLE
         return Shortcuts(bool(linear), bool(rests_alike), ignored, listed)
@@ -249,35 +273,55 @@ class Willingness(SampleAverage):
     @cached_property
     def _guess(self) -> np.ndarray:
         """The roots on the smallest sample. The integration is checked there."""
-        duels = self._duels(self.respondents.sample(SIZES[0]), self._most_rests(SIZES[0]))
-        predictor = Evaluation.of(self.fit, duels).predictor
-        return np.nan_to_num(_typical(_roots(predictor, _exact_gap, self.fit.central)))
+        duels = self._on_rests(self.respondents.sample(SIZES[0]))
+        return np.nan_to_num(self._central_roots(Evaluation.of(self.fit, duels)))
+
+    def _central_roots(self, point: Evaluation) -> np.ndarray:
+        return _typical(point.predictor.applied(Duels.solved, self.fit.central)[0])
+
+    def _at_roots(self, point: Evaluation, start: np.ndarray) -> tuple[Evaluation, np.ndarray]:
+        """Newton's steps at the estimate, each to the root of the tangent. NaN where they do not settle."""
+
+        def stepped(point: Evaluation) -> np.ndarray:
+            return Functional(Duels.tangent_roots, point.predictor.surface).at(point.predictor.estimate)
+
+        centre = home = np.nan_to_num(start)
+        if self.shortcuts.linear:
+            roots = stepped(point)
+            return point.reread(centre=np.where(np.isnan(roots), home, roots)), roots
+        for _ in range(_NEWTON_STEPS):
+            point = point.replaced(centre=centre)
+            roots = np.where(np.isnan(start), np.nan, stepped(point))
+            settled = np.abs(roots - centre) < _SETTLED
+            if (settled | np.isnan(roots)).all():
+                break
+            centre = np.where(np.isnan(roots), centre, roots)
+        if not settled.all():
+            point = point.replaced(centre=np.where(settled, roots, home))
+        return point, np.where(settled, roots, np.nan)
 
     def _most_rests(self, size: int) -> int:
         return 1 if self.shortcuts.rests_alike else _LISTED if self.shortcuts.listed else size
 
+    def _on_rests(self, sample: Sample) -> Duels:
+        return replace(self._duels(sample, self._most_rests(sample.size)), linear=self.shortcuts.linear)
+
     def _duels(self, sample: Sample, most: int) -> Duels:
         """With at most so many rests of the profile in each comparison."""
         design = self.fit.data.design
-        parts = []
-        chances = []
-        for comparison in self.comparisons:
-            own = comparison.parts[: 1 if most == 1 else None]  # then the rest does not matter, nor its label
-            drawn = [
-                _pairs(design, self.price, comparison, part, most, (self.fit.seed, 3, sample.stream))
-                for part in own
-            ]
-            parts += [pairs for pairs, _ in drawn]
-            weights = np.concatenate(
-                [part.share * weights for part, (_, weights) in zip(own, drawn, strict=True)]
+        seed = (self.fit.seed, 3, sample.stream)
+        duels = []
+        for number, comparison in enumerate(self.comparisons):
+            parts = comparison.parts[: 1 if most == 1 else None]  # the rest does not matter, nor its label
+            pairs, weights = joined(
+                _pairs(design, self.price, comparison, each, most, seed) for each in parts
             )
-            chances.append(weights / weights.sum())
+            duels.append((pairs, np.full(len(weights), number), weights / weights.sum()))
         seating = duel_seating(self.fit)
-        zeros = np.zeros(len(chances))
         scale = np.array([_SMALL_STEP if each.is_slope else 1.0 for each in self.comparisons])
-        served = np.repeat(np.arange(len(chances)), [len(weights) for weights in chances])
-        given = (joined(parts), served, np.concatenate(chances), scale, zeros, zeros, self.price)
-        return Duels(seating.program, sample.population, seating, *given)
+        return Duels(
+            seating.program, sample.population, seating, *joined(duels), scale, 0 * scale, self.price
+        )
 
 
 def _pairs(
@@ -293,39 +337,9 @@ def _pairs(
         pairs = pairs.with_values(design, comparison.factor, part.start)
         step = _SMALL_STEP * space_of(design).standardisation[comparison.factor][1]
         pairs.exact[..., list(design.numeric).index(comparison.factor)] += _CENTRAL * step
-    return pairs, weights
-
-
-def _tangent_at_root(point: Evaluation, start: np.ndarray, linear: bool) -> tuple[np.ndarray, ...]:
-    """By Newton's steps at the estimate: the centre, the root's offset, and whether the steps settled."""
-    centre = np.nan_to_num(start)
-    for _ in range(_NEWTON_STEPS):
-        predictor = point.replaced(centre=centre).predictor
-        offset = _roots(predictor, _tangent_gap, repeated(predictor.estimate, 1))[0]
-        offset[np.isnan(start)] = np.nan
-        settled = np.isfinite(offset) if linear else np.abs(offset) < _SETTLED
-        if linear or (settled | np.isnan(offset)).all():
-            break
-        centre = centre + np.nan_to_num(offset)
-    return np.where(settled, centre, np.nan_to_num(start)), np.where(settled, offset, 0.0), settled
-
-
-def _roots(predictor: Predictor, gap: Callable[..., Array], rows: Any) -> np.ndarray:
-    """``[row, comparison]``. The rows are draws for the exact gap, and predictions for the tangent's."""
-    shape = (n_rows(rows), len(predictor.surface.centre))
-    return nearest_roots(lambda some, x: predictor.mapped(gap, (take(dict(rows), some), x)), shape)
+    return pairs, part.share * weights
 
 
 def _typical(roots: np.ndarray) -> np.ndarray:
     """The median over draws, or NaN where none has a root."""
     return np.asarray(np.ma.median(np.ma.masked_invalid(roots), axis=0).filled(np.nan))
-
-
-def _exact_gap(_: None, shared: tuple[Duels, Params, None], row: tuple[Params, Array]) -> Array:
-    duels, fixed, _functional = shared
-    params, rise = row
-    return duels.exact_gap({**fixed, **params}, rise)
-
-
-def _tangent_gap(_: None, shared: tuple[Duels, Params, None], row: tuple[Predictions, Array]) -> Array:
-    return shared[0].gap(*row)

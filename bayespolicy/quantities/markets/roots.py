@@ -1,54 +1,88 @@
-"""The root nearest to 0 of each of many functions.
+"""The root nearest to 0 of each of many functions, inside compiled code.
 
-Steps of growing length go out on both sides until a function changes sign, and SciPy's bracketing solver
-then closes in. Two roots that lie within one step of each other are not seen.
+A walk goes out from 0, first on the side on which a function falls towards 0, and then on the other, as far
+as any root that was found. It takes Newton's steps, but at most doubles its distance. Once it has passed a
+root, or has left the function's domain, a step that would leave the bracket gives way to bisection. Two roots
+that lie within one step of each other are not seen.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
-from scipy.optimize.elementwise import find_root
+import jax
+import jax.numpy as jnp
 
-_REACHES = (0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, *4.0 ** np.arange(2, 11))
+from bayespolicy._arrays import Array
+
+_FARTHEST = 2.0**20
+_CLOSE = 1e-8  # a last step, or the width of a last bracket
+_SMALL = 1e-6  # a last value. Beside the edge of a logarithm, steps are short even where it is not
+_BESIDE_EDGE = 0.25  # a function that is rising this near the edge of its domain has no root there
 _ZERO = 1e-14
+_NEWTON_STEPS = 25  # after which a walk only doubles and bisects, and so must end
 
 
-def nearest_roots(
-    function: Callable[[np.ndarray, np.ndarray], np.ndarray], shape: tuple[int, int]
-) -> np.ndarray:
-    """``[row, column]`` roots, NaN where there is none. Arguments are expected to be of the order of 1.
+class _Walk(NamedTuple):
+    """Its entries are distances from 0, with one for each function."""
 
-    ``function(rows, x)`` gives the values of some rows' functions at their ``[row, column]`` arguments. Where
-    it is not finite, as a logarithm beyond 0, the steps shorten so as to stay where it is.
-    """
-    count, width = shape
-    sides = np.repeat([1.0, -1.0], count * width)
+    trial: Array
+    inner: Array  # the function is still positive here
+    outer: Array  # and here it is not
+    crossed: Array  # there it is negative, and not NaN
+    root: Array
+    done: Array
+    steps: Array
 
-    def at(distance: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        """Entries number the sides, then the rows, then the columns."""
-        rows, row = np.unique(entries // width, return_inverse=True)
-        x = np.zeros((len(rows), width))
-        x[row, entries % width] = sides[entries] * distance
-        return function(rows % count, x)[row, entries % width]
 
-    start = np.tile(function(np.arange(count), np.zeros(shape)).ravel(), 2)
-    inner = np.zeros(len(sides))  # the sign is still the same here
-    outer = np.where(np.abs(start) < _ZERO, 0.0, np.nan)  # and has changed here
-    edge = np.full(len(sides), np.inf)  # the function is not finite here
-    for reach in _REACHES:
-        nearest = np.tile(np.fmin(*outer.reshape(2, -1)), 2)
-        entries = np.flatnonzero(np.isfinite(start) & np.isnan(outer) & ~(inner >= nearest))
-        if not len(entries):
-            break
-        trial = np.minimum(reach, (inner + edge)[entries] / 2)
-        products = at(trial, entries) * np.sign(start[entries])
-        for ends, reached in ((inner, products > 0), (outer, products <= 0), (edge, np.isnan(products))):
-            ends[entries[reached]] = trial[reached]
-    entries = np.flatnonzero(outer > 0)
-    if len(entries):
-        tolerances = {"xatol": 1e-11, "xrtol": 1e-11, "fatol": _ZERO}
-        outer[entries] = find_root(
-            at, (inner[entries], outer[entries]), args=(entries,), tolerances=tolerances
-        ).x
-    up, down = outer.reshape(2, *shape)
-    return np.where(np.isnan(down) | (up <= down), up, -down)
+def with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """A function's values and their derivatives, if each depends on one entry of `x` alone."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def nearest_roots(function: Callable[[Array], Array], size: int) -> Array:
+    """``[entry]``, for a function of `size` separate entries of the order of 1. NaN where there is none."""
+    start, slope = with_slope(function, jnp.zeros(size))
+    downhill = jnp.where(start * slope > 0, -1.0, 1.0)
+
+    def on_side(nearest: Array, side: Array) -> tuple[Array, None]:
+        limit = jnp.where(jnp.isfinite(start), jnp.fmin(jnp.abs(nearest), _FARTHEST), 0)
+        newton = -side * start / slope
+        first = jnp.where((newton > 0) & (newton < 1), newton, 1)
+        found = _first_roots(lambda distance: jnp.sign(start) * function(side * distance), first, limit)
+        return jnp.where(jnp.isnan(found), nearest, side * found), None
+
+    at_zero = jnp.where(jnp.abs(start) < _ZERO, 0, jnp.nan * start)
+    return jax.lax.scan(on_side, at_zero, jnp.stack([downhill, -downhill]))[0]
+
+
+def _first_roots(function: Callable[[Array], Array], first: Array, limit: Array) -> Array:
+    """Between 0, where the function is positive, and the `limit`."""
+
+    def step(walk: _Walk) -> _Walk:
+        value, slope = with_slope(function, walk.trial)
+        inner = jnp.where(value > 0, walk.trial, walk.inner)
+        outer = jnp.where(value > 0, walk.outer, walk.trial)
+        crossed = jnp.where(value > 0, walk.crossed, value <= 0)
+        newton = walk.trial - value / slope
+        doubled = jnp.minimum(jnp.maximum(2 * inner, 1), limit)
+        is_safe = (inner < newton) & (newton < jnp.minimum(outer, doubled)) & (walk.steps < _NEWTON_STEPS)
+        trial = jnp.where(is_safe, newton, jnp.where(jnp.isfinite(outer), (inner + outer) / 2, doubled))
+        settled = (jnp.abs(newton - walk.trial) < _CLOSE) & (jnp.abs(value) < _SMALL)
+        closed = outer - inner < _CLOSE
+        root = jnp.where(settled, newton, jnp.where(closed & crossed, outer, jnp.nan))
+        escapes = ~crossed & (value > 0) & (slope > 0) & (outer - inner < _BESIDE_EDGE)
+        done = walk.done | settled | closed | escapes | (inner >= limit)
+        root = jnp.where(walk.done, walk.root, root)
+        return _Walk(trial, inner, outer, crossed, root, done, walk.steps + 1)
+
+    zeros = jnp.zeros_like(limit)
+    walk = _Walk(
+        jnp.minimum(first, limit),
+        zeros,
+        zeros + jnp.inf,
+        zeros > 0,
+        zeros * jnp.nan,
+        limit == 0,
+        jnp.array(0),
+    )
+    return jax.lax.while_loop(lambda walk: ~walk.done.all(), step, walk).root

@@ -1,5 +1,6 @@
 """Willingness to pay, against its definition solved by SciPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -154,18 +155,41 @@ def test_a_price_that_is_not_read_as_a_number_is_refused():
 
 
 def test_the_root_nearest_to_zero_is_found():
-    def function(rows, x):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            columns = [
-                (x[:, 0] - 0.9) * (x[:, 0] + 0.8),
-                np.log(1.1 + x[:, 1]) + 5,
-                x[:, 2] ** 2 + 1,
-                x[:, 3] - 1e4,
-                x[:, 4],
-            ]
-        return np.column_stack(columns)
+    cases = [
+        (lambda x: (x - 0.9) * (x + 0.8), -0.8),
+        (lambda x: jnp.log(1.1 + x) + 5, np.exp(-5) - 1.1),
+        (lambda x: jnp.sqrt(1 + x) + 1, np.nan),
+        (lambda x: 1 - jnp.log(1 + 1e-12 + x) / 40 + jnp.maximum(x, 0), np.nan),
+        (lambda x: x**2 + 1, np.nan),
+        (lambda x: x - 1e4, 1e4),
+        (lambda x: x, 0),
+        (lambda x: x * np.nan, np.nan),
+        (lambda x: (x - 2.5) * (x - 2.6), 2.5),  # two close together
+        (lambda x: 1 - x / 9 - 3 * jnp.minimum(x, 0) ** 2, (-1 / 9 - np.sqrt(1 / 81 + 12)) / 6),  # uphill
+        (lambda x: 1 - x / 9 - 2 * (x > 1.7), 1.7),  # a jump
+        (lambda x: jnp.tanh(5 * (3 - x)), 3),
+    ]
 
-    np.testing.assert_allclose(nearest_roots(function, (1, 5))[0], [-0.8, np.exp(-5) - 1.1, np.nan, 1e4, 0])
+    def function(x):
+        return jnp.stack([each(own) for (each, _), own in zip(cases, x, strict=True)])
+
+    with jax.enable_x64():
+        np.testing.assert_allclose(nearest_roots(function, len(cases)), [root for _, root in cases])
+
+
+def test_shares_that_jump_past_each_other_have_no_delta_interval():
+    def model(tasks, outcome=None):
+        theta = numpyro.sample("main", dist.Normal(0, 1).expand([2]).to_event(1))
+        price = tasks.numeric["price"]
+        utility = theta[0] * tasks.levels[..., 0] - theta[1] * price - 2.0 * (price > 2.5)
+        support.observe(tasks, utility[:, 0] - utility[:, 1], outcome)
+
+    design = bp.Design({"brand": ["A", "B"], "price": [1, 3]}, numeric=["price"])
+    fit = bp.Fit.from_draws(model, support.study(design), support.spread_draws([1.0, 0.5], 0.01))
+    with pytest.warns(bp.AnalysisWarning, match="the shares jump past each other"):
+        row = bp.willingness_to_pay(fit, "price").loc[("brand", "B")]
+    np.testing.assert_allclose(row[["estimate", "posterior_low", "posterior_high"]], 0.5, atol=1e-6)
+    assert np.isnan(row["delta_se"])
 
 
 @settings(max_examples=3, deadline=None, derandomize=True)
