@@ -12,7 +12,8 @@ import numpy as np
 
 from bayespolicy.data.labels import as_list
 from bayespolicy.data.log import counted
-from bayespolicy.data.space import Distribution, Numeric, ProfileSpace
+from bayespolicy.data.numeric import Numeric
+from bayespolicy.data.space import Distribution, ProfileSpace
 
 
 class Design:

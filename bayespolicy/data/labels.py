@@ -26,6 +26,7 @@ _NARROW = {ord("−"): ord("-"), **{0xFEE0 + code: code for code in range(0x21, 
 _POSITION = re.compile(
     r"[a-z]|ii+|left|middle|right|top|bottom|first|second|third|one|two|three|links|rechts|gauche|droite"
 )
+_IGNORED = re.compile(r"(?<!\d) | (?!\d)|(?<=[^\W\d])\.$")
 _BETWEEN_WORDS = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d+)?(e[+-]?\d+)?", re.I | re.A)
@@ -86,9 +87,9 @@ def number_labels(values: np.ndarray) -> tuple[str, ...]:
 
 
 def fold(label: str) -> str:
-    """What is left of a label without its letter case, letter width and spaces."""
+    """What is left of a label without its letter case, letter width, spaces and a word's final period."""
     text = unicodedata.normalize("NFC", label.translate(_NARROW)).casefold()
-    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(re.sub("[\u200b\ufeff]", "", text).split()))
+    return _IGNORED.sub("", " ".join(re.sub("[\u200b\ufeff]", "", text).split()))
 
 
 def common_stem(labels: Sequence[str]) -> str:
@@ -101,6 +102,11 @@ def number_of(label: str) -> float:
     """The number that a label spells plainly, else NaN."""
     text = label.translate(_NARROW)
     return float(text) if _PLAIN.fullmatch(text) else math.nan
+
+
+def mark_of(label: str) -> float:
+    """1 or 0 for the likes of yes and no, and otherwise the number that a label spells, or NaN."""
+    return YES_NO.get(fold(label), number_of(label))
 
 
 def meaning(label: str) -> str | float:

@@ -13,6 +13,8 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.labels import as_labels, label_of, number_of
 
+Numeric = str | Sequence[str] | Mapping[str, Mapping[Any, float] | None]
+"""The names of the numeric factors, or ``{factor: {label: value}}``."""
 Given = dict[str, dict[str, float]]  # for each numeric factor, the values that the user gave to labels
 
 _NEARLY_THOUSANDS = 100  # beside a whole number this large, "1.250" may well be in the thousands

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, require_choice
-from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, number_of
+from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, mark_of, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.table import cell_labels
@@ -92,6 +92,10 @@ class TaskAnswers:
         """One row has `value`, and all the others have `rest`."""
         return (self.count(self.y == value) == 1) & (self.count(self.y == rest) == self.sizes - 1)
 
+    def any(self, rows: np.ndarray) -> np.ndarray:
+        """A row is among some."""
+        return self.count(rows) > 0
+
     def everywhere(self, rows: np.ndarray) -> np.ndarray:
         """All rows are among some."""
         return self.count(rows) == self.sizes
@@ -99,7 +103,7 @@ class TaskAnswers:
     def are_choices(self) -> np.ndarray:
         """One row has 1, or a pair is tied."""
         winners = self.count(self.y == 1)
-        return np.where(self.count(self.y == HALF) > 0, (self.sizes == 2) & (winners == 0), winners == 1)
+        return np.where(self.any(self.y == HALF), (self.sizes == 2) & (winners == 0), winners == 1)
 
     def are_positions(self) -> np.ndarray:
         """One row or all of them have the number of an alternative, which may be a "none" without a row."""
@@ -157,7 +161,7 @@ class Outcome:
     def tasks_with(self, rows: np.ndarray, task: np.ndarray) -> np.ndarray:
         """The tasks whose answer is the one in some rows. A 0, a 1 or an empty cell must fill its task."""
         answers = TaskAnswers(self.y, task)
-        alone = (answers.count(rows & (self.y == HALF)) > 0) & (answers.count(~rows & (self.y > 0)) == 0)
+        alone = answers.any(rows & (self.y == HALF)) & ~answers.any(~rows & (self.y > 0))
         return alone | answers.everywhere(rows)
 
 
@@ -172,7 +176,7 @@ def outcome_of(
     if apart.any():  # but for answers that other tasks hold too
         apart &= ~column.holding(["", "0"] if coding.name == "position" else ["", "0", "1"])
     column = column.blanked(apart).used().answered(log)
-    y = None if side is None else _profiles_named(column, side)
+    y = None if side is None else profiles_named(column, side)
     by_label = y is not None and coding.name == "position"
     if y is not None and coding.name is None and _is_text(column):
         raise InputError(f"The outcome {column.name!r} seems to name the profile chosen. {AS_POSITIONS}")
@@ -181,19 +185,10 @@ def outcome_of(
     return Outcome(column.name, np.where(apart, HALF, y), person, side, tied, declined, by_label)
 
 
-def best_and_worst(best: Column, worst: Column, side: Column) -> Column:
-    """Each row's 1, -1 or 0, from two columns that name a `side`. If they name the same, it has no best."""
-    own = side.codes + 1
-    numbers = []
-    for column in (best.used(), worst.used()):
-        if (named := _profiles_named(column, side)) is None:
-            raise InputError(
-                f"{column.name!r} must hold one of the profiles {listing(side.labels)}. A code for no answer "
-                "goes in `missing`."
-            )
-        numbers.append(named)
-    marks = np.where(np.isnan(numbers[0]), np.nan, 1 * (own == numbers[0]) - (own == numbers[1]))
-    return Column.of(best.name, pd.Series(marks))
+def best_worst_marks(name: str, best: np.ndarray, worst: np.ndarray, side: np.ndarray) -> Column:
+    """1 for the `side` that is best, -1 for the worst and 0 for the rest. A negative side is no answer."""
+    codes = np.where(best >= 0, 1 + (side == best) - (side == worst), -1)
+    return Column(name, codes.astype(np.int32), np.array(["-1", "0", "1"], dtype=object))
 
 
 def warn_if_unused(what: str, answers: Any, name: str, given: np.ndarray, log: Log) -> None:
@@ -208,7 +203,7 @@ def _is_text(column: Column) -> bool:
     return column.label_numbers() is None and not YES_NO.keys() & {fold(x) for x in column.labels}
 
 
-def _profiles_named(column: Column, side: Column) -> np.ndarray | None:
+def profiles_named(column: Column, side: Column) -> np.ndarray | None:
     """Each row's winner, counted from 1 among the labels of `side`; None unless all answers are those."""
     if len(column.labels) > len(side.labels) + 2:
         return None
@@ -226,7 +221,7 @@ def _profiles_named(column: Column, side: Column) -> np.ndarray | None:
 def _numbers(column: Column) -> np.ndarray:
     """Each row's outcome as a number, or NaN."""
     words = [fold(label) for label in column.labels]
-    spelled = [YES_NO.get(word, number_of(word)) for word in words]
+    spelled = list(map(mark_of, words))
     known = [x in (0, HALF, 1) or word in NO_NUMBER for x, word in zip(spelled, words, strict=True)]
     if all(known) and YES_NO.keys() & set(words):
         return column.spread(spelled, np.nan)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing
+from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.labels import (
     NO_NUMBER,
     NOT_SHOWN,
@@ -120,6 +120,10 @@ class Column:
         """A value for each row, from one for each label."""
         return np.append(np.asarray(per_label, dtype=np.asarray(empty).dtype), empty)[self.codes]
 
+    def cells(self) -> np.ndarray:
+        """Each row's text."""
+        return self.spread(self.labels, np.array("", object))
+
     def label(self, row: Any) -> str:
         """One cell's text."""
         return "" if self.codes[row] < 0 else str(self.labels[self.codes[row]])
@@ -163,6 +167,15 @@ class Column:
     def places(self, among: Sequence[str]) -> list[list[int]]:
         """For each label, where it is among a user's labels, under the first of its aliases that is there."""
         return [next(filter(None, (find(name, among) for name in names)), []) for names in self.aliases()]
+
+    def under(self, declared: Sequence[str], noun: str, what: str) -> "Column":
+        """The column under the labels that the argument `what` declares, which must include its own."""
+        found = self.places(declared)
+        for label in (label for label, places in zip(self.labels, found, strict=True) if len(places) != 1):
+            error = unknown(f"{noun} of {self.name!r} in the data", label, declared)
+            raise InputError(f"{error} Add it to `{what}`, or correct the data.")
+        codes = self.spread([place for (place,) in found], np.int32(-1))
+        return Column(self.name, codes, np.array(declared, dtype=object), ordered=True)
 
     def find(self, label: str) -> list[int]:
         """The codes that a user means by a label, in any spelling or by an alias. "" means an empty cell."""

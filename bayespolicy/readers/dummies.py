@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.blocks import components
-from bayespolicy.data.labels import NO_NUMBER, YES_NO, common_stem, fold, number_of
+from bayespolicy.data.labels import NO_NUMBER, common_stem, fold, mark_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.layout import Layout
@@ -49,13 +49,12 @@ def _factor(name: str, columns: Sequence[Column], layout: Layout) -> Column:
     return Column(name, codes.astype(np.int32), labels, ordered=True)
 
 
-def _numbers(column: Column) -> list[float]:
+def _numbers(column: Column) -> np.ndarray:
     """Each label as a code: NaN if it stands for an empty cell, and infinity if it is none."""
     if column.values is not None:
-        return list(column.values)
-    words = [fold(label) for label in column.labels]
-    numbers = np.nan_to_num([YES_NO.get(word, number_of(word)) for word in words], nan=np.inf)
-    return [np.nan if word in NO_NUMBER else number for word, number in zip(words, numbers, strict=True)]
+        return column.values
+    numbers = np.nan_to_num(list(map(mark_of, column.labels)), nan=np.inf)
+    return np.where([fold(label) in NO_NUMBER for label in column.labels], np.nan, numbers)
 
 
 def exclusive_pairs(factors: Sequence[Column], log: Log) -> list[dict[str, str]]:

@@ -130,9 +130,6 @@ class Export:
     def _sides_of(self, task: int) -> set[int | None]:
         return {place.side for place in self._fields if place.task == task} - {None}
 
-    def _constant(self, label: str) -> Column:
-        return Column("", np.zeros(self.table.size, dtype=np.int32), np.array([label])).relabel([label])
-
     def _levels(self, place: Place) -> Column:
         task, side, row = place
         if place in self._fields:
@@ -143,7 +140,7 @@ class Export:
                 f"The export has no column for task {task}, profile {side}, row {row}. Export all of the "
                 "embedded data."
             )
-        return self._constant("")
+        return Column.filled(self.table.size)
 
     def _factor_names(self, places: Sequence[Place], log: Log) -> list[Column]:
         """The factor in each row of each task. A row with no column for that has one factor, and its id."""
@@ -151,10 +148,8 @@ class Export:
         titles = next((found for text in self.texts.values() if (found := _row_titles(text, ids))), {})
         if ids and not titles:
             log.note("The export does not name the factors, so they keep the ids that Qualtrics gave them.")
-        return [
-            self.table.at(self._fields[p]) if p in self._fields else self._constant(titles.get(p.row, p.row))
-            for p in places
-        ]
+        fixed = {row: Column.filled(self.table.size, titles.get(row, row)) for row in ids}
+        return [self.table.at(self._fields[p]) if p in self._fields else fixed[p.row] for p in places]
 
     def _standard(self, name: str) -> Column | None:
         """One of Qualtrics's own columns. A legacy export has their names in the second row."""

@@ -9,10 +9,11 @@ import numpy as np
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.log import Log
-from bayespolicy.data.space import Numeric
+from bayespolicy.data.numeric import Numeric
+from bayespolicy.readers.arrange import arrange
 from bayespolicy.readers.assemble import assemble
 from bayespolicy.readers.inferring.factors import infer_factors
-from bayespolicy.readers.layout import Rows, arrange
+from bayespolicy.readers.layout import Rows
 from bayespolicy.readers.request import Request, column_name, column_names
 from bayespolicy.readers.table import Source, unset
 
@@ -138,16 +139,22 @@ def read(
         declared = declared.declining(*none.values())
     elif not unset(none):
         is_none = table.matching(none, "none")
-    respondents, tasks, sides = (table.get(roles.get(role)) for role in ("respondent", "task", "profile"))
-    answers = request.missing.emptied_outcome(table[roles["outcome"]], coding)
     emptied = table.mapped(request.missing.emptied)
-    rows = Rows(answers, respondents, tasks, sides, is_none, responses=[emptied[name] for name in responses])
-    rows = replace(rows, label=emptied.get(request.label), available=table[offered[0]] if offered else None)
-    inferring = Log()
+    second = request.second_answers(table)
+    rows = Rows(
+        table,
+        request.missing.emptied_outcome(table[roles["outcome"]], coding),
+        declared,
+        table.get(roles.get("respondent")),
+        table.get(roles.get("task")),
+        table.get(roles.get("profile")),
+        is_none,
+        responses=[emptied[name] for name in responses],
+        label=emptied.get(request.label),
+        available=table[offered[0]] if offered else None,
+        second=second and second.take((0, 0)),
+    )
     # Only the factors show which alternatives were not offered, so the rows are arranged again with them.
-    names = request.factors or infer_factors(emptied, arrange(rows, declared, Log()), request, inferring)
+    names = request.factors or infer_factors(emptied, arrange(rows, Log()), request)
     request.require_missing_among([roles["outcome"], *names, *responses])
-    rows = replace(rows, factors=[emptied[name] for name in names])
-    layout = arrange(rows, declared, request.log)
-    request.log.extend(inferring)
-    return assemble(layout, rows, table, request)
+    return assemble(replace(rows, factors=[emptied[name] for name in names]), request)

@@ -1,7 +1,7 @@
 """Numeric factors in a table: each profile's exact value, and the levels over which policies range."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ def as_numeric(
     """Read a column's labels as numbers, and give each the nearest level. `owners`: the profiles' labels."""
     unshown = column.spread(column.labels == NOT_SHOWN, False)
     column = column.blanked(unshown).sorted()
-    values = _label_values(column, given)
+    values = _label_values(column, given, is_typed=design is None)
     guessed = column.values is None and not column.stored and not given
     if guessed and all(map(_THREE_DECIMALS.fullmatch, column.labels)):
         log.warn(
@@ -45,7 +45,6 @@ def as_numeric(
             f"In {column.name!r}, read {column.labels[0]!r} as {values[0]:g}, and the others likewise. If "
             "the points mark thousands, take them out.",
         )
-    _refuse_unused_values(column, given, design)
     counts = column.counts()
     shown = np.repeat(values, counts)
     distinct = np.unique(values)
@@ -118,10 +117,10 @@ def with_numeric(
     return revised(design, values, shares)
 
 
-def are_numbers(column: Column) -> bool:
-    """Whether a column's labels, to go by the first of them, could be read as numeric."""
+def are_numbers(labels: Sequence[str] | np.ndarray) -> bool:
+    """Whether some labels, to go by the first of them, could be read as numeric."""
     try:
-        values_of(column.name, list(column.labels[:200]), {})
+        values_of("", list(labels[: limits.LEVELS]), {})
     except InputError:
         return False
     return True
@@ -133,19 +132,20 @@ def _most_values(values: np.ndarray, owners: Any) -> int:
     )
 
 
-def _label_values(column: Column, given: Mapping[str, float]) -> np.ndarray:
+def _label_values(column: Column, given: Mapping[str, float], *, is_typed: bool) -> np.ndarray:
+    """Where `given` `is_typed`, a slip would leave a label to be read as the number that it spells."""
     known = stored_values(column)
-    names = list(given)
-    for i, label in enumerate(column.labels):
-        if label in given:
-            known[label] = given[label]
-        elif column.values is not None and label == label_of(column.values[i]):  # a number, and not a code
-            known[label] = column.values[i]
-    if names and len(column.labels) <= MOST_SEARCHED:
-        for label, spellings in zip(column.labels, column.aliases(), strict=True):
-            found = next(filter(None, (find(spelling, names) for spelling in spellings[:2])), [])
-            if label not in given and len({given[names[i]] for i in found}) == 1:
-                known[label] = given[names[found[0]]]
+    if column.values is not None:  # a number is its own label, and a code is not
+        known |= {
+            x: value for x, value in zip(column.labels, column.values, strict=True) if x == label_of(value)
+        }
+    shown = [column.rounded.get(label, label) for label in column.labels]
+    for name, value in given.items() if len(shown) <= MOST_SEARCHED else ():
+        found = find(name, column.labels) or find(name, shown)
+        if not found and is_typed and not all(column.places(list(given))):
+            raise unknown(f"level of {column.name!r} in `numeric`", name, column.labels)
+        known |= dict.fromkeys(column.labels[found], value)
+    known |= given
     try:
         values = values_of(column.name, list(column.labels), known)
     except InputError as error:
@@ -156,15 +156,6 @@ def _label_values(column: Column, given: Mapping[str, float]) -> np.ndarray:
             f"The numeric factor {column.name!r} holds {held}. Give finite numbers of ordinary size."
         )
     return values
-
-
-def _refuse_unused_values(column: Column, given: Mapping[str, float], design: Design | None) -> None:
-    """A mistyped label in `numeric` would leave the one that was meant to be read as the number it spells."""
-    if design is not None or len(column.labels) > MOST_SEARCHED or all(column.places(list(given))):
-        return
-    known = [spelling for spellings in column.aliases() for spelling in spellings[:2]]
-    for label in (label for label in given if not find(label, known)):
-        raise unknown(f"level of {column.name!r} in `numeric`", label, column.labels)
 
 
 def stored_values(column: Column) -> dict[str, float]:

@@ -14,12 +14,12 @@ from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find
 from bayespolicy.data.log import Log, counted
-from bayespolicy.data.space import Numeric
+from bayespolicy.data.numeric import Numeric
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.embedded import HEADER_NAMES
 from bayespolicy.readers.export import AnswerColumn, Export
-from bayespolicy.readers.request import Request, column_groups, responses_by_task
-from bayespolicy.readers.sides import TIE, Wide, winners
+from bayespolicy.readers.request import Request, column_grid, column_groups, names_in, response_grids
+from bayespolicy.readers.sides import TIE, Wide, span_of, winners
 from bayespolicy.readers.table import Source, open_table
 from bayespolicy.readers.thresholds import FEW_TASKS, NEARLY_ALL
 
@@ -128,61 +128,50 @@ def read_qualtrics(
         named = _named_repeats(export, repeated, flipped)
         asked, repeats = _questions(export, [group[0] for group in groups], named, log)
     else:
-        asked = _rated(export, groups)
+        column_grid(groups, "ratings", len(groups), width)
+        export.require_answers(len(groups))
+        asked = [export.question_at(t, group[0]) for t, group in enumerate(groups)]
     profiles = _kept(export.profiles([question.task for question in asked], log), request.factors)
     new, copies = _without_copies(asked, profiles)
-    others = responses_by_task(responses, len(asked), width)
-    other_columns = [name for each in others.values() for name in chain(*each)]
+    others = response_grids(responses, len(asked), width)
+    other_columns = names_in(others.values())
     table.require_distinct(request.roles, responses=other_columns)
     asked = [asked[t] for t in new]
-    codes = request.missing
     request.require_missing_among([*chain(*groups), *(x.name for x in profiles), *others, *other_columns])
-    rows = np.tile(np.arange(table.size), len(asked))
+    first_columns = [export.name(group[0]) for group in groups]
+    second = request.second_answers(table, len(groups))
     who = table.get(request.roles.get("respondent")) or export.respondents()
-    shown = {
-        column.name: [
-            codes.emptied(replace(column, codes=column.codes[new, j].ravel())) for j in range(width)
-        ]
-        for column in profiles
-    }
-    task = Column.of("task", pd.Series(np.repeat([question.task for question in asked], table.size)))
-    answered = {
-        key: _by_side(key, [[codes.emptied(table[name], key) for name in each[t]] for t in new])
-        for key, each in others.items()
-    }
-    named_first = [export.name(group[0]) for group in groups]
-    places = [named_first.index(export.name(question.column)) for question in asked]
-    each_task, request = request.by_task(table, places, len(groups))
-    wide = Wide(each_task, shown, who.take(rows), task, answered)
+    task = Column.of("task", pd.Series([question.task for question in asked]))
+    wide = Wide(
+        table,
+        who,
+        task.take(np.indices((len(asked), table.size))[0]),
+        [request.missing.emptied(column.take(new)) for column in profiles],
+        [_answered(request.described(table, *each).take(new)) for each in others.items()],
+        second and second.take([first_columns.index(export.name(question.column)) for question in asked]),
+    )
 
     if ratings is not None:
         if copies:
             log.note(f"Left out {listing(q.column for q in copies)}, which rate an earlier task again.")
-        rated = [[codes.emptied_outcome(table[name], coding or "rating") for name in groups[t]] for t in new]
-        return wide.study(_by_side(asked[0].column, rated), replace(request.coding, rated=True), request)
+        rated = request.answered(table, [groups[t] for t in new], coding or "rating")
+        return wide.study(_answered(rated), replace(request.coding, rated=True), request)
 
     everything = [*asked, *repeats, *copies]
-    picks = [codes.emptied_outcome(table[question.column], "position") for question in everything]
-    stacked = Column.stack(_span(everything), picks)
-    sides = winners(stacked, width, answers, replace(request.coding, none=none), request).reshape(
-        len(picks), -1
-    )
+    names = [question.column for question in everything]
+    picks = replace(request.answered(table, [names], "position"), name=span_of(names))
+    (sides,) = winners(picks, width, answers, replace(request.coding, none=none), request)
     # The negative codes, of a tie and of no answer, index from the end and so stay as they are.
     chosen = {q: np.append(q.order, [width, TIE, -1])[s] for q, s in zip(everything, sides, strict=True)}
     agreement = _agreement(asked, [*repeats, *copies], chosen, log)
-    first = np.concatenate([chosen[question] for question in asked])
-    data = wide.choices(_span(asked), first, none, request)
-    return replace(data, _repeats=_by_task(agreement, who, task, data)) if agreement.any() else data
+    first = np.stack([chosen[question] for question in asked])
+    data = wide.choices(span_of(names[: len(asked)]), first, none, request)
+    return replace(data, _repeats=_by_task(agreement, who, wide.task, data)) if agreement.any() else data
 
 
-def _by_side(name: str, rated: Sequence[Sequence[Column]]) -> list[Column]:
-    """A column for each side, from each task's. Qualtrics writes -99 for a question that was skipped."""
-    columns = [Column.stack(name, side) for side in zip(*rated, strict=True)]
-    return [column.emptied(column.labels == "-99") for column in columns]
-
-
-def _span(questions: Sequence[AnswerColumn]) -> str:
-    return questions[0].column + (f" to {questions[-1].column}" if len(questions) > 1 else "")
+def _answered(column: Column) -> Column:
+    """Qualtrics writes -99 for a question that was skipped."""
+    return column.emptied(column.labels == "-99")
 
 
 def _named_repeats(export: Export, repeated: object, flipped: object) -> dict[str, tuple[str, bool]]:
@@ -228,16 +217,6 @@ def _questions(
         if found and (found.task, export.wording(name)) in wordings:
             repeats.append(found)
     return asked, repeats
-
-
-def _rated(export: Export, groups: Sequence[Sequence[str]]) -> list[AnswerColumn]:
-    if any(len(group) != export.width for group in groups):
-        raise InputError(
-            f"Each task shows {export.width} profiles. Give `ratings` as one list of {export.width} columns "
-            "for each task, in the profiles' order."
-        )
-    export.require_answers(len(groups))
-    return [export.question_at(t, group[0]) for t, group in enumerate(groups)]
 
 
 def _kept(profiles: Mapping[str, Column], wanted: Sequence[str] | None) -> list[Column]:
@@ -320,7 +299,7 @@ def _agreement(
 
 def _by_task(counts: np.ndarray, who: Column, task: Column, data: Conjoint) -> np.ndarray:
     """The counts of `_agreement` for the tasks that the study kept, in its order."""
-    keys = [np.tile(who.spread(who.labels, np.array("", object)), len(counts)), task.labels[task.codes]]
+    keys = [np.tile(who.cells(), len(counts)), task.cells().ravel()]
     totals = pd.DataFrame(counts.reshape(-1, 2)).groupby(keys).sum()
     kept = pd.MultiIndex.from_arrays([data.respondent_ids[data.tasks.respondent], data.task_ids])
     return totals.reindex(kept, fill_value=0).to_numpy()

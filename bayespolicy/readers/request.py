@@ -1,9 +1,9 @@
 """The arguments that all readers share, checked once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from bayespolicy.readers.coding import OutcomeCoding
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.missing import MissingCodes, shareable
 from bayespolicy.readers.table import Table, cell_labels, open_table, unset, without_repeated_headers
+
+Grid: TypeAlias = Sequence[Sequence[str]]  # [task][side]: the names of columns
 
 _ROLES = ("respondent", "task", "profile", "weights", "randomised")
 _SETTINGS = ("coding", "tie", "none", "encoding", "dual_response", "dummies", "labels", "available")
@@ -80,16 +82,19 @@ class Request:
         self.note_settings()
         return table
 
-    def by_task(self, table: Table, places: Sequence[int], asked: int) -> tuple[Table, "Request"]:
-        """A table of respondents once for each of some tasks, whose `dual_response` becomes one column."""
-        repeated = table.take(np.tile(np.arange(table.size), len(places)))
-        if not (names := list(self.dual_response)):
-            return repeated, self
-        if len(names) != asked:
-            raise InputError(f"`dual_response` needs a column for each of the {asked} tasks, in their order.")
-        stacked = Column.stack(names[0], [table[names[place]] for place in places])
-        declining = {names[0]: list(dict.fromkeys(chain(*self.dual_response.values())))}
-        return repeated.having(stacked), replace(self, dual_response=declining)
+    def described(self, table: Table, name: str, columns: Grid) -> Column:
+        """``[task, side, row]``: a factor or a response, without its codes for an empty cell."""
+        return table.mapped(lambda column: self.missing.emptied(column, name)).grid(name, columns)
+
+    def answered(self, table: Table, columns: Grid, coding: str | None) -> Column:
+        """``[task, side, row]``: answers, without their codes for an empty cell."""
+        emptied = table.mapped(lambda column: self.missing.emptied_outcome(column, coding))
+        return emptied.grid(columns[0][0], columns)
+
+    def second_answers(self, table: Table, tasks: int = 1) -> Column | None:
+        """``[task, 1, row]``: the columns of `dual_response`, in a table with some `tasks` in each row."""
+        columns = second_columns(self.dual_response, tasks)
+        return self.answered(table, columns, "choice") if columns else None
 
     def require_missing_among(self, names: Sequence[str]) -> None:
         """Refuse a name in `missing` that is neither one of these, nor a covariate or a second answer."""
@@ -112,44 +117,74 @@ def column_name(value: object, what: str) -> str:
     return str(value)
 
 
-def column_names(value: object, what: str, *, ordered: bool = False) -> list[str]:
-    """An argument that names any number of columns. `ordered`: their order tells sides or tasks apart."""
+def column_names(value: object, what: str) -> list[str]:
+    """An argument that names any number of columns."""
     if isinstance(value, Mapping):
         raise InputError(f"`{what}` must be a list of column names. Levels are declared with `design`.")
-    if ordered and isinstance(value, set | frozenset):
-        raise InputError(f"The order of `{what}` matters, and a set has none. Give a list.")
     names = [column_name(name, what) for name in ([] if value is None else as_list(value))]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"`{what}` lists {listing(twice)} twice. List each column once.")
     return names
 
 
-def column_groups(groups: Any, what: str) -> list[list[str]]:
-    """An argument that names some columns for each task. An empty name leaves its task without any."""
-    if isinstance(groups, Mapping | set | frozenset):
+def in_order(value: object, what: str) -> list[Any]:
+    """An argument whose order tells sides or tasks apart."""
+    if isinstance(value, Mapping | set | frozenset):
         raise InputError(
-            f"`{what}` must list the tasks' columns in order, and a {type(groups).__name__} has none."
+            f"The order of `{what}` matters, and a {type(value).__name__} has none. Give a list."
         )
-    named = [list(filter(None, column_names(group, what, ordered=True))) for group in as_list(groups)]
+    return as_list(value)
+
+
+def column_groups(groups: object, what: str) -> list[list[str]]:
+    """An argument that names some columns for each task. An empty name leaves its task without any."""
+    named = [list(filter(None, column_names(in_order(x, what), what))) for x in in_order(groups, what)]
     if not column_names(list(chain(*named)), what):  # which refuses a column that is named twice
         raise InputError(f"`{what}` names no column. List them in task order.")
     return named
 
 
-def named_responses(responses: object, form: str) -> dict[str, Any]:
-    """The `responses` of a reader whose table has several columns for each."""
-    if not isinstance(responses, Mapping | None):
-        raise InputError(f"`responses` must be {{name: {form}}}, not {quoted(responses)}.")
-    return {str(name): columns for name, columns in (responses or {}).items()}
+def column_grid(groups: object, what: str, tasks: int, width: int) -> Grid:
+    """An argument that names a column for each side of each task. None becomes an empty name."""
+    grid = [
+        ["" if name is None else column_name(name, what) for name in in_order(group, what)]
+        for group in in_order(groups, what)
+    ]
+    if list(map(len, grid)) != [width] * tasks:
+        each = f", in a list for each of the {tasks} tasks" * (tasks > 1)
+        raise InputError(
+            f"`{what}` needs one column for each of {width} sides{each}. List them all in order, with None "
+            "where it does not apply."
+        )
+    return grid
 
 
-def responses_by_task(responses: object, tasks: int, width: int) -> dict[str, list[list[str]]]:
+def named_columns(named: object, what: str) -> dict[str, Any]:
+    """An argument that gives several columns for each name."""
+    if not isinstance(named, Mapping | None):
+        raise InputError(f"`{what}` must be {{name: [its column for each side]}}, not {quoted(named)}.")
+    return {str(name): columns for name, columns in (named or {}).items()}
+
+
+def response_grids(responses: object, tasks: int, width: int) -> dict[str, Grid]:
     """The `responses` of a reader whose table has a row for each respondent."""
-    named = named_responses(responses, "[the column of each profile, for each task]")
-    found = {name: column_groups(groups, f"responses[{name!r}]") for name, groups in named.items()}
-    if any(list(map(len, groups)) != [width] * tasks for groups in found.values()):
-        raise InputError(f"Give each response one list of {width} columns for each of the {tasks} tasks.")
-    return found
+    named = named_columns(responses, "responses")
+    return {name: column_grid(x, f"responses[{name!r}]", tasks, width) for name, x in named.items()}
+
+
+def second_columns(dual_response: Mapping[str, Any], tasks: int) -> Grid:
+    """The column of each task's second answer, if there are any."""
+    if len(dual_response) not in (0, tasks):
+        need = (
+            f"needs a column for each of the {tasks} tasks, in order" if tasks > 1 else "must name one column"
+        )
+        raise InputError(f"`dual_response` {need}.")
+    return [[name] for name in dual_response]
+
+
+def names_in(grids: Iterable[Grid]) -> list[str]:
+    """All the columns of some grids."""
+    return [name for grid in grids for name in chain(*grid) if name]
 
 
 def _label_name(labels: Any, design: Any, is_long: bool) -> str | None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.labels import NO_NUMBER, YES_NO, common_stem, find, fold, label_of, number_of
+from bayespolicy.data.labels import NO_NUMBER, common_stem, find, fold, label_of, mark_of, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.assemble import assemble
 from bayespolicy.readers.coding import OutcomeCoding, warn_if_unused
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.layout import Rows, arrange
-from bayespolicy.readers.request import Request
+from bayespolicy.readers.layout import Rows
+from bayespolicy.readers.request import Request, in_order
 from bayespolicy.readers.table import Table, cell_labels
 from bayespolicy.readers.thresholds import FEW_TASKS
 
@@ -26,82 +26,89 @@ _NO_ANSWER = NO_NUMBER | {"-99"}  # Qualtrics writes -99 for a question that was
 
 
 class Wide(NamedTuple):
-    """A table with one row per task, and the columns that the reader has made of it."""
+    """A table with one task or several in each row, and the ``[task, side, row]`` columns made of it."""
 
     table: Table
-    factors: Mapping[str, Sequence[Column]]  # one column for each side
-    respondent: Column | None
-    task: Column
-    responses: Mapping[str, Sequence[Column]]  # as `factors`
-    available: Sequence[Column] = ()  # one for each side, if the user gave them
+    respondent: Column | None  # [row]
+    task: Column  # [task, row]
+    factors: Sequence[Column]
+    responses: Sequence[Column]
+    second: Column | None
+    available: Column | None = None
 
     @property
     def width(self) -> int:
         """The number of sides."""
-        return len(next(iter(self.factors.values())))
+        return int(self.factors[0].codes.shape[1])
 
     def choices(self, name: str, chosen: np.ndarray, none: Any, request: Request) -> Conjoint:
-        """The study, from `winners`. A side that no answer picks may be the option that `none` names."""
-        names = side_names(request.given["labels"], self.width)
-        unpicked = [] if none is None else [j for j in range(self.width) if j not in chosen]
-        for j in list(unpicked):
-            fixed = all(np.count_nonzero(columns[j].counts()) <= 1 for columns in self.factors.values())
-            named = {str(j + 1), *names[j : j + 1]} & set(cell_labels(none))
-            if named or len(chosen) >= (
-                FEW_TASKS if fixed else np.inf if names else _SURELY_PICKED * self.width
-            ):
-                request.log.note(f"Side {j + 1} is the option that `none` names.")
-            else:
-                unpicked.remove(j)
-        sides = [j for j in range(self.width) if j not in unpicked] or [0]
-        labels = np.array(["0", "1", "0.5"], dtype=object)
-        picks = [*sides, self.width] if none is not None else sides
-        codes = (np.select([chosen == TIE, chosen < 0], [2, -1], chosen == j) for j in picks)
-        marks = [Column(name, side.astype(np.int32), labels) for side in codes]
+        """The study, from the ``[task, row]`` `winners`. If there is a `none`, it is the last side."""
+        sides = list(range(self.width))
         if none is not None:
-            sides.append(unpicked[0] if unpicked else self.width)
-        return self.study(
-            marks, OutcomeCoding("choice"), request, sides, none=sides[-1:] * (none is not None)
-        )
+            declining = [j for j in sides if self._stands_for(none, j, chosen, request)][: self.width - 1]
+            for j in declining:
+                request.log.note(f"Side {j + 1} is the option that `none` names.")
+            sides = [*(j for j in sides if j not in declining), *(declining[:1] or [self.width])]
+            chosen = np.where(chosen == self.width, sides[-1], chosen)
+        answer = chosen[:, None]
+        marks = np.select([answer == TIE, answer < 0], [2, -1], answer == np.arange(self.width + 1)[:, None])
+        outcome = Column(name, marks.astype(np.int32), np.array(["0", "1", "0.5"], dtype=object))
+        return self.study(outcome, OutcomeCoding("choice"), request, sides, sides[-1:] * (none is not None))
 
     def study(
         self,
-        outcomes: Sequence[Column],
+        outcome: Column,
         coding: OutcomeCoding,
         request: Request,
         sides: Sequence[int] = (),
         none: Sequence[int] = (),
     ) -> Conjoint:
-        """The study, from an outcome for each of some `sides`. Those in `none` need have no other columns."""
-        size = self.table.size
-        sides = sides or range(len(outcomes))
-        place, task = np.divmod(np.arange(len(sides) * size), size)
+        """The study of some `sides`, by default all. Those in `none` need have no column but the outcome."""
+        sides = sides or range(outcome.codes.shape[1])
+        place, task, row = np.indices((len(sides), *self.task.codes.shape)).reshape(3, -1)
+        side = np.take(sides, place)
 
-        def stacked(name: str, columns: Sequence[Column]) -> Column:
-            return Column.stack(
-                name, [columns[j] if j < len(columns) else Column.filled(size) for j in sides]
-            )
+        def long(column: Column) -> Column:
+            width = column.codes.shape[1]
+            return column.take((task, side % width, row)).blanked(side >= width)
 
-        factors = {name: stacked(name, columns) for name, columns in self.factors.items()}
+        factors = {column.name: long(column) for column in self.factors}
         label = factors.get(request.label or "")
         if names := side_names(request.given["labels"], self.width):
             if label is not None:
                 raise InputError(f"{request.label!r} is in both `labels` and `factors`. Keep it in one.")
-            label = stacked(str(request.label), [Column.filled(size, name) for name in names])
+            label = Column(str(request.label), side, np.array(names, object), ordered=True)
+            label = label.blanked(side >= self.width)
         elif request.label and label is None:
             raise unknown("factor in `labels`", request.label, factors)
         rows = Rows(
-            Column.stack(outcomes[0].name, outcomes),
-            self.respondent and self.respondent.take(task),
-            self.task.take(task),
+            self.table.take(row),
+            long(outcome),
+            coding,
+            self.respondent and self.respondent.take(row),
+            self.task.take((task, row)),
             Column.counting("profile", place),
-            np.isin(np.take(sides, place), none),
+            np.isin(side, none),
             list(factors.values()),
-            [stacked(name, columns) for name, columns in self.responses.items()],
+            list(map(long, self.responses)),
             label,
-            stacked("available", self.available) if self.available else None,
+            self.available and long(self.available),
+            self.second and self.second.take((task, 0, row)),
         )
-        return assemble(arrange(rows, coding, request.log), rows, self.table.take(task), request)
+        return assemble(rows, request)
+
+    def _stands_for(self, none: Any, side: int, chosen: np.ndarray, request: Request) -> bool:
+        """Whether a side that no answer picks is the option that `none` names."""
+        names = side_names(request.given["labels"], self.width)
+        fixed = all(np.count_nonzero(column.take(np.s_[:, side]).counts()) <= 1 for column in self.factors)
+        enough = FEW_TASKS if fixed else np.inf if names else _SURELY_PICKED * self.width
+        is_named = bool({str(side + 1), *names[side : side + 1]} & set(cell_labels(none)))
+        return side not in chosen and (is_named or chosen.size >= enough)
+
+
+def span_of(names: Sequence[str]) -> str:
+    """A name for several columns, in a message."""
+    return names[0] + (f" to {names[-1]}" if len(names) > 1 else "")
 
 
 def side_names(labels: Any, width: int) -> list[str]:
@@ -109,18 +116,23 @@ def side_names(labels: Any, width: int) -> list[str]:
     if not isinstance(labels, Mapping):
         return []
     (given,) = labels.values()
-    names = [] if isinstance(given, set | frozenset) else cell_labels(given)
-    if len(set(map(fold, names)) - {""}) != width or len(names) != width:
+    return _one_for_each_side(given, "labels", "names", width)
+
+
+def _one_for_each_side(given: Any, what: str, noun: str, width: int) -> list[str]:
+    labels = cell_labels(in_order(given, what))
+    if len(set(map(fold, labels)) - {""}) != width or len(labels) != width:
         raise InputError(
-            f"`labels` must list {width} different names, one for each side, not {quoted(given)}."
+            f"`{what}` must list {width} different {noun}, for the first, second, ... profile, not "
+            f"{quoted(given)}."
         )
-    return names
+    return labels
 
 
 def winners(
     column: Column, width: int, answers: Any, declared: OutcomeCoding, request: Request
 ) -> np.ndarray:
-    """Each row's chosen side from 0, with `width` for "none", `TIE` for a tie and -1 for no answer."""
+    """Each cell's chosen side from 0, with `width` for "none", `TIE` for a tie and -1 for no answer."""
     coding, tie, none, log = declared.name, declared.tie, declared.none, request.log
     if coding not in (None, "choice", "position") or (coding == "choice" and width != 2):
         raise InputError(
@@ -130,7 +142,7 @@ def winners(
     if tie is not None and (width != 2 or none is not None):
         raise InputError('`tie` is for pairs without a "none" option. Empty those answers to leave them out.')
     column = column.used()
-    meanings = [] if answers is None else _checked_answers(answers, width)
+    meanings = [] if answers is None else _one_for_each_side(answers, "answers", "answers", width)
     special, what, side = (none, "none", width) if tie is None else (tie, "tie", TIE)
     apart = [] if special is None else cell_labels(special)
     if both := set(meanings) & set(apart):
@@ -158,16 +170,6 @@ def winners(
     return chosen
 
 
-def _checked_answers(answers: Any, width: int) -> list[str]:
-    meanings = [] if isinstance(answers, Mapping | set | frozenset) else cell_labels(answers)
-    if len(set(meanings) - {""}) != width or len(meanings) != width:
-        raise InputError(
-            f"`answers` must list {width} different answers, which mean the first, second, ... profile, not "
-            f"{answers!r}."
-        )
-    return meanings
-
-
 def _evident_sides(name: str, labels: Sequence[str], width: int, coding: str | None, log: Log) -> list[int]:
     """The side that each answer names, where it says so: 2, B, "Candidate B", second or right."""
     words = [fold(label) for label in labels]
@@ -183,7 +185,7 @@ def _evident_sides(name: str, labels: Sequence[str], width: int, coding: str | N
         {2: ("left", "right"), 3: ("left", "middle", "right")}.get(width, ()),
     ]
     sides = next(([s.index(x) for x in endings] for s in schemes if set(endings) <= set(s)), None)
-    marks = [YES_NO.get(word, number_of(word)) for word in words]
+    marks = list(map(mark_of, labels))
     if coding == "choice" and not set(marks) <= {0, 1}:
         raise InputError(
             f'With `coding="choice"`, {name!r} must say with 1 or 0 whether the first profile won, but it '

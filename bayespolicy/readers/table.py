@@ -60,10 +60,17 @@ class Table:
         """The table with a change to each column."""
         return Table(self.names, lambda i: change(self.at(i)))
 
-    def having(self, column: Column) -> "Table":
-        """The table with a column in place of the one that has its name."""
-        position = self.position(column.name)
-        return Table(self.names, lambda i: column if i == position else self.at(i))
+    def grid(self, name: str, names: Sequence[Sequence[str]], blank: str = "") -> Column:
+        """``[task, side, row]``: several columns as one. An empty name stands for the label `blank`."""
+        columns = [self[x] if x else Column.filled(self.size, blank) for own in names for x in own]
+        stacked = Column.stack(name, columns)
+        return replace(stacked, codes=stacked.codes.reshape(len(names), -1, self.size))
+
+    def beside(self, other: "Table") -> "Table":
+        """The table, and then those of another's columns whose names it lacks."""
+        places = [(self, i) for i in range(len(self.names))]
+        places += [(other, i) for i, name in enumerate(other.names) if name not in self]
+        return Table([table.names[i] for table, i in places], lambda j: places[j][0].at(places[j][1]))
 
     def take(self, rows: np.ndarray) -> "Table":
         """Some rows, in that order."""
@@ -140,17 +147,6 @@ class Joined(NamedTuple):
 
     table: Table
     log: Log
-
-    @classmethod
-    def of(cls, parts: Sequence[Table], log: Log) -> "Joined":
-        """Tables side by side. A column hides those of its name in later tables."""
-        kept = [
-            (part, i)
-            for n, part in enumerate(parts)
-            for i, name in enumerate(part.names)
-            if not any(name in earlier for earlier in parts[:n])
-        ]
-        return cls(Table([part.names[i] for part, i in kept], lambda j: kept[j][0].at(kept[j][1])), log)
 
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | Joined

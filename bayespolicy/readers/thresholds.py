@@ -9,6 +9,7 @@ MOST = 0.5
 NEARLY_ALL = 0.9
 
 # Numbers of tasks, under which a pattern may be chance.
+HANDFUL = 5
 FEW_TASKS = 10
 MANY_TASKS = 20
 

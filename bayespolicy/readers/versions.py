@@ -1,7 +1,6 @@
 """Read a study from two tables: the versions of its questionnaire, and each respondent's answers."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -12,12 +11,13 @@ from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy._text import as_written
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.labels import are_names, fold
-from bayespolicy.data.log import Log, counted
-from bayespolicy.readers.coding import best_and_worst
+from bayespolicy.data.log import Log
+from bayespolicy.readers.arrange import rows_with_ids
+from bayespolicy.readers.coding import best_worst_marks, profiles_named
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.long import read
 from bayespolicy.readers.missing import MissingCodes
-from bayespolicy.readers.request import column_groups, column_name, responses_by_task
+from bayespolicy.readers.request import Grid, column_groups, column_name, response_grids, second_columns
 from bayespolicy.readers.sides import side_names
 from bayespolicy.readers.table import Joined, Source, Table, cell_labels, open_table, without_repeated_headers
 
@@ -49,7 +49,7 @@ def read_answers(
         A table or a file with a row for each respondent.
     questionnaire
         One with a row for each profile. Its first three columns are the version, the task and the profile.
-        Those named ``randomised`` and ``is_none`` mark such tasks and rows, and the others are the factors.
+        Those named ``randomised`` and ``is_none`` mark such tasks and rows. Others that vary are factors.
     choices
         For each task of a version in order, the column with the chosen profile's number, or ``""`` to skip
         it. Any fixed tasks of version 0 may follow. With `coding`, give a list for each task: the column of
@@ -89,23 +89,22 @@ def read_answers(
     sides = plan[named[2]].take(row).sorted()
     task = (np.cumsum(list(map(bool, groups))) - 1)[place]  # among those asked
 
-    def stacked(names: Sequence[str], which: np.ndarray) -> Column:
-        return Column.stack(names[0], [people[name] for name in names]).take(which * people.size + person)
+    def by_profile(name: str, columns: Grid) -> Column:
+        return people.grid(name, columns).take((task, sides.codes % len(columns[0]), person))
 
     asked = list(filter(None, groups))
     width = max(map(len, asked))
-    if min(map(len, asked)) < width:
-        raise InputError("Give every task in `choices` the same number of columns.")
-    if width == 2 < len(sides.labels) and coding == "best-worst":
-        codes = MissingCodes(options.get("missing"))
-        best, worst = (codes.emptied_outcome(stacked(x, task), "position") for x in zip(*asked, strict=True))
-        outcome = best_and_worst(best, worst, sides)
-    elif width in (1, len(sides.labels)):
-        outcome = stacked(list(chain(*asked)), task * width + sides.codes % width)
-    else:
+    are_ends = coding == "best-worst" and width == 2 < len(sides.labels)
+    if min(map(len, asked)) < width or not (are_ends or width in (1, len(sides.labels))):
         raise InputError(
-            f"Give each task in `choices` one column, or one for each of {len(sides.labels)} profiles."
+            f"Give every task in `choices` one column, or one for each of {len(sides.labels)} profiles."
         )
+    if are_ends:
+        ends = (by_profile(asked[0][end], [[names[end]] for names in asked]) for end in (0, 1))
+        best, worst = (_side_named(column, sides, MissingCodes(options.get("missing"))) for column in ends)
+        outcome = best_worst_marks(asked[0][0], best, worst, sides.codes)
+    else:
+        outcome = by_profile(asked[0][0], asked)
     if sides.label_numbers() is None and are_names(sides.labels) and outcome.label_numbers() is not None:
         raise InputError(
             f"The answers are numbers, but {named[2]!r} names the profiles, so their order is not known. "
@@ -113,15 +112,10 @@ def read_answers(
         )
     made = [outcome, Column.counting(named[1], place), *[Column.counting("row", person)] * (not respondent)]
     if isinstance(dual_response, Mapping) and dual_response:
-        if len(dual_response) != len(asked):
-            raise InputError(f"`dual_response` needs a column for each of the {len(asked)} tasks, in order.")
-        made.append(stacked(list(dual_response), task))
+        made.append(by_profile(next(iter(dual_response)), second_columns(dual_response, len(asked))))
         dual_response = {made[-1].name: sorted({*chain(*map(cell_labels, dual_response.values()))})}
-    others = responses_by_task(responses, len(asked), len(sides.labels))
-    for name, columns in others.items():
-        made.append(
-            replace(stacked(list(chain(*columns)), task * len(sides.labels) + sides.codes), name=name)
-        )
+    others = response_grids(responses, len(asked), len(sides.labels))
+    made += [by_profile(*each) for each in others.items()]
     if isinstance(labels, Mapping) and len(labels) == 1:
         names = np.array(side_names(labels, len(sides.labels)), dtype=object)
         (labels,) = labels
@@ -138,12 +132,13 @@ def read_answers(
     if fixed_task.any() or "randomised" in plan:
         options.setdefault("randomised", "randomised")
     if factors is None and options.get("design") is None:
-        marks = {*_MARKS, *(fold(str(options.get(role))) for role in ("randomised", "available"))}
-        factors = [name for name in named[3:] if fold(name) not in marks]
+        roles = [options.get("randomised"), options.get("available"), *_MARKS]
+        taken = {fold(str(name)) for name in roles}
+        described = [name for name in named[3:] if fold(name) not in taken]
+        factors = [name for name in described if np.ptp(plan[name].codes)] or described
+    table = Table([column.name for column in made], made.__getitem__)
     return read(
-        Joined.of(
-            [Table([x.name for x in made], made.__getitem__), plan.take(row), people.take(person)], log
-        ),
+        Joined(table.beside(plan.take(row)).beside(people.take(person)), log),
         outcome=outcome.name,
         respondent=respondent or "row",
         task=named[1],
@@ -156,6 +151,17 @@ def read_answers(
         dual_response=dual_response,
         **options,
     )
+
+
+def _side_named(column: Column, sides: Column, missing: MissingCodes) -> np.ndarray:
+    """The profile that each cell names, from 0, or -1 for no answer."""
+    numbers = profiles_named(missing.emptied_outcome(column, "position").used(), sides)
+    if numbers is None:
+        raise InputError(
+            f"{column.name!r} must hold one of the profiles {listing(sides.labels)}. A code for no answer "
+            "goes in `missing`."
+        )
+    return np.nan_to_num(numbers) - 1
 
 
 def _opened(source: Source, wanted: Sequence[str], encoding: str | None, log: Log) -> Table:
@@ -177,20 +183,18 @@ def _joined(
     saw = saw.used()
     found = [versions.find(label) for label in saw.labels]
     for label in (label for label, codes in zip(saw.labels, found, strict=True) if not codes):
-        raise unknown(f"version in {saw.name!r}", label, versions.sorted().labels)
-    if absent := int((saw.codes < 0).sum()):
-        log.warn("dropped_rows_without_id", f"Dropped {counted(absent, 'row')} with nothing in {saw.name!r}.")
+        error = unknown(f"version in {saw.name!r}", label, versions.sorted().labels)
+        raise InputError(f"{error} Those are in {versions.name!r}, the questionnaire's first column.")
+    known = rows_with_ids([saw], len(saw.codes), log)
     rows = pd.DataFrame({"version": versions.codes, "task": tasks.sorted().codes}).reset_index(names="row")
     rows["place"] = rows.groupby("version")["task"].rank("dense").astype(int) - 1
-    people = pd.DataFrame({"version": saw.spread([codes[0] for codes in found], -2)}).reset_index(
-        names="person"
-    )
+    people = pd.DataFrame({"person": known, "version": saw.spread([codes[0] for codes in found], -1)[known]})
     pairs = people.merge(rows)
     count = pairs["place"].max() + 1
     fixed = rows[rows["version"].isin(versions.find("0")) & ~rows["version"].isin(people["version"])]
     if len(groups) > count:
         fixed = fixed.assign(place=fixed["place"] + count)
-        pairs = pd.concat([pairs, people.loc[saw.codes >= 0, ["person"]].merge(fixed, "cross")])
+        pairs = pd.concat([pairs, people[["person"]].merge(fixed, "cross")])
     if pairs["place"].max() + 1 != len(groups):
         raise InputError(
             f"The questionnaire's versions have {count} tasks, and `choices` has {len(groups)}. Give one for "

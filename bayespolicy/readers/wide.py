@@ -2,21 +2,29 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayespolicy._errors import InputError, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
-from bayespolicy.data.labels import as_list, find, fold
-from bayespolicy.data.space import Numeric
-from bayespolicy.readers.coding import OutcomeCoding
+from bayespolicy.data.labels import find, fold
+from bayespolicy.data.numeric import Numeric
+from bayespolicy.readers.coding import OutcomeCoding, best_worst_marks
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.tasks import rank_within
-from bayespolicy.readers.request import Request, column_name, column_names, named_responses
-from bayespolicy.readers.sides import Wide, side_names, winners
+from bayespolicy.readers.request import (
+    Grid,
+    Request,
+    column_grid,
+    column_names,
+    in_order,
+    named_columns,
+    names_in,
+)
+from bayespolicy.readers.sides import Wide, side_names, span_of, winners
 from bayespolicy.readers.table import Source, cell_labels
 
 
@@ -86,84 +94,69 @@ def read_wide(
     >>> bp.read_wide(table, outcome="pick", factors={"job": ["job_a", "job_b"]}).outcome.tolist()
     [1, 0]
     """
-    if not isinstance(factors, Mapping):
-        raise InputError(f"`factors` must be {{factor: [its column for each side]}}, not {quoted(factors)}.")
-    request = Request.of(locals() | {"factors": list(map(str, factors))})
-    sides = {str(f): _by_side(names, f"factors[{f!r}]") for f, names in factors.items()}
-    width = max(map(len, sides.values()))
-    if not width or any(len(columns) < width for columns in sides.values()):
-        counts = ", ".join(f"{factor!r} has {len(columns)}" for factor, columns in sides.items())
-        raise InputError(
-            f"Every factor needs one column for each side, but {counts}. List them all, with None where a "
-            "factor does not apply."
-        )
-    for name in set(request.factors or ()) - {*sides, request.label}:
-        raise unknown("entry of `factors` in `dummies`", name, sides)
-    sides = {factor: sides[factor] for factor in request.factors or () if factor in sides}
-    outcomes = column_names(outcome, "outcome", ordered=True)
-    offered = [] if available is None else _by_side(available, "available")
-    if available is not None and len(offered) != width:
-        raise InputError(f"`available` needs one column for each of {width} sides. List them all.")
+    factors = named_columns(factors, "factors")
+    request = Request.of(locals() | {"factors": list(factors)})
+    width = max(len(in_order(columns, "factors")) for columns in factors.values()) or 1
+    for name in set(request.factors or ()) - {*factors, request.label}:
+        raise unknown("entry of `factors` in `dummies`", name, factors)
+
+    def by_side(named: Mapping[str, Any], what: str) -> dict[str, Grid]:
+        return {name: column_grid([x], f"{what}[{name!r}]", 1, width) for name, x in named.items()}
+
+    shown = by_side({name: factors[name] for name in request.factors or () if name in factors}, "factors")
+    asked = by_side(named_columns(responses, "responses"), "responses")
+    offered = [] if available is None else column_grid([available], "available", 1, width)
+    outcomes = column_names(in_order(outcome, "outcome"), "outcome")
     are_ends = coding == "best-worst" and len(outcomes) == 2 < width
     if len(outcomes) not in (1, width, width + (none is not None)) and not are_ends:
         raise InputError(
             f"`outcome` names {len(outcomes)} columns. Name one, or one for each of {width} sides."
         )
-    profile_columns = [name for names in sides.values() for name in names if name]
-    asked = named_responses(responses, "[its column for each side]")
-    asked = {name: column_names(names, f"responses[{name!r}]", ordered=True) for name, names in asked.items()}
-    if any(len(names) != width for names in asked.values()):
-        raise InputError(f"Every response needs one column for each of {width} sides. List them all.")
-    response_columns = [name for names in asked.values() for name in names]
-    table = request.table(
-        outcome=outcomes,
-        factors=profile_columns,
-        responses=response_columns,
-        available=list(dict.fromkeys(filter(None, offered))),
-    )
-    codes = request.missing
-    request.require_missing_among([*outcomes, *sides, *profile_columns, *asked, *response_columns])
+    columns = {"factors": names_in(shown.values()), "responses": names_in(asked.values())}
+    marks = list(dict.fromkeys(names_in([offered])))
+    table = request.table(outcome=outcomes, **columns, available=marks)
+    request.require_missing_among([*outcomes, *shown, *asked, *chain(*columns.values())])
 
     who = table.get(request.roles.get("respondent"))
     order = Column.counting("", rank_within(who.codes) if who else np.arange(table.size))
-    shown = {
-        factor: [codes.emptied(table[name], factor) if name else Column.filled(table.size) for name in names]
-        for factor, names in sides.items()
-    }
-    answered = {key: [codes.emptied(table[name], key) for name in names] for key, names in asked.items()}
-    marks = [table[name] if name else Column.filled(table.size, "1") for name in offered]
-    wide = Wide(table, shown, who, table.get(request.roles.get("task")) or order, answered, marks)
+    wide = Wide(
+        table,
+        who,
+        (table.get(request.roles.get("task")) or order).take(np.newaxis),
+        [request.described(table, *each) for each in shown.items()],
+        [request.described(table, *each) for each in asked.items()],
+        request.second_answers(table),
+        table.grid(span_of(marks or ["available"]), offered, "1") if offered else None,
+    )
     if len(outcomes) > 1 or (width == 1 and none is None):
-        if answers is not None and not are_ends:
+        if are_ends:
+            each = _best_and_worst(wide, outcomes, answers, request)
+        elif answers is None:
+            each = request.answered(table, [outcomes], coding)
+        else:
             raise InputError(
                 "`answers` needs one `outcome` column that names the chosen profile. Leave it out."
             )
-        each = [codes.emptied_outcome(table[name], coding) for name in outcomes]
-        if are_ends:
-            best, worst = (winners(x, width, answers, OutcomeCoding(), request) for x in each)
-            ends = [pd.Series(1.0 * (best == j) - (worst == j)).where(best >= 0) for j in range(width)]
-            each = [Column.of(outcomes[0], side) for side in ends]
         if none is not None and not isinstance(none, Mapping) and cell_labels(none) in ([""], ["0"]):
-            return wide.study(each[:width], request.coding.declining(none), request)
-        return wide.study(
-            each, request.coding, request, none=_none_sides(none, outcomes, side_names(labels, width), width)
-        )
+            return wide.study(each, request.coding.declining(none), request, range(width))
+        declining = _none_sides(none, outcomes, side_names(labels, width), width)
+        return wide.study(each, request.coding, request, none=declining)
     if isinstance(none, Mapping):
         if [fold(str(name)) for name in none] != [fold(outcomes[0])]:
             raise InputError(
                 f"`none` must be {{{outcomes[0]!r}: answer}}, the answer for no profile, not {quoted(none)}."
             )
         (none,) = none.values()
-    picks = codes.emptied_outcome(table[outcomes[0]], "position")
+    picks = request.answered(table, [outcomes], "position")
     chosen = winners(picks, width, answers, replace(request.coding, none=none), request)
-    return wide.choices(outcomes[0], chosen, none, request.with_outcome(outcomes[0]))
+    return wide.choices(outcomes[0], chosen[:, 0], none, request.with_outcome(outcomes[0]))
 
 
-def _by_side(names: Any, what: str) -> list[str]:
-    """A column's name for each side, or "" where the user gave None."""
-    if isinstance(names, Mapping | set | frozenset):
-        column_names(names, what, ordered=True)  # which says what is wrong
-    return ["" if name is None else column_name(name, what) for name in as_list(names)]
+def _best_and_worst(wide: Wide, outcomes: Sequence[str], answers: Any, request: Request) -> Column:
+    """Each side's 1, -1 or 0, from two columns that name a side."""
+    picks = (request.answered(wide.table, [[name]], "best-worst") for name in outcomes)
+    best, worst = (winners(column, wide.width, answers, OutcomeCoding(), request) for column in picks)
+    return best_worst_marks(outcomes[0], best, worst, np.arange(wide.width)[:, None])
 
 
 def _none_sides(none: Any, outcomes: Sequence[str], labels: Sequence[str], width: int) -> list[int]:

@@ -334,3 +334,12 @@ def test_the_default_model_gives_swissmetro_a_value_of_time_for_each_mode(shared
     train, car = (table.loc[("time", "per unit")] for table in tables)
     assert car["delta_high"] < 0
     assert car["estimate"] < train["delta_low"] < train["delta_high"] < 0
+
+
+def test_a_slip_in_a_label_is_merged_or_pointed_out():
+    frame = table()
+    with pytest.warns(bp.AnalysisWarning, match="merged 'Air.' into 'Air'"):
+        assert_same(read(frame.assign(mode=frame["mode"].mask(frame.index == 0, "Air."))), read(frame))
+    for name, slip in (("mode", "Aire"), ("wifi", "Yse")):
+        with pytest.warns(bp.AnalysisWarning, match=f"'{slip}' hardly ever occurs"):
+            read(frame.assign(**{name: frame[name].mask(frame.index == 0, slip)}), labels="mode")

@@ -151,6 +151,13 @@ def test_a_level_without_its_factor_is_no_partial_profile():
     assert data.tasks.shown.all()
 
 
+def test_a_period_after_a_factors_name_makes_no_new_factor():
+    body = responses()
+    body.loc[0, "F-1-1"] += "."
+    with pytest.warns(bp.AnalysisWarning, match="merged"):
+        assert_same(read_qualtrics(body), read_fully(table()))
+
+
 def test_one_factor_under_two_names_is_asked_about():
     body = responses()
     body[:10] = body[:10].replace("union", "syndicat")

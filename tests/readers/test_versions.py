@@ -125,3 +125,11 @@ def test_a_study_file_names_both(tmp_path, capsys):
     (tmp_path / "study.toml").write_text('source = "answers.csv"\nquestionnaire = "plan.csv"')
     assert main(["check", tmp_path / "study.toml", "--choices", "Q1,Q2,Q3", "--version", "saw"]) == 0
     assert "120 choices among 3 alternatives from 40 respondents" in capsys.readouterr().out
+
+
+def test_a_constant_column_is_no_factor_and_a_respondent_needs_a_version():
+    assert_same(read(plan=PLAN.assign(remarks="checked")), read())
+    with pytest.warns(bp.AnalysisWarning, match="Dropped 1 row with nothing in 'saw'"):
+        data = read(ANSWERS.assign(saw=ANSWERS["saw"].mask(ANSWERS["id"] == 1)), respondent="id")
+    assert data.counts["dropped_rows_without_id"] == 1
+    assert_same(data, read(ANSWERS[1:], respondent="id"))

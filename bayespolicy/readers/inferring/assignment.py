@@ -27,12 +27,10 @@ Group = tuple[int, ...]
 
 
 def settle(design: Design, evidence: Evidence, log: Log, *, given: bool) -> Design:
-    """The design with the restrictions and probabilities that the data show. `given`: the user wrote it."""
-    return inferred(design, without_copies(design, evidence, log), log, given=given)
+    """The design with the restrictions and probabilities that the data show. `given`: the user wrote it.
 
-
-def inferred(design: Design, evidence: Evidence, log: Log, *, given: bool) -> Design:
-    """`settle`, from evidence that is `without_copies`."""
+    The evidence must be `without_copies`.
+    """
     if given and evidence.size < LEAST_PROFILES:
         return design
     search = _Search(design, evidence, log, given)
@@ -84,6 +82,18 @@ def without_copies(design: Design, evidence: Evidence, log: Log) -> Evidence:
         "combination is not forbidden just because no card has it."
     )
     return cards
+
+
+def warn_of_rare_levels(design: Design, factor: int, counts: np.ndarray, log: Log) -> None:
+    """Point out the levels that occur so seldom as to look like slips."""
+    name = design.factors[factor]
+    rare = (counts > 0) & (counts < np.median(counts) / np.where(counts > 2, 50, 10))
+    if rare.any():
+        log.warn(
+            "rare_level",
+            f"In {name!r}, {listing(itertools.compress(design.levels[name], rare))} hardly ever occurs. If "
+            "it is a typing error for another level, correct it.",
+        )
 
 
 @dataclass
@@ -279,13 +289,7 @@ class _Search:
         counts = evidence.table(group)
         observed = counts / max(counts.sum(), 1)
         if len(group) == 1:
-            rare = np.flatnonzero((counts > 0) & (counts < np.median(counts) / np.where(counts > 2, 50, 10)))
-            if len(rare):
-                self.log.warn(
-                    "rare_level",
-                    f"In {self.names(group)}, {listing(self.labels(group[0], rare))} hardly ever occurs. If "
-                    "it is a typing error for another level, correct it.",
-                )
+            warn_of_rare_levels(self.design, group[0], counts, self.log)
             return observed, (
                 f"The data reject uniform assignment of {self.names(group)} (p < {ALPHA}), so its observed "
                 "shares are used."

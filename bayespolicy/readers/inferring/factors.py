@@ -10,14 +10,14 @@ import numpy as np
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
-from bayespolicy.data.labels import YES_NO, are_names, fold, is_position, number_of
+from bayespolicy.data.labels import are_names, is_position, mark_of, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.coding import TaskAnswers
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, Statistic
 from bayespolicy.readers.inferring.labels import is_everywhere
-from bayespolicy.readers.inferring.profiles import fixed_alternatives
 from bayespolicy.readers.inferring.repetition import row_keys, seen_by_all
+from bayespolicy.readers.inferring.status_quo import fixed_alternatives
 from bayespolicy.readers.inferring.tasks import rank_within
 from bayespolicy.readers.layout import Layout
 from bayespolicy.readers.numeric import are_numbers
@@ -68,7 +68,7 @@ class _Candidate(NamedTuple):
     @property
     def is_mark(self) -> bool:
         """Whether its labels are 1 and 0, or yes and no."""
-        return all(YES_NO.get(fold(label), number_of(label)) in (0, 1) for label in self.column.labels)
+        return all(mark_of(label) in (0, 1) for label in self.column.labels)
 
     @property
     def is_counter(self) -> bool:
@@ -91,8 +91,9 @@ class _Candidate(NamedTuple):
         return any(_POSITION_NAME.fullmatch(word.lower()) for word in words)
 
 
-def infer_factors(table: Table, layout: Layout, request: Request, log: Log) -> list[str]:
+def infer_factors(table: Table, layout: Layout, request: Request) -> list[str]:
     """The columns of `numeric` and `dummies`, and any that vary within tasks as if randomised."""
+    log = request.log
     answers = [*column_names(request.given["responses"], "responses"), *request.dual_response]
     named = [*request.roles.values(), *request.covariates, *request.stated_factors, *answers]
     taken = {table.position(name) for name in named}
@@ -178,11 +179,13 @@ def _is_plausible(column: Column, layout: Layout, log: Log) -> bool:
     size = len(column.labels)
     profiles = layout.real.sum()
     is_id = size == profiles >= _LEAST_IDS
-    if not column.name or (is_id and (all(map(str.isdigit, column.labels)) or not are_numbers(column))):
+    if not column.name or (
+        is_id and (all(map(str.isdigit, column.labels)) or not are_numbers(column.labels))
+    ):
         return _leave_out(column, "it looks like an id", log, sure=True)
     if is_id or size > min(limits.LEVELS, max(12, profiles / 4)):
         why = f"with {size:,} values it looks like an id or a measurement"
-        if are_numbers(column):
+        if are_numbers(column.labels):
             why += f". A number such as a price is read with numeric=[{column.name!r}]"
             if _follows_outcome(column, layout, 0):
                 raise _unsure(column, why)
@@ -388,7 +391,7 @@ def _follows_outcome(column: Column, layout: Layout, explained: float) -> bool:
     known = column.codes >= 0
     x = column.sorted().codes[known]
     y = layout.outcome[known]
-    if not are_numbers(column) or not x.std() or not y.std():
+    if not are_numbers(column.labels) or not x.std() or not y.std():
         return False
     squared = np.corrcoef(x, y)[0, 1] ** 2
     return bool(squared > explained and Statistic(len(x) * squared, 1).p < DECISIVE)

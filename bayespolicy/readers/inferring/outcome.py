@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from bayespolicy._errors import InputError, listing
-from bayespolicy.readers.coding import AS_RATINGS, HALF, Outcome, TaskAnswers
+from bayespolicy.data.log import Log
+from bayespolicy.readers.coding import AS_RATINGS, HALF, Outcome, OutcomeCoding, TaskAnswers
 from bayespolicy.readers.inferring.repetition import row_keys
-from bayespolicy.readers.inferring.tasks import Found, find_tasks
+from bayespolicy.readers.inferring.tasks import CONVINCING_TASKS, Found, find_tasks, rank_within
 from bayespolicy.readers.thresholds import MANY_TASKS, MOST, MOST_SEARCHED, NEARLY_ALL
 
 _RECODE = "Code the chosen profile as 1 and the others as 0"
@@ -24,7 +25,52 @@ _USUALLY = 0.8
 _OFTEN_RANKED = 0.55  # of the tasks; ratings seldom run 1, 2, 3 by chance
 
 
-def infer_tasks(outcome: Outcome) -> Found | None:
+def tasks_from_order(outcome: Outcome, coding: OutcomeCoding, log: Log) -> tuple[np.ndarray, np.ndarray]:
+    """Number each respondent's tasks where there is no `task` column, and mark the rows that defeat that."""
+    person = outcome.person
+    nobody = np.zeros(len(person), dtype=bool)
+    name = coding.name or ("choice" if coding.tie is not None else None)
+    found = None if name == "rating" else find_tasks(name, outcome) if name else _choice_tasks(outcome)
+    if found is None and name in (None, "rating"):
+        return rank_within(person), nobody
+    if found is None and name == "rank":  # the ranks' own errors will say what is wrong
+        return np.zeros_like(person), nobody
+    if found is None:
+        raise InputError(
+            f"The rows and the outcome {outcome.name!r} do not show which profiles were compared. Name the "
+            "column that tells the tasks apart with `task`, and check `coding`."
+        )
+    width = found.grouping.width
+    guessed = coding.name is None and outcome.side is None
+    by_chance = guessed and width is not None and len(person) < CONVINCING_TASKS * width
+    why = ", since each such group has exactly one winner. If that is chance, pass `task`" * guessed
+    log.note_or_warn("tasks_from_order", f"Without `task`, {found.grouping.how}{why}.", warn=by_chance)
+    return found.grouping.task, found.incomplete if name == "rank" else found.lost
+
+
+def coding_of(outcome: Outcome, answers: TaskAnswers, coding: OutcomeCoding) -> str:
+    """The coding that the user has stated, or else "choice" or "rating". It refuses to guess."""
+    found = coding.name
+    if found is None and coding.rated:
+        _refuse_other_codings(outcome, answers)
+        found = "rating"
+    elif found is None:
+        inferred = _choice_or_rating(outcome, answers)
+        found = inferred if coding.tie is None else "choice"
+    if found == "choice":
+        _require_marks(outcome.name, answers.y)
+    if answers.sizes.max() > 1 or found == "rating" or coding.none is not None:
+        return found
+    if found != "choice" or coding.tie is not None or (answers.y == HALF).any():
+        what = "`tie`" if coding.tie is not None else f'`coding="{found}"`'
+        raise InputError(
+            f"{what} needs tasks with several profiles, but each task has one row. Give the profiles that "
+            "were compared the same `task`, or leave `task` out."
+        )
+    return "rating"
+
+
+def _choice_tasks(outcome: Outcome) -> Found | None:
     """The tasks of a table without a `task` column, if its outcome is a choice."""
     name, y, person = outcome.name, outcome.y, outcome.person
     values, counts = np.unique(y[~np.isnan(y)], return_counts=True)
@@ -48,15 +94,14 @@ def infer_tasks(outcome: Outcome) -> Found | None:
     return None
 
 
-def infer_coding(outcome: Outcome, answers: TaskAnswers) -> str:
-    """Either "choice" or "rating". An outcome that is coded in some other way is refused."""
+def _choice_or_rating(outcome: Outcome, answers: TaskAnswers) -> str:
     name, y = outcome.name, outcome.y
     values = set(np.unique(y[~np.isnan(y)]))
     if answers.sizes.max() == 1:
         if values <= {0, 1} and _looks_forced(y, outcome.person):
             raise _ungrouped_choices(name)
         if not values <= {0, 1} and len(values) <= MOST_SEARCHED:
-            _check_single_ratings(outcome)
+            _refuse_other_codings(outcome, None)
         return "rating"
     marked = answers.has_one(1, 0)
     tied = values <= {0, HALF, 1} and answers.share(marked | answers.everywhere(y == HALF)) > _USUALLY
@@ -68,14 +113,14 @@ def infer_coding(outcome: Outcome, answers: TaskAnswers) -> str:
     if enough and (answers.share(alike) == 1 or _look_like_positions(answers)):
         raise _looks_like("position", name)
     if answers.share(marked) > MOST:
-        require_marks(name, y)
+        _require_marks(name, y)
     if enough and len(values) > 1:
         _refuse_two_codes(name, answers, alike)
-    check_ratings(outcome, answers)
+    _refuse_other_codings(outcome, answers)
     return "rating"
 
 
-def require_marks(name: str, y: np.ndarray) -> None:
+def _require_marks(name: str, y: np.ndarray) -> None:
     """Refuse choices that hold anything but 1, 0 and a tie's 0.5."""
     if len(odd := np.setdiff1d(y[~np.isnan(y)], (0, HALF, 1))):
         raise InputError(
@@ -86,17 +131,28 @@ def require_marks(name: str, y: np.ndarray) -> None:
         )
 
 
-def check_ratings(outcome: Outcome, answers: TaskAnswers) -> None:
-    """Refuse ratings that look like ranks, best-worst codes or allocations."""
-    name, tasks = outcome.name, answers.judged.sum()
-    if _look_ranked(answers):
-        raise _looks_like("rank", name)
-    if tasks >= _LEAST_TASKS and answers.share(answers.are_best_and_worst()) > NEARLY_ALL:
-        raise _looks_like("best-worst", name)
-    if tasks >= _LEAST_UNGROUPED and answers.share(answers.have_one_total()) > NEARLY_ALL:
-        raise _looks_like("allocation", name)
+def _refuse_other_codings(outcome: Outcome, answers: TaskAnswers | None) -> None:
+    """Refuse ratings that look like something else in their tasks or, without `answers`, in any tasks."""
+    advice = "" if answers else ", and give the rows of a task the same `task`, or leave `task` out"
+    tests = {"rank": _look_ranked, "best-worst": _look_like_ends, "allocation": _look_shared_out}
+    for coding, looks in (tests if answers else {"position": _look_like_positions, **tests}).items():
+        if (tasks := answers or _regrouped(coding, outcome)) and looks(tasks):
+            raise _looks_like(coding, outcome.name, advice)
     if _look_ranked(TaskAnswers(outcome.y, outcome.person)):
-        raise _looks_like("rank", name, ", and leave `task` out, since they run over a respondent's rows")
+        raise _looks_like(
+            "rank", outcome.name, ", and leave `task` out, since they run over a respondent's rows"
+        )
+
+
+def _regrouped(coding: str, outcome: Outcome) -> TaskAnswers | None:
+    """The answers in the tasks that the order of the rows would give under a coding, if there are enough."""
+    from_one = outcome.y + (coding == "rank" and np.nanmin(outcome.y) == 0)
+    found = find_tasks(coding, replace(outcome, y=from_one))
+    if found is None:
+        return None
+    kept = ~found.lost
+    answers = TaskAnswers(outcome.y[kept], row_keys([outcome.person[kept], found.grouping.task[kept]]))
+    return answers if coding == "rank" or answers.judged.sum() >= _LEAST_UNGROUPED else None
 
 
 def _looks_like(coding: str, name: str, advice: str = "") -> InputError:
@@ -144,6 +200,14 @@ def _look_like_positions(answers: TaskAnswers) -> bool:
     return answers.share(fitting) > NEARLY_ALL and len(winners) > 1 and 2 in winners
 
 
+def _look_like_ends(answers: TaskAnswers) -> bool:
+    return answers.judged.sum() >= _LEAST_TASKS and answers.share(answers.are_best_and_worst()) > NEARLY_ALL
+
+
+def _look_shared_out(answers: TaskAnswers) -> bool:
+    return answers.judged.sum() >= _LEAST_UNGROUPED and answers.share(answers.have_one_total()) > NEARLY_ALL
+
+
 def _look_ranked(answers: TaskAnswers) -> bool:
     """Whether tasks of three or more hold ranks: from 1 or from 0, with some ties, or the first few only."""
     tasks = answers.judged.sum()
@@ -159,26 +223,3 @@ def _look_ranked(answers: TaskAnswers) -> bool:
     averaged = (answers.count(np.nan_to_num(y)) == filled * (filled + 1) / 2) & (least < greatest)
     often = tasks >= MANY_TASKS and answers.share(exact & (filled > 2)) > _OFTEN_RANKED
     return often or max(map(answers.share, (exact, from_zero, first_few, averaged))) > NEARLY_ALL
-
-
-def _check_single_ratings(outcome: Outcome) -> None:
-    """Look for another coding in the order of rows that no column groups into tasks."""
-    name, y, person = outcome.name, outcome.y, outcome.person
-    advice = ", and give the rows of a task the same `task`, or leave `task` out"
-
-    def regrouped(coding: str, numbers: np.ndarray) -> TaskAnswers | None:
-        found = find_tasks(coding, replace(outcome, y=numbers))
-        if found is None:
-            return None
-        return TaskAnswers(y[~found.lost], row_keys([person[~found.lost], found.grouping.task[~found.lost]]))
-
-    positions = regrouped("position", y)
-    if positions and positions.judged.sum() >= _LEAST_UNGROUPED and _look_like_positions(positions):
-        raise _looks_like("position", name, advice)
-    if any(
-        x and _look_ranked(x) for x in (TaskAnswers(y, person), regrouped("rank", y + (np.nanmin(y) == 0)))
-    ):
-        raise _looks_like("rank", name, advice)
-    for coding in ("best-worst", "allocation"):
-        if (tasks := regrouped(coding, y)) and tasks.judged.sum() >= _LEAST_UNGROUPED:
-            raise _looks_like(coding, name, advice)

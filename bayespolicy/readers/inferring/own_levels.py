@@ -9,7 +9,7 @@ from bayespolicy._errors import listing
 from bayespolicy.data.blocks import Table, components
 from bayespolicy.data.design import Design, narrowed, space_of
 from bayespolicy.data.log import Log
-from bayespolicy.readers.inferring.assignment import inferred, without_copies
+from bayespolicy.readers.inferring.assignment import settle, warn_of_rare_levels, without_copies
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, associated, looks_uniform
 
 
@@ -54,6 +54,9 @@ def settle_labelled(
         )
         ties += [rule for rule in rules if label not in rule and set(rule) & set(differing)]
     groups = [group for group in components(len(design.factors), ties) if set(group) & set(differing)]
+    for f in {label}.union(*groups) - space.declared:
+        if design.factors[f] not in design.numeric:
+            warn_of_rare_levels(design, f, evidence.table([f]), log)
 
     counts = np.bincount(codes[real, label], minlength=design.sizes[label])
     all_meet = np.bincount(real.sum(axis=1)).argmax() == np.count_nonzero(counts)
@@ -78,7 +81,7 @@ def settle_labelled(
 
     forbid = list(design.forbid)
     if shared := [f for f in others if not any(f in group for group in groups)]:
-        rest = inferred(narrowed(design, shared), evidence.of_factors(shared), log, given=given)
+        rest = settle(narrowed(design, shared), evidence.of_factors(shared), log, given=given)
         tables |= rest.probabilities
         forbid += [rule for rule in rest.forbid if rule not in forbid]
     settled = Design(design.levels, tables, forbid, space.labelled_values, design.labelled_by)

@@ -11,6 +11,7 @@ from bayespolicy.readers.coding import Outcome, TaskAnswers
 from bayespolicy.readers.inferring.repetition import row_keys
 from bayespolicy.readers.thresholds import MANY, MOST, MOST_SEARCHED, NEARLY_ALL, SPARSE
 
+CONVINCING_TASKS = 12  # fewer may fit a grouping by chance
 _WIDEST_ALLOCATION = 12  # alternatives, among which one is sought where no column gives the tasks
 
 
@@ -116,7 +117,9 @@ def _tried(grouping: Grouping, fits: Callable[[TaskAnswers], np.ndarray], outcom
     misfit = (np.bincount(person, (answers.judged & ~good)[answers.task]) > 0) & ~incomplete
     lost = (incomplete | misfit)[person]
     # Rows in no order would fit for some respondents by chance, but not for nearly all that are complete.
-    convincing = misfit.sum() <= max(1, SPARSE * len(misfit)) and (~lost).sum() >= 12 * grouping.width
+    convincing = (
+        misfit.sum() <= max(1, SPARSE * len(misfit)) and (~lost).sum() >= CONVINCING_TASKS * grouping.width
+    )
     if lost.any() and not (convincing and lost.mean() <= MOST):
         return None
     return Found(grouping, lost, incomplete[person], 1 - float(lost.mean()))

@@ -1,30 +1,22 @@
-"""Tell randomised levels from hidden factors, missing numbers and alternatives that never change."""
+"""What an empty cell in a factor means: a level of its own, a hidden factor, or a fault."""
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import bdtrc
 
 from bayespolicy._errors import InputError, listing
-from bayespolicy.data.design import Design
-from bayespolicy.data.labels import NO_NUMBER, NOT_SHOWN, find, meaning
+from bayespolicy.data.labels import NO_NUMBER, NOT_SHOWN, meaning
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.inferring.labels import gaps_in, is_everywhere
-from bayespolicy.readers.inferring.repetition import profile_keys, steadiness
+from bayespolicy.readers.inferring.labels import gaps_in
 from bayespolicy.readers.layout import Layout
 from bayespolicy.readers.numeric import MOST_LEVELS
 from bayespolicy.readers.request import Request
 from bayespolicy.readers.thresholds import (
-    DECISIVE,
     FEW_TASKS,
-    MOST,
-    MOST_SEARCHED,
+    HANDFUL,
     NEARLY_ALL,
     RARE,
-    SOME,
     SPARSE,
 )
 
@@ -33,12 +25,7 @@ _PANDAS_REMEDY = (
     'If pandas took the level "None" or "NA" for missing, pass the path of the file, or read it with '
     "`keep_default_na=False`."
 )
-_NOT_OFFERED = (
-    "Nobody chose it: if it was not on offer, say so with `available`, or list its codes in `missing`."
-)
-_RANDOMISED = "If it is a randomised profile, list its levels in `design`."
 _HIDING_CODES = NO_NUMBER | {0, -1, -9, -99, 99, 999, "none", "hidden", "notshown"}
-_LEAST_COPIES = 5
 _AS_COMMON = (0.6, 1.7)  # a level's count, over that of the median level
 
 
@@ -91,7 +78,7 @@ def with_unshown(layout: Layout, factors: Sequence[Column], applies: np.ndarray,
     # Gaps that fill a task count too, but not so as to turn a partial profile's stray gap into a level.
     counts = np.minimum(gaps.sum(axis=0), 2 * (gaps * (gaps < cells)).sum(axis=0))
     found = list(factors)
-    for f in np.flatnonzero((counts >= SPARSE * cells.sum(axis=0)) & (counts >= _LEAST_COPIES)).tolist():
+    for f in np.flatnonzero((counts >= SPARSE * cells.sum(axis=0)) & (counts >= HANDFUL)).tolist():
         found[f] = factors[f].filled_with(NOT_SHOWN, layout.rows[empty[..., f]])
         log.note(
             f"{factors[f].name!r} is empty in {counted(int(gaps[:, f].sum()), 'profile')}, which get the "
@@ -148,94 +135,3 @@ def refuse_hiding_codes(factors: Sequence[Column]) -> None:
             f"In {listing(found)}, one level only ever fills whole tasks. If it hides the factor, pass "
             f"`missing={found}`. If it is a real level, give each of them an empty list there."
         )
-
-
-def with_status_quo(layout: Layout, factors: Sequence[Column], design: Design | None, log: Log) -> Layout:
-    """The layout with a fixed alternative as a "none" option. As a profile, it distorts effects."""
-    factors = [layout.of_profiles(column).used() for column in factors]
-    if any(map(is_everywhere, factors)):  # which gives each alternative its constant already
-        return layout
-    for mask in fixed_alternatives(factors, layout.real):
-        labels = [column.label(tuple(np.argwhere(mask)[0])) for column in factors]
-        if all(((column.codes == column.codes[mask].max()) & ~mask).any() for column in factors):
-            # Chance may have drawn it again beside itself, so its usual place decides.
-            mask = mask & (np.arange(mask.shape[1]) == (mask * mask.sum(axis=0)).argmax(axis=1)[:, None])
-        tasks = mask.any(axis=1)
-        in_few = tasks.mean() < NEARLY_ALL
-        declared = design and all(
-            find(x, design.levels[c.name]) for c, x in zip(factors, labels, strict=True) if x
-        )
-        if in_few and declared:  # the user has said that it is a profile
-            continue
-        found = f"In {counted(int(tasks.sum()), 'task')}, one alternative is always {listing(labels, 6)}."
-        unchosen = layout.coding == "choice" and not layout.outcome[mask].any()
-        beside_none = layout.is_none[tasks].any()
-        if unchosen and (in_few or beside_none):
-            raise InputError(f"{found} {_NOT_OFFERED} If it is an opt-out, mark its rows with `none`.")
-        if beside_none:
-            raise InputError(
-                f"{found} Those tasks have another status quo or opt-out. To give the two one utility, name "
-                "both in `none`. To give each its own, name every alternative with `labels`."
-            )
-        doubt = _NOT_OFFERED if unchosen else _RANDOMISED if in_few else ""
-        log.note_or_warn(
-            "fixed_alternative",
-            f"{found} It was read as a status quo or an opt-out, with a utility of its own, as `none` would "
-            f"have it. {doubt}".strip(),
-            warn=bool(doubt),
-        )
-        layout = replace(layout, is_none=layout.is_none | mask)
-    sides = zip(*(column.codes.T for column in factors), strict=True)
-    steady = np.array([steadiness(side, layout.respondent.codes) for side in sides])
-    own = (steady > NEARLY_ALL) & (layout.real.mean(axis=0) > NEARLY_ALL)
-    if own.sum() == 1 and (steady < MOST).any() and not layout.is_none.any():
-        log.note(
-            f"Alternative {own.argmax() + 1} never changes within a respondent, so it is their status quo."
-        )
-        layout = replace(layout, is_none=layout.real & own)
-    return layout
-
-
-def fixed_alternatives(factors: Sequence[Column], real: np.ndarray) -> list[np.ndarray]:
-    """The mask of each. All are ``[task, alternative]``."""
-    n_tasks, width = real.shape
-    if width == 1 or n_tasks < FEW_TASKS or not real.any():
-        return []
-    keys = np.where(real, profile_keys([column.codes for column in factors]), -1)
-    ordered = np.sort(keys, axis=1)
-    tasks = np.bincount(ordered[np.diff(ordered, axis=1, prepend=-1) > 0])
-    everywhere = np.flatnonzero(tasks >= NEARLY_ALL * n_tasks)
-    if len(everywhere) >= min(np.median(real.sum(axis=1)), len(tasks)):  # all are given the same cards
-        return []
-    usual = [keys == key for key in everywhere]
-    constant = [
-        mask for mask in _constant_profiles(factors, real) if not any((mask & x).any() for x in usual)
-    ]
-    return [mask for mask in [*usual, *constant] if _beyond_chance(mask, factors, real)]
-
-
-def _constant_profiles(factors: Sequence[Column], real: np.ndarray) -> Iterable[np.ndarray]:
-    """The masks of the profiles that have one label in all factors, and are alone in having it in some."""
-    if len(factors) == 1 or any(len(column.labels) > MOST_SEARCHED for column in factors):
-        return
-    spellings = [[str(meaning(label)) for label in column.labels] for column in factors]
-    for constant in sorted(set.intersection(*map(set, spellings))):
-        has = [c.spread(np.equal(own, constant), False) for c, own in zip(factors, spellings, strict=True)]
-        mask = np.logical_and.reduce([x | (c.codes < 0) for x, c in zip(has, factors, strict=True)]) & real
-        alone = any(x.any() and not (x & ~mask).any() for x in has)
-        mostly = mask.any(axis=1).mean() >= NEARLY_ALL
-        if mask.sum() >= _LEAST_COPIES and (mostly or (alone and mask.sum(axis=1).max() == 1)):
-            yield mask
-
-
-def _beyond_chance(mask: np.ndarray, factors: Sequence[Column], real: np.ndarray) -> bool:
-    """Whether more tasks hold a profile than would if every alternative were drawn on its own."""
-    holding = int(mask.any(axis=1).sum())
-
-    def unlikely(probability: float) -> bool:
-        in_task = 1 - (1 - probability) ** real.sum(axis=1).mean()
-        return bool(bdtrc(holding - 1, len(mask), in_task) < DECISIVE)
-
-    by_levels = math.prod(np.isin(c.codes[real], (c.codes[mask].max(), -1)).mean() for c in factors)
-    # Among few profiles, one may be common only because its levels go together.
-    return unlikely(by_levels) and (by_levels < SOME or unlikely(mask.sum() / real.sum()))
