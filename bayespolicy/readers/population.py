@@ -7,15 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, quoted, unknown, warn_all
+from bayespolicy._errors import InputError, listing, quoted, warn_all
+from bayespolicy.data import limits
 from bayespolicy.data.frame import Frame
-from bayespolicy.data.labels import MISSING, fold
+from bayespolicy.data.labels import MISSING, find, fold
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
+from bayespolicy.readers.numeric import are_numbers
 from bayespolicy.readers.table import Source, Table, open_table, without_repeated_headers
+from bayespolicy.readers.thresholds import MOST
 
 WEIGHT = "weight"
-_SIZES = ("weights", "wt", "n", "count", "freq", "frequency", "share", "proportion", "pop", "population")
+_ROUNDING = 0.005  # of a total, where percentages were rounded
 
 
 def require_table(population: object) -> None:
@@ -49,7 +52,12 @@ def _cells(table: Table, sample: Frame, named: Sequence[str], log: Log) -> Frame
     used = {fold(name) for name in (*names, WEIGHT)}
     others = [table.at(i) for i, name in enumerate(table.names) if name and fold(name) not in used]
     _require_covariates(names, [column.name for column in others], sample)
-    weights = _weights(table[WEIGHT]) if WEIGHT in table else _equal_weights(table.size, others, log)
+    if WEIGHT in table:
+        weights = _weights(table[WEIGHT])
+        _refuse_totals(table, weights, sample)
+    else:
+        _refuse_sizes(others)
+        weights = np.ones(table.size)
     covariates = {}
     categories = {}
     for name in names:
@@ -86,25 +94,36 @@ def _weights(column: Column) -> np.ndarray:
     return weights
 
 
-def _equal_weights(size: int, others: Sequence[Column], log: Log) -> np.ndarray:
-    """Unless another column may hold the sizes of the cells."""
-    numeric = [column.name for column in others if column.used().label_numbers() is not None]
-    remedy = f"If it holds the cells' sizes, rename it {WEIGHT!r}. If they are all alike, leave it out."
-    for name in numeric:
-        if fold(name) in _SIZES:
-            raise InputError(f"There is no column {WEIGHT!r}, but there is {name!r}. {remedy}")
-        log.warn("equal_cells", f"Every row counts alike, and the column {name!r} is not used. {remedy}")
-    return np.ones(size)
+def _refuse_sizes(others: Sequence[Column]) -> None:
+    """Rows count alike only if no other column could hold their sizes, as counts or percentages."""
+    for column in others:
+        labels = column.used().labels[: limits.LEVELS]
+        if len(labels) > 1 and np.mean([are_numbers([label]) for label in labels]) > MOST:
+            raise InputError(
+                f"There is no column {WEIGHT!r}, but there is {column.name!r}. If it holds the cells' sizes, "
+                f"rename it {WEIGHT!r}. If every row counts alike, add a column {WEIGHT!r} of ones."
+            )
+
+
+def _refuse_totals(table: Table, weights: np.ndarray, sample: Frame) -> None:
+    """A first or last row that weighs as much as all the others, and describes nobody in the study."""
+    for row in (0, table.size - 1) if table.size > 2 else ():
+        cells = {name: table[name].label(row) for name in sample.covariates if name in table}
+        odd = (
+            name in sample.categories and not find(x, sample.categories[name]) for name, x in cells.items()
+        )
+        if np.isclose(2 * weights[row] / weights.sum(), 1, _ROUNDING) and ("" in cells.values() or any(odd)):
+            raise InputError(
+                f"Row {row + 1} has the sum of the other rows' weights, as a row of totals does. Take it "
+                "out. If it is a cell, give it two rows of half that weight."
+            )
 
 
 def _coded(column: Column, known: tuple[str, ...], log: Log) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's category, and the `known` categories followed by any others."""
     column = column.sorted() if known else column.merged(log).sorted()
-    labels = []
-    for label, found in zip(column.labels, column.places(known), strict=True):
-        if len(found) > 1:
-            raise unknown(f"value of {column.name!r}", label, known)
-        labels.append(known[found[0]] if found else label)
-    categories = tuple(dict.fromkeys([*known, *labels, *[MISSING] * bool((column.codes < 0).any())]))
-    place = {label: i for i, label in enumerate(categories)}
-    return column.spread([place[label] for label in labels], np.int32(place.get(MISSING, -1))), categories
+    if (empty := column.codes < 0).any():
+        column = column.filled_with(MISSING, empty)
+    new = [label for label, found in zip(column.labels, column.places(known), strict=True) if not found]
+    categories = (*known, *new)
+    return column.under(categories, "value", "covariates").codes, categories

@@ -31,7 +31,14 @@ def random_cells(count):
     return pd.DataFrame(columns).assign(weight=rng.exponential(size=count))
 
 
-@pytest.mark.parametrize("cells", [CENSUS, CENSUS.drop(columns="weight"), random_cells(700)])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        CENSUS.assign(weight=[4, 1, 1, 1, 1]),
+        CENSUS.drop(columns="weight").assign(year=2020),
+        random_cells(700),
+    ],
+)
 def test_a_value_is_the_mean_over_the_cells(cells):
     np.testing.assert_allclose(draws_of(value(population=cells))[:, 0], hawk_wins(cells), atol=1e-9)
 
@@ -122,6 +129,11 @@ def test_a_game_among_a_population_is_the_one_with_its_shares():
         (CENSUS.assign(ideology=[None, 1, 1, 1, 1]), "'ideology' is empty"),
         (CENSUS.rename(columns={"ideology": "idealogy"}), "'idealogy' but no 'ideology'"),
         (CENSUS.rename(columns={"weight": "N"}), "no column 'weight', but there is 'N'"),
+        (CENSUS.rename(columns={"weight": "adults"}), "there is 'adults'.*'weight' of ones"),
+        (CENSUS.drop(columns="weight").assign(mass=["10%", "30%", "5%", "55%", "0%"]), "there is 'mass'"),
+        (CENSUS.drop(columns="weight").assign(size=["1,250", "300", "<5", "900", "7"]), "there is 'size'"),
+        (CENSUS.reindex(range(6)).fillna({"state": "Total", "weight": 95}), "Row 6 .* a row of totals"),
+        (CENSUS.assign(region=["All", *CENSUS["region"][1:]], weight=[9, 2, 3, 3, 1]), "Row 1 .* totals"),
         (CENSUS[["state", "weight"]], "No column is one of the study's covariates"),
         (CENSUS[:0], "no rows"),
         ({"region": "North"}, "must be a DataFrame or the path"),
@@ -132,16 +144,9 @@ def test_a_bad_population_is_refused(cells, message):
         value(population=cells)
 
 
-@pytest.mark.parametrize(
-    ("cells", "message"),
-    [
-        (CENSUS.assign(ideology=[10, 20, 30, 40, 50]), "far beyond"),
-        (CENSUS.rename(columns={"weight": "adults"}), "'adults' is not used"),
-    ],
-)
-def test_a_doubtful_population_is_warned_of(cells, message):
-    with pytest.warns(bp.AnalysisWarning, match=message):
-        value(population=cells)
+def test_a_population_far_from_the_sample_is_warned_of():
+    with pytest.warns(bp.AnalysisWarning, match="far beyond"):
+        value(population=CENSUS.assign(ideology=[10, 20, 30, 40, 50]))
 
 
 @pytest.mark.slow
