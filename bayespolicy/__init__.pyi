@@ -36,10 +36,10 @@ from .quantities.effects import amce as amce
 from .quantities.effects import marginal_means as marginal_means
 from .quantities.evaluate import evaluate as evaluate
 from .quantities.loading import load as load
+from .quantities.markets.best import best_lines as best_lines
 from .quantities.markets.best import best_profiles as best_profiles
 from .quantities.markets.elasticities import elasticities as elasticities
 from .quantities.markets.equilibrium import price_equilibrium as price_equilibrium
-from .quantities.markets.lines import best_lines as best_lines
 from .quantities.markets.shares import price_curve as price_curve
 from .quantities.markets.shares import shares as shares
 from .quantities.markets.willingness import willingness_to_pay as willingness_to_pay

@@ -9,8 +9,8 @@ from bayespolicy.cli.questions import market_of, question_of
 from bayespolicy.cli.run import Run
 from bayespolicy.data.products import Products, checked_products
 from bayespolicy.display.simulator import page
+from bayespolicy.quantities.markets.best import line_space
 from bayespolicy.quantities.markets.equilibrium import game_rules
-from bayespolicy.quantities.markets.lines import line_space
 from bayespolicy.quantities.markets.shares import product_names, require_numeric
 from bayespolicy.questions.goal import Goal
 from bayespolicy.results.text import tables_text

@@ -12,7 +12,6 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from bayespolicy._arrays import take
 from bayespolicy._errors import InputError, require_prob, warn_all
 from bayespolicy._files import write_bytes
 from bayespolicy._progress import stage
@@ -111,7 +110,7 @@ def page(
     fitted = people.fit_for(fitted_of(fit))
     groups = _groups(fitted, people)
     with computing(fitted), stage("Tabulating utilities for the simulator", progress):
-        markets = [Shares(fitted, group, take(base, None), with_none) for group in groups.values()]
+        markets = [Shares(fitted, group, base, with_none) for group in groups.values()]
         tabulation = Tabulation(markets[0])
         tables = [tabulation.tables(market, len(markets)) for market in markets]
     if set(people.named) - set(fitted.program.read_covariates):  # it refuses groups that the model misjudges

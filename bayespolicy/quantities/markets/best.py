@@ -1,7 +1,7 @@
-"""Which single profiles are best, and how sure that is."""
+"""Which profiles are best, alone or as a line of products that are offered together, and how sure that is."""
 
 import itertools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,23 +10,25 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, require_count, require_prob
 from bayespolicy._progress import stage
+from bayespolicy.data import limits
 from bayespolicy.data.amounts import Budget, Margin, level_amounts
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.products import Products, WithNone, level_table
+from bayespolicy.data.log import counted
+from bayespolicy.data.products import Products, WithNone, checked_products, includes_none, level_table
 from bayespolicy.data.restrictions import Forbidden, joint_factors, regrouped
-from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
-from bayespolicy.quantities.markets.ranking import ProfileRanking, Ranked
+from bayespolicy.quantities.markets.ranking import Ranked, Ranking
 from bayespolicy.quantities.markets.search import Space
-from bayespolicy.quantities.markets.seating import seating_for
-from bayespolicy.quantities.markets.shares import scaled_table
+from bayespolicy.quantities.markets.seating import count_profiles, seating_for
+from bayespolicy.quantities.markets.shares import level_shares, product_margins
 from bayespolicy.quantities.markets.values import Competition
 from bayespolicy.questions.constraints import Constraints
 from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.layouts import layout_warnings
-from bayespolicy.questions.market import Market, Opponent
+from bayespolicy.questions.market import Competitors, Market, Opponent
 from bayespolicy.questions.people import People, Population
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import computing
@@ -101,100 +103,222 @@ def best_profiles(
     constraints = Constraints(allow, forbid, budget=budget)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
-        goal = Goal(people, market, constraints)
-        return profile_table(fitted, goal, lambda ranking: ranking.best(n), prob, progress)
+        return profile_table(fitted, Goal(people, market, constraints), n, prob, progress)
+
+    return for_people(fit, People(among, population=population, respondents=respondents), table)
+
+
+@refusing(
+    {
+        ("penalty", "reference"): "A line has no penalty. Leave that out, or use `optimize` for a policy.",
+        ("budget",): "Put the costs in `margin`, or rule out dear products with `forbid`.",
+        ("by",): "Call it for each group, with `among`.",
+    }
+)
+def best_lines(
+    fit: Fit,
+    size: int,
+    n: int = 5,
+    *,
+    own: pd.DataFrame | None = None,
+    opponent: Opponent | None = None,
+    margin: Margin | None = None,
+    allow: Mapping[str, Any] | None = None,
+    forbid: Forbidden = (),
+    among: Mapping[str, Any] | None = None,
+    population: Population | None = None,
+    respondents: str = "new",
+    with_none: WithNone = None,
+    prob: float = 0.95,
+    progress: bool = True,
+) -> EstimateTable:
+    """The best sets of products to offer together, allowing for what each takes from the others.
+
+    A line's value is the firm's total share or, with a `margin`, its total profit. Lines are enumerated where
+    that is quick, and otherwise searched for.
+
+    Parameters
+    ----------
+    fit, allow, forbid, among, population, respondents, margin, with_none, prob, progress
+        As in `best_profiles`.
+    size
+        The number of new products. They differ from one another, and from those of `own`.
+    n
+        How many lines to list.
+    own
+        A table of the firm's present products, as in `shares`. They stay on offer, and count in its total.
+    opponent
+        A table of rivals, which may have no rows if "none" competes. Or else a distribution, by default the
+        design's, of as many random opponents as a profile met in the study.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``(rank, product)``, with a row for each new product: its factors, its ``share``, and then
+        the figures of `best_profiles` for the firm's total, which are the same within a rank. The ``attrs``
+        are those of `best_profiles` too.
+
+    Examples
+    --------
+    >>> import bayespolicy as bp
+    >>> fit = bp.fit(bp.datasets.candidates(), draws=200)
+    >>> allow = {factor: labels[:1] for factor, labels in list(fit.data.design.levels.items())[2:]}
+    >>> list(bp.best_lines(fit, 2, 1, allow=allow).index)
+    [(1, 1), (1, 2)]
+    """
+    require_count("n", n)
+    require_prob(prob)
+    tasks = fitted_of(fit).data.tasks
+    has_own = own is not None and not (isinstance(own, pd.DataFrame) and not len(own))
+    present, warnings = checked_products(tasks, own, "own") if has_own else (Products.no(tasks.design), [])
+    space = line_space(tasks.design, Constraints(allow, forbid), size, present, fitted_of(fit).seed)
+    market = Market(opponent, with_none, margin)
+
+    def table(fitted: Fitted, people: People) -> EstimateTable:
+        met = _met_by_lines(fitted, market)
+        with computing(fitted), stage("Looking for the best lines", progress):
+            ranking, more = _ranking(fitted, people, market, met, space, present)
+            value = "total share" if margin is None else "total profit"
+            return _table(ranking, ranking.best(n, True), "line", value, prob, warnings + more)
 
     return for_people(fit, People(among, population=population, respondents=respondents), table)
 
 
 def profile_table(
-    fit: Fitted, goal: Goal, rank: Callable[[ProfileRanking], Ranked], prob: float, progress: bool
+    fit: Fitted, goal: Goal, n: int, prob: float, progress: bool, thorough: bool = True
 ) -> EstimateTable:
-    """The table of `best_profiles`, from one way of ranking them. The goal's reference plays no part."""
-    margin = goal.market.margin
-    constraints = replace(goal.constraints, reference=None)
-    design = constraints.own_design(fit.data.design)
-    reference = constraints.cells(design)
-    if margin is not None:
-        level_amounts(margin, design)  # a misspelt label is refused before the work starts
+    """The table of `best_profiles`; see `Ranking.best`. The goal's reference plays no part."""
+    market = goal.market
+    none = Products.no(fit.data.design)
+    space = line_space(fit.data.design, replace(goal.constraints, reference=None), 1, none, fit.seed)
     with computing(fit), stage("Looking for the best profiles", progress):
-        competition, warnings = _competition(fit, goal, reference @ space_of(design).cell_levels)
-        space = Space(design, reference, constraints.budget, fit.seed)
-        ranked = rank(ProfileRanking(competition, space, margin))
-        values, note = ranked_values(fit, ranked, space.count, prob, fit.program.link == "logit", "profile")
-    require_free_names(design, values.columns)
+        ranking, warnings = _ranking(fit, goal.people, market, market.competitors(fit), space, none)
+        value = fit.program.outcome.value_name if market.margin is None else "expected profit"
+        return _table(ranking, ranking.best(n, thorough), "profile", value, prob, warnings)
+
+
+def line_space(study: Design, constraints: Constraints, size: int, own: Products, seed: int) -> Space:
+    """The lines to choose among. Refuses a size that the allowed profiles cannot fill."""
+    require_count("size", size)
+    design = constraints.own_design(study)
+    reference = constraints.cells(design)
+    at_levels = (own.exact == space_of(design).values_of(own.levels)).all(axis=1)
+    cells = np.unique(space_of(design).cells_of(own.levels[at_levels]), axis=0)
+    taken = cells[((cells >= 0) & (reference[cells] > 0)).all(axis=1)]
+    if size > (allowed := count_profiles(design, reference) - len(taken)):
+        raise InputError(
+            f"A line of {size} needs that many different products, but only {counted(allowed, 'profile')} "
+            f"{'is' if allowed == 1 else 'are'} allowed{' beside those of `own`' * bool(len(taken))}. Lower "
+            "`size`, or allow more."
+        )
+    limits.enforce("Products in a line", size, limits.LINE, "Find some, and then give those in `own`.")
+    return Space(design, reference, constraints.budget, seed, size, taken)
+
+
+def _met_by_lines(fit: Fitted, market: Market) -> Competitors:
+    if not fit.program.study_outcome.compares:
+        raise InputError(
+            "Respondents judged one profile at a time, so the study does not say how products take share "
+            "from one another. Use `best_profiles`."
+        )
+    if market.rivals and not market.rivals.rows and includes_none(fit.program.offers_none, market.with_none):
+        return Market(None, market.with_none or True).competitors(fit)._replace(opponents=0)
+    met = market.competitors(fit)
+    if met.opponents and fit.data.design.labelled_by is not None:
+        raise InputError(
+            "In a labelled study a profile meets the other labels, which says nothing of what a line meets. "
+            "Give `opponent` a table of rivals."
+        )
+    return met
+
+
+def _ranking(
+    fit: Fitted, people: People, market: Market, met: Competitors, space: Space, own: Products
+) -> tuple[Ranking, list[WarningRecord]]:
+    margin = market.margin or Margin({}, base=1)
+    level_amounts(margin, space.design)  # a misspelt label is refused before the work starts
+    design = regrouped(fit.data.design, joint_factors(market.distribution))
+    drawn = market.opponents(fit, design, met.opponents, space.reference @ space_of(space.design).cell_levels)
+    respondents = Respondents(fit, [people.electorate(fit)])
+    size = len(own.levels) + space.size + met.size - 1
+    seating = seating_for(fit, size, met.none, drawn_alike=size == 1 + met.opponents).meeting(met.status_quo)
+    rivals = met.rivals or Products.no(design)
+    competition = Competition(
+        respondents, seating, design, own, rivals, met.opponents, drawn.cells, drawn.lineups
+    )
+    ranking = Ranking(competition, space, margin, product_margins(design, margin, own))
+    return ranking, met.warnings + drawn.warnings + layout_warnings(seating.program, size)
+
+
+def _table(
+    ranking: Ranking, ranked: Ranked, what: str, value: str, prob: float, warnings: list[WarningRecord]
+) -> EstimateTable:
+    """Of each "profile", or of each product of each "line"."""
+    fit = ranking.competition.respondents.fit
+    space = ranking.space
+    ranks = pd.RangeIndex(1, len(ranked.levels) + 1, name="rank")
+    # If all the firm's products have one margin, its value is a share of that.
+    wholes = ranked.margins[:, 0] * (np.ptp(ranked.margins, axis=1) == 0) * (fit.program.link == "logit")
+    first = winner(fit, ranked.values, min(space.count, _COUNTLESS), prob, wholes[0])
+    figures = summary_of(ranked.values[: len(ranks)], ranks, prob, wholes)
+    figures = pd.DataFrame([first.figures], ranks[:1], DEBIASED_FIGURES).join(figures, how="right")
+    figures["probability_best"] = ranked.probability_best
+    order = np.argsort(-ranked.shares, axis=1, kind="stable")
+    levels = np.take_along_axis(ranked.levels, order[..., None], axis=1)
+    index: pd.Index = ranks
+    if what == "line":
+        index = pd.MultiIndex.from_product([ranks, range(1, space.size + 1)], names=["rank", "product"])
+        figures = figures.reindex(index, level="rank")
+        figures.insert(0, "share", np.take_along_axis(ranked.shares, order, axis=1).ravel())
+    if clashes := [factor for factor in space.design.factors if factor in figures]:
+        raise InputError(f"The factor {listing(clashes)} has the name of a column of the table. Rename it.")
     return reported(
-        level_table(design, ranked.levels).set_axis(values.index).join(values),
-        ranked.shares.scaled(ranked.margins),
-        "best_profiles",
+        level_table(space.design, np.concatenate(levels)).set_axis(index).join(figures),
+        ranked.values[np.arange(len(ranks)).repeat(space.size)],
+        f"best_{what}s",
         prob,
         warnings + ranked.warnings,
-        value=fit.program.outcome.value_name if margin is None else "expected profit",
-        **ranked.facts,
-        note=note + edge_note(fit, reference @ space_of(design).cell_levels, ranked.levels[:1]),
+        value=value,
+        method="enumerated" if ranking.enumerates else "searched",
+        optimism=ranked.optimism,
+        integration_error=ranked.integration_error,
+        note=f"{_method(ranking, ranked, what)} {first.note}{_edges(fit, space, levels[0])}",
     )
 
 
-def ranked_values(
-    fit: Fitted, ranked: Ranked, candidates: int, prob: float, is_share: bool, what: str
-) -> tuple[pd.DataFrame, str]:
-    """The figures by rank, and a note on how they were found."""
-    first = winner(fit, ranked.contenders, min(candidates, _COUNTLESS), prob, ranked.margins[0] * is_share)
-    index = pd.RangeIndex(1, len(ranked.levels) + 1, name="rank")
-    values = scaled_table(summary_of(ranked.shares, index, prob, is_share), ranked.margins)
-    values = pd.DataFrame([first.figures], index[:1], DEBIASED_FIGURES).join(values, how="right")
-    note = f"{_method(ranked, candidates, what)} {first.note}"
-    return values.assign(probability_best=ranked.probability_best), note
+def _edges(fit: Fitted, searched: Space, best: np.ndarray) -> str:
+    """A note of numeric factors that the ``[product, factor]`` best have at an end of those that were tested.
 
-
-def require_free_names(design: Design, columns: Collection[str]) -> None:
-    """Refuse a factor that is named as one of a table's other columns."""
-    if clashes := [factor for factor in design.factors if factor in columns]:
-        raise InputError(f"The factor {listing(clashes)} has the name of a column of the table. Rename it.")
-
-
-def edge_note(fit: Fitted, used: np.ndarray, best: np.ndarray) -> str:
-    """Of numeric factors that the ``[product, factor]`` best have at an end of those that were tested.
-
-    A factor that may have only one level, by the ``[level]`` shares `used`, was not chosen.
+    A factor that may have only one level was not chosen.
     """
     design = fit.data.design
     space = space_of(design)
     edges = []
     for (factor, values), product in itertools.product(design.numeric.items(), best):
-        f = design.factor_index(factor)
-        if product[f] == len(values):  # it is not shown, and so has no value
+        level = product[design.factor_index(factor)]
+        if level == len(values):  # it is not shown, and so has no value
             continue
-        own = slice(design.offsets[f], design.offsets[f] + len(values))
-        shown = (space.assigned.cells[space.labels_of(product)] @ space.cell_levels)[own] > 0
+        shown = (
+            level_shares(design, factor, space.assigned.cells[space.labels_of(product)])[: len(values)] > 0
+        )
+        used = level_shares(searched.design, factor, searched.reference)[: len(values)] > 0
         tested = np.array(values)[shown]
-        if np.count_nonzero(used[own] * shown) > 1 and values[product[f]] in (tested.min(), tested.max()):
-            end = "lowest" if values[product[f]] == tested.min() else "highest"
-            edges.append(f"{factor!r} ({design.levels[factor][product[f]]}, the {end})")
+        if np.count_nonzero(used & shown) > 1 and values[level] in (tested.min(), tested.max()):
+            end = "lowest" if values[level] == tested.min() else "highest"
+            edges.append(f"{factor!r} ({design.levels[factor][level]}, the {end})")
     if not edges:
         return ""
     named = ", ".join(dict.fromkeys(edges))
     return f" The best is at the edge of those tested in {named}, so a value beyond may be better still."
 
 
-def _competition(fit: Fitted, goal: Goal, used: np.ndarray) -> tuple[Competition, list[WarningRecord]]:
-    design = regrouped(fit.data.design, joint_factors(goal.market.distribution))
-    met = goal.market.competitors(fit)
-    rivals = met.rivals or Products.no(design)
-    drawn = goal.market.opponents(fit, design, met.opponents, used)
-    respondents = Respondents(fit, [goal.people.electorate(fit)])
-    seating = seating_for(fit, met.size, met.none, drawn_alike=met.rivals is None).meeting(met.status_quo)
-    competition = Competition(respondents, seating, rivals, met.opponents, design, drawn.cells, drawn.lineups)
-    return competition, met.warnings + drawn.warnings + layout_warnings(seating.program, met.size)
-
-
-def _method(ranked: Ranked, candidates: int, what: str) -> str:
-    if not ranked.enumerated:
+def _method(ranking: Ranking, ranked: Ranked, what: str) -> str:
+    if not ranking.enumerates:
         return (
-            f"These were found by a search that looked at {ranked.examined:,} of {candidates:,} {what}s, so "
-            "a better one may exist."
+            f"These were found by a search that looked at {ranked.examined:,} of {ranking.space.count:,} "
+            f"{what}s, so a better one may exist."
         )
     method = f"All {ranked.examined:,} allowed {what}s were enumerated."
-    if ranked.enumerated_in_draws or np.isnan(ranked.optimism):
+    if ranking.pools_all or np.isnan(ranked.optimism):
         return method
     return f"{method} Each draw's best {what} was found by a search."

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import pandas as pd
 
-from bayespolicy._arrays import Array, take
+from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_prob
 from bayespolicy._progress import stage
 from bayespolicy.data.products import WithNone
@@ -18,7 +18,6 @@ from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
 from bayespolicy.quantities.markets.demand import Demand
 from bayespolicy.quantities.markets.shares import Shares, product_names, require_numeric
-from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.people import People, Population
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate
@@ -41,16 +40,12 @@ class Elasticities(SampleAverage):
 
     def __init__(self, market: Shares, factor: str) -> None:
         super().__init__(market.respondents)
-        self.seating = market.seating
-        self.products = take(market.markets, 0)
+        self.market = market
         self.factor = factor
 
     def predictions(self, sample: Sample) -> ElasticDemand:
-        seating = self.seating
-        values = self.products.values(self.fit.data.design, self.factor)
-        return ElasticDemand(
-            seating.program, sample.population, seating, self.products, values, self.factor, 1
-        )
+        values = self.market.products.values(self.fit.data.design, self.factor)
+        return ElasticDemand(*self.market.seated(sample), values, self.factor, 1)
 
 
 @refusing({("opponent",): "Make each rival a row of `products`."})
@@ -101,22 +96,19 @@ def elasticities(
     def table(fitted: Fitted, people: People) -> EstimateTable:
         require_numeric(fitted.data.design, factor)
         with stage("Examining the model", progress):
-            quantity = Elasticities(Shares.of(fitted, people, products, with_none), factor)
-        return _table(quantity, product_names(products), prob, progress)
+            market = Shares.of(fitted, people, products, with_none)
+        index = pd.MultiIndex.from_product(
+            [product_names(products)] * 2, names=["product", "with respect to"]
+        )
+        answer = estimate(Elasticities(market, factor), "Finding the elasticities", progress)
+        found = answer.estimates
+        if not found.draws.any():
+            raise InputError(
+                f"No share moves with {factor!r}. The market needs something to choose between, a product "
+                f"whose {factor!r} is not 0, and a program that reads `tasks.numeric[{factor!r}]`."
+            )
+        warnings = market.warnings + answer.warnings
+        facts = {"factor": factor, "integration_error": answer.check.error}
+        return reported(summary_of(found, index, prob), found, "elasticities", prob, warnings, **facts)
 
     return for_people(fit, People(among, by, None, population, respondents), table)
-
-
-def _table(quantity: Elasticities, names: pd.Index, prob: float, progress: bool) -> EstimateTable:
-    factor = quantity.factor
-    answer = estimate(quantity, "Finding the elasticities", progress)
-    if not answer.estimates.draws.any():
-        raise InputError(
-            f"No share moves with {factor!r}. The market needs something to choose between, a product whose "
-            f"{factor!r} is not 0, and a program that reads `tasks.numeric[{factor!r}]`."
-        )
-    index = pd.MultiIndex.from_product([names, names], names=["product", "with respect to"])
-    warnings = layout_warnings(quantity.seating.program, len(names)) + answer.warnings
-    summary = summary_of(answer.estimates, index, prob)
-    facts = {"factor": factor, "integration_error": answer.check.error}
-    return reported(summary, answer.estimates, "elasticities", prob, warnings, **facts)

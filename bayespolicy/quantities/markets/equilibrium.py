@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._arrays import take
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, require_prob, unknown
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, require_amounts
@@ -20,8 +19,13 @@ from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
 from bayespolicy.quantities.markets.bertrand import Firms
 from bayespolicy.quantities.markets.pricing import Equilibrium, Solved
-from bayespolicy.quantities.markets.shares import Shares, product_margins, product_names, require_numeric
-from bayespolicy.questions.layouts import layout_warnings
+from bayespolicy.quantities.markets.shares import (
+    Shares,
+    product_margins,
+    product_names,
+    require_numeric,
+    row_of,
+)
 from bayespolicy.questions.people import People, Population
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate
@@ -100,9 +104,7 @@ def price_equilibrium(
         with stage("Examining the model", progress):
             market = Shares.of(fitted, people, products, with_none)
         names = product_names(products)
-        rules = game_rules(
-            fitted.data.tasks, take(market.markets, 0), names, price, margin, firms, fixed, bounds
-        )
+        rules = game_rules(fitted.data.tasks, market.products, names, price, margin, firms, fixed, bounds)
         return _table(Equilibrium(market, price, *rules), names, prob, progress)
 
     return for_people(fit, People(among, by, None, population, respondents), table)
@@ -110,26 +112,24 @@ def price_equilibrium(
 
 def _table(quantity: Equilibrium, names: pd.Index, prob: float, progress: bool) -> EstimateTable:
     price = quantity.price
-    program = quantity.seating.program
+    products = quantity.market.products
     answer = estimate(quantity, "Finding the equilibrium", progress)
     tasks = quantity.fit.data.tasks
-    priced = np.pad(
-        _has_price(tasks.design, quantity.products, price), (0, 2 * len(names)), constant_values=True
-    )
+    priced = np.pad(_has_price(tasks.design, products, price), (0, 2 * len(names)), constant_values=True)
     found = answer.estimates.scaled(np.where(priced, 1, np.nan))
     solved: Solved = answer.draws  # type: ignore[assignment]
     index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "product"])
     is_share = index.get_level_values(0) == "share"
-    summary = summary_of(found, index, prob, is_share & (program.link == "logit"))
+    summary = summary_of(found, index, prob, is_share & (quantity.fit.program.link == "logit"))
     prices = found.value[: len(names)]
     is_bound = np.isnan(found.se[: len(names)]) & np.isfinite(prices)
     moved = np.where(quantity.low < quantity.high, prices, np.nan)
     warnings = [
-        *layout_warnings(program, len(names)),
+        *quantity.market.warnings,
         *answer.warnings,
         *_doubts(solved),
-        *_forbidden(tasks.design, quantity.products, names, price, moved),
-        *range_warnings(tasks, {price: moved}, space_of(tasks.design).labels_of(quantity.products.levels)),
+        *_forbidden(tasks.design, products, names, price, moved),
+        *range_warnings(tasks, {price: moved}, space_of(tasks.design).labels_of(products.levels)),
     ]
     facts = {
         "price": price,
@@ -165,7 +165,7 @@ def game_rules(
     owners = _owners(design, products, names, firms)
     constant = product_margins(design, margin, products) - per_unit * given
     low, high = _bounds(design, shown_ranges(tasks, products, price), names, price, bounds)
-    held = [_row(names, name, "fixed") for name in as_list(() if fixed is None else fixed)]
+    held = [row_of(names, name, "product in `fixed`") for name in as_list(() if fixed is None else fixed)]
     held += np.flatnonzero(~_has_price(design, products, price)).tolist()
     low[held] = high[held] = given[held]
     if (low == high).all():
@@ -189,7 +189,7 @@ def _owners(design: Design, products: Products, names: pd.Index, firms: Any) -> 
     owners = list(names)
     if hasattr(firms, "items"):
         for name, firm in firms.items():
-            owners[_row(names, name, "firms")] = firm
+            owners[row_of(names, name, "product in `firms`")] = firm
     elif firms is not None:
         owners = as_list(firms)
     if len(owners) != len(names) or not all(pd.api.types.is_scalar(x) and pd.notna(x) for x in owners):
@@ -206,7 +206,7 @@ def _bounds(design: Design, shown: np.ndarray, names: pd.Index, price: str, boun
     if bounds is None:
         return ends
     for name, pair in bounds.items() if hasattr(bounds, "items") else ((name, bounds) for name in names):
-        row = _row(names, name, "bounds")
+        row = row_of(names, name, "product in `bounds`")
         if len(as_list(pair)) != 2:
             raise InputError(
                 f"`bounds` must be (lowest, highest), or that for each product, not {quoted(pair)}."
@@ -218,13 +218,6 @@ def _bounds(design: Design, shown: np.ndarray, names: pd.Index, price: str, boun
         if ends[0, row] > ends[1, row]:
             raise InputError(f"`bounds` must give the lowest price first, not {quoted(pair)}.")
     return ends
-
-
-def _row(names: pd.Index, name: Any, argument: str) -> int:
-    texts = list(map(str, names))
-    if str(name) not in texts:
-        raise unknown(f"product in `{argument}`", name, names)
-    return texts.index(str(name))
 
 
 def _doubts(solved: Solved) -> Iterator[WarningRecord]:

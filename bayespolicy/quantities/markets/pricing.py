@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bayespolicy._arrays import Array, batch_size, finite_rows, joined, n_rows, take
+from bayespolicy._arrays import batch_size, finite_rows, joined, n_rows, take
 from bayespolicy._errors import InputError
 from bayespolicy._progress import progress_bar
 from bayespolicy.data.design import space_of
@@ -54,15 +54,14 @@ class Equilibrium(SampleAverage):
 
     def __init__(self, market: Shares, price: str, firms: Firms, low: np.ndarray, high: np.ndarray) -> None:
         super().__init__(market.respondents)
-        self.seating = market.seating
-        self.products = take(market.markets, 0)
+        self.market = market
         self.price = price
         self.firms = firms
         self.low = low
         self.high = high
         self.checked = 2 * len(low)  # the shares and the marginal profits
         self._unit = space_of(self.fit.data.design).standardisation[price][1]
-        self._guess = np.clip(self.products.values(self.fit.data.design, price), low, high)
+        self._guess = np.clip(market.products.values(self.fit.data.design, price), low, high)
 
     def predictions(self, sample: Sample) -> Profits:
         return self._profits(sample, self._guess, self._is_linear)
@@ -144,10 +143,9 @@ class Equilibrium(SampleAverage):
 
     def _moved(self, point: Evaluation, prices: np.ndarray) -> Evaluation:
         """To other prices. A linear utility keeps the predictions that were made."""
-        if not self._is_linear:
-            return point.replaced(centre=prices, prices=prices)
-        context = replace(point.functional.context, prices=prices)
-        return replace(point, functional=replace(point.functional, context=context))
+        return (
+            point.reread(prices=prices) if self._is_linear else point.replaced(centre=prices, prices=prices)
+        )
 
     def _refined(self, point: Evaluation, rough: Solution) -> Solution:
         """On a larger sample. A last step of a standard deviation leaves a small part of one."""
@@ -162,18 +160,19 @@ class Equilibrium(SampleAverage):
         return point.predictor.surface.population.size > self._first.predictor.surface.population.size
 
     def _profits(self, sample: Sample, prices: np.ndarray, is_linear: bool) -> Profits:
-        market = (self.seating.program, sample.population, self.seating, self.products)
-        return Profits(*market, prices, self.price, 1 if is_linear else 2, self.firms, prices)
+        degree = 1 if is_linear else 2
+        return Profits(*self.market.seated(sample), prices, self.price, degree, self.firms, prices)
 
     @cached_property
     def _is_linear(self) -> bool:
-        if not self.seating.is_logit:
+        if not self.market.seating.is_logit:
             return False
         probe = Evaluation.of(self.fit, self._profits(self.respondents.sample(SIZES[0]), self.low, True))
         count = n_rows(self.fit.pilot)
         prices = np.linspace(self.low, self.high, _PROBED).repeat(count, axis=0)
         draws = np.tile(np.arange(count), _PROBED)
-        utilities = _in_draws(probe.predictor, self.fit.pilot, _utilities, draws, prices).reshape(_PROBED, -1)
+        utilities = _in_draws(probe.predictor, self.fit.pilot, Profits.utilities, draws, prices)
+        utilities = utilities.reshape(_PROBED, -1)
         return bool(np.abs(np.diff(utilities, 2, axis=0)).max() <= 1e-10 * np.abs(utilities).max())
 
     def _games(self, predictor: Predictor) -> Iterator[tuple[PriceGame, np.ndarray]]:
@@ -189,9 +188,8 @@ class Equilibrium(SampleAverage):
         return self._first.predictor.predict(draws) if self._is_linear else draws
 
     def _game(self, run: Callable[..., Any]) -> PriceGame:
-        return PriceGame(
-            self.firms, self.low, self.high, self._unit, partial(run, _tangent), partial(run, _along)
-        )
+        demand = (partial(run, Profits.tangent), partial(run, Profits.along))
+        return PriceGame(self.firms, self.low, self.high, self._unit, *demand)
 
     @cached_property
     def _central(self) -> PriceGame:
@@ -200,7 +198,7 @@ class Equilibrium(SampleAverage):
     def _require_minded(self, prices: np.ndarray) -> None:
         """Refuse prices that only the bounds hold down, if they may have no effect on demand."""
         count = n_rows(self.fit.pilot)
-        given = (self._rows(self.fit.pilot), _tangent, np.arange(count), np.tile(prices, (count, 1)))
+        given = (self._rows(self.fit.pilot), Profits.tangent, np.arange(count), np.tile(prices, (count, 1)))
         slopes = _in_draws(self._first.predictor, *given).slopes.diagonal(axis1=1, axis2=2)
         sign = np.sign(self.firms.per_unit)
         losses = -sign * slopes @ (self.low < self.high)
@@ -213,35 +211,20 @@ class Equilibrium(SampleAverage):
             )
 
 
-def _in_draws(predictor: Predictor, rows: Params, kernel: Any, draws: np.ndarray, *rest: np.ndarray) -> Any:
-    """A kernel in some of the `rows`, by number. A row may be wanted many times, so few are held at once."""
+def _in_draws(predictor: Predictor, rows: Params, method: Any, draws: np.ndarray, *rest: np.ndarray) -> Any:
+    """A method in some of the `rows`, by number. A row may be wanted many times, so few are held at once."""
     pieces = (slice(first, first + _AT_A_TIME) for first in range(0, len(draws), _AT_A_TIME))
-    return joined(predictor.mapped(kernel, (take(dict(rows), draws[i]), *take(rest, i))) for i in pieces)
+    return joined(predictor.applied(method, take(dict(rows), draws[i]), *take(rest, i)) for i in pieces)
 
 
-def _in_mean(predictor: Predictor, rows: Params, kernel: Any, draws: np.ndarray, *rest: np.ndarray) -> Any:
+def _in_mean(predictor: Predictor, rows: Params, method: Any, draws: np.ndarray, *rest: np.ndarray) -> Any:
     """`_in_draws`, with the mean over all the rows in the place of each draw."""
     count = n_rows(rows)
     each = np.arange(len(draws)).repeat(count)
-    found = _in_draws(predictor, rows, kernel, np.tile(np.arange(count), len(draws)), *take(rest, each))
+    found = _in_draws(predictor, rows, method, np.tile(np.arange(count), len(draws)), *take(rest, each))
 
     def mean(values: np.ndarray) -> np.ndarray:
         by_row = np.ma.masked_invalid(values.reshape(len(draws), count, *values.shape[1:]))
         return by_row.mean(axis=1).filled(np.nan)
 
     return jax.tree.map(mean, found)
-
-
-def _tangent(_: None, shared: tuple[Profits, Params, None], row: tuple[Any, ...]) -> Tangent:
-    profits, fixed, _functional = shared
-    return profits.tangent({**fixed, **row[0]}, *row[1:])
-
-
-def _along(_: None, shared: tuple[Profits, Params, None], row: tuple[Any, ...]) -> Array:
-    profits, fixed, _functional = shared
-    return profits.along({**fixed, **row[0]}, *row[1:])
-
-
-def _utilities(_: None, shared: tuple[Profits, Params, None], row: tuple[Any, ...]) -> Array:
-    profits, fixed, _functional = shared
-    return profits.utilities({**fixed, **row[0]}, *row[1:])

@@ -1,4 +1,6 @@
-"""The best single profiles, the chance that each is the best of all, and the winner's curse.
+"""The best profiles, the chance that each is the best of all, and the winner's curse.
+
+A line of products is ranked as one long profile. Its value is the sum of the firm's shares times margins.
 
 A pool of profiles is valued at the estimate and in every draw. It holds all that are allowed, if that is
 quick. Otherwise a search with coarse samples fills it, and a draw in which one of the leaders wins the pool
@@ -12,9 +14,10 @@ draw ``d`` stands in for another study, as in a parametric bootstrap. With ``t_d
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from bayespolicy._arrays import MEMORY, in_batches, n_rows, take
 from bayespolicy._errors import WarningRecord
@@ -22,7 +25,7 @@ from bayespolicy.data.amounts import Margin, profile_amounts
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.programs.program import Params
 from bayespolicy.quantities.markets.search import Scored, Space, best_of_each
-from bayespolicy.quantities.markets.values import Competition, ProfileValues
+from bayespolicy.quantities.markets.values import Competition, Offers
 from bayespolicy.uncertainty.engine import estimate
 from bayespolicy.uncertainty.estimates import Estimates
 from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Evaluation
@@ -39,64 +42,51 @@ _SAMPLED_DRAWS = 100  # whose own best profiles are always searched for
 
 
 class Ranked(NamedTuple):
-    """The best profiles, in order."""
+    """The best profiles or lines, in order."""
 
-    levels: np.ndarray  # [profile, factor]
-    shares: Estimates
-    details: np.ndarray  # [profile, ·]: the estimates of any further outputs
-    margins: np.ndarray  # a profile's value is its share times this
-    contenders: Estimates  # the values of the best and of its nearest rivals, in order
-    probability_best: np.ndarray
-    optimism: float
-    enumerated: bool  # every profile was valued at the estimate
-    enumerated_in_draws: bool
-    examined: int  # profiles valued at the estimate
+    levels: np.ndarray  # [line, product, factor]
+    shares: np.ndarray  # [line, product]: at the estimate
+    margins: np.ndarray  # [line, product]: those of the firm's own products follow
+    values: Estimates  # theirs, and then those of their nearest rivals
     integration_error: float
     warnings: list[WarningRecord]
-
-    @property
-    def facts(self) -> dict[str, Any]:
-        """What a table records of how they were found."""
-        method = "enumerated" if self.enumerated else "searched"
-        return {"method": method, "optimism": self.optimism, "integration_error": self.integration_error}
+    examined: int  # how many were valued at the estimate
+    probability_best: np.ndarray | float = np.nan
+    optimism: float = np.nan
 
 
 @dataclass(frozen=True)
-class ProfileRanking:
-    """The question of `best_profiles`. A line is ranked as one profile, whose "share" is its whole value."""
+class Ranking:
+    """The question of `best_profiles` or of `best_lines`."""
 
     competition: Competition
     space: Space
-    margin: Margin | None
+    margin: Margin
+    own_margins: np.ndarray  # [product]
 
-    def best(self, n: int) -> Ranked:
-        """The best `n`, or all if there are fewer."""
-        finalists = _n_finalists(n)
+    def best(self, n: int, thorough: bool) -> Ranked:
+        """The best `n`, or all if there are fewer.
+
+        Only if it is `thorough` does it search the draws. That takes about half the time, and without it the
+        chances and the optimism are NaN, unless every profile can be valued in every draw.
+        """
+        count = 2 * n + 4  # that are ranked again with finer samples
+        profiles, examined = (self._listed, len(self._listed)) if self.pools_all else self._shortlist(count)
+        if not (thorough or self.pools_all):
+            finalists = _finalists(self._near_estimate(profiles)[:, 0], count)
+            return self._finely(profiles[finalists], n, examined)[0]
         pool = Scored(self._in_every_draw)
-        searched = None
-        if self._pools_all:
-            pool.add(self._listed)
-            examined = len(self._listed)
-        else:
-            shortlist, examined = self._shortlist(finalists)
-            pool.add(shortlist)
-            searched = self._search_sampled_draws(pool, finalists)
-        rows = _finalists(pool.values[:, 0], finalists)
-        ranked, values, order = self._finely(pool.profiles[rows], n, examined)
-        chances = self._chances(pool, rows, values, order)
+        pool.add(profiles)
+        searched = None if self.pools_all else self._search_sampled_draws(pool, count)
+        finalists = _finalists(pool.values[:, 0], count)
+        ranked, order = self._finely(pool.profiles[finalists], n, examined)
+        chances = self._chances(pool, finalists[order], ranked.values.draws, n)
         return ranked._replace(probability_best=chances, optimism=_optimism(pool.values[:, 1:], searched))
 
-    def leading(self, n: int) -> Ranked:
-        """As `best` if every profile can be valued in every draw. Else it does not search the draws.
-
-        That saves about half the time, and leaves the chances and the optimism NaN.
-        """
-        if self._pools_all:
-            return self.best(n)
-        count = _n_finalists(n)
-        shortlist, examined = self._shortlist(count)
-        finalists = shortlist[_finalists(self._near_estimate(shortlist)[:, 0], count)]
-        return self._finely(finalists, n, examined)[0]
+    @property
+    def enumerates(self) -> bool:
+        """Whether every profile is valued at the estimate."""
+        return self.pools_all or self._lists_at_estimate
 
     @property
     def _fit(self) -> Fitted:
@@ -105,12 +95,11 @@ class ProfileRanking:
     @cached_property
     def _listed(self) -> np.ndarray:
         """Every allowed profile; none if they are too many to list."""
-        return (
-            np.zeros((0, self.space.width), int) if self.space.count > _MOST_LISTED else self.space.listed()
-        )
+        return self.space.listed() if self.space.count <= _MOST_LISTED else np.zeros(0)
 
     @cached_property
-    def _pools_all(self) -> bool:
+    def pools_all(self) -> bool:
+        """Whether every profile is valued in every draw."""
         count = len(self._listed)
         draws = self._fit.posterior.size
         quick = self._work(count, SIZES[1]) * draws <= AFFORDABLE and count * draws <= MEMORY
@@ -125,42 +114,39 @@ class ProfileRanking:
     @cached_property
     def _size(self) -> int:
         """Of the samples with which the pool is valued."""
-        count = len(self._listed) if self._pools_all else _POOL
+        count = len(self._listed) if self.pools_all else _POOL
         draws = self._fit.posterior.size
         return max(
             (size for size in SIZES[:3] if self._work(count, size) * draws <= AFFORDABLE), default=SIZES[0]
         )
 
     @cached_property
-    def _width(self) -> int:
-        return min(len(self._listed), _POOL) if self._pools_all else _WIDTH
-
-    @cached_property
     def _lists_opponents(self) -> bool:
-        return self._pools_all and self.competition.can_list(self.space.levels(self._listed), self._size)
+        return self.pools_all and self.competition.can_list(self.space.products(self._listed), self._size)
 
     def _work(self, count: int, size: int) -> float:
         """Of valuing so many profiles in one draw."""
-        blank = self.space.blank.repeat(_WIDTH, axis=0)
-        return self.competition.surface(blank, size).work * count / _WIDTH
+        return self.competition.surface(self.space.blank(_WIDTH), size).work * count / _WIDTH
 
     def _margins(self, profiles: np.ndarray) -> np.ndarray:
-        if self.margin is None:
-            return np.ones(len(profiles))
-        return profile_amounts(self.margin, self.space.design, self.space.levels(profiles))
+        """``[line, product]``: those of the firm's own products follow."""
+        new = profile_amounts(self.margin, self.space.design, self.space.products(profiles).levels)
+        return np.hstack([new, np.tile(self.own_margins, (len(new), 1))])
 
     def _in_every_draw(self, profiles: np.ndarray) -> np.ndarray:
         """``[profile, 1 + draw]``: the value at the estimate, and then in each draw."""
 
-        def some(levels: np.ndarray) -> np.ndarray:
-            surface = self.competition.surface(levels, self._size, listed=self._lists_opponents)
+        def of_some(some: np.ndarray) -> np.ndarray:
+            lines = self.space.products(some)
+            surface = self.competition.surface(lines, self._size, listed=self._lists_opponents)
             point = Evaluation.of(self._fit, surface)
             draws = point.predictor.in_draws(point.functional)
             value = point.predictor.at_estimate(point.functional, draws)
             require_finite([value, np.fmax.reduce(draws, axis=0)])
-            return np.vstack([value, draws]).T
+            shares = np.vstack([value, draws]).reshape(1 + len(draws), len(some), -1)
+            return np.einsum("dlp,lp->ld", shares, self._margins(some))
 
-        return in_batches(some, self.space.levels(profiles), self._width) * self._margins(profiles)[:, None]
+        return in_batches(of_some, profiles, min(len(profiles), _POOL) if self.pools_all else _WIDTH)
 
     def _in_own_draws(
         self, params: Params, draws: np.ndarray, profiles: np.ndarray, size: int, width: int
@@ -168,14 +154,13 @@ class ProfileRanking:
         """``[profile]``: the value of each in one draw of `params`. The draws are in rising order."""
         place = (np.arange(len(draws)) - np.searchsorted(draws, draws)) % width
         row = np.cumsum(place == 0) - 1
-        levels = self.space.levels(profiles)
-        padded = levels[place == 0, None].repeat(width, axis=1)
-        padded[row, place] = levels
-        point = Evaluation.of(self._fit, self.competition.surface(padded[0], size))
-        shares = point.predictor.outputs(
-            point.functional, take(dict(params), draws[place == 0]), profiles=padded
-        )
-        return np.nan_to_num(shares[row, place] * self._margins(profiles), nan=-np.inf, neginf=-np.inf)
+        padded = profiles[place == 0, None].repeat(width, axis=1)
+        padded[row, place] = profiles
+        lines = self.space.products(padded)
+        point = Evaluation.of(self._fit, self.competition.surface(take(lines, 0), size))
+        shares = point.predictor.outputs(point.functional, take(dict(params), draws[place == 0]), lines=lines)
+        values = (shares.reshape(len(padded), width, -1)[row, place] * self._margins(profiles)).sum(axis=1)
+        return np.where(np.isnan(values), -np.inf, values)
 
     def _coarsely(self, draws: np.ndarray, profiles: np.ndarray) -> np.ndarray:
         return self._in_own_draws(self._fit.draws, draws, profiles, SIZES[0], _COARSE_WIDTH)
@@ -233,40 +218,27 @@ class ProfileRanking:
         pool.surround(self.space, finalists // 2)
         return draws
 
-    def _finely(self, finalists: np.ndarray, n: int, examined: int) -> tuple[Ranked, np.ndarray, np.ndarray]:
-        """The best `n` on finer samples, all the finalists' ``[draw, profile]`` values, and their order."""
-        levels = self.space.levels(finalists)
-        answer = estimate(ProfileValues(self.competition, levels), "Valuing the finalists", progress=False)
-        values = answer.estimates[: len(levels)]
+    def _finely(self, finalists: np.ndarray, n: int, examined: int) -> tuple[Ranked, np.ndarray]:
+        """The best `n` on finer samples, and the order of all the finalists."""
+        lines = self.space.products(finalists)
+        answer = estimate(Offers(self.competition, lines), "Valuing the finalists", progress=False)
         margins = self._margins(finalists)
-        ranking = np.argsort(-values.value * margins, kind="stable")
-        order = ranking[:n]
-        ranked = Ranked(
-            levels[order],
-            values[order],
-            answer.estimates.value[len(levels) :].reshape(len(levels), -1)[order],
-            margins[order],
-            values.scaled(margins)[ranking],
-            probability_best=np.full(len(order), np.nan),
-            optimism=np.nan,
-            enumerated=self._pools_all or self._lists_at_estimate,
-            enumerated_in_draws=self._pools_all,
-            examined=examined,
-            integration_error=float(np.max(answer.check.errors * np.abs(margins))),
-            warnings=answer.warnings,
-        )
-        return ranked, values.draws * margins, order
+        totals = scipy.linalg.block_diag(*margins)
+        values = answer.estimates.linear(totals)
+        order = np.argsort(-values.value, kind="stable")
+        shares = answer.estimates.value.reshape(margins.shape)[:, : self.space.size]
+        error = float(np.max((np.abs(totals) * answer.check.errors).sum(axis=1)))
+        best = take((lines.levels, shares, margins), order[:n])
+        return Ranked(*best, values[order], error, answer.warnings, examined), order
 
-    def _chances(
-        self, pool: Scored, finalists: np.ndarray, fine: np.ndarray, shown: np.ndarray
-    ) -> np.ndarray:
-        """The share of the draws in which each of the `shown` finalists is the best. Ties are split."""
+    def _chances(self, pool: Scored, finalists: np.ndarray, fine: np.ndarray, n: int) -> np.ndarray:
+        """The share of the draws in which each of the first `n` finalists is the best. Ties are split."""
         values = pool.values[:, 1:].T
         usable = np.flatnonzero(np.isfinite(values).all(axis=1) & np.isfinite(fine).all(axis=1))
         chances = _winners(values[usable])[:, finalists].sum(axis=1, keepdims=True) * _winners(fine[usable])
-        chances = chances[:, shown]
+        chances = chances[:, :n]
         leading = np.flatnonzero(chances.any(axis=1))
-        if len(leading) and not self._pools_all:
+        if len(leading) and not self.pools_all:
             draws = usable[leading]
             leaders = pool.profiles[finalists[fine[draws].argmax(axis=1)]]
             found = self._search_draws(pool, draws)
@@ -277,11 +249,6 @@ class ProfileRanking:
             own, other = self._in_own_draws(params, draws.repeat(2), pairs, self._size, 2).reshape(-1, 2).T
             chances[leading[unpooled & (other > own + 1e-12 * np.abs(own))]] = 0
         return chances.mean(axis=0)
-
-
-def _n_finalists(n: int) -> int:
-    """How many profiles are ranked again with finer samples, when the best `n` are wanted."""
-    return 2 * n + 4
 
 
 def _finalists(values: np.ndarray, count: int) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Local search among the profiles that are allowed. A profile is a row of cells, one for each block.
+"""Local search among the profiles, or the lines of them, that are allowed.
 
-A line of products is searched for as one long profile, which holds theirs end to end in rising order.
+A profile is a row of cells, one for each block. A line is searched for as one long profile, which holds those
+of its products end to end in rising order.
 
 A climb moves to the best profile that differs in one block, and where none is better, to the best that
 differs in two. The second kind of move gets past most interactions, and trades one cost for another under a
@@ -14,13 +15,14 @@ Operational Research 130(3), 449-467.
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from bayespolicy.data.amounts import Budget, cell_amounts, meets_budget
 from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.products import Products
 from bayespolicy.quantities.markets.seating import count_profiles
 
 Value = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -31,55 +33,62 @@ _AT_A_TIME = 128  # climbs, whose neighbours are held together
 
 
 class Space:
-    """The profiles whose cells a reference allows, and that keep to any budget."""
+    """The lines of `size` different profiles whose cells a reference allows, and that keep to any budget.
 
-    size = 1  # products in each
+    None is among those ``[profile, block]`` that are `taken`, which are all different and all allowed.
+    """
 
-    def __init__(self, design: Design, reference: np.ndarray, budget: Budget | None, seed: int) -> None:
+    def __init__(
+        self,
+        design: Design,
+        reference: np.ndarray,
+        budget: Budget | None,
+        seed: int,
+        size: int = 1,
+        taken: Sequence[np.ndarray] | np.ndarray = (),
+    ) -> None:
         self.design = design
         self.reference = reference
         self.budget = budget
+        self.size = size
         self._rng = np.random.default_rng([seed, 5])
-        self.width = self.size * len(space_of(design).blocks)
+        self._blocks = space_of(design).blocks
+        self._taken = np.reshape(taken, (-1, len(self._blocks)))
+        self.width = size * len(self._blocks)
         cells = np.flatnonzero(reference)
         blocks = space_of(design).cell_blocks.argmax(axis=1)[cells]
         # A change puts one cell in one column, and a move makes two changes, or the same one twice.
-        self._cell = np.tile(cells, self.size)
-        self._column = np.add.outer(np.arange(0, self.width, self.width // self.size), blocks).ravel()
+        self._cell = np.tile(cells, size)
+        self._column = np.add.outer(np.arange(0, self.width, len(self._blocks)), blocks).ravel()
         self._single = np.arange(len(self._cell)).repeat(2).reshape(-1, 2)
 
     @property
     def count(self) -> int:
         """How many there are, whatever they cost."""
-        return count_profiles(self.design, self.reference)
+        return math.comb(count_profiles(self.design, self.reference) - len(self._taken), self.size)
 
-    @property
-    def blank(self) -> np.ndarray:
-        """The `levels` of one profile, which need not be allowed."""
-        firsts = [block.span.start for block in space_of(self.design).blocks]
-        return self.levels(np.tile(firsts, (1, self.size)))
+    def products(self, lines: np.ndarray) -> Products:
+        """``[..., product]``, for ``[..., column]`` lines."""
+        cells = lines.reshape(*lines.shape[:-1], self.size, len(self._blocks))
+        return Products.at(self.design, space_of(self.design).levels_of(cells))
+
+    def blank(self, count: int) -> Products:
+        """So many lines, which need not be allowed."""
+        return self.products(np.tile([block.span.start for block in self._blocks], (count, self.size)))
 
     def listed(self) -> np.ndarray:
         """All of them."""
-        return self._kept(space_of(self.design).all_cells(self.reference))[1]
-
-    def levels(self, profiles: np.ndarray) -> np.ndarray:
-        """``[profile, factor]``."""
-        return space_of(self.design).levels_of(profiles)
+        profiles = np.unique(space_of(self.design).all_cells(self.reference), axis=0)
+        profiles = profiles[self._is_affordable(profiles) & ~self._is_taken(profiles)]
+        lines = list(itertools.combinations(range(len(profiles)), self.size))
+        return profiles[lines].reshape(-1, self.width)
 
     def random(self, count: int) -> np.ndarray:
-        """Random profiles. One that is over the budget takes the cheapest cell of one block after another."""
-        blocks = space_of(self.design).blocks
-        profiles = space_of(self.design).draw_cells(
-            self._rng.random((count, len(blocks))), np.sign(self.reference)
-        )
-        if self.budget is not None:
-            costs = np.where(self.reference > 0, cell_amounts(self.budget, self.design), np.inf)
-            cheapest = np.array([block.span.start + costs[block.span].argmin() for block in blocks])
-            for turn in self._rng.random(profiles.shape).argsort(axis=1).T:
-                over = np.flatnonzero(~self._kept(profiles)[0])
-                profiles[over, turn[over]] = cheapest[turn[over]]
-        return profiles
+        """Random ones."""
+        products = self._random_profiles(count * self.size).reshape(count, self.size, -1)
+        while (spare := self._is_spare(products := _in_order(products))).any():
+            products[spare] = self._random_profiles(spare.sum())
+        return products.reshape(count, -1)
 
     def neighbours(self, profiles: np.ndarray, double: bool) -> tuple[np.ndarray, np.ndarray]:
         """Whose neighbour each is, in rising order, and the profiles that differ in one block, or in two."""
@@ -90,19 +99,9 @@ class Space:
         source, move = np.nonzero((profiles[:, columns] != cells).all(axis=-1))
         found = profiles[source]
         np.put_along_axis(found, columns[move], cells[move], axis=1)
-        kept, found = self._kept(found)
-        return source[kept], found
-
-    @cached_property
-    def _double(self) -> np.ndarray:
-        return np.argwhere(self._column[:, None] < self._column)
-
-    def _kept(self, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which of some profiles are in the space, and those."""
-        kept = np.ones(len(profiles), dtype=bool)
-        if self.budget is not None:
-            kept = meets_budget(self.budget, self.design, self.levels(profiles))
-        return kept, profiles[kept]
+        products = _in_order(found.reshape(len(found), self.size, len(self._blocks)))
+        kept = (self._is_affordable(products) & ~self._is_spare(products)).all(axis=1)
+        return source[kept], products[kept].reshape(-1, self.width)
 
     def climb(
         self, value: Value, draws: np.ndarray, starts: np.ndarray, double: bool
@@ -133,47 +132,29 @@ class Space:
             unfinished = step(unfinished, double=True) if double else moving
         return profiles, heights
 
+    @cached_property
+    def _double(self) -> np.ndarray:
+        return np.argwhere(self._column[:, None] < self._column)
 
-class LineSpace(Space):
-    """The sets of `size` different profiles that a reference allows, but for some that are `taken`."""
+    def _random_profiles(self, count: int) -> np.ndarray:
+        """One that is over the budget takes the cheapest cell of one block after another."""
+        points = self._rng.random((count, len(self._blocks)))
+        profiles = space_of(self.design).draw_cells(points, np.sign(self.reference))
+        if self.budget is not None:
+            costs = np.where(self.reference > 0, cell_amounts(self.budget, self.design), np.inf)
+            cheapest = np.array([block.span.start + costs[block.span].argmin() for block in self._blocks])
+            for turn in self._rng.random(profiles.shape).argsort(axis=1).T:
+                over = np.flatnonzero(~self._is_affordable(profiles))
+                profiles[over, turn[over]] = cheapest[turn[over]]
+        return profiles
 
-    def __init__(
-        self, design: Design, reference: np.ndarray, seed: int, size: int, taken: np.ndarray
-    ) -> None:
-        self.size = size
-        self.taken = taken  # [profile, block], all different and all allowed
-        super().__init__(design, reference, None, seed)
-
-    @property
-    def count(self) -> int:
-        return math.comb(super().count - len(self.taken), self.size)
-
-    def listed(self) -> np.ndarray:
-        profiles = np.unique(space_of(self.design).all_cells(self.reference), axis=0)
-        profiles = profiles[~self._is_taken(profiles)]
-        lines = list(itertools.combinations(range(len(profiles)), self.size))
-        return profiles[lines].reshape(-1, self.width)
-
-    def levels(self, profiles: np.ndarray) -> np.ndarray:
-        """``[line, product, factor]``."""
-        return super().levels(self._products(profiles))
-
-    def random(self, count: int) -> np.ndarray:
-        products = super().random(count * self.size).reshape(count, self.size, -1)
-        while (spare := self._is_spare(products := _in_order(products))).any():
-            products[spare] = super().random(spare.sum())
-        return products.reshape(count, -1)
-
-    def _kept(self, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        products = _in_order(self._products(profiles))
-        kept = np.asarray(~self._is_spare(products).any(axis=1))
-        return kept, products[kept].reshape(-1, self.width)
-
-    def _products(self, lines: np.ndarray) -> np.ndarray:
-        return lines.reshape(len(lines), self.size, self.width // self.size)
+    def _is_affordable(self, products: np.ndarray) -> np.ndarray:
+        if self.budget is None:
+            return np.ones(products.shape[:-1], dtype=bool)
+        return meets_budget(self.budget, self.design, space_of(self.design).levels_of(products))
 
     def _is_taken(self, products: np.ndarray) -> np.ndarray:
-        return np.asarray((products[..., None, :] == self.taken).all(axis=-1).any(axis=-1))
+        return np.asarray((products[..., None, :] == self._taken).all(axis=-1).any(axis=-1))
 
     def _is_spare(self, products: np.ndarray) -> np.ndarray:
         """``[line, product]``: whether each is taken, or repeats the one before it."""
@@ -183,6 +164,8 @@ class LineSpace(Space):
 
 def _in_order(products: np.ndarray) -> np.ndarray:
     """``[line, product, block]`` cells, with each line's products in rising order."""
+    if products.shape[1] == 1:
+        return products
     order = np.lexsort(np.moveaxis(products, -1, 0)[::-1])
     return np.take_along_axis(products, order[..., None], axis=1)
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bayespolicy._arrays import Array, take
+from bayespolicy._arrays import Array, repeated, take
 from bayespolicy._errors import InputError, WarningRecord, listing, require_prob, unknown, warn_all
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts
@@ -28,10 +27,11 @@ from bayespolicy.data.products import (
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.programs.program import Params
+from bayespolicy.programs.program import Params, Program
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
-from bayespolicy.quantities.markets.seating import MarketSurface, seating_for
+from bayespolicy.quantities.markets.seating import MarketSurface, Seating, seating_for
+from bayespolicy.quantities.markets.values import Competition, Offers
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.people import People, Population
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
@@ -48,44 +48,27 @@ _ROUNDING = 1e-14
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MarketShares(MarketSurface):
-    """Its outputs are the `wanted` ones among the flattened ``[market, alternative]`` shares."""
+    """Its outputs are the shares of some products, and then that of any "none"."""
 
-    products: Products  # [market, product]
-    wanted: Array
+    products: Products  # [product]
 
     def outputs(self, predictions: Predictions) -> Array:
-        return self._shares(predictions["scores"], predictions["weights"]).ravel()[self.wanted]
+        return self._shares(predictions["scores"], predictions["weights"])[0]
 
     def _predict(self, params: Params) -> Predictions:
-        return {"scores": self._logits(params, self.products)}
+        return {"scores": self._logits(params, take(self.products, None))}
 
     def _n_tasks(self) -> int:
-        markets, size = self.products.levels.shape[:2]
-        return markets * len(self._seats(size))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class CurveShares(MarketShares):
-    """In a logit: the first products, as many as are `wanted`, each meet all the rest without one another."""
-
-    def outputs(self, predictions: Predictions) -> Array:
-        own, met = jnp.split(predictions["scores"][0, :, 0], [len(self.wanted)], axis=1)
-        return predictions["weights"][0] @ jax.nn.sigmoid(own - jax.nn.logsumexp(met, axis=1, keepdims=True))
+        return len(self._seats(len(self.products.levels)))
 
 
 class Shares(SampleAverage):
-    """The shares in some ``[market, product]`` markets: of all their alternatives, or of one `product`.
-
-    With a `product`, the markets differ in that one alone.
-    """
+    """The shares in one market."""
 
     surface = MarketShares
 
-    def __init__(
-        self, fit: Fitted, people: People, markets: Products, with_none: WithNone, product: int | None = None
-    ) -> None:
-        count, size = markets.levels.shape[:2]
+    def __init__(self, fit: Fitted, people: People, products: Products, with_none: WithNone) -> None:
+        size = len(products.levels)
         kind = fit.program.study_outcome
         if not kind.is_choice or (not kind.compares and size > 1):
             raise InputError(
@@ -93,28 +76,24 @@ class Shares(SampleAverage):
                 f"among products. `evaluate` gives a profile's {kind.value_name}."
             )
         super().__init__(Respondents(fit, [people.electorate(fit)]))
-        self.markets = markets
-        self.product = product
-        self.none = none = includes_none(fit.program.offers_none, with_none)
+        self.products = products
+        self.none = includes_none(fit.program.offers_none, with_none)
         status_quo, warnings = common_status_quo(fit.data.tasks, with_none)
         warn_all(warnings)
-        self.seating = seating_for(fit, size, none).meeting(status_quo)
-        places = np.arange(count * (size + self.seating.none)).reshape(count, -1)
-        self.wanted = places[:, : size + none].ravel() if product is None else places[:, product]
+        self.seating = seating_for(fit, size, self.none).meeting(status_quo)
+        self.warnings = layout_warnings(self.seating.program, size)
 
     @classmethod
     def of(cls, fit: Fitted, people: People, products: pd.DataFrame, with_none: WithNone) -> Self:
-        """In the one market of a user's table."""
-        return cls(fit, people, take(read_products(fit.data.tasks, products), None), with_none)
+        """From a user's table."""
+        return cls(fit, people, read_products(fit.data.tasks, products), with_none)
 
     def predictions(self, sample: Sample) -> MarketShares:
-        people = (self.seating.program, sample.population, self.seating)
-        if self.product is None or not self.seating.is_logit or self.markets.levels.shape[1] == 1:
-            return self.surface(*people, self.markets, self.wanted)
-        lined_up = (
-            np.vstack([x[:, self.product], np.delete(x[0], self.product, axis=0)]) for x in self.markets
-        )
-        return CurveShares(*people, take(Products(*lined_up), None), self.wanted)
+        return self.surface(*self.seated(sample))
+
+    def seated(self, sample: Sample) -> tuple[Program, Any, Seating, Products]:
+        """The first fields of a surface of this market."""
+        return self.seating.program, sample.population, self.seating, self.products
 
 
 @refusing(
@@ -176,11 +155,12 @@ def shares(
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         with stage("Examining the model", progress):
-            quantity = Shares.of(fitted, people, products, with_none)
-        index = _with_none(products.index) if quantity.none else products.index
-        found, error, warnings = _simulated(quantity, progress)
+            market = Shares.of(fitted, people, products, with_none)
+        index = _with_none(products.index) if market.none else products.index
+        found, error, warnings = _simulated(market, progress)
+        found = found[: len(index)]
         summary = summary_of(found, index, prob, fitted.program.link == "logit")
-        return reported(summary, found, "shares", prob, warnings, integration_error=error)
+        return reported(summary, found, "shares", prob, market.warnings + warnings, integration_error=error)
 
     return for_people(fit, People(among, by, None, population, respondents), table)
 
@@ -245,25 +225,25 @@ def price_curve(
     require_amounts(margin)
     design = fitted_of(fit).data.design
     require_numeric(design, price)
-    market = read_products(fit.data.tasks, products)
-    row = _row_of(products.index, product)
-    tried, own = _repriced(fit, jax.tree.map(lambda x: x[row], market), price, prices)
-    margins = None if margin is None else product_margins(design, margin, own)
-    markets = jax.tree.map(lambda x: x[None].repeat(len(tried), axis=0), market)
-    markets.levels[:, row], markets.exact[:, row] = own
+    given = read_products(fit.data.tasks, products)
+    row = 0 if product is None else row_of(products.index, product, "product")
+    tried, repriced = _repriced(fit, take(given, row), price, prices)
+    rivals = take(given, np.arange(len(products)) != row)
+    multipliers = {"share": np.ones(len(tried))}
+    if margin is not None:
+        multipliers["profit"] = product_margins(design, margin, repriced)
+    index = pd.MultiIndex.from_product([list(multipliers), tried], names=["quantity", price])
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         with stage("Examining the model", progress):
-            quantity = Shares(fitted, people, markets, with_none, row)
-        found, error, warnings = _simulated(quantity, progress)
-        tables = {
-            "share": summary_of(found, pd.Index(tried, name=price), prob, fitted.program.link == "logit")
-        }
-        if margins is not None:
-            tables["profit"] = scaled_table(tables["share"], margins)
-            found = Estimates.joined([found, found.scaled(margins)])
+            market = Shares(fitted, people, given, with_none)
+        competition = Competition(market.respondents, market.seating, design, Products.no(design), rivals)
+        curve, error, warnings = _simulated(Offers(competition, take(repriced, np.s_[:, None])), progress)
+        found = Estimates.joined(list(map(curve.scaled, multipliers.values())))
+        wholes = np.concatenate(list(multipliers.values())) * (fitted.program.link == "logit")
         facts = {"product": str(products.index[row]), "integration_error": error}
-        return reported(pd.concat(tables, names=["quantity"]), found, "price_curve", prob, warnings, **facts)
+        summary = summary_of(found, index, prob, wholes)
+        return reported(summary, found, "price_curve", prob, market.warnings + warnings, **facts)
 
     return for_people(fit, People(among, population=population, respondents=respondents), table)
 
@@ -278,6 +258,12 @@ def require_numeric(design: Design, price: str) -> None:
         )
 
 
+def level_shares(design: Design, factor: str, cells: np.ndarray) -> np.ndarray:
+    """``[level]``: those of one factor, under some probabilities of cells."""
+    f = design.factor_index(factor)
+    return (cells @ space_of(design).cell_levels)[design.offsets[f] : design.offsets[f + 1]]
+
+
 def product_names(products: pd.DataFrame) -> pd.Index:
     """One name for each row, which no other has."""
     names = products.index
@@ -289,21 +275,21 @@ def product_names(products: pd.DataFrame) -> pd.Index:
     return names
 
 
-def scaled_table(table: pd.DataFrame, factors: np.ndarray) -> pd.DataFrame:
-    """The summary of each row's quantity times a known number."""
-    scaled = table.mul(factors, axis=0)
-    for kind, spread in (("delta", "delta_se"), ("posterior", "posterior_sd")):
-        ends = [f"{kind}_low", f"{kind}_high"]
-        scaled[ends] = np.sort(scaled[ends], axis=1)
-        scaled[spread] = scaled[spread].abs()
-    return scaled
+def row_of(names: pd.Index, name: Any, what: str) -> int:
+    """The row of one product, whose name may be given as text."""
+    rows = [row for row, each in enumerate(names) if each == name or str(each) == str(name)]
+    if not rows:
+        raise unknown(what, name, names)
+    if len(rows) > 1:
+        raise InputError(f"{len(rows)} products are called {name!r}. Give each a name of its own.")
+    return rows[0]
 
 
-def _simulated(quantity: Shares, progress: bool) -> tuple[Estimates, float, list[WarningRecord]]:
+def _simulated(quantity: SampleAverage, progress: bool) -> tuple[Estimates, float, list[WarningRecord]]:
     """The shares, their integration error, and the warnings."""
     answer = estimate(quantity, "Simulating the market", progress)
     found = answer.estimates
-    warnings = layout_warnings(quantity.seating.program, quantity.markets.levels.shape[1]) + answer.warnings
+    warnings = answer.warnings
     if np.abs(found.value - 0.5).max() > 0.5 + 1e-9:
         text = "The linear model predicts a share outside 0 to 1 for these products. Use `models.Logit()`."
         warnings.append(WarningRecord("share_out_of_bounds", text))
@@ -321,27 +307,15 @@ def _with_none(index: pd.Index) -> pd.Index:
     return pd.Index([*index, NONE], name=index.name)
 
 
-def _row_of(index: pd.Index, product: Hashable | None) -> int:
-    if product is None:
-        return 0
-    rows = [row for row, name in enumerate(index) if name == product]
-    if not rows:
-        raise unknown("product", product, index)
-    if len(rows) > 1:
-        raise InputError(f"{len(rows)} products are called {product!r}. Give each a name of its own.")
-    return rows[0]
-
-
 def _repriced(fit: Fit, product: Products, price: str, prices: Any) -> tuple[np.ndarray, Products]:
     """The prices to try, in rising order, and the product at each."""
     design = fit.data.design
     space = space_of(design)
     label = space.labels_of(product.levels)
-    f = design.factor_index(price)
-    if not space.applies[label, f]:
+    if not space.applies[label, design.factor_index(price)]:
         raise InputError(f"{price!r} does not apply to this product's label. Choose another `product`.")
     if prices is None:
-        shown = (space.possible[label] @ space.cell_levels)[design.offsets[f] : design.offsets[f + 1]] > 0
+        shown = level_shares(design, price, space.possible[label]) > 0
         own_levels = np.array(design.numeric[price])[shown[: len(design.numeric[price])]]
         if space.label is not None:  # a level stands for the values nearest to it, which may stop short of it
             own_levels = own_levels.clip(*shown_range(fit.data.tasks, price, label))
@@ -350,16 +324,14 @@ def _repriced(fit: Fit, product: Products, price: str, prices: Any) -> tuple[np.
         tried = np.unique(exact_values(design, price, as_list(prices)))
         if not len(tried):
             raise InputError("`prices` is empty. List at least one, or leave it out.")
-    own = jax.tree.map(lambda x: x[None].repeat(len(tried), axis=0), product).with_values(
-        design, price, tried
-    )
-    allowed = (space_of(design).cells_of(own.levels) >= 0).all(axis=1)
+    own = repeated(product, len(tried)).with_values(design, price, tried)
+    allowed = (space.cells_of(own.levels) >= 0).all(axis=1)
     if prices is not None and not allowed.all():
         raise InputError(
             f"The design forbids this product at a {price!r} of {tried[~allowed][0]:g}. Change `prices`."
         )
     warn_all(range_warnings(fit.data.tasks, {price: tried[allowed]}, label))
-    return tried[allowed], jax.tree.map(lambda x: x[allowed], own)
+    return tried[allowed], take(own, allowed)
 
 
 def product_margins(design: Design, margin: Margin, products: Products) -> np.ndarray:

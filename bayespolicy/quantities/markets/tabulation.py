@@ -100,7 +100,7 @@ class Tabulation:
         self.seating = _seating(market)
         design = fit.data.design
         sample = market.respondents.sample(SIZES[0]).population
-        given = take(market.markets, 0)
+        given = market.products
         self.knots = {f: self._knots(sample, f, given.values(design, f)) for f in design.numeric}
         sizes = [
             len(self.knots[f].values if f in self.knots else labels) for f, labels in design.levels.items()
@@ -227,10 +227,8 @@ def _curves(fit: Fitted, seating: Seating, sample: Population, factor: str, valu
         rests[:, space.label] = np.arange(len(rests)) % len(space.applies)
     products = Products.at(design, rests.repeat(len(values), axis=0))
     products = products.with_values(design, factor, np.tile(values, len(rests)))
-    market = jax.tree.map(
-        lambda *parts: np.concatenate(parts)[None], Products.at(design, rests[:1]), products
-    )
-    surface = MarketShares(seating.program, sample, seating, market, np.zeros(0, dtype=int))
+    market = jax.tree.map(lambda *parts: np.concatenate(parts), Products.at(design, rests[:1]), products)
+    surface = MarketShares(seating.program, sample, seating, market)
     scores = predictor_for(fit, surface, for_draws=False).predict(fit.pilot)["scores"]
     return scores[..., 1 : 1 + len(products.levels)].reshape(-1, len(values))
 

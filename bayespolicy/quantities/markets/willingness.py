@@ -1,7 +1,6 @@
 """What each level is worth in money."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
 from bayespolicy.quantities.markets.duels import Comparison, Part, Willingness
-from bayespolicy.quantities.markets.shares import require_numeric
+from bayespolicy.quantities.markets.shares import level_shares, require_numeric
 from bayespolicy.questions.people import People, Population
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate
@@ -26,6 +25,8 @@ from bayespolicy.uncertainty.population import Respondents
 
 PER_UNIT = "per unit"
 Row = tuple[str, str]  # a factor and a level
+# Why a row has no comparison.
+_BASELINE, _UNSHOWN, _UNDEFINED = "baseline", "no allowed profile has it", "it cannot meet its baseline"
 
 
 @refusing(
@@ -98,43 +99,39 @@ def willingness_to_pay(
     1
     """
     require_prob(prob)
-    table = partial(
-        _willingness_table, price=price, baseline=baseline, allow=allow, prob=prob, progress=progress
-    )
+
+    def table(fitted: Fitted, people: People) -> EstimateTable:
+        rows = _rows(fitted.data.design, price, baseline, allow)
+        return _table(Respondents(fitted, [people.electorate(fitted)]), price, rows, prob, progress)
+
     return for_people(fit, People(among, by, None, population, respondents), table)
 
 
-def _willingness_table(
-    fitted: Fitted,
-    people: People,
-    price: str,
-    baseline: Mapping[str, Any] | None,
-    allow: Mapping[str, Any] | None,
-    prob: float,
-    progress: bool,
+def _table(
+    respondents: Respondents, price: str, rows: Mapping[Row, Comparison | str], prob: float, progress: bool
 ) -> EstimateTable:
-    design = fitted.data.design
-    require_numeric(design, price)
-    rows, baselines, unshown, comparisons = _comparisons(design, price, baseline, allow)
-    quantity = Willingness(
-        Respondents(fitted, [people.electorate(fitted)]), price, list(comparisons.values())
-    )
+    comparisons = {row: each for row, each in rows.items() if isinstance(each, Comparison)}
+    if not comparisons:
+        raise InputError(
+            f"The study has no level that can be compared with another, apart from those of {price!r}."
+        )
+    quantity = Willingness(respondents, price, list(comparisons.values()))
     answer = estimate(quantity, "Finding the prices that equalise shares", progress)
     amount, _gap, slope, effect = quantity.parts(answer.estimates)
     ignored = quantity.shortcuts.ignored
     table = summary_of(amount, row_index(comparisons), prob)
     warnings = [*answer.warnings, *_mark_doubtful(table, amount, effect, ignored, price, prob)]
     table = table.reindex(row_index(rows))
-    table.loc[baselines, ["estimate", "posterior_mean"]] = 0.0
+    table.loc[[each is _BASELINE for each in rows.values()], ["estimate", "posterior_mean"]] = 0.0
     computed = np.array([row in comparisons for row in rows])
     found = amount.scaled(np.where(ignored, np.nan, 1)).among(table["estimate"].to_numpy(), computed)
-    if undefined := [row for row in rows if row not in {*baselines, *unshown, *comparisons}]:
+    if undefined := [row for row, each in rows.items() if each is _UNDEFINED]:
         text = (
             f"Willingness to pay for {_listed(undefined)} is NaN: no profile of the design allows both the "
             "level and its baseline. Choose another baseline."
         )
         warnings.append(WarningRecord("effect_not_defined", text))
-    if tied := _tied_to(design, price):
+    if tied := _tied_to(respondents.fit.data.design, price):
         text = (
             f"The design allows some levels of {listing(tied)} only at some values of {price!r}, but "
             "willingness to pay sets every level at the mean price. It may rest on the model alone there, "
@@ -147,7 +144,7 @@ def _willingness_table(
     notes = []
     if (effect.value > 0).all():
         notes.append(f"A higher {price!r} is preferred, so a level that people like has a negative amount.")
-    if unshown:
+    if unshown := [row for row, each in rows.items() if each is _UNSHOWN]:
         notes.append(
             f"{_listed(unshown)}: NaN, as none of the profiles that are allowed has it and a {price!r}."
         )
@@ -156,10 +153,11 @@ def _willingness_table(
     return reported(table, found, "willingness_to_pay", prob, warnings, **facts)
 
 
-def _comparisons(
+def _rows(
     design: Design, price: str, baseline: Mapping[str, Any] | None, allow: Mapping[str, Any] | None
-) -> tuple[list[Row], list[Row], list[Row], dict[Row, Comparison]]:
-    """All rows of the table; those of the baselines; those that no allowed profile has; and the rest."""
+) -> dict[Row, Comparison | str]:
+    """What each row of the table compares, or else why it has nothing to."""
+    require_numeric(design, price)
     if not isinstance(baseline, Mapping | None):
         raise InputError(f"`baseline` must be {{factor: label}}, not {quoted(baseline)}.")
     given = dict(baseline or {})
@@ -169,42 +167,28 @@ def _comparisons(
         )
     starts = {f: exact_values(design, f, [given.pop(f)])[0] for f in design.numeric if f in given}
     bases = baseline_levels(design, given)
-    space = space_of(design)
     _with_price(design, price, allow)  # refuses an `allow` that leaves nothing
-    rows: list[Row] = []
-    baselines, unshown = [], []
-    comparisons: dict[Row, Comparison] = {}
+    rows: dict[Row, Comparison | str] = {}
     for f, factor in enumerate(design.factors):
         if factor == price:
             continue
         others = {name: levels for name, levels in (allow or {}).items() if name != factor}
         allowed = _with_price(design, price, allow if factor in design.numeric else others)
-        occurs = (allowed.pooled @ space.cell_levels)[design.offsets[f] : design.offsets[f + 1]] > 0
+        occurs = level_shares(design, factor, allowed.pooled) > 0
         base = bases[f] if factor in given else int(occurs.argmax())
+        labels = design.levels[factor]
         if factor in design.numeric:
-            found = {(factor, PER_UNIT): _slope(design, price, factor, allowed, starts.get(factor))}
+            found = {PER_UNIT: _slope(design, price, factor, allowed, starts.get(factor))}
             occurs = occurs.any(keepdims=True)
         else:
-            compare = _between_labels if f == space.label else _between_levels
-            found = {
-                (factor, label): compare(design, price, f, level, base, allowed)
-                for level, label in enumerate(design.levels[factor])
-            }
-            del found[factor, design.levels[factor][base]]
-            baselines += [(factor, design.levels[factor][base])] * bool(occurs.any())
-        own = (
-            list(found) if factor in design.numeric else [(factor, label) for label in design.levels[factor]]
-        )
-        rows += own
-        unshown += [
-            row for row, shown in zip(own, occurs, strict=True) if not shown and (allow or design.labelled_by)
-        ]
-        comparisons |= {row: Comparison(factor, parts, base) for row, parts in found.items() if parts}
-    if not comparisons:
-        raise InputError(
-            f"The study has no level that can be compared with another, apart from those of {price!r}."
-        )
-    return rows, baselines, unshown, comparisons
+            compare = _between_labels if f == space_of(design).label else _between_levels
+            found = {x: compare(design, price, f, level, base, allowed) for level, x in enumerate(labels)}
+        for (label, parts), shown in zip(found.items(), occurs, strict=True):
+            reason = _UNSHOWN if not shown and (allow or design.labelled_by) else _UNDEFINED
+            rows[factor, label] = Comparison(factor, parts, base) if parts else reason
+        if factor not in design.numeric and occurs.any():
+            rows[factor, labels[base]] = _BASELINE
+    return rows
 
 
 def _with_price(design: Design, price: str, allow: Mapping[str, Any] | None) -> ByLabel:
@@ -269,9 +253,7 @@ def _between_labels(
 def _mean(design: Design, factor: str, cells: np.ndarray) -> float:
     """That of a numeric factor."""
     values = design.numeric[factor]
-    shares = (cells @ space_of(design).cell_levels)[design.offsets[design.factor_index(factor)] :][
-        : len(values)
-    ]
+    shares = level_shares(design, factor, cells)[: len(values)]
     return float(shares @ values / (shares.sum() or 1))
 
 

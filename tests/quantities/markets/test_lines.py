@@ -107,13 +107,27 @@ def test_a_line_s_share_against_random_opponents_or_none_alone():
 
 
 @slow
+def test_a_line_meets_every_pair_of_random_opponents():
+    world = World(4)
+    lines = np.array(list(itertools.combinations(PROFILES[(PROFILES[:, :2] == 1).all(axis=1)], 2)))
+    met = np.array(list(itertools.product(PROFILES, repeat=2)))
+
+    def against_the_design(theta, lines):
+        markets = np.array(
+            [np.concatenate([np.broadcast_to(line, met.shape), met], axis=1) for line in lines]
+        )
+        return world.shares(theta, markets, True)[..., :2].sum(axis=-1) @ np.kron(CHANCES, CHANCES)
+
+    table = bp.best_lines(from_draws(world), 2, 2, allow={"brand": "B", "price": "$1"})
+    assert_best(table, from_draws(world), lines, against_the_design)
+
+
+@slow
 def test_a_line_of_one_is_the_best_profile():
     fit = by_laplace(World())
     asked = {"opponent": table_of(PRODUCTS[:2]), "margin": MARGIN}
-    columns = ["brand", "price", "estimate", "delta_se", "posterior_low", "probability_best"]
     lines, profiles = bp.best_lines(fit, 1, 3, **asked), bp.best_profiles(fit, 3, **asked)
-    pd.testing.assert_frame_equal(lines[columns].droplevel(1), profiles[columns], check_frame_type=False)
-    assert lines["debiased"].iloc[0] == pytest.approx(profiles["debiased"].iloc[0], rel=0.01)
+    pd.testing.assert_frame_equal(lines.drop(columns="share").droplevel(1), profiles, check_frame_type=False)
 
 
 @slow

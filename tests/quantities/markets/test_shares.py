@@ -96,6 +96,21 @@ def test_the_curve_moves_one_product_s_price():
         bp.price_curve(fit, products, "brand")
 
 
+def test_a_product_that_meets_nothing_wins_every_choice_at_any_price():
+    table = bp.price_curve(
+        from_draws(World()), table_of(PRODUCTS[:1]), "price", prices=[1, 4], with_none=False
+    )
+    np.testing.assert_allclose(table[["estimate", "delta_se", "posterior_low"]], [[1, 0, 1]] * 2)
+
+
+@slow
+def test_the_curve_of_a_program_without_a_utility_runs_each_market():
+    markets = np.tile(PRODUCTS[:3], (2, 1, 1))
+    markets[:, 1, 1] = [1, 2.5]
+    table = bp.price_curve(from_draws(CONTEXT), table_of(PRODUCTS[:3]), "price", product=1, prices=[1, 2.5])
+    assert_agrees(table, from_draws(CONTEXT), lambda theta: CONTEXT.shares(theta, markets, True)[:, 1])
+
+
 def own_taste(tasks, outcome=None):
     """Respondents differ in a normal taste for wifi, and in a class that sets the price's effect."""
     theta = numpyro.sample("main", dist.Normal(0, 1).expand([5]).to_event(1))
