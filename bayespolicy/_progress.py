@@ -12,11 +12,12 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
+from functools import partial
 
 from tqdm import tqdm
 
 _LIVE = (1.0, 0.2)  # in a terminal or a notebook: the seconds before the first update, and between updates
-_LOG = (4.0, 4.0)
+_LOG = (4.0, 20.0)  # in a file or a pipe, where each update is a line of its own
 
 
 @dataclass(eq=False)
@@ -87,12 +88,14 @@ def _line() -> Iterator[list[Step]]:
 
 def _write(steps: list[Step], ended: threading.Event) -> None:
     with suppress(AttributeError, OSError, ValueError):  # there is no standard error, or it has been closed
-        delay, pace = _LIVE if sys.stderr.isatty() or "ipykernel" in sys.modules else _LOG
+        is_live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        delay, pace = _LIVE if is_live else _LOG
         if ended.wait(delay):
             return
-        show = tqdm.status_printer(sys.stderr)
+        show = tqdm.status_printer(sys.stderr) if is_live else partial(print, file=sys.stderr, flush=True)
         while not ended.is_set():
             show("".join(map(str, steps[-1:])))
             ended.wait(pace)
-        show("")
-        print(end="\r", file=sys.stderr, flush=True)
+        if is_live:
+            show("")
+            print(end="\r", file=sys.stderr, flush=True)

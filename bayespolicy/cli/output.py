@@ -26,7 +26,6 @@ class Folder:
             raise InputError("--out is empty. Name a folder.")
         self.path = path_of(path)
         self._names = list(names)  # all that the command may write
-        self.written: list[str] = []
         self._added: list[str] = []
         self._unfinished = self.path / f"unfinished-{uuid.uuid4().hex[:6]}"
         try:
@@ -53,25 +52,17 @@ class Folder:
         return [name for name in names if (self.path / name).exists()]
 
     def add(self, files: Mapping[str, Any]) -> None:
-        """Set files aside for the next `write`. Until then they are safe on disk, in a subfolder."""
+        """Set files aside for `write`. Until then they are safe on disk, in a subfolder."""
         with WRITING:
             self._unfinished.mkdir(parents=True, exist_ok=True)
             for name, content in files.items():
                 try:
                     write_bytes(_encoded(content), self._unfinished / name)
                 except OSError as error:
-                    raise OSError(
-                        f"Cannot write {name!r}: {error.strerror or error}.{self._whereabouts}"
-                    ) from error
+                    safe = f" Finished, in {str(self._unfinished)!r}: {', '.join(self._added)}."
+                    problem = f"Cannot write {name!r}: {error.strerror or error}."
+                    raise OSError(problem + safe * bool(self._added)) from error
                 self._added += [name] * (name not in self._added)
-
-    @property
-    def _whereabouts(self) -> str:
-        """Where this run's files are, for a message."""
-        places = {self.path: self.written, self._unfinished: self._added}
-        return "".join(
-            f" Finished, in {str(at)!r}: {', '.join(names)}." for at, names in places.items() if names
-        )
 
     def write(self, files: Mapping[str, Any]) -> None:
         """Write these files and those set aside, all or none. A table becomes CSV."""
@@ -86,8 +77,6 @@ class Folder:
                 self._move(self._unfinished / name, self.path / name, undo)
             undo.pop_all()
             shutil.rmtree(self._unfinished, ignore_errors=True)
-        self.written += self._added
-        self._added = []
 
     def _move(self, source: Path, destination: Path, undo: ExitStack) -> None:
         try:
@@ -101,8 +90,8 @@ class Folder:
 
     def announce(self, console: Console) -> None:
         """Say what was written, and which of the files that a run may leave out are an earlier run's."""
-        console.step(f"Wrote to {self.path}: {', '.join(self.written)}")
-        if stale := self.holding(name for name in self._names if name not in self.written):
+        console.step(f"Wrote to {self.path}: {', '.join(self._added)}")
+        if stale := self.holding(name for name in self._names if name not in self._added):
             console.warn(f"{listing(stale)} in {self.path} come from an earlier run, not from this one.")
 
 

@@ -68,8 +68,11 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
         random.append(randomised(study) & drawn)
         if not drawn:
             notes.append(f"Study {number} was not drawn from that design, so it counts only for a model.")
+    common = [note for note in pilot.notes if all(note in study.notes for study in studies)]
+    common = [note for note in common if not getattr(note, "code", "")]  # each warning is about its own rows
+    notes += common
     for number, study in enumerate(studies, 1):
-        notes += [_of_study(note, number) for note in study.notes]
+        notes += [_of_study(note, number) for note in study.notes if note not in common]
 
     ids = [study.respondent_ids.astype(str) for study in studies]
     if len(np.unique(np.concatenate(ids))) < tasks.n_respondents:

@@ -100,7 +100,7 @@ class Check:
             f"  side {side} won {share:.3f} ({low:.3f} to {high:.3f})"
             for side, share, _, low, high in self.sides.itertuples()
         ]
-        lines += ["", *_verdict("Carry-over", self.carryover, "Each respondent did one task.")]
+        lines += ["", *_verdict("Carry-over", self.carryover, "Nobody did two random tasks.")]
         lines += _agreement(self.data)
         if design.fixed:
             lines.append(

@@ -77,3 +77,8 @@ def test_a_designed_waves_random_tasks_count():
 def test_studies_that_differ_are_refused(wave, options, message):
     with pytest.raises(bp.InputError, match=message):
         bp.combine(read_fully(PILOT), read_fully(wave, **options))
+
+
+def test_a_note_that_all_studies_share_is_given_once():
+    pilot = read_fully(PILOT, **OPTIONS)
+    assert bp.combine(pilot, pilot).notes[1:] == pilot.notes != ()

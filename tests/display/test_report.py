@@ -105,6 +105,14 @@ def test_a_withheld_value_points_to_cross_fitting():
     one = repr(debiased_as(grouped(), [[np.nan], [0.6], [0.7]], [[np.nan], [0.1], [0.1]]))
     assert "Blue: no value can be given" in one
     assert "Red: 0.700 (95%" in one
+    assert "`" not in Page(debiased_as(plain(), np.nan, np.nan)._repr_html_()).text.partition("Study")[0]
+
+
+def test_a_rise_that_may_be_chance_is_marked():
+    assert "may be chance" not in report.page(plain(), {})
+    tree = plain().tree.copy(deep=True)
+    tree["posterior"]["policy"][:, : DRAWS // 4] = 0  # so that no interval lies above its reference
+    assert report.page(bp.Result(tree), {}).count("may be chance") == 5
 
 
 def test_a_result_of_the_first_release_has_no_debiased_value():

@@ -47,7 +47,8 @@ def test_the_line_shows_the_innermost_step_while_it_is_blocked_and_is_then_clear
             bar.update(3)
             assert screen.shows("3/10")
     assert "Hidden" not in screen.getvalue()
-    assert screen.getvalue().endswith(" \r")
+    assert screen.getvalue().endswith("\n" if where == "log" else " \r")
+    assert ("\r" in screen.getvalue()) == (where != "log")
     assert set(threading.enumerate()) <= threads
 
 
