@@ -1,6 +1,7 @@
 """The richer outcome models on real studies. Name one part, so that its memory is measured alone.
 
 transformer   Ono and Burden's presidential tasks, a fifth of respondents held out: log loss, time, memory
+paper         the same for the gallery's paper_transformer.py, which also takes --steps and --draws
 mixture       three clusters on the same tasks, fitted without party, against respondents' parties
 hierarchical  the camera study (--camera FILE), trained on tasks 1 to 14: hit rate on tasks 15 and 16
 """
@@ -9,6 +10,9 @@ import argparse
 import resource
 import sys
 import time
+from collections.abc import Callable
+from pathlib import Path
+from runpy import run_path
 
 import numpy as np
 import pandas as pd
@@ -35,11 +39,28 @@ class Clock:
 
 
 def transformer(options: argparse.Namespace) -> dict[str, bool]:
+    """The built-in."""
+    size = given(options, "width", "depth")
+    return on_held_out(lambda data: bp.fit(data, bp.models.Transformer(**size), progress=False), not size)
+
+
+def paper(options: argparse.Namespace) -> dict[str, bool]:
+    """The gallery's."""
+    fit = run_path(str(Path(__file__).parents[1] / "models" / "paper_transformer.py"))["fit"]
+    size = given(options, "width", "depth", "steps", "draws")
+    return on_held_out(lambda data: fit(data, **size), not size)
+
+
+def given(options: argparse.Namespace, *names: str) -> dict[str, int]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def on_held_out(fitted: Callable[[bp.Conjoint], bp.Fit], default: bool) -> dict[str, bool]:
     """Fit and optimise within 300 yardsticks and 4 GB, with a held-out log loss of at most 0.690."""
     data, unit = bp.datasets.ono_burden(), yardstick()
     held = data.respondent_ids.astype(int)[data.tasks.respondent] % 5 == 0
     clock = Clock()
-    fit = bp.fit(data.take(~held), bp.models.Transformer(options.width, options.depth), progress=False)
+    fit = fitted(data.take(~held))
     clock.lap("fit")
     result = bp.optimize(fit, bp.KL(0.05), progress=False)
     taken = clock.lap("optimize") / unit
@@ -48,7 +69,6 @@ def transformer(options: argparse.Namespace) -> dict[str, bool]:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
     print(f"log loss {losses[0]:.4f} (Logit: {losses[1]:.4f})")
     print(f"{taken:.0f} yardsticks of {unit:.2f} s; {peak:.1f} GB")
-    default = fit.model == bp.models.Transformer()
     return {"log loss": losses[0] <= 0.69, "time": taken <= 300 or not default, "memory": peak <= 4}
 
 
@@ -92,12 +112,12 @@ def hierarchical(options: argparse.Namespace) -> dict[str, bool]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (transformer, mixture, hierarchical)}
+    parts = {part.__name__: part for part in (transformer, paper, mixture, hierarchical)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--camera", help="the camera study's file")
-    parser.add_argument("--width", type=int, default=bp.models.Transformer().width)
-    parser.add_argument("--depth", type=int, default=bp.models.Transformer().depth)
+    for setting in ("width", "depth", "steps", "draws"):
+        parser.add_argument(f"--{setting}", type=int)
     arguments = parser.parse_args()
     missed = [target for target, met in parts[arguments.part](arguments).items() if not met]
     sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)

@@ -46,6 +46,7 @@ class Cell(NamedTuple):
     tasks: int
     targets: dict[str, float]  # the least coverage of each quantity
     share: float = 1.0  # of the replications
+    fit: Callable[..., bp.Fit] = bp.fit
 
 
 def differences(utility: Any) -> Any:
@@ -127,7 +128,7 @@ def lapse() -> Cell:
 def replication(cell: Cell, best: dict[str, Any], seed: int) -> dict[str, float]:
     """The share of each quantity's intervals that cover, and their mean width."""
     data = bp.simulate(DESIGN, cell.truth, respondents=cell.respondents, tasks=cell.tasks, seed=seed)
-    fit = bp.fit(data, draws=400, **cell.fitting, seed=seed, progress=False)
+    fit = cell.fit(data, draws=400, **cell.fitting, seed=seed, progress=False)
     result = bp.optimize(fit, bp.KL(STRENGTH), progress=False)
     tables = {"policy": result.summary(), "optimum": result.summary("value").loc[["optimum"]]}
     figures = {}

@@ -90,6 +90,7 @@ PIECES = {
     own_noise: "0 to 10",
 }
 GALLERY = {path.stem: "pairs" for path in sorted((ROOT / "models").glob("*.py"))}
+del GALLERY["paper_transformer"]  # it has a fit of its own
 GALLERY |= {"nested": "none", "ordinal": "0 to 10"}
 
 

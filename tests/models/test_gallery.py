@@ -21,6 +21,7 @@ from tests.inference.studies import (
     quiet_fit,
     shares_won,
     study,
+    weighted,
 )
 from tests.models.studies import hiding, padded, random_parameters, run
 from tests.models.test_transformer import three_way
@@ -168,3 +169,52 @@ def test_the_hierarchical_logit_with_lapses_has_the_policy_of_its_population():
     fit = bp.Fit.from_draws(model, data, {site: np.stack([[value] * 2]) for site, value in params.items()})
     policy = bp.optimize(fit, bp.KL(0.1), progress=False).summary().estimate
     np.testing.assert_allclose(policy, best_policy(values, 0.1), atol=0.01)
+
+
+def literal_encoder(params, levels, shown):
+    """The paper's encoder for one profile, with two heads."""
+
+    def normed(x):
+        return x / np.sqrt(np.mean(x**2, axis=-1, keepdims=True) + 1e-6)
+
+    x = params["embedding"][levels + DESIGN.offsets[:-1]] * shown[:, None]
+    for attention, up, down, gate in zip(*map(params.get, ["attention", "up", "down", "gate"]), strict=True):
+        heads = zip(*(np.split(normed(x) @ each / 32**0.5, 2, axis=1) for each in attention[:3]), strict=True)
+        attended = np.hstack([softmax(query @ key.T / 4, axis=1) @ value for query, key, value in heads])
+        x = x + gate[0] * attended @ attention[3] / 32**0.5
+        hidden = normed(x) @ up / 32**0.5
+        x = x + gate[1] * (hidden * ndtr(hidden)) @ down / 8
+    return normed(x.mean(axis=0))
+
+
+def test_the_papers_transformer_has_the_papers_logit():
+    data, model = hiding(study(respondents=2), 1), program("paper_transformer", "transformer")(32, 2)
+    params = random_parameters(model, data)
+    (found,) = run(model, params, data)
+    logits = []
+    for levels, shown in zip(data.tasks.levels, data.tasks.shown, strict=True):
+        a, b = (literal_encoder(params, each, shown) for each in levels)
+        matchup = a @ params["matchup"] @ b - b @ params["matchup"] @ a
+        logits.append((a - b) @ params["head"] / 32**0.5 + params["multiplier"] * matchup / 32)
+    chances = expit(np.array(logits) * (2 * data.outcome - 1))
+    np.testing.assert_allclose(np.exp(found["log likelihood"]), chances, atol=1e-4)  # JAX's GELU is by tanh
+
+
+def test_the_papers_transformer_refuses_what_it_cannot_fit():
+    fit = program("paper_transformer", "fit")
+    for reason, data, width in [
+        ("for pairs", study(alternatives=3), 8),
+        ("survey weights", weighted(study()), 8),
+        ("multiple", study(), 40),
+    ]:
+        with pytest.raises(bp.InputError, match=reason):
+            fit(data, width)
+
+
+@pytest.mark.slow
+def test_the_papers_transformer_learns_what_no_pairs_can():
+    fit = program("paper_transformer", "fit")(study(three_way, 1500), steps=1500, draws=100)
+    table = bp.optimize(fit, bp.KL(0.15), progress=False).summary()
+    assert_recovers(table, best_policy(shares_won(three_way(every_profile())[:, 0]), 0.15))
+    fresh = study(three_way, 400, seed=1)
+    assert fit.log_loss(fresh) < quiet_fit(fit.data, draws=100).log_loss(fresh) - 0.08
