@@ -59,7 +59,8 @@ def solve(algorithm: Algorithm, shared: tuple[Problem, Array], row: tuple[Predic
     policies, targets, optimum, residual, steps = algorithm.run(objective, job)
     nominees, _ = problem.nominees(objective.state, policies)
     held, baseline = jax.vmap(objective.value)(jnp.stack([recommended, problem.geometry.reference]))
-    values = Values(optimum, held, optimum - baseline, objective.penalised(optimum, policies))
+    gain = optimum - baseline - problem.correction.reference
+    values = Values(optimum, held, gain, objective.penalised(optimum, policies))
     effective = problem.rule.effective_nodes(policies)
     found: Any = (policies, targets, nominees, values, residual, steps, effective)
     return Solutions(*found)
@@ -69,13 +70,15 @@ def examine(problem: Problem, predictions: Predictions, policies: Array, strengt
     """Look at given policies."""
     objective = problem.at(predictions, strength)
     nominated = problem.nominees(objective.state, policies)
-    return _examination(problem, objective.state, policies, _contested(objective, policies), nominated)
+    return _examination(
+        problem, objective.state, policies, _contested(problem, objective, policies), nominated
+    )
 
 
-def _contested(objective: Objective, policies: Array) -> tuple[Array, Values]:
+def _contested(problem: Problem, objective: Objective, policies: Array) -> tuple[Array, Values]:
     """The targets and the values."""
     optimum, target = objective.target(policies)
-    gain = optimum - objective.value(objective.geometry.reference)
+    gain = optimum - objective.value(objective.geometry.reference) - problem.correction.reference
     return target, Values(optimum, optimum, gain, objective.penalised(optimum, policies))
 
 
@@ -87,7 +90,7 @@ def _examination(
     nominated: tuple[Array, Array],
 ) -> Examination:
     """Those results, with the rest, which is never differentiated."""
-    rule, contest, geometry = problem
+    rule, contest, geometry, _ = problem
     target, values = contested
     nominees, entrants = nominated
     return Examination(
@@ -110,7 +113,7 @@ def linearise(
 
     def contested(moved: Array, predictions: Predictions) -> tuple[Array, Any]:
         objective = problem.at(predictions, strength)
-        found = _contested(objective, moved)
+        found = _contested(problem, objective, moved)
         return flattened(found, jnp), (objective.state, found)
 
     def nominated(moved: Array, predictions: Predictions) -> tuple[Array, Any]:

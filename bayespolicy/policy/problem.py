@@ -6,7 +6,7 @@ argument of the best response, the dual variable, and so never meet a constraint
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,11 @@ def members_of(blocks: np.ndarray) -> np.ndarray:
     """``[block, ·]``: each block's cells, from ``[cell, block]`` one-hot rows. A short one repeats some."""
     cells = [np.flatnonzero(column) for column in blocks.T]
     return np.stack([np.resize(own, max(map(len, cells))) for own in cells])
+
+
+def signs_of(policies: Array) -> np.ndarray:
+    """``[player]``: the direction in which each wants the objective to go."""
+    return np.array([1.0, -1.0])[: len(policies)]
 
 
 class OwnBlocks(NamedTuple):
@@ -88,19 +93,36 @@ class Geometry:
         return self.penalty._best_response(dual - largest, self.reference, self.blocks)
 
 
+class Correction(NamedTuple):
+    """What is added to a rule's figures, so that near some policies they are those of a finer rule."""
+
+    constant: Any  # ``Q`` gains this, and the slope times the policies
+    slope: Array  # [player, cell]
+    reference: Any  # the value of the reference, which is not near, gains this too
+    nominees: Array  # [player, cell] in a game, else [0, cell]
+
+    @classmethod
+    def none(cls, reference: np.ndarray) -> "Correction":
+        """Zeros, so that a real one needs no new compilation."""
+        zeros = np.zeros(reference.shape)
+        return cls(np.float64(0), zeros, np.float64(0), zeros if len(zeros) == 2 else zeros[:0])
+
+
 class Problem(NamedTuple):
     """Everything but the draw and the strength. Its arrays may change without a new compilation."""
 
     rule: Rule
     contest: Contest
     geometry: Geometry
+    correction: Correction
 
     def at(self, predictions: Predictions, strength: Array) -> "Objective":
         """The objective for one draw."""
         state = self.rule.prepare(self.contest, predictions)
 
         def of(policies: Array) -> Array:
-            return value(self.rule, self.contest, state, self.geometry.factored(policies))
+            plain = value(self.rule, self.contest, state, self.geometry.factored(policies))
+            return plain + self.correction.constant + jnp.sum(self.correction.slope * policies)
 
         return Objective(of, self.geometry, strength, state)
 
@@ -108,7 +130,8 @@ class Problem(NamedTuple):
         """See `Rule`. Both are empty outside a game."""
         if not self.contest.is_game:
             return policies[:0], jnp.zeros(0)
-        return self.rule.nominees(self.contest, state, policies)
+        nominees, entrants = self.rule.nominees(self.contest, state, policies)
+        return nominees + self.correction.nominees, entrants
 
     def footprint(self, predictions: Predictions) -> int:
         """Roughly how many numbers one evaluation passes over."""
@@ -123,14 +146,9 @@ class Objective(NamedTuple):
     strength: Array
     state: State = None
 
-    @property
-    def signs(self) -> np.ndarray:
-        """``[player]``: the direction in which each wants the objective to go."""
-        return np.array([1.0, -1.0])[: len(self.geometry.reference)]
-
     def penalised(self, value: Array, policies: Array) -> Array:
         """The objective, given ``Q``."""
-        return value - self.strength * (self.signs @ self.geometry.cost(policies))
+        return value - self.strength * (signs_of(policies) @ self.geometry.cost(policies))
 
     def target(self, policies: Array) -> tuple[Array, Array]:
         """``Q``, and the dual variable that each player's gradient at these policies calls for."""
@@ -138,7 +156,7 @@ class Objective(NamedTuple):
         value, gradient = jax.value_and_grad(self.value)(policies)
         gradient = jnp.where(reference > 0, gradient, 0)
         gradient -= block_total(gradient * reference, self.geometry.blocks)
-        return value, self.signs[:, None] * gradient / self.strength
+        return value, signs_of(policies)[:, None] * gradient / self.strength
 
     def residual(self, policies: Array, target: Array) -> Array:
         """How far the policies are from stationary: the largest change in any probability."""

@@ -15,10 +15,11 @@ from bayespolicy.data.design import space_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions, Rule
 from bayespolicy.policy.expectation import gumbel_max
-from bayespolicy.policy.expectation.backfitting import Regressors
+from bayespolicy.policy.expectation.backfitting import Regressors, places_ahead
 from bayespolicy.policy.expectation.moments import Moments
 from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is_dense
 from bayespolicy.policy.expectation.support import Support
+from bayespolicy.policy.problem import Correction
 from bayespolicy.programs.structure import Link
 from bayespolicy.questions.question import Question
 from bayespolicy.uncertainty.nodes import all_profiles, draw_nodes, softened
@@ -28,7 +29,6 @@ from bayespolicy.uncertainty.predictions import Predictor, predictor_for
 from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
 
 FEW_AGENTS = 32  # a rule is checked on a sample of this many, if there are more
-_MEETINGS = 2  # of each node, when there is no utility
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
 # Costs of the exact rule, in the units of `Integrator.exact_cost`.
@@ -52,6 +52,7 @@ class Setup(NamedTuple):
     near: Sequence[np.ndarray]  # the policies around which any nodes were drawn
     seed: int
     prepared: dict[int, Predictions]  # the rule's states for pieces of the draws, if they are read twice
+    correction: Correction
 
     @property
     def population(self) -> Population:
@@ -212,7 +213,8 @@ class Integrator:
             grid = 0 if self.question.contest.all_duels else self._grid(plan)
             rule = Moments(space_of(self.question.design).cell_blocks, grid)
         predictor = predictor_for(self.fit, surface, for_draws)
-        return Setup(plan, self.question, jax.device_put(rule), predictor, near, self.fit.seed, {})
+        plain = Correction.none(self.question.reference)
+        return Setup(plan, self.question, jax.device_put(rule), predictor, near, self.fit.seed, {}, plain)
 
     def _link(self, plan: Plan) -> Link | None:
         return self.link if plan.linked else None
@@ -286,14 +288,15 @@ class Integrator:
             utilities = Utilities(
                 self.question.program, population, levels, rivals=self.question.rivals, link=link
             )
-            return utilities, ProfileSum(supports, None, link.points if contest.opponents else 1, linked=True)
+            return utilities, ProfileSum(supports, link.points if contest.opponents else 1, linked=True)
         if not self.question.structure.utility:
-            tasks, partners = self._meetings(plan, levels, seed)
+            sparse = bool(plan.nodes and contest.opponents)
+            tasks = self._meetings(levels, sparse)
             scores = Scores(
                 self.question.program, population, tasks, self._orders(), rivals=self.question.rivals
             )
-            regressors = () if partners is None else tuple(_on_device(Regressors.of(s)) for s in supports)
-            return scores, ProfileSum(supports, partners, 0, regressors=regressors)
+            regressors = tuple(_on_device(Regressors.of(s)) for s in supports) if sparse else ()
+            return scores, ProfileSum(supports, 0, regressors=regressors)
         surface: Surface = Utilities(self.question.program, population, levels, rivals=self.question.rivals)
         # A table may stand for a model that hides no rare interaction, where that is shorter.
         if (
@@ -304,25 +307,22 @@ class Integrator:
         ):
             table = self._table(plan, population)
             surface = table if 2 * table.work < surface.work else surface
-        return surface, ProfileSum(supports, None, self._grid(plan))
+        return surface, ProfileSum(supports, self._grid(plan))
 
-    def _meetings(
-        self, plan: Plan, levels: np.ndarray, seed: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The tasks to score when there is no utility: all there are, or each node with a few partners."""
+    def _meetings(self, levels: np.ndarray, sparse: bool) -> np.ndarray:
+        """The tasks to score when there is no utility: each node with a few opponents, or all there are."""
         contest = self.question.contest
-        if plan.enumerates or not contest.opponents:
+        if not sparse:
             meetings = np.moveaxis(np.indices((len(levels[0]),) * (1 + contest.opponents)), 0, -1)
-            return levels[0][meetings][None], None
+            return levels[0][meetings][None]
+
+        def tasks(own: int, other: int, ahead: np.ndarray) -> np.ndarray:
+            return np.stack([levels[own], *(np.roll(levels[other], -places, 0) for places in ahead)], axis=1)
+
         matches = [(0, 1), *((player, player) for player, primary in enumerate(contest.primaries) if primary)]
-        shape = (len(matches), _MEETINGS, contest.opponents, plan.nodes)
-        ordered = np.broadcast_to(np.arange(plan.nodes), shape)
-        partners = np.random.default_rng([*seed, 2]).permuted(ordered, axis=-1)
-        tasks = [
-            [np.stack([levels[own], *levels[other][meeting]], axis=1) for meeting in met]
-            for (own, other), met in zip(matches, partners, strict=True)
-        ]
-        return np.array(tasks), partners
+        return np.array(
+            [[tasks(*sides, each) for each in places_ahead(contest.opponents)] for sides in matches]
+        )
 
     def _mixture(self, side: int, near: Sequence[np.ndarray]) -> list[tuple[np.ndarray, float]]:
         """Where one side's nodes come from: every distribution that they must stand for."""

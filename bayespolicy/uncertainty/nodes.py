@@ -50,6 +50,7 @@ def draw_nodes(
     cells = np.concatenate(
         [space_of(design).draw_cells(*part) for part in zip(points, policies, strict=True)]
     )
+    cells = rng.permutation(cells)  # neighbours meet, if the program has no utility
     onehot = one_hot(design, cells)
     log_expected = logsumexp(onehot @ np.log(np.maximum(policies, 1e-300)).T + np.log(counts), axis=1)
     return space_of(design).levels_of(cells), Support(onehot, log_expected, _control(design, onehot))

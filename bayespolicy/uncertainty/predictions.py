@@ -80,6 +80,8 @@ class Predictor:
         self._calls = calls
         # Small batches stay in the cache. Large ones pay when draws share work, such as a fixed encoder's.
         self._batch = min(calls, batch_size(10 * surface.footprint))
+        if self._batch < PILOT:  # the program is dear, so the pilot should fill its batches
+            self._batch = 2 ** (self._batch.bit_length() - 1)
         if self._fixed:
             surface = replace(surface, chunk=128)
             self._batch = min(calls, batch_size(surface.footprint, _SHARING))
@@ -89,6 +91,10 @@ class Predictor:
     def pilot(self) -> "Predictor":
         """One whose estimate is quick to find, and good enough to choose a plan by."""
         raise NotImplementedError
+
+    def part(self, number: int, count: int) -> "Predictor":
+        """One of several that are as quick, and that stand on different draws if the estimate needs any."""
+        return self
 
     @cached_property
     def estimate(self) -> Predictions:
@@ -211,6 +217,10 @@ class MeanPredictor(Predictor):
     @cached_property
     def pilot(self) -> Predictor:
         return MeanPredictor(self.fit, self.surface, self.fit.pilot, self._calls)
+
+    def part(self, number: int, count: int) -> Predictor:
+        rows = np.arange(number % n_rows(self.draws), n_rows(self.draws), count)[: PILOT // 2]
+        return MeanPredictor(self.fit, self.surface, take(self.draws, rows), self._calls)
 
     def chunks(self) -> Iterator[Predictions]:
         return iter(self._kept) if self._keeps else super().chunks()

@@ -12,7 +12,7 @@ from bayespolicy._compile import jit
 from bayespolicy.data.design import space_of
 from bayespolicy.policy.contest import Contest, Format
 from bayespolicy.policy.expectation import gumbel_max
-from bayespolicy.policy.expectation.backfitting import Regressors, backfitted
+from bayespolicy.policy.expectation.backfitting import Regressors, backfitted, places_ahead
 from bayespolicy.policy.expectation.cumulants import cumulants
 from bayespolicy.policy.expectation.matches import logit_shares
 from bayespolicy.policy.expectation.moments import Moments
@@ -136,30 +136,30 @@ def test_moments_follow_a_primary(primaries):
     np.testing.assert_allclose(nominees, np.array(held) @ x, atol=1e-3)
 
 
-def test_a_few_meetings_have_the_derivatives_of_a_linear_map():
+@pytest.mark.parametrize("opponents", [1, 2])
+def test_a_few_meetings_give_the_share_that_all_meetings_do(opponents):
     design = bp.Design({name: list("xyz") for name in "abcd"})
     rng = np.random.default_rng(0)
-    mixture = [(space_of(design).cell_probabilities, 1.0)]
-    sides = [Regressors.of(draw_nodes(design, mixture, 256, (side,))[1]) for side in range(2)]
-    partners = rng.permuted(np.broadcast_to(np.arange(256), (2, 1, 256)), axis=-1)
-    results, change = rng.random((2, 2, 256))
-    own, other, moved = rng.dirichlet(np.ones(256), 3)
+    even = space_of(design).cell_probabilities
+    own, other = (draw_nodes(design, [(even, 1.0)], 2048, (side,))[1] for side in range(2))
+    worth = rng.normal(0, 0.4, 12)
+    policies = rng.dirichlet(np.full(3, 8), (2, 4)).reshape(2, 12)
 
-    def share(results, other):
-        match = backfitted(results, partners, *sides)
-        assert match.bilinear is not None
-        return own @ match.wins([other])
+    def win(first, others):
+        return 1 / (1 + sum(np.exp(each - first) for each in others))
 
-    def both_ways(results, other):
-        by_results, by_other = jax.grad(share, (0, 1))(results, other)
-        # Newton's steps take forward derivatives of the gradient.
-        _, second = jax.jvp(jax.grad(lambda w: share(results, w) ** 2 / 2), (other,), (moved,))
-        claimed = [jax.numpy.vdot(by_results, change), by_other @ moved, second @ other]
-        return claimed, [
-            share(change, other),
-            share(results, moved),
-            share(results, moved) * share(results, other),
-        ]
+    met = [[np.roll(other.onehot @ worth, -places) for places in each] for each in places_ahead(opponents)]
+    results = np.array([win(own.onehot @ worth, each) for each in met])
 
+    def share(results, sides):
+        match = backfitted(results, opponents, *sides)
+        return own.weights(policies[0]) @ match.wins([other.weights(policies[1])] * opponents)
+
+    x = literal.profiles(design)
+    first, *others = np.meshgrid(*[x @ worth] * (1 + opponents), indexing="ij", sparse=True)
+    exact = win(first, others)
+    for policy in [policies[1]] * opponents + [policies[0]]:
+        exact = exact @ literal.joint(x, policy)
     with jax.enable_x64():
-        np.testing.assert_allclose(*jit(both_ways)(results, other), rtol=1e-5)
+        found = jit(share)(results, [Regressors.of(own), Regressors.of(other)])
+    assert float(found) == pytest.approx(exact, abs=1e-3)

@@ -103,3 +103,31 @@ def test_nodes_serve_a_program_with_no_utility():
     assert result.diagnostics["integration"] == "nodes"
     assert policy_error < 5e-3
     assert value_error < result.diagnostics["integration_error"] < 2e-3
+
+
+@pytest.mark.slow
+def test_fresh_nodes_correct_a_game_whose_own_are_a_little_too_rough():
+    design = bp.Design({f"f{i}": ["a", "b", "c"] for i in range(5)})
+    worth, *style = np.random.default_rng(0).normal(0, 0.3, (3, 15))
+
+    def model(tasks, outcome=None):
+        main = numpyro.sample("main", dist.Normal(0, 1).expand([15]).to_event(1))
+        a, b = jnp.tanh(tasks.onehot @ np.transpose(style)).swapaxes(0, 1)
+        matchup = a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
+        observe(tasks, (tasks.onehot[:, 0] - tasks.onehot[:, 1]) @ main + matchup, outcome)
+
+    data = study(design, {"x": 0.5, "y": 0.5})
+    draws = {"main": worth + np.random.default_rng(1).normal(0, 0.01, (1, 32, 15))}
+    fit = bp.Fit.from_draws(model, data, draws, robust=False)
+    left = bp.Player("left", allow={"f0": ["a"]}, primary=bp.Primary({"x": 1}))
+    (voters,) = data.tasks.covariates
+    game = bp.Game(left, bp.Player("right", allow={"f0": ["b", "c"]}), voters=voters)
+    with pytest.warns(bp.AnalysisWarning, match="cannot tell the groups"):
+        nodes, exact = (bp.minimax(fit, game, bp.KL(0.1), integration=rule) for rule in ("nodes", "exact"))
+    assert nodes.diagnostics["nodes"] == 4096
+    in_values, in_levels = (nodes.diagnostics[f"{what}integration_error"] for what in ("", "policy_"))
+    for quantity, error in {"value": in_values, "policy": in_levels, "nominee": in_levels}.items():
+        missed = (nodes.summary(quantity) - exact.summary(quantity)).abs()
+        assert (
+            missed[["estimate", "posterior_mean", "delta_se", "posterior_sd"]].max(axis=None) < error < 2.5e-4
+        )

@@ -6,8 +6,9 @@ Such a program can only be run on a few meetings of each profile ``t`` with oppo
     win(t, u_1, ...) = f(t) + Σ_j h(u_j) + x(t)' M y(u_1) + r
 
 ``f`` and ``h`` are linear in the control variates of `support`, and ``x`` and ``y`` are whitened contrasts.
-Those three terms are summed over all opponents. Only ``r`` is estimated from the meetings: as they are
-random permutations of the ``n`` opponents, one with the weight ``w`` counts ``n w`` times.
+Those three terms are summed over all opponents. Only ``r`` is estimated from the meetings. The ``n`` nodes
+are in random order and each meets the one a few places ahead, so one with the weight ``w`` counts ``n w``
+times.
 
 References
 ----------
@@ -26,6 +27,7 @@ import numpy as np
 from bayespolicy._arrays import Array
 from bayespolicy.policy.expectation.support import Support
 
+_MEETINGS = 2  # of each node
 _SWEEPS = 3  # of backfitting
 _DAMPING = 0.85  # of a step in the bilinear term
 _RESULTS_PER_TERM = 6  # that the bilinear term needs for each entry of M
@@ -62,8 +64,6 @@ class Sparse(NamedTuple):
     other: Array  # h: [opponent's profile]
     bilinear: tuple[Array, Array, Array] | None = None  # x, M and y
     remainder: Array | None = None  # r: [meeting, profile]
-    partners: Array | None = None  # [meeting, opponent, profile]
-    inverse: Array | None = None  # of each of those permutations
 
     def wins(self, opponents: Sequence[Array]) -> Array:
         """See `matches.Dense`."""
@@ -71,23 +71,32 @@ class Sparse(NamedTuple):
         if self.bilinear is not None:
             x, M, y = self.bilinear
             wins += x @ (M @ (opponents[0] @ y))
-        if self.remainder is None or self.partners is None or self.inverse is None:
+        if self.remainder is None:
             return wins
-        met = math.prod(
-            len(weights) * _permuted(weights, self.partners[:, i], self.inverse[:, i])
-            for i, weights in enumerate(opponents)
-        )
-        return wins + jnp.mean(self.remainder * met, axis=0)
+        for r, ahead in zip(self.remainder, places_ahead(len(opponents)), strict=True):
+            counts = (len(w) * jnp.roll(w, -places) for w, places in zip(opponents, ahead, strict=True))
+            wins += r * math.prod(counts) / _MEETINGS
+        return wins
 
 
-def backfitted(wins: Array, partners: Array, own: Regressors, other: Regressors) -> Sparse:
-    """From the ``[meeting, profile]`` results of a few meetings, in which `partners` permute the opponents.
+def places_ahead(opponents: int) -> np.ndarray:
+    """``[meeting, opponent]``: node ``i`` meets node ``i`` plus this. As squares, no gaps recur in two."""
+    return np.arange(1, _MEETINGS * opponents + 1).reshape(_MEETINGS, opponents) ** 2
+
+
+def backfitted(wins: Array, opponents: int, own: Regressors, other: Regressors) -> Sparse:
+    """From the ``[meeting, profile]`` results of the meetings that `places_ahead` sets.
 
     Whatever the fit misses stays in the remainder, so it need only be good, not converged.
     """
+    ahead = places_ahead(opponents)
+
+    def met(values: Array) -> Array:
+        """``[meeting, profile, ...]``: the sum of some values of a profile's opponents."""
+        return jnp.stack([sum(jnp.roll(values, -places, axis=0) for places in each) for each in ahead])
+
     x, y = own.whitened, other.whitened
-    bilinear = partners.shape[1] == 1 and _RESULTS_PER_TERM * x.shape[1] ** 2 <= wins.size
-    inverse = jnp.argsort(partners, axis=-1)
+    bilinear = opponents == 1 and _RESULTS_PER_TERM * x.shape[1] ** 2 <= wins.size
     mean = wins.mean()
     r = (wins - mean).astype(np.float32)
     f = h = M = jnp.zeros((), np.float32)
@@ -95,25 +104,12 @@ def backfitted(wins: Array, partners: Array, own: Regressors, other: Regressors)
         step = own.fitted(r.mean(axis=0))
         f += step
         r -= step
-        by_opponent = jnp.take_along_axis(r[:, None], inverse, axis=-1).mean(axis=(0, 1))
-        step = other.fitted(by_opponent)
+        by_opponent = sum(jnp.roll(r[meeting], places) for (meeting, _), places in np.ndenumerate(ahead))
+        step = other.fitted(by_opponent / np.float32(ahead.size))
         h += step
-        r -= step[partners].sum(axis=1)
+        r -= met(step)
         if bilinear:  # x and y are white, so a mean of products is nearly least squares
-            met = y[partners[:, 0]]
-            step = _DAMPING * x.T @ jnp.sum(r[..., None] * met, axis=0) / r.size  # the mean of r x y'
+            step = _DAMPING * x.T @ jnp.sum(r[..., None] * met(y), axis=0) / r.size  # the mean of r x y'
             M += step
-            r -= jnp.sum((x @ step) * met, axis=-1)  # x'My
-    return Sparse(mean + f, h, (x, M, y) if bilinear else None, r, partners, inverse)
-
-
-@jax.custom_vjp
-def _permuted(values: Array, orders: Array, inverse: Array) -> Array:
-    """``values[orders]``. Its transpose reads them in the inverse orders, which is faster than a scatter."""
-    return values[orders]
-
-
-_permuted.defvjp(
-    lambda values, orders, inverse: (values[orders], inverse),
-    lambda inverse, cotangent: (sum(map(jnp.take, cotangent, inverse)), None, None),
-)
+            r -= jnp.sum((x @ step) * met(y), axis=-1)  # x'My
+    return Sparse(mean + f, h, (x, M, y) if bilinear else None, r)

@@ -53,10 +53,9 @@ class ProfileSum:
     """The rule. Its predictions are a pairwise table, the profiles' utilities, or their meetings' scores."""
 
     supports: tuple[Support, ...]  # each side's; one if they are the same
-    partners: Array | None  # [match, meeting, opponent, profile] for nodes without a utility, else None
     grid: int = field(metadata={"static": True})  # points of a grid of utilities; 0 without a utility
     linked: bool = field(default=False, metadata={"static": True})  # its predictions hold a link
-    regressors: tuple[Regressors, ...] = ()  # each side's, if there are partners
+    regressors: tuple[Regressors, ...] = ()  # each side's, for nodes without a utility
 
     def support(self, player: int) -> Support:
         """The profiles of a player, or of the opponent."""
@@ -125,7 +124,7 @@ class ProfileSum:
         size = len(self.support(0).onehot)
         matches = 3 if contest.is_game else 1
         lineups = 0 if contest.lineups is None else contest.lineups.members.size
-        if self.partners is not None:
+        if self.regressors:
             return matches * size * (2 * (agents + lineups) + len(contest.others[0]) // 6)
         if not self.grid:
             return matches * size * agents * size**contest.opponents
@@ -150,7 +149,7 @@ class ProfileSum:
             gains = jax.grad(self.game_value, 2)(contest, state, weights) * jnp.array([[1.0], [-1.0]])
         else:
             gains = self.support(0).joined(state)[None]
-        if self.partners is not None:  # one profile's few meetings are mostly noise, so keep the fitted part
+        if self.regressors:  # one profile's few meetings are mostly noise, so keep the fitted part
             gains = jnp.stack([gain - self.support(i).split(gain).r for i, gain in enumerate(gains)])
         return gains - jnp.sum(weights * gains, axis=-1, keepdims=True)
 
@@ -172,7 +171,7 @@ class ProfileSum:
                 return entrant * survives, holder * survives + arrives
 
             entrant, holder = jax.lax.fori_loop(0, primary.rounds, next_round, (entrant, holder))
-        if self.partners is not None:  # a few meetings give each profile's chance only on average
+        if self.regressors:  # a few meetings give each profile's chance only on average
             entrant, holder = entrant / holder.sum(), holder / holder.sum()
         return jnp.stack([entrant, holder - entrant])
 
@@ -184,14 +183,14 @@ class ProfileSum:
         agents = predictions["weights"][index]
         if "scores" in predictions:
             held = sum(map(bool, contest.primaries[:index]))  # its place among the matches
-            scores = scale * predictions["scores"][:, :, 0 if self.partners is None else held]
+            scores = scale * predictions["scores"][:, :, held if self.regressors else 0]
             if contest.link == "logit":
                 is_pair = contest.opponents + contest.rivals + contest.none <= 1
                 scores = jax.nn.sigmoid(scores) if is_pair else jax.nn.softmax(scores)[..., 0]
             wins = jnp.tensordot(agents, scores.mean(axis=0), 1)
-            if self.partners is None:
+            if not self.regressors:
                 return Dense(wins)
-            return backfitted(wins, self.partners[held], *(self.regressors[side] for side in sides))
+            return backfitted(wins, contest.opponents, *(self.regressors[side] for side in sides))
         own, other = (predictions["utility"][side % len(self.supports)] for side in sides)
         duel = duel_of(contest, predictions, scale)
         if not contest.opponents and contest.is_duel:

@@ -184,7 +184,7 @@ class Search:
 
     def closed_form(self, rows: Predictions, strength: float) -> tuple[np.ndarray, np.ndarray]:
         """Each row's ``[player, cell]`` policy by the closed form, and whether that is its answer."""
-        _, contest, geometry = self.problem
+        _, contest, geometry, _ = self.problem
         weights = rows["weights"][:, 0]
         linear = contest.link == "identity" and not contest.is_game and contest.margin is None
         tabulated = "main" in rows and "link" not in rows

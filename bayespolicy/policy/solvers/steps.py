@@ -32,7 +32,7 @@ import jax.numpy as jnp
 
 from bayespolicy._arrays import Array
 from bayespolicy.policy.penalties import KL, block_total
-from bayespolicy.policy.problem import Geometry, Objective
+from bayespolicy.policy.problem import Geometry, Objective, signs_of
 
 _ROUNDING = 1e-13  # a relative fall in the objective that is not downhill
 _CONTRACTION = 0.9  # the largest correction that Mirror-Prox accepts, beside its move
@@ -158,7 +158,7 @@ def _logit_step(objective: Objective, job: Job, logits: Array) -> Array:
         policies = _softmax(objective).best_response(logits)
         return objective.penalised(objective.value(policies), policies)
 
-    return logits + job.rate * objective.signs[:, None] * jax.grad(height)(logits)
+    return logits + job.rate * signs_of(logits)[:, None] * jax.grad(height)(logits)
 
 
 def _unrolled_logits(objective: Objective, job: Job, steps: int) -> Array:

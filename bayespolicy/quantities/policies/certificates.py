@@ -151,7 +151,7 @@ def _mean_fields(solution: Solution) -> list[MeanField]:
         theirs, ours = rel_entr(policy, np.maximum(responses, 1e-300)).sum(axis=1)
         gap = max(field.gap - point.strength * max(theirs - ours, 0.0), 0.0)
         # Without a utility, only the pairwise part of the payoffs is known.
-        fields.append(MeanField(float(gap), field.bound, field.pairwise and rule.partners is None))
+        fields.append(MeanField(float(gap), field.bound, field.pairwise and not rule.regressors))
     return fields
 
 
@@ -171,7 +171,7 @@ def _with_best_profiles(solution: Solution) -> ProfileView:
         view = solution.view([point.policies, one_hot(design, centres)])
         best = np.array([cells for _, cells in _best_profiles(solution, view)])
         # A few meetings give no single profile's payoff, so then there is only the fit.
-        if np.array_equal(best, centres) or view.setup.profile_sum.partners is not None:
+        if np.array_equal(best, centres) or view.setup.profile_sum.regressors:
             break
     return view
 

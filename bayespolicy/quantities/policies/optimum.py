@@ -12,12 +12,19 @@ from bayespolicy._arrays import Array, take
 from bayespolicy._compile import compiled
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.policy.kernels import Examination, examine
+from bayespolicy.policy.kernels import Examination
 from bayespolicy.policy.outputs import Outputs, Values, flattened, named
 from bayespolicy.policy.problem import Geometry
 from bayespolicy.quantities.policies.calibration import calibrated
+from bayespolicy.quantities.policies.correction import corrected
 from bayespolicy.quantities.policies.draws import SolvedDraws, solve_draws
-from bayespolicy.quantities.policies.solution import DeltaMethod, PointEstimate, delta_method, solve_estimate
+from bayespolicy.quantities.policies.solution import (
+    DeltaMethod,
+    PointEstimate,
+    delta_method,
+    examined,
+    solve_estimate,
+)
 from bayespolicy.questions.options import Options
 from bayespolicy.questions.question import Question
 from bayespolicy.uncertainty.agreement import Compared
@@ -66,9 +73,9 @@ class Solution:
         plan = point.setup.plan
         if plan.has_profiles:
             setup = self.integrator.setup(plan, near)
-            return ProfileView(setup, _examined(point, setup, setup.predictor.estimate))
+            return ProfileView(setup, examined(point, setup, setup.predictor.estimate))
         setup = ready or self.integrator.setup(self.integrator.independent_plan(plan.agents), near)
-        return ProfileView(setup, _examined(point, setup, setup.tabulated(point.predictions)))
+        return ProfileView(setup, examined(point, setup, setup.tabulated(point.predictions)))
 
     def named(self, outputs: np.ndarray) -> Outputs:
         """``[output, ...]`` rows by name."""
@@ -105,14 +112,16 @@ class Optimum(Quantity[Solution, SolvedDraws]):
             if not point.strayed:
                 break
         delta = delta_method(point, setup.predictor.pilot)
-        check, independent = check_integration(self._approximation(point, delta), self.integrator, finer)
+        found = self._approximation(point, delta)
+        check, independent = check_integration(found, self.integrator, finer)
+        point, check = corrected(point, found, check, self.integrator)
         return Solution(self.integrator, point, delta, independent), check
 
     def settled(self, solution: Solution) -> Solution:
         point = solution.point
         predictor = point.setup.predictor
         unrolled = self.options.delta == "unrolled"
-        if predictor.pilot is not predictor:
+        if predictor.pilot is not predictor or np.any(point.setup.correction.slope):
             point = solve_estimate(point.setup, predictor.estimate, self.options, point.policies)
             point = calibrated(point, self.options)
         elif not unrolled:
@@ -137,7 +146,7 @@ class Optimum(Quantity[Solution, SolvedDraws]):
         at_estimate = difference(view.examination, solution.delta.outputs.values)
 
         def error(table: Predictions, row: int) -> np.ndarray:
-            theirs = _examined(point, view.setup, view.setup.tabulated(table))
+            theirs = examined(point, view.setup, view.setup.tabulated(table))
             return difference(theirs, take(drawn.values, row)) - at_estimate
 
         moved = np.abs(drawn.policies - point.policies).max(axis=(1, 2))
@@ -195,7 +204,7 @@ class Optimum(Quantity[Solution, SolvedDraws]):
             point.setup,
             point.policies,
             flattened(outputs),
-            under=lambda setup: flattened(_examined(point, setup, setup.predictor.pilot.estimate).outputs),
+            under=lambda setup: flattened(examined(point, setup, setup.predictor.pilot.estimate).outputs),
             chains=np.stack([chain if np.isfinite(chain).all() else held, held]),
             tolerance=np.concatenate([levels, values]),
             margin=np.repeat([1, 2], [len(levels), len(values)]),  # the levels get theirs from being many
@@ -208,13 +217,6 @@ def integration_errors(solution: Solution, check: Check) -> tuple[float, float]:
     policies, nominees, values = solution.named(check.errors)
     in_values = np.max([values.optimum, values.recommended, values.gain])
     return float(in_values), float(flattened([policies, nominees]).max())
-
-
-def _examined(point: PointEstimate, setup: Setup, predictions: Predictions) -> Examination:
-    """A point estimate's policies under another set-up."""
-    problem = point.search.problem._replace(rule=setup.rule)
-    kernel = compiled(examine)
-    return jax.device_get(kernel(problem, predictions, point.policies, np.float64(point.strength)))
 
 
 def _value_and_gain(rows: Any) -> np.ndarray:

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from bayespolicy._arrays import batch_size, finite_rows, repeated, take
+from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.policy.kernels import Solutions
+from bayespolicy.policy.kernels import Examination, Solutions, examine
 from bayespolicy.policy.outputs import Outputs
 from bayespolicy.policy.penalties import at_strength
 from bayespolicy.policy.problem import Problem
@@ -139,7 +140,7 @@ def search_under(setup: Setup, options: Options) -> Search:
     """The penalised problem under a rule, with its solver."""
     question = setup.question
     geometry = question.geometry(at_strength(options.penalty, 1.0))
-    problem = jax.device_put(Problem(setup.rule, question.contest, geometry))
+    problem = jax.device_put(Problem(setup.rule, question.contest, geometry, setup.correction))
     state = setup.rule.state_size(question.contest)
     batch = batch_size(4 * setup.footprint if state is None else 32 * state, shared=problem.rule)
     search = Search(problem, options.solver, batch, setup.seed)
@@ -168,6 +169,13 @@ def delta_method(point: PointEstimate, predictor: Predictor, unrolled: bool = Fa
         if unrolled:
             influence += sensitivity.influence - local.influence
     return DeltaMethod(outputs, influence, sensitivity)
+
+
+def examined(point: PointEstimate, setup: Setup, predictions: Predictions) -> Examination:
+    """A point estimate's policies under another set-up."""
+    problem = point.search.problem._replace(rule=setup.rule, correction=jax.device_put(setup.correction))
+    kernel = compiled(examine)
+    return jax.device_get(kernel(problem, predictions, point.policies, np.float64(point.strength)))
 
 
 def held(point: PointEstimate, rows: Predictions | None = None) -> np.ndarray:
