@@ -123,10 +123,9 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
         # What is left of the block's cells once each factor's own effect is taken out.
         p = cells[one.span]
         levels = space.cell_levels[one.span]
-        residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * np.sqrt(p)[:, None], SINGULAR) * np.sqrt(
-            p
-        )
-        key = one.cells[:, one.factors.index(f)] * sizes[g] + one.cells[:, one.factors.index(g)]
+        root = np.sqrt(p)
+        residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * root[:, None], SINGULAR) * root
+        key = one.column(f) * sizes[g] + one.column(g)
         keys = np.unique(key[p > 0])
         average = (key == keys[:, None]) * p
         contrasts = np.zeros((len(keys), len(cells)))
@@ -154,7 +153,7 @@ def _estimate(
     contrasts: np.ndarray,
     profiles: ProfileRows,
 ) -> Estimates:
-    inside = next((block for block in space_of(design).blocks if set(pair) <= set(block.factors)), None)
+    inside = None if terms else space_of(design).block_of(pair[0])
     estimates = regress_on_cells(design, contrasts, profiles, terms, inside)
     shown = np.zeros([design.sizes[f] + 1 for f in pair], dtype=bool)  # the last place takes a hidden factor
     shown[tuple(profiles.levels[:, pair].T)] = True

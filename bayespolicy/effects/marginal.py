@@ -320,9 +320,8 @@ def _coefficients(design: Design, name: str, spec: object, balanced: bool) -> np
         for label, value in part.items():
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise InputError(f"Contrast {name!r} gives {value!r} to {label!r}. Give a finite number.")
-            row[
-                design.offsets[design.factor_index(factor)] + space_of(design).level_index(factor, label)
-            ] += value
+            start = design.offsets[design.factor_index(factor)]
+            row[start + space_of(design).level_index(factor, label)] += value
         if balanced and abs(sum(part.values())) > _ROUNDING * sum(map(abs, part.values())):
             raise InputError(
                 f"In contrast {name!r}, the coefficients of {factor!r} sum to {sum(part.values()):g}. "

@@ -72,9 +72,8 @@ class EffectsRequest:
         if agreement:
             rates = {name: one.rate for name, one in agreement.items()}
             table.attrs["reliability"] = rates[""] if self.by is None else rates
-            table.attrs["mean"] = CHANCE + (mean - CHANCE) / float(
-                np.sqrt(2 * np.mean([*rates.values()]) - 1)
-            )
+            scale = float(np.sqrt(2 * np.mean([*rates.values()]) - 1))
+            table.attrs["mean"] = CHANCE + (mean - CHANCE) / scale
         return table
 
     def groups(self) -> dict[str, np.ndarray]:
@@ -106,9 +105,8 @@ class EffectsRequest:
     def _frame(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
         """Intervals are normal or, where few respondents count, Student's t with ``G* − 1`` degrees."""
         estimate, se, clusters = values.T
-        if (
-            withheld := (np.isfinite(se) & (clusters < _HANDFUL)) | (np.isfinite(estimate) & (clusters == 0))
-        ).any():
+        withheld = (np.isfinite(se) & (clusters < _HANDFUL)) | (np.isfinite(estimate) & (clusters == 0))
+        if withheld.any():
             warn(
                 "rests_on_few",
                 f"{_listed(index[withheld])} rest on fewer than {_HANDFUL} respondents, on a handful of "

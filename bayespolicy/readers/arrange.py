@@ -55,21 +55,25 @@ def arrange(table: Rows, log: Log) -> Layout:
 
 def _grouped(table: Rows, log: Log) -> _Grouped:
     rows = rows_with_ids([table.respondent, table.task], table.table.size, log)
-    side = None if table.profile is None else table.profile.take(rows).merged(None).sorted()
     who, which = (
         None if column is None else replace(column.take(rows), ordered=False).sorted()
         for column in (table.respondent, table.task)
     )
     person = np.zeros(len(rows), dtype=np.int32) if who is None else who.codes
-    outcome = outcome_of(table.outcome.take(rows), person, side, table.coding, log)
-    if np.isnan(outcome.y).all():
-        raise InputError(f"The outcome {outcome.name!r} is empty. Name the column that holds the answers.")
+    outcome = _outcome(table, rows, person, log)
+    side = outcome.side
     lost = np.zeros(len(rows), dtype=bool)
     if which is None:
         task, lost = tasks_from_order(outcome, table.coding, log)
         which = Column.counting("", task)
 
-    order = np.lexsort([np.arange(len(rows)) if side is None else side.codes, which.codes, person])
+    as_listed = np.lexsort([which.codes, person])
+    order = as_listed if side is None else np.lexsort([side.codes, which.codes, person])
+    if side and not table.profile and side.label_numbers() is not None and (order != as_listed).any():
+        raise InputError(
+            f"The numbers in {outcome.name!r} may be labels in {side.name!r}, or count a task's rows. If "
+            f"they are labels, pass `profile={side.name!r}`. If not, give `profile` the rows' numbers."
+        )
     rows = rows[order, None]
     outcome = outcome.take(order)
     which = which.take(order)
@@ -82,6 +86,16 @@ def _grouped(table: Rows, log: Log) -> _Grouped:
     sides = position if outcome.side is None or not position.any() else outcome.side.codes
     unclear = (sides < 0) | ((position > 0) & (sides == np.roll(sides, 1)))
     return _Grouped(each, outcome, answers, position, answers.any(lost[order]), answers.any(unclear))
+
+
+def _outcome(table: Rows, rows: np.ndarray, person: np.ndarray, log: Log) -> Outcome:
+    """Without `profile`, the labels are the sides if the outcome names one as the winner."""
+    side = table.profile or (table.label if table.coding.name in (None, "position") else None)
+    side = side and side.take(rows).merged(None).sorted()
+    outcome = outcome_of(table.outcome.take(rows), person, side, table.coding, log)
+    if np.isnan(outcome.y).all():
+        raise InputError(f"The outcome {outcome.name!r} is empty. Name the column that holds the answers.")
+    return outcome if table.profile or outcome.by_label else replace(outcome, side=None)
 
 
 def rows_with_ids(ids: Sequence[Column | None], size: int, log: Log) -> np.ndarray:

@@ -29,6 +29,7 @@ from bayespolicy.readers.inferring.status_quo import (
 from bayespolicy.readers.layout import IDS, Layout, Rows
 from bayespolicy.readers.levels import design_and_levels
 from bayespolicy.readers.missing import refuse_codes
+from bayespolicy.readers.numeric import MOST_LEVELS, are_numbers
 from bayespolicy.readers.request import Request
 from bayespolicy.readers.table import Table
 from bayespolicy.readers.thresholds import RARE
@@ -225,16 +226,17 @@ def _as_covariate(column: Column, declared: list[str], log: Log) -> tuple[np.nda
     if declared:
         column = column.under(declared, "value", "covariates")
     words = [label for label in column.labels if not label.replace(".", "").isdigit()]
+    are_amounts = len(words) > MOST_LEVELS and are_numbers(words)
     if (empty := column.codes < 0).any():
         column = column.filled_with(MISSING, empty)
         log.note(
             f"The covariate {column.name!r} has the category {MISSING!r} in {counted(empty.sum(), 'task')}."
         )
-    if 0 < 4 * len(words) < len(column.labels) and not column.ordered:
+    if (are_amounts or 0 < 4 * len(words) < len(column.labels)) and not column.ordered:
         log.warn(
             "covariate_not_numeric",
             f"The covariate {column.name!r} is read as categories, not numbers, because it holds ",
             Private(listing(words, 3), "some words"),
-            ". To have it numeric, list those in `missing`.",
+            ". To have it numeric, write those as plain numbers, or list them in `missing`.",
         )
     return column.codes, tuple(column.labels)

@@ -148,7 +148,7 @@ class Outcome:
     name: str
     y: np.ndarray
     person: np.ndarray  # the respondent, numbered from 0 without gaps
-    side: Column | None  # the `profile` column
+    side: Column | None  # the `profile` column, or the labels that the outcome names
     tied: np.ndarray  # holds the answer for a tie
     declined: np.ndarray  # holds the answer for "none"
     by_label: bool  # `y` counts the labels of `profile` from 1, and not a task's rows

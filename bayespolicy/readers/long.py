@@ -84,7 +84,7 @@ def read(
         leaves out is inferred.
     coding
         What the outcome holds: ``"choice"`` (1 for the winner), ``"position"`` (the winner's number from
-        1, or its label in `profile`, on one row of the task or on all), ``"rank"`` (1 is best),
+        1, or its label in `profile` or `labels`, on one row of a task or all), ``"rank"`` (1 is best),
         ``"best-worst"`` (1 and -1, with 0 for the rest), ``"allocation"`` (points shared out within a task)
         or ``"rating"``. Without it, an outcome that fits more than one is refused.
     tie

@@ -101,7 +101,7 @@ def with_numeric(
         labels = factor.column.labels
         values[name] = dict(zip(labels, factor.grid.tolist(), strict=False))
         f = design.factor_index(name)
-        alone = any(block.factors == (f,) for block in space_of(design).blocks)
+        alone = len(space_of(design).block_of(f).factors) == 1
         counts = factor.column.take(random).counts()
         # In a small study a level may be absent by chance.
         unshown = not counts.all() and counts.sum() >= MANY_TASKS * len(counts)

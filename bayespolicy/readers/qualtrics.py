@@ -18,7 +18,7 @@ from bayespolicy.data.numeric import Numeric
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.embedded import HEADER_NAMES
 from bayespolicy.readers.export import AnswerColumn, Export
-from bayespolicy.readers.request import Request, column_grid, column_groups, names_in, response_grids
+from bayespolicy.readers.request import Request, column_grid, column_grids, column_groups, names_in
 from bayespolicy.readers.sides import TIE, Wide, span_of, winners
 from bayespolicy.readers.table import Source, open_table
 from bayespolicy.readers.thresholds import FEW_TASKS, NEARLY_ALL
@@ -133,7 +133,7 @@ def read_qualtrics(
         asked = [export.question_at(t, group[0]) for t, group in enumerate(groups)]
     profiles = _kept(export.profiles([question.task for question in asked], log), request.factors)
     new, copies = _without_copies(asked, profiles)
-    others = response_grids(responses, len(asked), width)
+    others = column_grids(responses, "responses", len(asked), width)
     other_columns = names_in(others.values())
     table.require_distinct(request.roles, responses=other_columns)
     asked = [asked[t] for t in new]

@@ -22,6 +22,12 @@ Grid: TypeAlias = Sequence[Sequence[str]]  # [task][side]: the names of columns
 
 _ROLES = ("respondent", "task", "profile", "weights", "randomised")
 _SETTINGS = ("coding", "tie", "none", "encoding", "dual_response", "dummies", "labels", "available")
+_FORMS = {
+    "factors": "{factor: [its column for each side]}",
+    "responses": "{name: [its column for each side]}",
+    "dummies": "{factor: [columns]}",
+    "dual_response": "{column: the answer that declines}",
+}
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Request:
     def of(cls, arguments: Mapping[str, Any]) -> "Request":
         """From a reader's arguments, by name."""
         factors = None if arguments["factors"] is None else column_names(arguments["factors"], "factors")
-        dummies = {f: column_names(x, "dummies") for f, x in _table_of(arguments, "dummies").items()}
+        dummies = {f: column_names(x, "dummies") for f, x in by_name(arguments["dummies"], "dummies").items()}
         label = _label_name(arguments["labels"], arguments["design"], "profile" in arguments)
         if factors and label in getattr(arguments["design"], "factors", ()):
             factors = list(dict.fromkeys([*factors, str(label)]))
@@ -57,7 +63,10 @@ class Request:
             OutcomeCoding(arguments["coding"], arguments["tie"]),
             MissingCodes(arguments["missing"]),
             dummies,
-            {name: cell_labels(x) for name, x in _table_of(arguments, "dual_response").items()},
+            {
+                name: cell_labels(x)
+                for name, x in by_name(arguments["dual_response"], "dual_response").items()
+            },
             label,
             dict(arguments),
         )
@@ -159,17 +168,19 @@ def column_grid(groups: object, what: str, tasks: int, width: int) -> Grid:
     return grid
 
 
-def named_columns(named: object, what: str) -> dict[str, Any]:
-    """An argument that gives several columns for each name."""
-    if not isinstance(named, Mapping | None):
-        raise InputError(f"`{what}` must be {{name: [its column for each side]}}, not {quoted(named)}.")
-    return {str(name): columns for name, columns in (named or {}).items()}
+def by_name(given: object, what: str) -> dict[str, Any]:
+    """An argument that gives something for each of some names."""
+    table = {} if given is None else given
+    if not isinstance(table, Mapping) or not all(map(as_list, table.values())):
+        raise InputError(f"`{what}` must be {_FORMS[what]}, not {quoted(given)}.")
+    return {str(name): value for name, value in table.items()}
 
 
-def response_grids(responses: object, tasks: int, width: int) -> dict[str, Grid]:
-    """The `responses` of a reader whose table has a row for each respondent."""
-    named = named_columns(responses, "responses")
-    return {name: column_grid(x, f"responses[{name!r}]", tasks, width) for name, x in named.items()}
+def column_grids(given: object, what: str, tasks: int, width: int) -> dict[str, Grid]:
+    """An argument that gives a `column_grid` for each of some names."""
+    return {
+        name: column_grid(x, f"{what}[{name!r}]", tasks, width) for name, x in by_name(given, what).items()
+    }
 
 
 def second_columns(dual_response: Mapping[str, Any], tasks: int) -> Grid:
@@ -197,14 +208,6 @@ def _label_name(labels: Any, design: Any, is_long: bool) -> str | None:
     if declared is not None and labels not in (None, declared):
         raise InputError(f"`design` is labelled by {declared!r}, but `labels` says otherwise. Leave it out.")
     return labels or declared
-
-
-def _table_of(arguments: Mapping[str, Any], what: str) -> dict[str, Any]:
-    table = {} if arguments[what] is None else arguments[what]
-    if not isinstance(table, Mapping) or not all(map(as_list, table.values())):
-        form = "{factor: [columns]}" if what == "dummies" else "{column: the answer that declines}"
-        raise InputError(f"`{what}` must be {form}, not {quoted(table)}.")
-    return {str(name): value for name, value in table.items()}
 
 
 def _columns_of(factors: list[str], dummies: Mapping[str, list[str]]) -> list[str]:

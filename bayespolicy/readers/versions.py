@@ -17,7 +17,7 @@ from bayespolicy.readers.coding import best_worst_marks, profiles_named
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.long import read
 from bayespolicy.readers.missing import MissingCodes
-from bayespolicy.readers.request import Grid, column_groups, column_name, response_grids, second_columns
+from bayespolicy.readers.request import Grid, column_grids, column_groups, column_name, second_columns
 from bayespolicy.readers.sides import side_names
 from bayespolicy.readers.table import Joined, Source, Table, cell_labels, open_table, without_repeated_headers
 
@@ -114,7 +114,7 @@ def read_answers(
     if isinstance(dual_response, Mapping) and dual_response:
         made.append(by_profile(next(iter(dual_response)), second_columns(dual_response, len(asked))))
         dual_response = {made[-1].name: sorted({*chain(*map(cell_labels, dual_response.values()))})}
-    others = response_grids(responses, len(asked), len(sides.labels))
+    others = column_grids(responses, "responses", len(asked), len(sides.labels))
     made += [by_profile(*each) for each in others.items()]
     if isinstance(labels, Mapping) and len(labels) == 1:
         names = np.array(side_names(labels, len(sides.labels)), dtype=object)

@@ -10,18 +10,18 @@ import numpy as np
 from bayespolicy._errors import InputError, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
-from bayespolicy.data.labels import find, fold
+from bayespolicy.data.labels import as_list, find, fold
 from bayespolicy.data.numeric import Numeric
 from bayespolicy.readers.coding import OutcomeCoding, best_worst_marks
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.tasks import rank_within
 from bayespolicy.readers.request import (
-    Grid,
     Request,
+    by_name,
     column_grid,
+    column_grids,
     column_names,
     in_order,
-    named_columns,
     names_in,
 )
 from bayespolicy.readers.sides import Wide, side_names, span_of, winners
@@ -94,17 +94,14 @@ def read_wide(
     >>> bp.read_wide(table, outcome="pick", factors={"job": ["job_a", "job_b"]}).outcome.tolist()
     [1, 0]
     """
-    factors = named_columns(factors, "factors")
+    factors = by_name(factors, "factors")
     request = Request.of(locals() | {"factors": list(factors)})
-    width = max(len(in_order(columns, "factors")) for columns in factors.values()) or 1
+    width = max(map(len, map(as_list, factors.values())))
     for name in set(request.factors or ()) - {*factors, request.label}:
         raise unknown("entry of `factors` in `dummies`", name, factors)
-
-    def by_side(named: Mapping[str, Any], what: str) -> dict[str, Grid]:
-        return {name: column_grid([x], f"{what}[{name!r}]", 1, width) for name, x in named.items()}
-
-    shown = by_side({name: factors[name] for name in request.factors or () if name in factors}, "factors")
-    asked = by_side(named_columns(responses, "responses"), "responses")
+    ordered = {name: [factors[name]] for name in request.factors or () if name in factors}
+    shown = column_grids(ordered, "factors", 1, width)
+    asked = column_grids({k: [x] for k, x in by_name(responses, "responses").items()}, "responses", 1, width)
     offered = [] if available is None else column_grid([available], "available", 1, width)
     outcomes = column_names(in_order(outcome, "outcome"), "outcome")
     are_ends = coding == "best-worst" and len(outcomes) == 2 < width

@@ -343,3 +343,20 @@ def test_a_slip_in_a_label_is_merged_or_pointed_out():
     for name, slip in (("mode", "Aire"), ("wifi", "Yse")):
         with pytest.warns(bp.AnalysisWarning, match=f"'{slip}' hardly ever occurs"):
             read(frame.assign(**{name: frame[name].mask(frame.index == 0, slip)}), labels="mode")
+
+
+def test_a_winner_may_be_named_by_its_label():
+    frame = table(offered=0.7).query("offered == 1")
+    frame["mode"] = pd.Categorical(frame["mode"], MODES)
+    numbered = frame.assign(mode=frame["mode"].cat.codes + 1)
+
+    def with_winners(rows):
+        winner = rows["mode"].astype(object).where(rows["chosen"] == 1)
+        return rows.assign(chosen=winner.groupby([rows["id"], rows["task"]]).transform("first"))
+
+    options = {"labels": "mode", "coding": "position"}
+    assert_same(read(with_winners(frame)[::-1], **options), read(frame))
+    assert_same(read(with_winners(numbered), **options), read(numbered))
+    with pytest.raises(bp.InputError, match=r"count a task's rows.*`profile='mode'`"):
+        read(with_winners(numbered)[::-1], **options)
+    assert_same(read(with_winners(numbered)[::-1], profile="mode", **options), read(numbered))

@@ -253,6 +253,13 @@ def test_covariates():
     assert "'(missing)' in 3 tasks" in repr(data)
 
 
+def test_a_covariate_of_many_amounts_is_no_quiet_category():
+    frame = table().assign(income=lambda f: (f["id"] * 1000).map("${:,}".format))
+    with pytest.warns(bp.AnalysisWarning, match="'income' is read as categories.*plain numbers"):
+        read_fully(frame, covariates=["income"])
+    assert read_fully(frame[:30], covariates=["income"]).tasks.categories["income"][0] == "$1,000"
+
+
 @pytest.mark.parametrize("scale", [1e-200, 7, 1e90])
 def test_the_scale_of_weights_does_not_matter(scale):
     frame = table()

@@ -128,7 +128,7 @@ def overlap_in(levels: dict[str, np.ndarray]) -> tuple[str, ...]:
 
 def joint_table(design: Design, factors: Sequence[int]) -> np.ndarray:
     """A design's probabilities of some factors of one block, with an axis for each."""
-    block = next(block for block in space_of(design).blocks if factors[0] in block.factors)
+    block = space_of(design).block_of(factors[0])
     table = np.zeros([design.sizes[f] for f in factors])
     cells = np.array([block.column(f) for f in factors])
     np.add.at(table, tuple(cells), space_of(design).cell_probabilities[block.span] * (cells >= 0).all(axis=0))
