@@ -12,6 +12,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.models.likelihood import SmoothBernoulli
+from bayespolicy.programs.quantiles import TABULATED, tabulated_quantiles
 from bayespolicy.programs.tracing import Message
 
 _BERNOULLI = dist.BernoulliLogits | dist.BernoulliProbs
@@ -159,12 +160,6 @@ def placeholder(site: Message) -> jax.Array:
     return jnp.zeros(fn.shape(site["kwargs"].get("sample_shape", ())), dtype=int if discrete else float)
 
 
-def from_normal(fn: Any, normal: Array) -> Array:
-    """Turn standard normal numbers into draws from `fn`, so that evenly spread numbers stay evenly spread."""
-    base = unwrap(fn)
-    return zero_sum(base, normal) if isinstance(base, dist.ZeroSumNormal) else by_quantiles(fn, normal)
-
-
 def from_unconstrained(fn: Any, free: Array) -> tuple[Array, jax.Array]:
     """A respondents' site's value at any numbers of its shape, and each one's log Jacobian.
 
@@ -178,9 +173,16 @@ def from_unconstrained(fn: Any, free: Array) -> tuple[Array, jax.Array]:
     return value, log_jacobian - jnp.sum(spare**2, axis=1) / 2
 
 
-def by_quantiles(fn: Any, normal: Array) -> Array:
-    """`from_normal` by the inverse distribution function. Saved fits depend on exactly these numbers."""
+def from_normal(fn: Any, normal: Array, as_saved: bool = False) -> Array:
+    """Turn standard normal numbers into draws from `fn`, so that evenly spread numbers stay evenly spread.
+
+    `as_saved` gives exactly the numbers by which a saved fit recognises its program.
+    """
     base = unwrap(fn)
+    if isinstance(base, dist.ZeroSumNormal) and not as_saved:
+        return zero_sum(base, normal)
+    if isinstance(base, TABULATED) and not as_saved:
+        return tabulated_quantiles(base, normal)
     if isinstance(base, dist.Normal):
         return base.loc + base.scale * normal
     if isinstance(base, dist.MultivariateNormal):
@@ -188,7 +190,7 @@ def by_quantiles(fn: Any, normal: Array) -> Array:
     if isinstance(base, dist.TransformedDistribution) and base.event_shape == base.base_dist.event_shape:
         # A plate expands the whole distribution, and not the one that it transforms.
         batch_shape = normal.shape[: normal.ndim - base.event_dim]
-        value = by_quantiles(base.base_dist.expand(batch_shape), normal)
+        value = from_normal(base.base_dist.expand(batch_shape), normal, as_saved)
         for transform in base.transforms:
             value = transform(value)
         return value

@@ -234,7 +234,8 @@ class Program:
     def reference_scores(self, params: Params, tasks: Tasks) -> jax.Array:
         """The scores by which a saved fit recognises its program."""
         noise = np.full(self.n_noise, 0.5)
-        return self.score(self.run(params, tasks, noise, from_normal=distributions.by_quantiles))
+        as_saved = partial(distributions.from_normal, as_saved=True)
+        return self.score(self.run(params, tasks, noise, from_normal=as_saved))
 
     def class_log_probability(self, trace: Trace) -> jax.Array:
         """``[respondent]``: the log probability of the latent class at which a trace was run."""

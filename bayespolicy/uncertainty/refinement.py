@@ -19,7 +19,8 @@ from bayespolicy.uncertainty.reweighting import multipliers
 
 _IN_DRAWS = 0.25  # of a posterior standard deviation: the error that is tolerated in an extreme draw
 _EXTREME = 0.98  # the quantile of such a draw
-_REPLICATES = (8, 48)  # the least and the most fresh samples to which one is reweighted
+_REPLICATES = (8, 48)  # the least and the most fresh samples to which one is first reweighted
+_MOST_REPLICATES = 256  # if that is not enough
 _RECHECKS = 12  # further ones, which check that
 
 
@@ -72,7 +73,7 @@ def check_integration(
         if excess > 1 and not remaining and (better := _better_sample(found, integrator, excess)):
             remaining = [better, *(each.with_agents(better.agents) for each in finer)]
     check = Check(plan, errors, found.excess(errors), remaining, plan.agents if sampled else 0)
-    return check, independent if integrator.agents <= FEW_AGENTS else None
+    return check, independent if min(integrator.agents, plan.agents) <= FEW_AGENTS else None
 
 
 def error_in_draws(
@@ -153,17 +154,28 @@ def _better_sample(found: Approximation, integrator: Integrator, excess: float) 
     """
     setup = found.setup
     plan = setup.plan
-    reweightable = not plan.replicates and np.isfinite(excess)
+    count = _replicates_needed(plan, excess)
+    if plan.agents < AGENTS and not count:
+        return plan.with_agents(AGENTS)
     footprint = setup.rule.footprint(setup.question.contest, 4 * integrator.agents)
-    if plan.agents == AGENTS and footprint <= (MEMORY // 16 if reweightable else MEMORY):
+    if plan.agents == AGENTS and footprint <= (MEMORY // 16 if count else MEMORY):
         return plan.with_agents(4 * AGENTS)
-    if not reweightable or (plan.agents > AGENTS and excess <= NOTICEABLE):
+    if not count or (plan.agents > AGENTS and excess <= NOTICEABLE):
         return None
-    count = int(np.clip(4 * excess**2, *_REPLICATES))
     mean = np.mean(_fresh_samples(found, integrator, 1, count), axis=0)
     shortfall = (mean - found.outputs) / found.tolerance
     slopes = found.by_weight() / found.tolerance[:, None, None]
-    weights = setup.predictor.pilot.estimate["weights"]
+    further = multipliers(setup.population, setup.predictor.pilot.estimate["weights"], slopes, shortfall)
     return plan._replace(
-        multipliers=multipliers(setup.population, weights, slopes, shortfall), replicates=count
+        multipliers=further if plan.multipliers is None else plan.multipliers * further, replicates=count
     )
+
+
+def _replicates_needed(plan: Plan, excess: float) -> int:
+    """0 if reweighting will not do. Each costs one evaluation, where more respondents cost in every draw."""
+    if not np.isfinite(excess):
+        return 0
+    if not plan.replicates:
+        return int(np.clip(4 * excess**2, *_REPLICATES))
+    count = math.ceil(2 * plan.replicates * excess**2)  # at least twice as many, so this ends
+    return count if count <= _MOST_REPLICATES else 0

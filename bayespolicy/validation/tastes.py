@@ -30,7 +30,7 @@ from bayespolicy.inference.covariance.design_effect import TASKS, TO_RESCALE, ca
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.predictive.predict import draw_means
 from bayespolicy.models.coding import main_features
-from bayespolicy.programs.distributions import by_quantiles, is_binary, logits_of, unwrap
+from bayespolicy.programs.distributions import from_normal, is_binary, logits_of, unwrap
 
 _MOST_SHARED = 0.98  # of an error's variance
 _NODES = 40  # of Gauss-Hermite quadrature
@@ -163,7 +163,7 @@ class AlikeAnswers:
         if is_binary(self.site):
             return (uniform > jax.nn.sigmoid(-self.logits)).astype(int)
         if isinstance(unwrap(self.site), dist.Normal):
-            return by_quantiles(self.site, errors[..., 0])
+            return from_normal(self.site, errors[..., 0])
         ranked = jnp.sort(self.site.sample(other, (_QUANTILES,)), axis=0)
         return ranked[
             jnp.minimum(uniform * _QUANTILES, _QUANTILES - 1).astype(int), jnp.arange(len(ranked.T))
