@@ -21,7 +21,8 @@ from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is
 from bayespolicy.policy.expectation.support import Support
 from bayespolicy.policy.problem import Correction
 from bayespolicy.programs.structure import Link
-from bayespolicy.questions.question import Question
+from bayespolicy.questions.question import Question, outcome_sd
+from bayespolicy.uncertainty.cubature import Cubature
 from bayespolicy.uncertainty.nodes import all_profiles, draw_nodes, softened
 from bayespolicy.uncertainty.plans import AGENTS, EXACT, MOMENTS, NODES, Plan
 from bayespolicy.uncertainty.population import Population, Respondents
@@ -29,6 +30,8 @@ from bayespolicy.uncertainty.predictions import Predictor, predictor_for
 from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
 
 FEW_AGENTS = 32  # a rule is checked on a sample of this many, if there are more
+_FEW_VARIABLES = 3  # of a respondent's own: with more, no few respondents stand for all
+_CUBATURE_ERROR = 1e-4  # in standard deviations of the outcome
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
 # Costs of the exact rule, in the units of `Integrator.exact_cost`.
@@ -169,7 +172,40 @@ class Integrator:
             "moments": [MOMENTS],
             "nodes": nodes,
         }
-        return [plan._replace(linked=linked) for plan in ladders[integration]]
+        plans = (plan._replace(linked=linked) for plan in ladders[integration])
+        return [plan.with_agents(FEW_AGENTS) if self._is_dear(plan) and self.few else plan for plan in plans]
+
+    def _is_dear(self, plan: Plan) -> bool:
+        """Whether each further agent costs much, under a rule that is an approximation in any case."""
+        has_own_pairs = self._pairs(plan.linked) == "own"
+        return not plan.enumerates and (plan.has_profiles or self.question.contest.is_game or has_own_pairs)
+
+    @cached_property
+    def few(self) -> int:
+        """How many respondents can stand for all, by `cubature`; 0 if no few can, or all are few."""
+        program = self.question.program
+        are_many = program.n_noise or self.respondents.count > 2 * FEW_AGENTS
+        if not are_many or program.n_noise > _FEW_VARIABLES or program.class_covariates:
+            return 0
+        cubature = self._cubature(0)
+        tolerance = _CUBATURE_ERROR * outcome_sd(self.fit.data)
+        sizes = (FEW_AGENTS // 2, FEW_AGENTS)
+        return next((size for size in sizes if cubature.error(size, self._chance(0)) <= tolerance), 0)
+
+    def _cubature(self, people: int) -> Cubature:
+        whole = self.respondents.population(4 * AGENTS, people)
+        return Cubature(self.fit, self.question.program, self.question.structure.trials.tasks, whole)
+
+    def _chance(self, people: int) -> np.random.Generator:
+        return np.random.default_rng((self.fit.seed, 2, people))
+
+    def _population(self, plan: Plan, people: int) -> Population:
+        if plan.agents == FEW_AGENTS and self.few:
+            return self._cubature(people).population(self.few, self._chance(people))
+        population = self.respondents.population(plan.agents, people)
+        if plan.multipliers is None or people:
+            return population
+        return replace(population, shares=population.shares * plan.multipliers)
 
     def independent_plan(self, agents: int) -> Plan:
         """A rule over real profiles, with at most so many agents, quick enough to check moments by."""
@@ -202,9 +238,7 @@ class Integrator:
 
         `stream` numbers independent sets of nodes, and `people` independent samples of respondents.
         """
-        population = self.respondents.population(plan.agents, people)
-        if plan.multipliers is not None and not people:
-            population = replace(population, shares=population.shares * plan.multipliers)
+        population = self._population(plan, people)
         rule: Rule
         if plan.has_profiles:
             surface, rule = self._on_profiles(plan, population, near, (self.fit.seed, 1, stream), for_draws)

@@ -65,14 +65,14 @@ def check_integration(
     plan = found.setup.plan
     errors, is_final, independent = _rule_error(found, integrator)
     remaining = finer if found.excess(errors) > 1 and not is_final else []
-    sampled = found.setup.population.sampled
-    if sampled:
+    population = found.setup.population
+    if sampled := population.sampled:
         sampling = _sample_errors(found, integrator)
         errors = errors + sampling
         excess = found.excess(sampling)
         if excess > 1 and not remaining and (better := _better_sample(found, integrator, excess)):
             remaining = [better, *(each.with_agents(better.agents) for each in finer)]
-    check = Check(plan, errors, found.excess(errors), remaining, plan.agents if sampled else 0)
+    check = Check(plan, errors, found.excess(errors), remaining, len(population.types) if sampled else 0)
     return check, independent if min(integrator.agents, plan.agents) <= FEW_AGENTS else None
 
 
@@ -154,9 +154,9 @@ def _better_sample(found: Approximation, integrator: Integrator, excess: float) 
     """
     setup = found.setup
     plan = setup.plan
-    count = _replicates_needed(plan, excess)
-    if plan.agents < AGENTS and not count:
+    if plan.agents < AGENTS:
         return plan.with_agents(AGENTS)
+    count = _replicates_needed(plan, excess)
     footprint = setup.rule.footprint(setup.question.contest, 4 * integrator.agents)
     if plan.agents == AGENTS and footprint <= (MEMORY // 16 if count else MEMORY):
         return plan.with_agents(4 * AGENTS)

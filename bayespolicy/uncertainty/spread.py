@@ -39,14 +39,16 @@ class _Loadings:
 
     def __init__(self, population: Population, mean: Predictions) -> None:
         self.mean = mean
-        self.noise = np.asarray(population.rows.noise)  # [respondent, number], in opposite pairs
+        weights = np.asarray(population.shares).mean(axis=0)
+        noise = np.asarray(population.rows.noise)
+        self.noise = noise - np.average(noise, axis=0, weights=weights)  # [respondent, number]
         self.agents = (population.stages.shape[1], len(self.noise), population.classes.shape[1])
         self.axes = {
             name: axis
             for name, axis in _AGENT_AXES.items()
             if name in mean and mean[name].shape[axis] == population.size  # else all agents share it
         }
-        self._regression = np.linalg.pinv(self.noise)
+        self._regression = np.linalg.pinv(np.sqrt(weights)[:, None] * self.noise) * np.sqrt(weights)
         self.of_mean = self.of(mean)
 
     def of(self, predictions: Predictions) -> np.ndarray:
