@@ -1,6 +1,7 @@
 """A question about policies, as it is put to one fit: with all labels turned into arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,9 @@ class Question:
     budget: SpendingLimit | None = None
     own_designs: tuple[Design, ...] = ()  # each player's policy is independent across the blocks of its own
     warnings: tuple[WarningRecord, ...] = ()
+    last_nodes: dict[int, Any] = field(
+        default_factory=dict
+    )  # by side; its copies for other groups share them
 
     @property
     def is_probability(self) -> bool:

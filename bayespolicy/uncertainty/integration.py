@@ -21,7 +21,7 @@ from bayespolicy.policy.expectation.profiles import LARGEST_GRID, ProfileSum, is
 from bayespolicy.policy.expectation.support import Support
 from bayespolicy.policy.problem import Correction
 from bayespolicy.programs.structure import Link
-from bayespolicy.questions.question import Question, outcome_sd
+from bayespolicy.questions.question import Question
 from bayespolicy.uncertainty.cubature import Cubature
 from bayespolicy.uncertainty.nodes import all_profiles, draw_nodes, softened
 from bayespolicy.uncertainty.plans import AGENTS, EXACT, MOMENTS, NODES, Plan
@@ -30,8 +30,6 @@ from bayespolicy.uncertainty.predictions import Predictor, predictor_for
 from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
 
 FEW_AGENTS = 32  # a rule is checked on a sample of this many, if there are more
-_FEW_VARIABLES = 3  # of a respondent's own: with more, no few respondents stand for all
-_CUBATURE_ERROR = 1e-4  # in standard deviations of the outcome
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
 # Costs of the exact rule, in the units of `Integrator.exact_cost`.
@@ -183,25 +181,11 @@ class Integrator:
     @cached_property
     def few(self) -> int:
         """How many respondents can stand for all, by `cubature`; 0 if no few can, or all are few."""
-        program = self.question.program
-        are_many = program.n_noise or self.respondents.count > 2 * FEW_AGENTS
-        if not are_many or program.n_noise > _FEW_VARIABLES or program.class_covariates:
-            return 0
-        cubature = self._cubature(0)
-        tolerance = _CUBATURE_ERROR * outcome_sd(self.fit.data)
-        sizes = (FEW_AGENTS // 2, FEW_AGENTS)
-        return next((size for size in sizes if cubature.error(size, self._chance(0)) <= tolerance), 0)
-
-    def _cubature(self, people: int) -> Cubature:
-        whole = self.respondents.population(4 * AGENTS, people)
-        return Cubature(self.fit, self.question.program, self.question.structure.trials.tasks, whole)
-
-    def _chance(self, people: int) -> np.random.Generator:
-        return np.random.default_rng((self.fit.seed, 2, people))
+        return Cubature(self.respondents, self.question).size_needed(FEW_AGENTS)
 
     def _population(self, plan: Plan, people: int) -> Population:
         if plan.agents == FEW_AGENTS and self.few:
-            return self._cubature(people).population(self.few, self._chance(people))
+            return Cubature(self.respondents, self.question, people).population(self.few)
         population = self.respondents.population(plan.agents, people)
         if plan.multipliers is None or people:
             return population
@@ -312,8 +296,7 @@ class Integrator:
         else:
 
             def nodes(side: int) -> tuple[np.ndarray, Support]:
-                levels, support = draw_nodes(design, self._mixture(side, near), plan.nodes, (*seed, side))
-                return levels, _on_device(support)
+                return self._nodes(side, self._mixture(side, near), plan.nodes, (*seed, side))
 
             sets = list(side_by_side(nodes, range(1 + bool(contest.opponents))))
         levels = np.stack([levels for levels, _ in sets])
@@ -342,6 +325,18 @@ class Integrator:
             table = self._table(plan, population)
             surface = table if 2 * table.work < surface.work else surface
         return surface, ProfileSum(supports, self._grid(plan))
+
+    def _nodes(
+        self, side: int, mixture: list[tuple[np.ndarray, float]], size: int, seed: tuple[int, ...]
+    ) -> tuple[np.ndarray, Support]:
+        """A side's last ones are kept, since other groups or samples of respondents often need the same."""
+        kept = self.question.last_nodes
+        key = ([(policy.tobytes(), share) for policy, share in mixture], size, seed)
+        if side not in kept or kept[side][0] != key:
+            kept.pop(side, None)
+            levels, support = draw_nodes(self.question.design, mixture, size, seed)
+            kept[side] = (key, (levels, _on_device(support)))
+        return cast(tuple[np.ndarray, Support], kept[side][1])
 
     def _meetings(self, levels: np.ndarray, sparse: bool) -> np.ndarray:
         """The tasks to score when there is no utility: each node with a few opponents, or all there are."""
