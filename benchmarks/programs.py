@@ -6,7 +6,7 @@ compared with. The default rows use Ono and Burden's presidential tasks. These o
 
 *_pieces             the same programs, built from the pieces under `bp.models`
 Transformer_game     the game under a Transformer that has the respondents' party
-camera, camera_x10   `Hierarchical` on the camera study, and on ten copies of each respondent
+camera, camera_x10   `Hierarchical` on tasks 1 to 14 of the camera study, and on ten copies of each respondent
 mixed_logit          the gallery's mixed logit on the electricity study, against one estimate by xlogit
 
 The last three need --data, a folder with camera.csv and electricity.csv. `mixed_logit` also needs the extra
@@ -35,7 +35,8 @@ import bayespolicy as bp
 CAMERA = ["pixels", "zoom", "video", "swivel", "wifi", "price", "brand"]
 ELECTRICITY = ["pf", "cl", "loc", "wk", "tod", "seas"]
 GIGABYTES = 2
-CAMERA_YARDSTICKS = 40
+CAMERA_TASKS = 14  # of each respondent's 16; the others are holdouts
+CAMERA_YARDSTICKS = 30
 
 Figures = dict[str, Any]
 
@@ -80,6 +81,7 @@ def by_party(model: Any, _: Path) -> Figures:
 def camera(copies: int, folder: Path) -> Figures:
     """A copy of a respondent keeps their tasks and their answers."""
     rows = pd.read_csv(folder / "camera.csv", keep_default_na=False, na_values=[""])
+    rows = rows[rows["task"] <= CAMERA_TASKS]
     rows = pd.concat([rows.assign(id=rows["id"] + 1000 * copy) for copy in range(copies)], ignore_index=True)
     roles = {"outcome": "choice", "respondent": "id", "task": "task", "profile": "alt"}
     return timed(

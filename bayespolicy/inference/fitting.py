@@ -262,7 +262,7 @@ def _fit_program(
     """Whatever ``"auto"`` chooses, its Delta method stands on the draws, and they are rescaled alike."""
     method = request.method
     with stage("Compiling the program", sampling.progress):
-        density, _ = checked_density(program, data)
+        density = checked_density(program, data)
     curvature = Curvature(density)
     if robust and method != "laplace":
         check_rescalable(density, sampling.chains * sampling.draws)

@@ -67,7 +67,8 @@ def check_model(model: Model, data: Conjoint) -> ModelCheck:
     model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
     with double_precision():
-        _, params = checked_density(program, data)
+        density = checked_density(program, data)
+        params = _values_at(density, density.start(np.random.default_rng(0)))
     warn_all(program.warnings)
     shared = {site.name: params[site.name] for site in program.sites}
     structure = find_structure(program, sample_frame(data), [shared])
@@ -81,20 +82,21 @@ def check_model(model: Model, data: Conjoint) -> ModelCheck:
     )
 
 
-def checked_density(program: Program, data: Conjoint) -> tuple[Density, dict[str, np.ndarray]]:
-    """A program's density, and random parameters at which it is finite and the predictions were checked."""
+def checked_density(program: Program, data: Conjoint) -> Density:
+    """A program's density. Its predictions are checked at random parameters, at which that is finite."""
     with blamed_on_program():
         density = Density(program, data)
+    if program.model.keeps_contract:
+        return density
     rng = np.random.default_rng(0)
-
-    def at(position: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: values[0, 0] for name, values in density.draws(position[None, None]).items()}
-
     try:
         position = density.start(rng)
     except Exception:  # a breach of the contract is the better explanation, if there is one
-        check_predictions(program, data, at(rng.uniform(-0.5, 0.5, density.size)))
+        check_predictions(program, data, _values_at(density, rng.uniform(-0.5, 0.5, density.size)))
         raise
-    params = at(position)
-    check_predictions(program, data, params)
-    return density, params
+    check_predictions(program, data, _values_at(density, position))
+    return density
+
+
+def _values_at(density: Density, position: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: values[0, 0] for name, values in density.draws(position[None, None]).items()}

@@ -147,10 +147,10 @@ class Density:
         return -np.inf, np.zeros(self.size)
 
     def start(self, rng: np.random.Generator, spread: float = 0.5) -> np.ndarray:
-        """A random position at which the density is finite."""
+        """A random position at which the density is finite. That of a built-in model always is."""
         for attempt in range(_ATTEMPTS):
             position = rng.uniform(-spread, spread, self.size) * 0.7**attempt
-            if np.isfinite(self.value_and_gradient(position)[0]):
+            if self.program.model.keeps_contract or np.isfinite(self.value_and_gradient(position)[0]):
                 return position
         raise InputError(
             "The log density is not finite at any starting point. Check that the outcome lies in the support "

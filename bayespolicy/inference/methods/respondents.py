@@ -49,13 +49,16 @@ from scipy.special import logsumexp
 from bayespolicy._arrays import Array
 from bayespolicy._compile import jit, traced_once
 from bayespolicy._errors import InputError
+from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.tasks import Tasks
 from bayespolicy.inference.methods.curvature import definite
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.distributions import mean_of
-from bayespolicy.programs.tracing import Trace, unshared
+from bayespolicy.programs.tracing import Trace
 
 _DRAWS = 4  # at which the Hessian is taken; more for each respondent's own, and for their mean
 _STEP = 0.005  # of a finite difference, which must stand out from single precision's rounding
+_SECANT = 0.1  # the change in a respondent's variable from which the predictions' slopes are found
 _MOST_VARIABLES = 48  # of one respondent
 _KNEE = 0.25  # c, over the mean of s
 
@@ -238,33 +241,37 @@ def fitted_map(
 def _predictions(density: Density, widths: list[int], shared: Array) -> Array:
     """``[prediction, 1 + variable]``: a few, for a respondent whose variables are 0, and their slopes.
 
-    A bounded variable gets no slope, and so is only whitened. A measured one is pinned down by its measures.
+    The slopes come from copies of that respondent, in each of whom one variable has moved. A bounded variable
+    gets no slope, and so is only whitened. A measured one is pinned down by its measures.
     """
     program = density.program
-    data = density.data
-    size = 8 + 3 * sum(widths) // max(data.n_alternatives - 1, 1)
-    tasks = data.tasks.take(np.random.default_rng(0).integers(data.n_tasks, size=size))
-    # As in compiled code, this respondent takes one task's covariates, although the tasks are many people's.
-    tasks = replace(tasks, respondent=jnp.zeros(size, dtype=np.int32), n_respondents=2)
-    tasks = unshared(tasks)
+    copies = 1 + sum(widths)
+    tasks = _put_to_copies(
+        density.data, 8 + 3 * sum(widths) // max(density.data.n_alternatives - 1, 1), copies
+    )
     params = density.constrain(jnp.append(jnp.zeros(density.size - len(shared)), shared))
+    moves = np.split(_SECANT * np.eye(copies)[:, 1:], np.cumsum(widths)[:-1], axis=1)
 
-    def run(variables: Array, held: Collection[str]) -> Trace:
-        parts = zip(density.own, jnp.split(variables, np.cumsum(widths)[:-1]), strict=True)
+    def run(held: Collection[str]) -> Trace:
         own = {
-            name: params[name][:2] + (0 if name in held else part.reshape(params[name].shape[1:]))
-            for name, part in parts
+            name: params[name][0] + (name not in held) * move.reshape(copies, *params[name].shape[1:])
+            for name, move in zip(density.own, moves, strict=True)
         }
         return program.run(params | own, tasks)
 
-    def scores(variables: Array) -> Array:
-        score = program.score(run(variables, {*density.bounded, *program.measured}))
-        found = [(score if score.ndim == 1 else jnp.where(tasks.available, score, 0)).ravel()]
-        for name in program.measures:
-            with suppress(InputError):  # it has no mean
-                found.append(mean_of(run(variables, density.bounded)[name]["fn"]).ravel())
-        return jnp.concatenate(found)
+    score = program.score(run({*density.bounded, *program.measured}))
+    found = [(score if score.ndim == 1 else jnp.where(tasks.available, score, 0)).reshape(copies, -1)]
+    for measure in (site for site in program.observed if site.name in program.measures):
+        with suppress(InputError):  # it has no mean
+            site = run(density.bounded)[measure.name]
+            found.append(measure.arranged(jnp.broadcast_arrays(mean_of(site["fn"]), site["value"])[0]))
+    value, moved = jnp.split(jnp.nan_to_num(jnp.hstack(found), posinf=0, neginf=0), [1])
+    return jnp.vstack([value, (moved - value) / _SECANT]).T
 
-    value, along = jax.linearize(scores, jnp.zeros(sum(widths)))
-    slopes = jax.vmap(along, out_axes=1)(jnp.eye(sum(widths)))
-    return jnp.nan_to_num(jnp.column_stack([value, slopes]), posinf=0, neginf=0)
+
+def _put_to_copies(data: Conjoint, size: int, copies: int) -> Tasks:
+    """Some random tasks, put to each of several respondents who all have the first one's covariates."""
+    tasks = data.tasks.take(np.tile(np.random.default_rng(0).integers(data.n_tasks, size=size), copies))
+    covariates = {name: np.full_like(values, values[0]) for name, values in tasks.covariates.items()}
+    respondent = np.repeat(np.arange(copies, dtype=np.int32), size)
+    return replace(tasks, covariates=covariates, respondent=respondent, n_respondents=copies)

@@ -48,7 +48,7 @@ class Preconditioner(NamedTuple):
 
     def _linear(self, whitened: Any, xp: Any) -> Any:
         head, tail = xp.split(self.scale * whitened, [len(self.scale) - len(self.axes)], axis=-1)
-        return self.centre + xp.concatenate([head, tail @ self.axes.T], axis=-1)
+        return self.centre + xp.concatenate([head, xp.inner(tail, self.axes)], axis=-1)
 
 
 # The log density's, at some [point, entry] points that a preconditioner has whitened.
