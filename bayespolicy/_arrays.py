@@ -31,6 +31,11 @@ def take(rows: Any, index: Any) -> Any:
     return jax.tree.map(lambda values: values[index], rows)
 
 
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """The numbers of up to `most` among `count` rows, from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
+
+
 def repeated(row: Any, count: int) -> Any:
     """One row of a tree of arrays as many, without copying it."""
     return jax.tree.map(lambda values: np.broadcast_to(values, (count, *np.shape(values))), row)

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import MEMORY, Array, in_traced_batches
-from bayespolicy._errors import InputError, WarningRecord, listing, unknown
+from bayespolicy._errors import InputError, WarningRecord, unknown
 from bayespolicy._records import as_subclass
 from bayespolicy.data.frame import RESPONDENT, Frame
 from bayespolicy.inference.basis import Basis
 from bayespolicy.inference.fitted import Fitted
-from bayespolicy.inference.predictive.membership import given_answers
+from bayespolicy.inference.predictive.membership import drawn_classes, given_answers
 from bayespolicy.inference.predictive.one_step import OneStepEstimator
 from bayespolicy.programs.program import Agent, Params, Program
 from bayespolicy.programs.structure import Structure
@@ -144,7 +144,7 @@ class _Known(Reframed):
         draws = {**self.posterior.flat(), **own.draws}
         if self.program.discrete:
             chances = given_answers(own.program, draws, self.posterior.fixed, self.data, not self.prior_only)
-            draws[CLASS] = _drawn_classes(chances, np.random.default_rng((self.seed, 5)))
+            draws[CLASS] = drawn_classes(chances, np.random.default_rng((self.seed, 5)))
         return draws
 
     @cached_property
@@ -165,27 +165,9 @@ def for_known(fit: Fitted) -> Fitted:
     program = fit.program
     if not (program.continuous or program.discrete):
         return fit
-    require_own_draws(fit)
     reads = "outcome_covariates" if program.continuous else "class_covariates"
     known = as_subclass(program, _KnownProgram, **{reads: (*getattr(program, reads), RESPONDENT)})
     covariates = {**fit.frame.covariates, RESPONDENT: np.asarray(fit.data.tasks.respondent)}
     frame = replace(fit.frame, covariates=covariates)
     posterior = replace(fit.of_respondents, gaussian=None)
     return _Known.of(fit, frame, program=known, posterior=posterior, robust=False)
-
-
-def require_own_draws(fit: Fitted) -> None:
-    """Refuse a fit that lacks the draws of its respondents' own variables."""
-    if missing := [site.name for site in fit.program.continuous if site.name not in fit.posterior.draws]:
-        raise InputError(
-            f"The fit has no draws of {listing(missing)}, so it knows only new respondents. Pass them to "
-            "`from_draws` too."
-        )
-
-
-def _drawn_classes(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """``[draw, respondent]``, from ``[draw, class, respondent]``, by a Latin hypercube over the draws."""
-    draws, _, respondents = chances.shape
-    strata = rng.permuted(np.tile(np.arange(draws)[:, None], respondents), axis=0)
-    uniform = (strata + rng.random(strata.shape)) / draws
-    return (chances.cumsum(axis=1)[:, :-1] < uniform[:, None]).sum(axis=1)

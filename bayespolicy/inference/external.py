@@ -10,7 +10,7 @@ import xarray as xr
 from numpyro.infer import MCMC
 
 from bayespolicy._compile import double_precision
-from bayespolicy._errors import InputError, WarningRecord, listing
+from bayespolicy._errors import InputError, listing
 from bayespolicy._progress import stage
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.covariance.design_effect import can_be_alike
@@ -18,6 +18,7 @@ from bayespolicy.inference.covariance.robust import check_rescalable, clustered
 from bayespolicy.inference.identities import sampled_density
 from bayespolicy.inference.labels import DRAWN, Variable, as_labels, variables_of
 from bayespolicy.inference.methods.curvature import Curvature
+from bayespolicy.inference.own_posterior import WEIGHTS_NOT_IN_DRAWS
 from bayespolicy.inference.posterior import Labels, Posterior
 from bayespolicy.programs.program import Program
 
@@ -26,11 +27,6 @@ _STATISTICS = {  # NumPyro's extra fields, and ArviZ's names for them
     "accept_prob": "acceptance_rate",
     "adapt_state.step_size": "step_size",
 }
-_WEIGHTS_NOT_IN_DRAWS = WarningRecord(
-    "weights_not_in_draws",
-    "The draws are taken as given: survey weights apply only to the population behind values. To "
-    "weight the model too, fit it with `bp.fit`.",
-)
 
 
 def read_draws(program: Program, data: Conjoint, source: Any, given: Labels) -> Posterior:
@@ -60,7 +56,7 @@ def as_if_fitted(
         density = sampled_density(program, posterior, data)
     weighted = not isinstance(density, str) and density.data.weights is not None
     if data.weights is not None and not weighted:
-        posterior = replace(posterior, warnings=(*posterior.warnings, _WEIGHTS_NOT_IN_DRAWS))
+        posterior = replace(posterior, warnings=(*posterior.warnings, WEIGHTS_NOT_IN_DRAWS))
     if isinstance(density, str):
         if robust:
             raise InputError(f"Only a posterior can be rescaled, and {density}. Leave `robust` out.")

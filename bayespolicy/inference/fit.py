@@ -12,7 +12,6 @@ from bayespolicy._errors import InputError, listing, require_choice, unknown, wa
 from bayespolicy._progress import stage
 from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes, require_conjoint, task_weights
 from bayespolicy.data.tasks import outcome_kind
-from bayespolicy.inference.audience import require_own_draws
 from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.covariance.robust import checked_robust
 from bayespolicy.inference.derived import deterministic_draws, prior_draws, simulated_outcomes
@@ -239,16 +238,12 @@ class Fit:
             the same people, given their covariates alone. Or the covariates of anybody, as
             ``{covariate: value or values}`` or a DataFrame.
         """
-        if isinstance(given, str) and given == "answers":
-            require_own_draws(self._fitted)
         return self._fitted.membership(given)
 
     def predictive(self, prior: bool = False) -> np.ndarray:
         """``[chain, draw, task]`` outcomes simulated for the fitted tasks, from the posterior or prior."""
         if prior:
             self._warn_if_flat()
-        else:
-            require_own_draws(self._fitted)
         posterior = self._posterior if prior else self._fitted.of_respondents
         return simulated_outcomes(self._program, posterior, self.data, bool(prior), self.seed)
 
@@ -308,7 +303,7 @@ class Fit:
             names = self._deterministic_sites(deterministic)
             derived = deterministic_draws(program, posterior, data, names, self.seed)
             if deterministic is not None and len(derived) < len(names):
-                require_own_draws(self._fitted)
+                self._fitted.require_own_draws()
             groups = {"posterior": {**posterior.draws, **derived, **self._effect_draws(posterior.draws)}}
             if prior:
                 self._warn_if_flat()
@@ -379,7 +374,7 @@ class Fit:
         usual = "respondent" if self._program.discrete else "task"
         by = usual if log_likelihood is True else log_likelihood
         require_choice("log_likelihood", by, ("task", "respondent"))
-        require_own_draws(self._fitted)
+        self._fitted.require_own_draws()
         if self.data.weights is not None or (self.robust and not self._posterior.unscaled):
             warn(
                 "loo_weighted",
@@ -402,8 +397,6 @@ class Fit:
             )
 
     def _predictions(self, data: Conjoint, respondents: str) -> tuple[np.ndarray, np.ndarray]:
-        if respondents == "known":
-            require_own_draws(self._fitted)
         posterior = self._fitted.of_respondents if respondents == "known" else self._posterior
         return predictions(self._program, posterior, self.data, data, respondents)
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._arrays import take
-from bayespolicy._errors import InputError
+from bayespolicy._errors import InputError, listing
 from bayespolicy.data.conjoint import Conjoint, sample_frame
 from bayespolicy.data.frame import Frame
 from bayespolicy.data.tasks import labels_keep_their_places
 from bayespolicy.inference.basis import Basis, DrawBasis, ParameterBasis
 from bayespolicy.inference.labels import Variable, variables_of
-from bayespolicy.inference.own_posterior import unweighted_own
+from bayespolicy.inference.own_posterior import WEIGHTS_NOT_IN_DRAWS, unweighted_own
 from bayespolicy.inference.posterior import Posterior, usable_draws
 from bayespolicy.inference.predictive.membership import membership_table
 from bayespolicy.inference.predictive.one_step import OneStepEstimator, one_step_estimator
@@ -70,12 +70,24 @@ class Fitted:
     @cached_property
     def of_respondents(self) -> Posterior:
         """If respondents have variables of their own, the draws in which each one's follow their answers."""
+        self.require_own_draws()
         if not (self.program.continuous or self.program.discrete):
             return self.posterior
         posterior = self.posterior.before_rescaling()
-        if self.data.weights is None or not self.program.continuous or self.method in ("from_draws", PRIOR):
+        ignored = self.prior_only or any(w.code == WEIGHTS_NOT_IN_DRAWS.code for w in posterior.warnings)
+        if self.data.weights is None or ignored or not self.program.continuous:
             return posterior
         return unweighted_own(self.program, posterior, self.data, self.seed)
+
+    def require_own_draws(self) -> None:
+        """Refuse a fit that lacks the draws of its respondents' own variables."""
+        if missing := [
+            site.name for site in self.program.continuous if site.name not in self.posterior.draws
+        ]:
+            raise InputError(
+                f"The fit has no draws of {listing(missing)}, so it knows only new respondents. Pass them to "
+                "`from_draws` too."
+            )
 
     @cached_property
     def pilot(self) -> dict[str, np.ndarray]:

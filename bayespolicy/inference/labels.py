@@ -16,9 +16,9 @@ from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Labels
-from bayespolicy.programs.distributions import placeholder
 from bayespolicy.programs.program import Program
-from bayespolicy.programs.tracing import Message, blamed_on_program, trace_model
+from bayespolicy.programs.sites import read_sites
+from bayespolicy.programs.tracing import Message, Trace, blamed_on_program
 
 DRAWN = ("chain", "draw")
 _MORE_RESPONDENTS = 101  # in a second trace with one more task, which shows the axes that grow with each
@@ -184,22 +184,20 @@ def _traced(program: Program, data: Conjoint) -> tuple[dict[str, Variable], list
     return variables, declared
 
 
-def _sites(program: Program, data: Conjoint, rows: np.ndarray, more: int) -> dict[str, Message]:
-    """A trace's sites whose values are arrays, with only their shapes. Nothing is computed."""
-    found = {}
+def _sites(program: Program, data: Conjoint, rows: np.ndarray, more: int) -> Trace:
+    """A trace's sites whose values are arrays, with only their shapes."""
 
-    def fill(site: Message) -> jax.Array | None:
-        return placeholder(site) if site["type"] == "sample" and not site["is_observed"] else None
-
-    def trace(tasks: Any, outcome: Any) -> None:
-        for name, site in trace_model(program.model, tasks, outcome, fill).items():
-            if isinstance(site["value"], jax.Array | np.ndarray | np.generic | int | float):
-                found[name] = site | {"value": np.broadcast_to(0, np.shape(site["value"]))}
+    def arrays(trace: Trace) -> Trace:
+        return {
+            name: site | {"value": np.broadcast_to(0, np.shape(site["value"]))}
+            for name, site in trace.items()
+            if isinstance(site["value"], jax.Array | np.ndarray | np.generic | int | float)
+        }
 
     tasks = replace(data.tasks.take(rows), n_respondents=data.n_respondents + more)
+    outcome = None if program.discrete else program.observable(data.outcome[rows])
     with double_precision(), blamed_on_program():
-        jax.eval_shape(trace, tasks, None if program.discrete else program.observable(data.outcome[rows]))
-    return found
+        return read_sites(program.model, tasks, outcome, arrays)
 
 
 def _axis_names(site: Message) -> list[str | None]:

@@ -16,13 +16,18 @@ import numpy as np
 
 from bayespolicy._arrays import Array
 from bayespolicy._compile import double_precision
-from bayespolicy._errors import InputError
-from bayespolicy.data.conjoint import Conjoint, task_weights
+from bayespolicy._errors import InputError, WarningRecord
+from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.program import Program
 
+WEIGHTS_NOT_IN_DRAWS = WarningRecord(  # of draws that were made elsewhere, which then need none of this
+    "weights_not_in_draws",
+    "The draws are taken as given: survey weights apply only to the population behind values. To "
+    "weight the model too, fit it with `bp.fit`.",
+)
 _TRAJECTORIES = 4
 _LEAPFROGS = 4
 _STEPS = (0.1, 0.5)  # the range of step sizes, in posterior standard deviations
@@ -35,15 +40,12 @@ def unweighted_own(program: Program, posterior: Posterior, data: Conjoint, seed:
             "The program ties its respondents' own variables together, as centring does, so with survey "
             "weights no respondent has a posterior of their own. Leave the centring out, or the weights."
         )
-    count = data.n_respondents
-    weights = np.bincount(data.tasks.respondent, task_weights(data)) / np.bincount(data.tasks.respondent)
-    weights = np.where(weights > 0, weights, 1.0)
     with double_precision():
         density = Density(program, data)
         positions = density.positions(posterior.draws).reshape(posterior.size, -1)
-    places = np.concatenate([density.spans[name].reshape(count, -1) for name in density.own], axis=1)
+    places = density.own_columns
     centre = positions[:, places].mean(axis=0)
-    spread = (positions[:, places] - centre) * np.sqrt(weights)[:, None]
+    spread = (positions[:, places] - centre) * np.sqrt(density.weights)[:, None]
     covariance = np.einsum("dra,drb->rab", spread, spread, optimize=True) / posterior.size
     identity = np.eye(places.shape[1])
     root = np.linalg.cholesky(covariance * (1 + identity * len(identity) / posterior.size) + 1e-12 * identity)
@@ -52,12 +54,11 @@ def unweighted_own(program: Program, posterior: Posterior, data: Conjoint, seed:
         position, start, draw = row
 
         def placed(white: Array) -> Array:
-            return (
-                jnp.asarray(position).at[places].set(centre + start + jnp.einsum("rab,rb->ra", root, white))
-            )
+            own = centre + start + jnp.einsum("rab,rb->ra", root, white)
+            return jnp.asarray(position).at[places].set(own)
 
         def log_density(white: Array) -> tuple[Array, Array]:
-            each = density.parts(placed(white))[1] / weights
+            each = density.parts(placed(white))[1] / density.weights
             return each.sum(), each
 
         return placed(_moved(jax.grad(log_density, has_aux=True), places.shape, jax.random.key(draw)))

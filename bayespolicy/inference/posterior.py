@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespolicy._arrays import Array, finite_rows
+from bayespolicy._arrays import Array, evenly_spaced, finite_rows
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.models.protocol import Effect
 
@@ -91,8 +91,7 @@ class Posterior:
 
     def thinned(self, most: int) -> "Posterior":
         """Some evenly spaced draws, as one chain."""
-        rows = np.unique(np.linspace(0, self.size - 1, most).astype(int))
-        draws = {name: values[rows][None] for name, values in self.flat().items()}
+        draws = {name: values[evenly_spaced(self.size, most)][None] for name, values in self.flat().items()}
         return replace(self, draws=draws, stats={}, unscaled={}, markov=False)
 
     def of_effect(self, effect: Effect) -> np.ndarray:

@@ -1,8 +1,5 @@
 """A program's prior: draws from it alone, and its density at other draws."""
 
-from dataclasses import replace
-
-import jax
 import numpy as np
 
 from bayespolicy._arrays import Array
@@ -10,15 +7,14 @@ from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError, listing, warn_all
 from bayespolicy._progress import stage
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks
 from bayespolicy.inference.derived import prior_draws
 from bayespolicy.inference.fitted import PRIOR, Fitted
 from bayespolicy.inference.labels import label_warnings
 from bayespolicy.inference.posterior import Labels, Posterior, Sampling
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
-from bayespolicy.programs.distributions import log_prob, placeholder
+from bayespolicy.programs.distributions import log_prob
 from bayespolicy.programs.program import Params, Program
-from bayespolicy.programs.tracing import Message, trace_model
+from bayespolicy.programs.sites import find_sites
 
 
 def from_prior(program: Program, data: Conjoint, sampling: Sampling, labels: Labels) -> Fitted:
@@ -56,21 +52,8 @@ def prior_densities(program: Program, posterior: Posterior, data: Conjoint) -> d
 
 
 def _terms(program: Program, data: Conjoint) -> list[str]:
-    """The sample sites, observed or not, whose size is that of neither the tasks nor the respondents."""
-
-    def values(tasks: Tasks) -> dict[str, Array]:
-        trace = trace_model(program.model, tasks, None, _filled)
-        return {name: log_prob(site) for name, site in trace.items() if site["type"] == "sample"}
-
-    tasks = data.tasks
-    larger = replace(
-        tasks.take(np.arange(tasks.size + 1) % tasks.size), n_respondents=tasks.n_respondents + 1
-    )
+    """The sample sites, observed or not, that belong to neither the tasks nor the respondents."""
     with double_precision():
-        usual, grown = (jax.eval_shape(values, each) for each in (tasks, larger))
-    own = {site.name for site in program.continuous}
-    return [name for name in usual if usual[name].shape == grown[name].shape and name not in own]
-
-
-def _filled(site: Message) -> Array | None:
-    return placeholder(site) if site["type"] == "sample" and not site["is_observed"] else None
+        sites = find_sites(program.model, data.tasks)
+    shared = {name: site for name, site in sites.items() if not (site.own or site.owner)}
+    return [name for name, site in shared.items() if site.is_observed or (site.latent and site.family)]

@@ -29,6 +29,11 @@ class Builtin:
         if "_program_class" in vars(cls):
             _SAVEABLE[cls.__name__] = cls
 
+    def __post_init__(self) -> None:
+        """A setting whose default is an empty tuple lists columns."""
+        for name in (setting.name for setting in fields(_own_class(type(self))) if setting.default == ()):
+            object.__setattr__(self, name, checked_names(name, getattr(self, name)))
+
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
         """The NumPyro program."""
         program_of(self)(tasks, outcome)
@@ -38,6 +43,14 @@ class Builtin:
 
     def __hash__(self) -> int:
         return hash(program_of(self))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._arguments())})"
+
+    def _arguments(self) -> list[str]:
+        """The settings as a call would give them, less those keywords that have their defaults."""
+        values = {setting: getattr(self, setting.name) for setting in fields(_own_class(type(self)))}
+        return [f"{s.name}={x!r}" for s, x in values.items() if s.init and not (s.kw_only and x == s.default)]
 
     def __str__(self) -> str:
         """The model with its priors."""

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from bayespolicy._arrays import Array
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, checked_names
+from bayespolicy.models.builtin import WEAK, Builtin
 from bayespolicy.models.coding import crossed, has_constant, main_features
 from bayespolicy.models.covariates import Standardised, array_module
 from bayespolicy.models.protocol import Effect
@@ -148,12 +148,3 @@ class Hierarchical(Builtin):
     by_label: str | Sequence[str] = field(default=(), kw_only=True)
 
     _program_class = HierarchicalProgram
-
-    def __post_init__(self) -> None:
-        for name in ("covariates", "negative", "positive", "by_label"):
-            object.__setattr__(self, name, checked_names(name, getattr(self, name)))
-
-    def __repr__(self) -> str:
-        optional = ("negative", "positive", "by_label")
-        given = "".join(f", {name}={getattr(self, name)!r}" for name in optional if getattr(self, name))
-        return f"{type(self).__name__}(covariates={self.covariates!r}{given})"

@@ -16,7 +16,7 @@ from bayespolicy._errors import InputError, require_choice, require_count
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, checked_names
+from bayespolicy.models.builtin import WEAK, Builtin
 from bayespolicy.models.coding import Coding, Labelled, coding, crossed, interaction_effects, main_features
 from bayespolicy.models.covariates import Standardised, array_module
 from bayespolicy.models.likelihood import answer_distribution
@@ -194,12 +194,6 @@ class Mixture(Builtin):
     _program_class = MixtureProgram
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "covariates", checked_names("covariates", self.covariates))
-        object.__setattr__(self, "by_label", checked_names("by_label", self.by_label))
+        super().__post_init__()
         object.__setattr__(self, "clusters", require_count("clusters", self.clusters, least=2))
         require_choice("interactions", self.interactions, ("none", "shrunk"))
-
-    def __repr__(self) -> str:
-        pairs = "" if self.interactions == "none" else f", interactions={self.interactions!r}"
-        own = f", by_label={self.by_label!r}" if self.by_label else ""
-        return f"{type(self).__name__}(clusters={self.clusters}, covariates={self.covariates!r}{pairs}{own})"

@@ -99,7 +99,7 @@ class OutcomeModel:
     def class_terms(
         self, tasks: Tasks, outcome: Array, params: Mapping[str, Array]
     ) -> tuple[Array, Array] | None:
-        """A faster way to `programs.density.class_terms`."""
+        """A faster way to `programs.classes.class_terms`."""
         return None
 
     def to_json(self) -> str:

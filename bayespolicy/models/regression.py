@@ -14,7 +14,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, with_categories
 from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
-from bayespolicy.models.builtin import WEAK, Builtin, BuiltinProgram, checked_names, outcome_sd
+from bayespolicy.models.builtin import WEAK, Builtin, BuiltinProgram, outcome_sd
 from bayespolicy.models.coding import (
     Coding,
     checked_pairs,
@@ -322,7 +322,7 @@ class _RegressionSettings(Builtin):
     by_label: str | Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "by_label", checked_names("by_label", self.by_label))
+        super().__post_init__()
         if isinstance(self.interactions, str):
             require_choice("interactions", self.interactions, ("shrunk", "none", "full", "lasso"))
         else:
@@ -348,13 +348,9 @@ class _RegressionSettings(Builtin):
         """The pairs of factors that the lasso selected, on ``fit.model``; otherwise None."""
         return getattr(self._bound, "selected", None)
 
-    def __repr__(self) -> str:
+    def _arguments(self) -> list[str]:
         pairs = self.interactions
-        settings = [repr(pairs if isinstance(pairs, str) else list(pairs))]
-        optional = ("groups", "stages", "split", "by_label")
-        settings += [f"{name}={getattr(self, name)!r}" for name in optional if getattr(self, name)]
-        settings += ["intervals='conditional'"] * (self.intervals == "conditional")
-        return f"{type(self).__name__}({', '.join(settings)})"
+        return [repr(pairs if isinstance(pairs, str) else list(pairs)), *super()._arguments()[1:]]
 
 
 class Logit(_RegressionSettings):

@@ -82,6 +82,18 @@ class Density:
         """Where some sites lie in the vector."""
         return np.sort(np.concatenate([np.arange(0), *(self.spans[name] for name in names)]))
 
+    @property
+    def own_columns(self) -> np.ndarray:
+        """``[respondent, variable]``: where each one's own variables lie."""
+        return np.hstack([self.spans[name].reshape(self.data.n_respondents, -1) for name in self.own])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """``[respondent]``: the mean weight of their tasks, or 1 if none of those counts."""
+        respondent = self.data.tasks.respondent
+        weights = np.bincount(respondent, task_weights(self.data)) / np.bincount(respondent)
+        return np.where(weights > 0, weights, 1.0)
+
     def smallest(self, most: int) -> list[str]:
         """As many shared sites as fit into `most` entries, the smallest first."""
         ends = np.cumsum([len(self.spans[name]) for name in self.shared[::-1]])
@@ -121,15 +133,9 @@ class Density:
         answers alone, it would count as more tasks and not as more people.
         """
         walk = self.walk(self.unravel(position))
-        data = self.data
-        respondent = data.tasks.respondent
-        weights = np.bincount(respondent, task_weights(data)) / np.bincount(respondent)
-        weights = np.where(weights > 0, weights, 1.0)
-        within = task_weights(data) / weights[respondent]
-        joint = jax.nn.logsumexp(
-            class_log_joint(self.program, data, walk.params, within, self.scaled), axis=0
-        )
-        return walk.log_prior, weights * (joint + walk.own_jacobian)
+        within = task_weights(self.data) / self.weights[self.data.tasks.respondent]
+        joint = class_log_joint(self.program, self.data, walk.params, within, self.scaled)
+        return walk.log_prior, self.weights * (jax.nn.logsumexp(joint, axis=0) + walk.own_jacobian)
 
     def __call__(self, position: Array) -> Array:
         if self.program.discrete or ((self.own or self.program.observed) and self.data.weights is not None):

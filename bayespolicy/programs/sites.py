@@ -1,26 +1,28 @@
 """A program's sites: whose each one is, and whether its shape and distribution keep the contract."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.models.pieces import require_signs_kept
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs import distributions
-from bayespolicy.programs.tracing import Message, trace_model
+from bayespolicy.programs.tracing import Message, Trace, trace_model
 
 _MORE_TASKS = 3  # in a second run, which shows what depends on the study's size
 _MORE_RESPONDENTS = 2
 _MOST_CLASSES = 4096
+_T = TypeVar("_T")
 
 
 class SiteFacts(NamedTuple):
@@ -79,23 +81,25 @@ def is_module(site: Message) -> bool:
     return site["type"] == "param" and not isinstance(site["value"], jax.Array | np.ndarray | Real)
 
 
-def _traced(model: Model, tasks: Tasks) -> dict[str, SiteFacts]:
-    """Nothing is computed."""
-    found: dict[str, SiteFacts] = {}
+def read_sites(model: Model, tasks: Tasks, outcome: Array | None, read: Callable[[Trace], _T]) -> _T:
+    """What `read` finds in a trace in which nothing is computed, and arrays have only their shapes."""
+    found = []
 
     def fill(site: Message) -> jax.Array | None:
         unset = site["type"] == "sample" and not site["is_observed"]
         return distributions.placeholder(site) if unset else None
 
-    def trace(tasks: Tasks) -> None:
-        sites = trace_model(model, tasks, None, fill)
-        require_signs_kept([site.get("infer") or {} for site in sites.values()])
-        for name, site in sites.items():
-            if site["type"] in ("sample", "param", "deterministic"):
-                found[name] = _facts(site)
+    jax.eval_shape(lambda *study: found.append(read(trace_model(model, *study, fill))), tasks, outcome)
+    return found[0]
 
-    jax.eval_shape(trace, tasks)
-    return found
+
+def _traced(model: Model, tasks: Tasks) -> dict[str, SiteFacts]:
+    def facts(trace: Trace) -> dict[str, SiteFacts]:
+        require_signs_kept([site.get("infer") or {} for site in trace.values()])
+        kinds = ("sample", "param", "deterministic")
+        return {name: _facts(site) for name, site in trace.items() if site["type"] in kinds}
+
+    return read_sites(model, tasks, None, facts)
 
 
 def _facts(site: Message) -> SiteFacts:

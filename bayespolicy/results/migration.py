@@ -14,6 +14,7 @@ from bayespolicy._records import RECORD, to_json
 from bayespolicy.data.amounts import Budget, Margin
 from bayespolicy.data.design import Design, design_from_json
 from bayespolicy.data.outcomes import YesNo, kind_of
+from bayespolicy.inference.own_posterior import WEIGHTS_NOT_IN_DRAWS
 from bayespolicy.questions.game import Game, Player, Primary
 from bayespolicy.questions.goal import Goal
 from bayespolicy.results.storage import FORMAT_VERSION, as_json
@@ -21,6 +22,7 @@ from bayespolicy.results.tables import DEBIASED_COLUMNS, DEBIASED_ROWS
 from bayespolicy.uncertainty.winners import DEBIASED_FIGURES
 
 _WARNING = "Warning: "
+_CODES = {WEIGHTS_NOT_IN_DRAWS: WEIGHTS_NOT_IN_DRAWS.code}  # of warnings on which a loaded fit acts
 _EXAMPLE = re.compile(r""", such as task (['"]).*?\1(?: of respondent (['"]).*?\2)?(?=\.(?: |$))""")
 _QUOTING = re.compile(
     r"Kept .*? rows?(?=, where )"
@@ -39,7 +41,8 @@ def up_to_date(tree: xr.DataTree) -> xr.DataTree:
     attrs = tree.attrs
     if attrs["format_version"] == FORMAT_VERSION:
         return tree
-    attrs.setdefault("warning_codes", json.dumps(["unknown"] * len(json.loads(attrs["warnings"]))))
+    codes = [_CODES.get(text, "unknown") for text in json.loads(attrs["warnings"])]
+    attrs.setdefault("warning_codes", json.dumps(codes))
     study = json.loads(attrs["study"])
     marks = study.pop("note_warnings", None) or map(_mark, study["notes"])
     study["shared_notes"] = [

@@ -26,7 +26,7 @@ from scipy.special import log_ndtr, ndtri
 from bayespolicy._arrays import Array, from_spectrum
 from bayespolicy.data.conjoint import as_shown, profile_outcomes
 from bayespolicy.data.tasks import Tasks, outcome_kind
-from bayespolicy.inference.covariance.design_effect import TASKS, TO_RESCALE, can_be_alike, design_effect
+from bayespolicy.inference.covariance.design_effect import TASKS, can_be_alike, design_effect
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.predictive.predict import draw_means
 from bayespolicy.models.coding import main_features
@@ -94,7 +94,7 @@ def estimated_tastes(fit: Fitted, residuals: Residuals | None = None) -> np.ndar
     _, tasks, mean, residual, sd = residuals or Residuals.of(fit)
     slopes = sensitivity(mean, sd) @ features(tasks)
     scores = np.einsum("tef,te->tf", slopes, residual)
-    if not scores.size or design_effect(scores, tasks.respondent, TO_RESCALE) is None:
+    if not scores.size or design_effect(scores, tasks.respondent) is None:
         return None
     whiten = from_spectrum(np.einsum("tef,teg->fg", slopes, slopes) / tasks.size, -0.5)
     scores = (scores - scores.mean(axis=0)) @ whiten

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayespolicy as bp
-from bayespolicy.inference.covariance.design_effect import TO_RESCALE, design_effect
+from bayespolicy.inference.covariance.design_effect import design_effect
 from bayespolicy.models import Linear, Logit, Mixture
 from tests.inference.studies import additive, contrasts, observe, plain, quiet_fit, slow, study, vector
 from tests.inference.test_methods import differing
@@ -21,17 +21,15 @@ def test_the_design_effect_is_one_plus_the_correlation_times_the_other_tasks():
     respondent = rng.permutation(np.repeat(np.arange(3000), 6))
     noise = rng.normal(size=(len(respondent), 20))
     own = rng.normal(size=(3000, 20))[respondent] / 3  # a correlation of 0.1
-    assert design_effect(noise + own, respondent, TO_RESCALE) == pytest.approx(1.5, abs=0.03)
-    assert design_effect(noise + own * (np.arange(20) == 0), respondent, (0.05, 1.1, 1.2)) == pytest.approx(
-        1.5, abs=0.1
-    )
-    assert design_effect(0 * noise, respondent, TO_RESCALE) is None
+    assert design_effect(noise + own, respondent) == pytest.approx(1.5, abs=0.03)
+    assert design_effect(noise + own * (np.arange(20) == 0), respondent) == pytest.approx(1.5, abs=0.1)
+    assert design_effect(0 * noise, respondent) is None
 
 
 def test_independent_answers_seldom_pass_for_alike():
     rng = np.random.default_rng(0)
     respondent = np.repeat(np.arange(100), 5)
-    alarms = [design_effect(rng.standard_t(5, (500, 8)), respondent, TO_RESCALE) for _ in range(400)]
+    alarms = [design_effect(rng.standard_t(5, (500, 8)), respondent) for _ in range(400)]
     assert np.mean([alarm is not None for alarm in alarms]) < 0.05
 
 

@@ -155,6 +155,12 @@ def test_weights_fall_on_every_answer_and_empty_ones_are_left_out(observe):
     assert found == pytest.approx(weights @ answers + stats.norm.logpdf(0.7, 0, 2))
 
 
+@pytest.mark.arviz
+def test_answers_that_are_observed_as_one_event_are_no_part_of_the_prior():
+    fit = bp.fit(DATA, rated(transposed), prior_only=True, draws=8)
+    assert list(fit.to_arviz(log_prior=True).log_prior.data_vars) == ["mu"]
+
+
 def test_responses_are_simulated_with_the_choices():
     data = bp.simulate(DATA.design, rated(normal), {"mu": 2.0}, respondents=500, tasks=2)
     errors = data.tasks.responses["rating"] - 2 * data.tasks.onehot[..., 0]

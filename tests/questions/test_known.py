@@ -103,6 +103,8 @@ def test_a_survey_weight_does_not_change_what_is_known_of_one_respondent():
     density /= density.sum(axis=1, keepdims=True)
     mean = density @ grid
     sd = np.sqrt(density @ grid**2 - mean**2)
-    table = 2 * bp.utilities(fit, by="respondent").xs("Hawk", level="level")
-    np.testing.assert_allclose(table["posterior_mean"], mean, atol=0.2)
-    np.testing.assert_allclose(table["posterior_sd"], sd, rtol=0.15)
+    handed_back = bp.Fit.from_draws(own_mean, fit.data, fit.draws, robust=False)
+    for each in (fit, handed_back):
+        table = 2 * bp.utilities(each, by="respondent").xs("Hawk", level="level")
+        np.testing.assert_allclose(table["posterior_mean"], mean, atol=0.2)
+        np.testing.assert_allclose(table["posterior_sd"], sd, rtol=0.15)

@@ -27,8 +27,8 @@ from bayespolicy.inference.automatic.approximation import (
     Grid,
     PriorBlock,
 )
-from bayespolicy.inference.automatic.modes import climb
 from bayespolicy.inference.automatic.probes import PosteriorProbes, multipliers
+from bayespolicy.inference.methods.ascent import climb
 from bayespolicy.inference.methods.curvature import definite
 
 _ROUNDS = 6  # of expanding the likelihood and tabulating the hyperparameters

@@ -18,7 +18,7 @@ from bayespolicy._compile import jit
 from bayespolicy.data.conjoint import task_weights
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.programs.density import Density
-from bayespolicy.programs.distributions import mask_of
+from bayespolicy.programs.distributions import entry_weights
 
 _DIRECTIONS = 32  # of the prior's Hessian at a time
 _NEGLIGIBLE = 1e-12  # of the largest slope
@@ -148,8 +148,7 @@ def _stabilised(density: Density, position: Array, task: Any, weight: Array) -> 
     """A function of one task whose Jacobian is a square root of its information."""
     task = replace(task, respondent=jnp.zeros(1, dtype=jnp.int32), n_respondents=2)
     trace = density.program.run(density.constrain(position), task)
-    site = trace["outcome"]
-    weight = weight * mask_of(site["fn"]) * (1.0 if site["scale"] is None else site["scale"])
+    weight = weight * entry_weights(trace["outcome"])
     score = density.program.score(trace)
     if density.program.study_outcome.is_scalar:
         variance = jax.nn.sigmoid(score) * jax.nn.sigmoid(-score)

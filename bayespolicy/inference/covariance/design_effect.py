@@ -17,17 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from bayespolicy._arrays import Array, in_batches, repeated, take
+from bayespolicy._arrays import Array, evenly_spaced, in_batches, repeated, take
 from bayespolicy._compile import double_precision, jit
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.posterior import Posterior
-from bayespolicy.inference.predictive.membership import given_answers
+from bayespolicy.inference.predictive.membership import drawn_classes, given_answers
 from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.programs.program import Params, Program
 
 TASKS = 20_000  # about as many are looked at
-# The chance of a false alarm, and the least design effects that matter: on average, and for one parameter.
-TO_RESCALE = (0.05, 1.03, 1.2)  # a needless rescaling does little harm
+_FALSE_ALARM = 0.05  # its chance; a needless rescaling does little harm
+_LEAST_MEAN = 1.03  # design effect that matters, over all parameters
+_LEAST_SINGLE = 1.2  # and for one of them
 _DRAWS = (40, 400)  # the fewest and the most from which a program's scores are estimated
 _FEWEST_RESPONDENTS = 5
 _PARAMETERS = 500
@@ -41,9 +42,8 @@ def can_be_alike(data: Conjoint, program: Program | None = None) -> bool:
     return several and data.n_respondents >= _FEWEST_RESPONDENTS
 
 
-def design_effect(scores: np.ndarray, respondent: Array, limits: tuple[float, float, float]) -> float | None:
-    """From ``[task, parameter]`` scores: the mean design effect, or else the largest, if past the limits."""
-    chance, least_mean, least_single = limits
+def design_effect(scores: np.ndarray, respondent: Array) -> float | None:
+    """From ``[task, parameter]`` scores: the mean design effect, or else the largest, if it matters."""
     scores = scores - scores.mean(axis=0)
     size = np.linalg.norm(scores, axis=0)
     varies = size > _ROUNDING * size.max()
@@ -55,13 +55,11 @@ def design_effect(scores: np.ndarray, respondent: Array, limits: tuple[float, fl
     squares = np.add.reduceat(scores**2, starts)
     crossed = np.add.reduceat(scores, starts) ** 2 - squares
     most = 2 * np.sqrt(2) * np.linalg.norm(squares, axis=0)
-    together = (crossed.mean(axis=1, keepdims=True), most.mean(), least_mean)
-    for products, bound, least in (together, (crossed, most, least_single)):
+    together = (crossed.mean(axis=1, keepdims=True), most.mean(), _LEAST_MEAN)
+    for products, bound, least in (together, (crossed, most, _LEAST_SINGLE)):
         excess = products.sum(axis=0)
-        critical = -ndtri(chance / 2 / len(excess))
-        clear = (excess > critical * np.minimum(np.linalg.norm(products, axis=0), bound)) & (
-            1 + excess > least
-        )
+        chance = -ndtri(_FALSE_ALARM / 2 / len(excess)) * np.minimum(np.linalg.norm(products, axis=0), bound)
+        clear = (excess > chance) & (1 + excess > least)
         if clear.any():
             return 1 + float(excess[clear].max())
     return None
@@ -78,12 +76,14 @@ def design_effect_in_draws(program: Program, posterior: Posterior, data: Conjoin
     if posterior.size < fewest or not can_be_alike(data, program):
         return None
     first = take(posterior.flat(), 0)
-    chosen = np.linspace(0, posterior.size - 1, min(posterior.size, most)).astype(int)
-    draws = take(shared_draws(program, posterior.flat()), chosen)
+    draws = take(shared_draws(program, posterior.flat()), evenly_spaced(posterior.size, most))
     if program.continuous or program.discrete:  # they suit only that draw, so pull the others close to it
         draws = {name: first[name] + _NEAR * (values - first[name]) for name, values in draws.items()}
     rows = np.argsort(data.tasks.respondent, kind="stable")[:TASKS]
-    classes = _drawn_classes(program, first, data)
+    classes = np.zeros(data.n_respondents, dtype=int)
+    if program.discrete:
+        chances = given_answers(program, repeated(first, 1), {}, data)
+        (classes,) = drawn_classes(chances, np.random.default_rng(0))
     respondents = np.unique(data.tasks.respondent[rows])
 
     def answers(params: Params) -> tuple[Array, Array]:
@@ -103,12 +103,4 @@ def design_effect_in_draws(program: Program, posterior: Posterior, data: Conjoin
     with double_precision():  # a draw at a time, since a program's arrays for many would not fit in the cache
         log_likelihoods, owners = in_batches(jit(partial(jax.lax.map, answers)), draws, fewest)
     scores = np.nan_to_num(log_likelihoods, posinf=0, neginf=0).T @ standard
-    return design_effect(scores, owners[0], TO_RESCALE)
-
-
-def _drawn_classes(program: Program, draw: Params, data: Conjoint) -> np.ndarray:
-    """``[respondent]``: a latent class for each, from its posterior under one draw."""
-    if not program.discrete:
-        return np.zeros(data.n_respondents, dtype=int)
-    (chances,) = given_answers(program, repeated(draw, 1), {}, data)
-    return np.sum(chances.cumsum(axis=0)[:-1] < np.random.default_rng(0).random(data.n_respondents), axis=0)
+    return design_effect(scores, owners[0])

@@ -21,10 +21,9 @@ def hessian_products(density: Density, position: np.ndarray) -> Callable[[np.nda
     """The map from ``[respondent, entry]`` vectors to their products with each one's negative Hessian."""
     data = density.data
     rows, real = rows_by_respondent(data.tasks)
-    weights = task_weights(data)[rows] * real
-    own = weights.sum(axis=1) / real.sum(axis=1)
+    within = task_weights(data)[rows] * real / density.weights[:, None]
     tasks = replace(data.tasks.take(rows), respondent=np.zeros_like(rows), n_respondents=2)
-    each = (tasks, data.outcome[rows], weights / np.where(own > 0, own, 1)[:, None], own)
+    each = (tasks, data.outcome[rows], within, density.weights)
 
     def one(inputs: tuple[Any, Array]) -> Array:
         (tasks, outcome, within, weight), direction = inputs

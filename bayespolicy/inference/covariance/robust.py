@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from bayespolicy._arrays import evenly_spaced
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted
 from bayespolicy._progress import progress_bar, stage
 from bayespolicy.inference.covariance.design_effect import design_effect_in_draws
@@ -92,7 +93,7 @@ def _by_curvature(curvature: Curvature, points: np.ndarray, bar: Any) -> None:
     columns = density.columns(names)
     count = min(len(points), int(np.clip(4000 // len(columns), 4, _HESSIANS)))
     prior, likelihood, products = np.zeros((3, len(columns), len(columns)))
-    for point in points[np.linspace(0, len(points) - 1, count).astype(int)]:
+    for point in points[evenly_spaced(len(points), count)]:
         derivatives = curvature.at(point, names)
         prior += derivatives.prior / count
         likelihood += derivatives.likelihood / count
@@ -120,7 +121,7 @@ def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], b
         directions = centred[:, columns - shared[0]].T @ centred / (len(half) - 1)
         scores = np.zeros((len(columns), density.data.n_respondents))
         prior = np.zeros_like(directions)
-        chosen = np.unique(np.linspace(0, len(half) - 1, _SCORES).astype(int))
+        chosen = evenly_spaced(len(half), _SCORES)
         for point in half[chosen]:
             derivatives = curvature.along(point, directions)
             scores += derivatives.scores / len(chosen)

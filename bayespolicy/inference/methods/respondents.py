@@ -46,7 +46,7 @@ import scipy.linalg
 from jax.tree_util import Partial
 from scipy.special import logsumexp
 
-from bayespolicy._arrays import Array
+from bayespolicy._arrays import Array, evenly_spaced
 from bayespolicy._compile import jit, traced_once
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
@@ -161,8 +161,7 @@ def is_worth_mapping(density: Density) -> bool:
     """Whether respondents are independent, and say enough about their variables to repay the map's cost."""
     if not density.own or density.program.tied or density.program.obstacle:
         return False
-    count = density.data.n_respondents
-    variables = len(density.columns(density.own)) // count
+    count, variables = density.own_columns.shape
     answers = density.data.n_tasks * max(density.data.n_alternatives - 1, 1) / count
     return variables <= min(2 * answers, _MOST_VARIABLES)
 
@@ -198,7 +197,7 @@ def fitted_map(
     entry = np.arange(positions.shape[1])
 
     def some(draws: int) -> np.ndarray:
-        return positions[np.linspace(0, len(positions) - 1, min(len(positions), draws)).astype(int)]
+        return positions[evenly_spaced(len(positions), draws)]
 
     def mean_products(own: OwnMap, at: np.ndarray, directions: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Products with the negative Hessian, by finite differences, averaged over some positions."""
@@ -246,9 +245,8 @@ def _predictions(density: Density, widths: list[int], shared: Array) -> Array:
     """
     program = density.program
     copies = 1 + sum(widths)
-    tasks = _put_to_copies(
-        density.data, 8 + 3 * sum(widths) // max(density.data.n_alternatives - 1, 1), copies
-    )
+    size = 8 + 3 * sum(widths) // max(density.data.n_alternatives - 1, 1)
+    tasks = _put_to_copies(density.data, size, copies)
     params = density.constrain(jnp.append(jnp.zeros(density.size - len(shared)), shared))
     moves = np.split(_SECANT * np.eye(copies)[:, 1:], np.cumsum(widths)[:-1], axis=1)
 

@@ -48,6 +48,7 @@ class Preconditioner(NamedTuple):
 
     def _linear(self, whitened: Any, xp: Any) -> Any:
         head, tail = xp.split(self.scale * whitened, [len(self.scale) - len(self.axes)], axis=-1)
+        # With `tail @ axes.T`, XLA would copy the matrix in every gradient.
         return self.centre + xp.concatenate([head, xp.inner(tail, self.axes)], axis=-1)
 
 

@@ -29,6 +29,14 @@ def given_answers(
     return np.asarray(over_draws(one, draws, data))
 
 
+def drawn_classes(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """``[draw, respondent]``, from ``[draw, class, respondent]``, by a Latin hypercube over the draws."""
+    draws, _, respondents = chances.shape
+    strata = rng.permuted(np.tile(np.arange(draws)[:, None], respondents), axis=0)
+    uniform = (strata + rng.random(strata.shape)) / draws
+    return (chances.cumsum(axis=1)[:, :-1] < uniform[:, None]).sum(axis=1)
+
+
 def membership_table(
     program: Program,
     draws: Params,

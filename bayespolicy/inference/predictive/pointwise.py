@@ -18,7 +18,7 @@ from bayespolicy.inference.posterior import Posterior
 from bayespolicy.programs.classes import class_log_joint, class_terms
 from bayespolicy.programs.density import Density
 from bayespolicy.programs.dependencies import find_dependencies
-from bayespolicy.programs.distributions import mask_of
+from bayespolicy.programs.distributions import entry_weights
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.quasirandom import normal_points
@@ -44,6 +44,11 @@ def shared_draws(program: Program, draws: Params) -> dict[str, Array]:
     """Draws without respondents' own sites."""
     own = {site.name for site in program.continuous}
     return {name: values for name, values in draws.items() if name not in own}
+
+
+def first_draw(program: Program, posterior: Posterior) -> dict[str, Array]:
+    """A value for every shared site, where any will do."""
+    return {**posterior.fixed, **take(shared_draws(program, posterior.flat()), 0)}
 
 
 def log_likelihood(program: Program, posterior: Posterior, data: Conjoint, by: str) -> np.ndarray:
@@ -85,15 +90,12 @@ def likelihood_weights(program: Program, posterior: Posterior, data: Conjoint) -
 
     def weights(params: Params, tasks: Tasks) -> Array:
         site = program.run(params, tasks, np.full(program.n_noise, 0.5))["outcome"]
-        return jnp.broadcast_to(
-            mask_of(site["fn"]) * (1.0 if site["scale"] is None else site["scale"]), tasks.size
-        )
+        return entry_weights(site)
 
     if program.model.keeps_contract:
         return np.ones(data.n_tasks)
-    params = {**posterior.fixed, **take(shared_draws(program, posterior.flat()), 0)}
     with double_precision():
-        return np.asarray(run_once(weights, params, unshared(data.tasks)))
+        return np.asarray(run_once(weights, first_draw(program, posterior), unshared(data.tasks)))
 
 
 def _warn_if_masked(program: Program, posterior: Posterior, data: Conjoint) -> None:
@@ -118,8 +120,7 @@ def _integrated(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
             "The program ties its respondents' own variables together, as centring does, so one respondent "
             "cannot be left out. Use log_likelihood='task', or `log_loss` on held-out respondents."
         )
-    params = {**posterior.fixed, **take(shared_draws(program, posterior.flat()), 0)}
-    inputs = find_dependencies(program, data.tasks, params).densities
+    inputs = find_dependencies(program, data.tasks, first_draw(program, posterior)).densities
     by_task = [site.name for site in program.observed if site.by_task]
     if personal := [name for name in by_task if inputs[name] & {("noise",), ("class",)}]:
         raise InputError(
@@ -127,12 +128,11 @@ def _integrated(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
             "have no likelihood by respondent. Use log_likelihood='task', or `log_loss` on held-out ones."
         )
     program = replace(program, observed=tuple(s for s in program.observed if s.name in program.measures))
-    count = data.n_respondents
     with double_precision():
         density = Density(program, replace(data, weights=None), scaled=False)
         positions = density.positions(posterior.draws).reshape(posterior.size, -1)
-    places = np.concatenate([density.spans[name].reshape(count, -1) for name in density.own], axis=1)
-    size = places.shape[1]
+    places = density.own_columns
+    count, size = places.shape
     own = positions[:, places].transpose(1, 0, 2)
     centre = own.mean(axis=1, keepdims=True)
     covariance = (own - centre).transpose(0, 2, 1) @ (own - centre) / posterior.size

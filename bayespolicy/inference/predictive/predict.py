@@ -18,7 +18,7 @@ from bayespolicy.data.recoding import translated, under_design
 from bayespolicy.data.tasks import Tasks, outcome_kind, shows_factor
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
-from bayespolicy.inference.predictive.pointwise import draws_at_a_time, shared_draws
+from bayespolicy.inference.predictive.pointwise import draws_at_a_time, first_draw, shared_draws
 from bayespolicy.programs.dependencies import covariates_in, find_dependencies
 from bayespolicy.programs.distributions import mean_of
 from bayespolicy.programs.program import Observed, Params, Program
@@ -175,9 +175,8 @@ def _predict(
         shares, means, densities = jax.vmap(one_class)(jnp.arange(program.n_classes))
         shares = jax.nn.log_softmax(shares, axis=0) if membership is None else jnp.log(membership)
         shares = shares[:, tasks.respondent]
-        return jnp.einsum("ct,ct...->t...", jnp.exp(shares), means), jax.nn.logsumexp(
-            shares + densities, axis=0
-        )
+        mixed = jnp.einsum("ct,ct...->t...", jnp.exp(shares), means)
+        return mixed, jax.nn.logsumexp(shares + densities, axis=0)
 
     means, densities = jax.vmap(jax.vmap(one_point, (None, 0, None)))(draws, noise, membership)
     return means.mean(axis=1), jax.nn.logsumexp(densities, axis=1) - np.log(noise.shape[1])
@@ -199,9 +198,7 @@ def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -
     used = set(program.read_covariates)
     if program.link == "logit" or used == set(program.covariates):
         return used
-    params = take(shared_draws(program, posterior.flat()), 0)
-    with double_precision():
-        found = find_dependencies(program, fitted.tasks, {**posterior.fixed, **params})
+    found = find_dependencies(program, fitted.tasks, first_draw(program, posterior))
     return used.union(covariates_in(found.densities.get("outcome", set()), fitted.tasks))
 
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayespolicy._arrays import Array, joined, take
+from bayespolicy._arrays import Array, evenly_spaced, joined, take
 from bayespolicy.data.conjoint import Conjoint, population_weights
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
@@ -24,6 +24,7 @@ from bayespolicy.programs.distributions import log_prob
 from bayespolicy.programs.program import Agent, Params, Program
 
 _PROBES = 128  # random tasks, on which classes are compared
+_SIZING_DRAWS = 50  # from which the classes' shares are found
 _MOST_ROUNDS = 20
 _MOST_CANDIDATES = 256  # ways in which the sites' axes might run over the classes
 
@@ -64,7 +65,7 @@ def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Poster
     if not sites:
         return _by_symmetry(program, posterior, data)
     order = class_order(program, posterior, data)
-    some = np.unique(np.linspace(0, posterior.size - 1, 50).astype(int))
+    some = evenly_spaced(posterior.size, _SIZING_DRAWS)
     draws = take(posterior.flat(), some)
     weights = np.bincount(data.tasks.respondent, population_weights(data))
     shares = np.exp(over_draws(lambda params: class_terms(program, data, params)[1], draws, data)) @ weights

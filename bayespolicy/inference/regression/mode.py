@@ -23,7 +23,7 @@ from bayespolicy._errors import InputError, WarningRecord, listing
 from bayespolicy._progress import progress_bar
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.inference.covariance.design_effect import TASKS, TO_RESCALE, design_effect
+from bayespolicy.inference.covariance.design_effect import TASKS, design_effect
 from bayespolicy.inference.covariance.sandwich import Sandwich
 from bayespolicy.inference.methods.ascent import newton
 from bayespolicy.inference.posterior import Gaussian, Information, Sampling
@@ -82,7 +82,7 @@ class RegressionMode:
     def design_effect(self) -> float | None:
         """That of the main effects, if a respondent's answers are clearly alike."""
         rows, scores = self.likelihood.task_scores(self.coefficients, self.spans["main"], TASKS)
-        return design_effect(scores, self.data.tasks.respondent[rows], TO_RESCALE)
+        return design_effect(scores, self.data.tasks.respondent[rows])
 
     def gaussian(self, sandwich: Sandwich) -> Gaussian:
         """The estimate and its covariance, in terms of the program's sites."""
