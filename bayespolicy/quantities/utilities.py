@@ -28,7 +28,7 @@ from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
 from bayespolicy.programs.structure import probes
 from bayespolicy.quantities.groups import for_people
-from bayespolicy.quantities.markets.seating import count_profiles, weighted_profiles
+from bayespolicy.quantities.profile_sets import count_profiles, weighted_profiles
 from bayespolicy.questions.people import People, Population
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate

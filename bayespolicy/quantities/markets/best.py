@@ -22,9 +22,10 @@ from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
 from bayespolicy.quantities.markets.ranking import Ranked, Ranking
 from bayespolicy.quantities.markets.search import Space
-from bayespolicy.quantities.markets.seating import count_profiles, seating_for
+from bayespolicy.quantities.markets.seating import seating_for
 from bayespolicy.quantities.markets.shares import level_shares, product_margins
 from bayespolicy.quantities.markets.values import Competition
+from bayespolicy.quantities.profile_sets import count_profiles
 from bayespolicy.questions.constraints import Constraints
 from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.layouts import layout_warnings

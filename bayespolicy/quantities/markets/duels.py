@@ -36,12 +36,8 @@ from bayespolicy.data.products import Products
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
 from bayespolicy.quantities.markets.roots import nearest_roots, with_slope
-from bayespolicy.quantities.markets.seating import (
-    MarketSurface,
-    count_profiles,
-    duel_seating,
-    weighted_profiles,
-)
+from bayespolicy.quantities.markets.seating import MarketSurface, duel_seating
+from bayespolicy.quantities.profile_sets import count_profiles, weighted_profiles
 from bayespolicy.uncertainty.agreement import Compared
 from bayespolicy.uncertainty.estimates import Estimates
 from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, Evaluation, SampleAverage
@@ -95,7 +91,7 @@ class Duels(MarketSurface):
     scale: Array  # [comparison]: ε, or 1 between two levels
     centre: Array  # [comparison]: a rise
     price: str = field(metadata={"static": True})
-    linear: bool = field(default=False, metadata={"static": True})  # the tangent holds for all rises
+    linear: bool = field(metadata={"static": True})  # the tangent holds for all rises
 
     def outputs(self, predictions: Predictions) -> Array:
         weights = predictions["weights"]
@@ -194,7 +190,8 @@ class Willingness(SampleAverage):
         ]
 
     def predictions(self, sample: Sample) -> Duels:
-        return replace(self._on_rests(sample), centre=self._guess)
+        duels = self._duels(sample, self._most_rests(sample.size), self.shortcuts.linear)
+        return replace(duels, centre=self._guess)
 
     def samples_profiles(self, size: int) -> bool:
         return not self.shortcuts.rests_alike and max(self._rests) > self._most_rests(size)
@@ -236,7 +233,7 @@ class Willingness(SampleAverage):
     @cached_property
     def shortcuts(self) -> Shortcuts:
         """They are found by running the program at several rises."""
-        duels = self._duels(self.respondents.sample(SIZES[0]), SIZES[0])
+        duels = self._duels(self.respondents.sample(SIZES[0]), SIZES[0], linear=False)
         probe = Evaluation.of(self.fit, duels)
         few = self.fit.varied_draws()
 
@@ -273,7 +270,8 @@ class Willingness(SampleAverage):
     @cached_property
     def _guess(self) -> np.ndarray:
         """The roots on the smallest sample. The integration is checked there."""
-        duels = self._on_rests(self.respondents.sample(SIZES[0]))
+        sample = self.respondents.sample(SIZES[0])
+        duels = self._duels(sample, self._most_rests(sample.size), self.shortcuts.linear)
         return np.nan_to_num(self._central_roots(Evaluation.of(self.fit, duels)))
 
     def _central_roots(self, point: Evaluation) -> np.ndarray:
@@ -303,29 +301,22 @@ class Willingness(SampleAverage):
     def _most_rests(self, size: int) -> int:
         return 1 if self.shortcuts.rests_alike else _LISTED if self.shortcuts.listed else size
 
-    def _on_rests(self, sample: Sample) -> Duels:
-        return replace(self._duels(sample, self._most_rests(sample.size)), linear=self.shortcuts.linear)
-
-    def _duels(self, sample: Sample, most: int) -> Duels:
+    def _duels(self, sample: Sample, most: int, linear: bool) -> Duels:
         """With at most so many rests of the profile in each comparison."""
-        design = self.fit.data.design
-        seed = (self.fit.seed, 3, sample.stream)
+        pairs_of = partial(_pairs, self.fit.data.design, self.price, most, (self.fit.seed, 3, sample.stream))
         duels = []
         for number, comparison in enumerate(self.comparisons):
             parts = comparison.parts[: 1 if most == 1 else None]  # the rest does not matter, nor its label
-            pairs, weights = joined(
-                _pairs(design, self.price, comparison, each, most, seed) for each in parts
-            )
+            pairs, weights = joined(pairs_of(comparison, part) for part in parts)
             duels.append((pairs, np.full(len(weights), number), weights / weights.sum()))
         seating = duel_seating(self.fit)
+        people = (seating.program, sample.population, seating)
         scale = np.array([_SMALL_STEP if each.is_slope else 1.0 for each in self.comparisons])
-        return Duels(
-            seating.program, sample.population, seating, *joined(duels), scale, 0 * scale, self.price
-        )
+        return Duels(*people, *joined(duels), scale, np.zeros(len(scale)), self.price, linear)
 
 
 def _pairs(
-    design: Design, price: str, comparison: Comparison, part: Part, most: int, seed: tuple[int, ...]
+    design: Design, price: str, most: int, seed: tuple[int, ...], comparison: Comparison, part: Part
 ) -> tuple[Products, np.ndarray]:
     """``[duel, 2]`` profiles, with the level and with the baseline, and their weights."""
     drawn, weights = weighted_profiles(design, part.cells, most, seed)

@@ -143,9 +143,9 @@ class Equilibrium(SampleAverage):
 
     def _moved(self, point: Evaluation, prices: np.ndarray) -> Evaluation:
         """To other prices. A linear utility keeps the predictions that were made."""
-        return (
-            point.reread(prices=prices) if self._is_linear else point.replaced(centre=prices, prices=prices)
-        )
+        if self._is_linear:
+            return point.reread(prices=prices)
+        return point.replaced(centre=prices, prices=prices)
 
     def _refined(self, point: Evaluation, rough: Solution) -> Solution:
         """On a larger sample. A last step of a standard deviation leaves a small part of one."""

@@ -23,7 +23,7 @@ import numpy as np
 from bayespolicy.data.amounts import Budget, cell_amounts, meets_budget
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import Products
-from bayespolicy.quantities.markets.seating import count_profiles
+from bayespolicy.quantities.profile_sets import count_profiles
 
 Value = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From ``[profile]`` numbers of draws, in rising order, and ``[profile, block]`` cells, to their values."""

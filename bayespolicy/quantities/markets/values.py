@@ -23,7 +23,8 @@ from bayespolicy.policy.expectation.gumbel_max import grid_size
 from bayespolicy.policy.expectation.matches import logit_shares
 from bayespolicy.policy.expectation.profiles import LARGEST_GRID
 from bayespolicy.programs.program import Params
-from bayespolicy.quantities.markets.seating import MarketSurface, Seating, count_profiles, weighted_profiles
+from bayespolicy.quantities.markets.seating import MarketSurface, Seating
+from bayespolicy.quantities.profile_sets import count_profiles, weighted_profiles
 from bayespolicy.uncertainty.functions import AFFORDABLE, SIZES, SampleAverage
 from bayespolicy.uncertainty.population import Respondents, Sample
 
