@@ -103,6 +103,10 @@ def test_no_policy_or_best_profile_uses_it_unless_allowed(fit, tmp_path):
     assert abs(shares["estimate"] - expit(1.4)) < 3 * shares["delta_se"]
     curve = bp.price_curve(fit, market[::-1], "price", progress=False)
     assert curve.index.get_level_values(-1)[[0, -1]].tolist() == [15, 25]
+    amounts = bp.willingness_to_pay(fit, "price", allow={"zoom": 1}, progress=False)
+    hidden = amounts.loc[("job", UNSHOWN)]
+    assert abs(hidden["estimate"] - 1 / 0.2) < 3 * hidden["delta_se"]
+    assert "NaN" not in amounts.attrs.get("note", "")
     worth = bp.willingness_to_pay(fit, "price", progress=False)
     for row, truth in ((("zoom", "1"), 2.5), (("job", UNSHOWN), 5)):
         assert abs(worth.loc[row, "estimate"] - truth) < 3 * worth.loc[row, "delta_se"]

@@ -310,9 +310,10 @@ class Willingness(SampleAverage):
             pairs, weights = joined(pairs_of(comparison, part) for part in parts)
             duels.append((pairs, np.full(len(weights), number), weights / weights.sum()))
         seating = duel_seating(self.fit)
-        people = (seating.program, sample.population, seating)
         scale = np.array([_SMALL_STEP if each.is_slope else 1.0 for each in self.comparisons])
-        return Duels(*people, *joined(duels), scale, np.zeros(len(scale)), self.price, linear)
+        pairs, served, weights = joined(duels)
+        given = (pairs, served, weights, scale, np.zeros(len(scale)), self.price, linear)
+        return Duels(seating.program, sample.population, seating, *given)
 
 
 def _pairs(

@@ -228,8 +228,8 @@ class Ranking:
         order = np.argsort(-values.value, kind="stable")
         shares = answer.estimates.value.reshape(margins.shape)[:, : self.space.size]
         error = float(np.max((np.abs(totals) * answer.check.errors).sum(axis=1)))
-        best = take((lines.levels, shares, margins), order[:n])
-        return Ranked(*best, values[order], error, answer.warnings, examined), order
+        levels, shares, margins = take((lines.levels, shares, margins), order[:n])
+        return Ranked(levels, shares, margins, values[order], error, answer.warnings, examined), order
 
     def _chances(self, pool: Scored, finalists: np.ndarray, fine: np.ndarray, n: int) -> np.ndarray:
         """The share of the draws in which each of the first `n` finalists is the best. Ties are split."""

@@ -44,7 +44,7 @@ def nearest_roots(function: Callable[[Array], Array], size: int) -> Array:
     start, slope = with_slope(function, jnp.zeros(size))
     downhill = jnp.where(start * slope > 0, -1.0, 1.0)
 
-    def on_side(nearest: Array, side: Array) -> tuple[Array, None]:
+    def on_side(nearest: jax.Array, side: jax.Array) -> tuple[jax.Array, None]:
         limit = jnp.where(jnp.isfinite(start), jnp.fmin(jnp.abs(nearest), _FARTHEST), 0)
         newton = -side * start / slope
         first = jnp.where((newton > 0) & (newton < 1), newton, 1)

@@ -179,7 +179,7 @@ def _rows(
         labels = design.levels[factor]
         if factor in design.numeric:
             found = {PER_UNIT: _slope(design, price, factor, allowed, starts.get(factor))}
-            occurs = occurs.any(keepdims=True)
+            occurs = np.array([occurs.any()])
         else:
             compare = _between_labels if f == space_of(design).label else _between_levels
             found = {x: compare(design, price, f, level, base, allowed) for level, x in enumerate(labels)}
