@@ -16,13 +16,13 @@ import bayespolicy as bp
 GALLERY = run_path(str(Path(__file__).parents[1] / "models" / "paper_transformer.py"))
 
 
-def fit(data: bp.Conjoint, draws: int, seed: int, **_: Any) -> bp.Fit:
-    return GALLERY["fit"](data, draws=draws, seed=seed)
+def fit(data: bp.Conjoint, seed: int, **_: Any) -> bp.Fit:
+    return GALLERY["fit"](data, draws=100, seed=seed)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bp.AnalysisWarning)
-    study = Study(__doc__, replications=40, quick=2)
+    study = Study(__doc__, replications=20, quick=2)
     table = {}
     for name, size in (("small", 0.15), ("large", 0.6)):
         table |= measure(study, f"paper-{name}", three_way(size)._replace(fit=fit, targets={}))

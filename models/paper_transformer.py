@@ -20,7 +20,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
-from numpyro.infer import SVI, TraceMeanField_ELBO, init_to_median
+from numpyro.infer import SVI, TraceMeanField_ELBO, init_to_uniform
 from numpyro.infer.autoguide import AutoNormal
 
 import bayespolicy as bp
@@ -55,7 +55,8 @@ def encoded(tasks: bp.Tasks, embedding: jax.Array, layers: dict[str, jax.Array])
     """``[task, alternative, width]``. A factor that a profile does not show has a token of zeros."""
     levels = tasks.levels + np.array(tasks.design.offsets[:-1])
     tokens = embedding[levels] * jnp.take_along_axis(tasks.onehot, levels, axis=-1)[..., None]
-    tokens, _ = jax.lax.scan(block, tokens, layers)
+    is_deep = len(layers["gate"]) > 1  # a gradient over a whole study then has no room for every layer
+    tokens, _ = jax.lax.scan(jax.checkpoint(block) if is_deep else block, tokens, layers)
     return rms_norm(tokens.mean(axis=-2))
 
 
@@ -96,7 +97,7 @@ def variational_draws(
     program: Callable[..., None], steps: int, draws: int, key: jax.Array, tasks: bp.Tasks, outcome: Any
 ) -> dict[str, jax.Array]:
     """Maximise the evidence lower bound with Adam, and draw from the guide."""
-    guide = AutoNormal(program, init_loc_fn=init_to_median, init_scale=0.1)
+    guide = AutoNormal(program, init_loc_fn=init_to_uniform(radius=0.5), init_scale=0.1)
     svi = SVI(program, guide, optax.adam(optax.cosine_decay_schedule(RATE, steps)), TraceMeanField_ELBO())
     fitting, drawing = jax.random.split(key)
     found = svi.run(fitting, steps, tasks, outcome, progress_bar=False)
