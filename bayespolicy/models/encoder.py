@@ -2,14 +2,16 @@
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, batch_size, in_traced_batches, n_numbers
+
+if TYPE_CHECKING:
+    from equinox import nn
 
 RANK = 6  # of the bilinear term
 _LARGEST_BATCH = 512  # profiles
@@ -25,16 +27,13 @@ class Shape(NamedTuple):
     numeric: tuple[int, ...] = ()  # the positions of the numeric factors
 
 
-class _Block(NamedTuple):
-    attention: eqx.nn.MultiheadAttention
-    feed_forward: eqx.nn.MLP
-
-
 class _Layers(NamedTuple):
-    embedding: eqx.nn.Embedding  # the factors' tokens, and then a direction for each numeric one
-    blocks: tuple[_Block, ...]
-    readout: eqx.nn.MLP  # joins a profile to its respondent's covariates
-    projection: eqx.nn.Linear  # into the space of the bilinear term
+    """Equinox's modules. Saved fits depend on their order."""
+
+    embedding: "nn.Embedding"  # the factors' tokens, and then a direction for each numeric one
+    blocks: "tuple[tuple[nn.MultiheadAttention, nn.MLP], ...]"
+    readout: "nn.MLP"  # joins a profile to its respondent's covariates
+    projection: "nn.Linear"  # into the space of the bilinear term
 
 
 def n_weights(shape: Shape) -> int:
@@ -51,7 +50,9 @@ def encode(
     that is not `shown` has the mean of its levels' tokens, as it has the mean of their part-worths. A numeric
     factor's token moves along a line with its standardised value, which is among `values`.
     """
-    layers = _layers(shape, weights)
+    import equinox as eqx  # slow to import
+
+    layers = eqx.combine(_dealt(shape, weights), _skeleton(shape)[1])
     norm = eqx.nn.RMSNorm(shape.width, use_weight=False, use_bias=False)
     embedding, directions = jnp.split(layers.embedding.weight, [sum(shape.sizes)])
     has_levels = ~np.isin(np.arange(len(shape.sizes)), shape.numeric)
@@ -66,10 +67,10 @@ def encode(
         tokens = embedding[profile]
         if shape.numeric:
             tokens = tokens.at[np.array(shape.numeric)].add(numbers[:, None] * directions)
-        for block in layers.blocks:
+        for attention, feed_forward in layers.blocks:
             normed = jax.vmap(norm)(tokens)
-            tokens = tokens + block.attention(normed, normed, normed)
-            tokens = tokens + jax.vmap(block.feed_forward)(jax.vmap(norm)(tokens))
+            tokens = tokens + attention(normed, normed, normed)
+            tokens = tokens + jax.vmap(feed_forward)(jax.vmap(norm)(tokens))
         return norm(tokens.mean(axis=0))
 
     def represented(profile: jax.Array, covariates: Array) -> tuple[Array, Array]:
@@ -84,20 +85,21 @@ def encode(
     return jax.vmap(jax.vmap(represented, (0, None)))(states, covariates)
 
 
-def _layers(shape: Shape, weights: Array) -> _Layers:
-    """Deal the weights out, each scaled so that a layer keeps the size of its input."""
-    arrays, rest = _skeleton(shape)
-    leaves, structure = jax.tree.flatten(arrays)
+def _dealt(shape: Shape, weights: Array) -> Any:
+    """The layers' arrays, each scaled so that a layer keeps the size of its input."""
+    leaves, structure = jax.tree.flatten(_skeleton(shape)[0])
     parts = jnp.split(weights, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
     scales = [leaf.shape[1] ** -0.5 if len(leaf.shape) == 2 else 0.3 for leaf in leaves]
     scales[0] = 1.0  # the embedding
     filled = [scales[i] * parts[i].reshape(leaf.shape) for i, leaf in enumerate(leaves)]
-    layers: _Layers = eqx.combine(jax.tree.unflatten(structure, filled), rest)
-    return layers
+    return jax.tree.unflatten(structure, filled)
 
 
 @lru_cache(maxsize=16)
 def _skeleton(shape: Shape) -> tuple[Any, Any]:
+    """The shapes of the layers' arrays, and all the rest of them."""
+    import equinox as eqx
+
     width = shape.width
     heads = next(count for count in range(max(width // 16, 1), 0, -1) if width % count == 0)
 
@@ -107,7 +109,7 @@ def _skeleton(shape: Shape) -> tuple[Any, Any]:
         def mlp(inputs: int) -> eqx.nn.MLP:
             return eqx.nn.MLP(inputs, width, 2 * width, 1, jax.nn.silu, key=key)
 
-        block = _Block(eqx.nn.MultiheadAttention(heads, width, inference=True, key=key), mlp(width))
+        block = (eqx.nn.MultiheadAttention(heads, width, inference=True, key=key), mlp(width))
         return _Layers(
             eqx.nn.Embedding(sum(shape.sizes) + len(shape.numeric), width, key=key),
             (block,) * shape.depth,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +17,10 @@ from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.models.builtin import WEAK, Builtin, checked_names, outcome_sd
 from bayespolicy.models.coding import Labelled, coded_sizes, crossed, main_effects, numeric_columns
 from bayespolicy.models.covariates import WithCovariates
+from bayespolicy.models.encoder import RANK, Shape, encode, n_weights
 from bayespolicy.models.protocol import Effect
 from bayespolicy.models.regression import SCALE, Regression, Term
 from bayespolicy.models.three_way import n_three_way, three_way_features
-
-if TYPE_CHECKING:
-    from bayespolicy.models.encoder import Shape
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,8 +36,6 @@ class TransformerProgram(WithCovariates):
     method: ClassVar[str] = "svi"
 
     def __call__(self, tasks: Tasks, outcome: Array | None = None) -> None:
-        from bayespolicy.models.encoder import n_weights
-
         prior = dist.Normal(0.0, 1.0).expand([n_weights(self.shape(tasks))]).to_event(1)
         weights = numpyro.sample("encoder", prior)
         self.last_layer(tasks, lambda tasks: self.network(weights, tasks))(tasks, outcome)
@@ -54,9 +50,7 @@ class TransformerProgram(WithCovariates):
     def first_stage(self) -> str | None:
         return "encoder"
 
-    def shape(self, tasks: Tasks) -> "Shape":
-        from bayespolicy.models.encoder import Shape
-
+    def shape(self, tasks: Tasks) -> Shape:
         design = tasks.design
         return Shape(
             tuple(1 if name in design.numeric else len(labels) for name, labels in design.levels.items()),
@@ -67,16 +61,12 @@ class TransformerProgram(WithCovariates):
         )
 
     def network_terms(self, tasks: Tasks) -> list[Term]:
-        from bayespolicy.models.encoder import RANK
-
         head = Term("head", (self.width,), SCALE, True)
         paired = outcome_kind(tasks).is_pair and not tasks.offers_none
         return [head, Term("bilinear", (RANK * (RANK - 1) // 2,), SCALE, True)] if paired else [head]
 
     def network(self, weights: Array, tasks: Tasks) -> Array:
         """``[task, alternative, coefficient]``: what the head and the bilinear term multiply."""
-        from bayespolicy.models.encoder import RANK, encode
-
         covariates: Array = jnp.zeros((tasks.size, 0))
         if self.covariates:
             covariates = self.covariate_columns(tasks, tasks.covariates, jnp)

@@ -78,7 +78,7 @@ def mean_field(
         log_gibbs -= _gibbs_multiplier(log_gibbs, excess) * excess
     gap = strength * (logsumexp(log_gibbs) - np.exp(log_pi) @ v)
 
-    holds, blocks, _ = map(np.asarray, geometry.own_blocks(player))
+    holds, blocks = map(np.asarray, geometry.own_blocks(player))
     own = reference @ holds
     inverse = np.divide(1, own, out=np.zeros_like(own), where=own > 0)
     centre = np.eye(len(own)) - (blocks @ blocks.T) * own  # takes out each block's reference mean

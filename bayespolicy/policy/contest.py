@@ -1,7 +1,7 @@
 """What is being won, and what an expectation rule must offer to value it."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,32 +86,40 @@ class Contest:
         return difference + 0.5 * (self.opponents + self.rivals + self.none)
 
 
-class Rule(Protocol):
-    """A way to take expectations over profiles."""
+class Rule:
+    """A way to take expectations over profiles. A subclass is a registered dataclass."""
 
     def prepare(self, contest: Contest, predictions: Predictions) -> State:
         """Do the work that no policy changes."""
+        raise NotImplementedError
 
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
         """The value of a policy against the fixed opponents, with any margin."""
+        raise NotImplementedError
 
     def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
         """``[2, 2]``: the first player's share, split by whether each nominee is its entrant or a rival."""
+        raise NotImplementedError
 
     def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
         """The nominees' ``[player, cell]`` probabilities, and the chance that each is the entrant."""
+        raise NotImplementedError
 
     def payoffs(self, contest: Contest, state: State, policies: Array) -> Array | None:
         """``[player, profile]``: each pure profile's gain over the policy; None if it has no profiles."""
+        return None
 
     def state_size(self, contest: Contest) -> int | None:
         """The numbers in one draw's state, if preparing it is most of the work and so is done only once."""
+        return None
 
     def effective_nodes(self, policies: Array) -> Array:
         """How many equally weighted profiles stand behind the value; infinite if none are sampled."""
+        return jnp.asarray(jnp.inf)
 
     def footprint(self, contest: Contest, agents: int) -> int:
         """Roughly how many numbers one draw's solve holds at a time."""
+        raise NotImplementedError
 
 
 def value(rule: Rule, contest: Contest, state: State, policies: Array) -> Array:

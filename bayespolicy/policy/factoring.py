@@ -51,4 +51,4 @@ class ProductGeometry(Geometry):
     def _each(self) -> Iterator[tuple[int, OwnBlocks, Geometry]]:
         """Each player's number, its blocks, and its geometry over them."""
         for i, own in enumerate(self.players):
-            yield i, own, Geometry(self.reference[i, None] @ own.holds, own.blocks, own.members, self.penalty)
+            yield i, own, Geometry(self.reference[i, None] @ own.holds, own.blocks, self.penalty)

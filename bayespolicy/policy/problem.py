@@ -18,12 +18,6 @@ from bayespolicy.policy.penalties import Penalty, block_total
 from bayespolicy.policy.spending import SpendingLimit
 
 
-def members_of(blocks: np.ndarray) -> np.ndarray:
-    """``[block, ·]``: each block's cells, from ``[cell, block]`` one-hot rows. A short one repeats some."""
-    cells = [np.flatnonzero(column) for column in blocks.T]
-    return np.stack([np.resize(own, max(map(len, cells))) for own in cells])
-
-
 def signs_of(policies: Array) -> np.ndarray:
     """``[player]``: the direction in which each wants the objective to go."""
     return np.array([1.0, -1.0])[: len(policies)]
@@ -34,7 +28,6 @@ class OwnBlocks(NamedTuple):
 
     holds: Array  # [cell, own cell]: 1 where a cell of the problem holds one of the player's own
     blocks: Array  # [own cell, own block]: one-hot
-    members: Array  # see `members_of`
 
     def product(self, own: Array) -> Array:
         """``[cell]`` probabilities, from those of the own cells."""
@@ -48,13 +41,12 @@ class Geometry:
 
     reference: Array  # [player, cell]; a cell at 0 is not allowed
     blocks: Array  # [cell, block]: one-hot
-    members: Array  # see `members_of`
     penalty: Penalty = field(metadata={"static": True})  # at strength 1, so that all strengths share code
     budget: SpendingLimit | None = None  # of a lone policy
 
     def own_blocks(self, player: int) -> OwnBlocks:
         """Here they are the problem's."""
-        return OwnBlocks(np.eye(len(self.blocks)), self.blocks, self.members)
+        return OwnBlocks(np.eye(len(self.blocks)), self.blocks)
 
     def factored(self, policy: Array) -> Array:
         """The policy that has these marginals, and is independent across each player's blocks."""
@@ -88,7 +80,7 @@ class Geometry:
 
     def _unlimited_response(self, dual: Array) -> Array:
         dual = jnp.where(self.reference > 0, dual, -1e30)
-        by_block = jnp.take(jax.lax.stop_gradient(dual), self.members, axis=-1, mode="clip")
+        by_block = jnp.where(self.blocks.T > 0, jax.lax.stop_gradient(dual)[..., None, :], -jnp.inf)
         largest = by_block.max(axis=-1) @ self.blocks.T
         return self.penalty._best_response(dual - largest, self.reference, self.blocks)
 

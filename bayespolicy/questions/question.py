@@ -14,7 +14,7 @@ from bayespolicy.data.tasks import outcome_kind, usual_layout
 from bayespolicy.policy.contest import Contest
 from bayespolicy.policy.factoring import ProductGeometry
 from bayespolicy.policy.penalties import Penalty
-from bayespolicy.policy.problem import Geometry, OwnBlocks, members_of
+from bayespolicy.policy.problem import Geometry, OwnBlocks
 from bayespolicy.policy.spending import SpendingLimit
 from bayespolicy.programs.program import Program
 from bayespolicy.programs.structure import Structure
@@ -49,15 +49,11 @@ class Question:
     def geometry(self, penalty: Penalty) -> Geometry:
         """The policies that may be chosen, with a penalty on them."""
         space = space_of(self.design)
-        given = (self.reference, space.cell_blocks, members_of(space.cell_blocks), penalty, self.budget)
+        given = (self.reference, space.cell_blocks, penalty, self.budget)
         if all(len(space_of(own).blocks) == len(space.blocks) for own in self.own_designs):
             return Geometry(*given)
-
-        def own_blocks(own: Design) -> OwnBlocks:
-            blocks = space_of(own).cell_blocks
-            return OwnBlocks(holds(self.design, own), blocks, members_of(blocks))
-
-        return ProductGeometry(*given, players=tuple(map(own_blocks, self.own_designs)))
+        players = (OwnBlocks(holds(self.design, own), space_of(own).cell_blocks) for own in self.own_designs)
+        return ProductGeometry(*given, players=tuple(players))
 
 
 def outcome_sd(data: Conjoint) -> float:

@@ -112,7 +112,7 @@ def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothin
         ours, theirs = (quiet_fit(data, model, draws=400) for model in (Transformer(), Linear()))
         jit(lambda x: x)(0)
     assert "Compiling jit(<lambda>)" in caplog.text
-    assert not re.search(r"Compiling jit\((_advance|_log_likelihood|_features)\)", caplog.text)
+    assert not re.search(r"Compiling jit\((_advance|_log_likelihood|network)\)", caplog.text)
     ours, theirs = (bp.optimize(fit, bp.L2(1.5), progress=False).summary() for fit in (ours, theirs))
     assert (np.abs(ours.estimate - theirs.estimate) < 0.3 * theirs.delta_se).all()
     np.testing.assert_allclose(ours.delta_se, theirs.delta_se, rtol=0.1)

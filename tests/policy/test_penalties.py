@@ -15,7 +15,7 @@ import bayespolicy as bp
 from bayespolicy._records import from_json, to_json
 from bayespolicy.data.design import space_of
 from bayespolicy.policy.penalties import Penalty, block_total
-from bayespolicy.policy.problem import Geometry, members_of
+from bayespolicy.policy.problem import Geometry
 from tests import support
 from tests.validation import known
 
@@ -111,7 +111,7 @@ def test_a_subclass_gives_the_same_answer():
 def test_the_best_response_is_best_and_inverts_the_dual(penalty, seed):
     rng = np.random.default_rng(seed)
     blocks = space_of(DESIGN).cell_blocks
-    geometry = Geometry(np.array([[0.3, 0.7, 0.6, 0.0, 0.4]]), blocks, members_of(blocks), penalty)
+    geometry = Geometry(np.array([[0.3, 0.7, 0.6, 0.0, 0.4]]), blocks, penalty)
     dual = rng.normal(0, 2, (1, 5))
     other = np.insert(rng.dirichlet([1, 1], 2).ravel(), 3, 0)[None]
     with jax.enable_x64():

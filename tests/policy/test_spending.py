@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import bayespolicy as bp
 from bayespolicy._compile import compiled
-from bayespolicy.policy.problem import Geometry, members_of
+from bayespolicy.policy.problem import Geometry
 from bayespolicy.policy.spending import SpendingLimit
 from tests.policy.test_penalties import ChiSquared
 
@@ -20,7 +20,7 @@ PENALTIES = [bp.KL(1), bp.L2(1), ChiSquared(1)]
 def responses(geometry, dual):
     """Within the budget; and with no budget, at the price that the multiplier sets."""
     multiplier = geometry.multiplier(dual)
-    free = Geometry(geometry.reference, geometry.blocks, geometry.members, geometry.penalty)
+    free = Geometry(geometry.reference, geometry.blocks, geometry.penalty)
     return (
         geometry.best_response(dual),
         free.best_response(dual - multiplier * geometry.budget.amounts),
@@ -35,7 +35,6 @@ def limited(penalty, amounts, share):
     return Geometry(
         REFERENCE[None],
         BLOCKS,
-        members_of(BLOCKS),
         penalty,
         SpendingLimit.of(amounts, at_most, REFERENCE, BLOCKS),
     ), at_most

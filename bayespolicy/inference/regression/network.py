@@ -24,6 +24,7 @@ from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.models.coding import coded_sizes
+from bayespolicy.models.encoder import n_weights
 from bayespolicy.models.likelihood import answer_distribution, predictor_of
 from bayespolicy.models.protocol import Reduction
 from bayespolicy.models.three_way import n_three_way
@@ -51,8 +52,6 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
     respondents, it keeps its initial weights: features that were fitted to noise would make the last
     layer's intervals too narrow.
     """
-    from bayespolicy.models.encoder import n_weights
-
     model = replace(model, three_way=False)
     rng = np.random.default_rng(sampling.seed)
     unit = data.tasks.respondent if data.n_respondents >= _FEWEST_UNITS else np.arange(data.n_tasks)
@@ -82,7 +81,7 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
     training = np.flatnonzero(~held)
     warnings = []
     with jax.enable_x64(False), progress_bar("Training", None, sampling.progress, "steps") as bar:
-        state = jax.device_put(((encoder, last), compiled(_start)((encoder, last))))
+        state = jax.device_put(((encoder, last), compiled(_start, static=(0,))(model, (encoder, last))))
         baseline = held_out(state[0])
         best = -np.inf
         waited = 0
@@ -93,7 +92,7 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
                 jax.block_until_ready(state)
                 bar.update(_STEPS_PER_CALL)
             gain = held_out(state[0]) - baseline
-            waited = waited + 1
+            waited += 1
             if gain.sum() > max(best, _EVIDENCE * gain.std(ddof=1) * len(gain) ** 0.5):
                 encoder = np.asarray(state[0][0])
                 best = gain.sum()
@@ -103,11 +102,10 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
         else:
             warnings.append(_UNFINISHED)
     weights = encoder.astype(float)
+    features = partial(compiled(TransformerProgram.network, static=(0,)), model, weights)
 
     def network(tasks: Tasks) -> np.ndarray:
-        return in_batches(
-            partial(compiled(_features, static=(0,)), model, weights), _anonymous(tasks), _TASKS_AT_ONCE
-        )
+        return in_batches(features, _anonymous(tasks), _TASKS_AT_ONCE)
 
     model = replace(model, three_way=n_three_way(coded_sizes(data.design)) > 0)
     regression = model.last_layer(data.tasks, network)
@@ -129,21 +127,17 @@ def _anonymous(tasks: Tasks) -> Tasks:
     return replace(tasks, respondent=np.zeros(tasks.size, dtype=np.int32), n_respondents=1)
 
 
-def _optimiser(model: TransformerProgram | None = None) -> Any:
+def _optimiser(model: TransformerProgram) -> Any:
     import optax
 
-    rate = _LEARNING_RATE if model is None else _LEARNING_RATE * min(1, (2 / model.depth) ** 0.5)
+    rate = _LEARNING_RATE * min(1, (2 / model.depth) ** 0.5)
     return optax.chain(
         optax.clip_by_global_norm(1.0), optax.adam(optax.linear_schedule(0, rate, _STEPS_PER_CALL))
     )
 
 
-def _start(params: Any) -> Any:
-    return _optimiser().init(params)
-
-
-def _features(model: TransformerProgram, weights: Array, tasks: Tasks) -> Array:
-    return model.network(weights, tasks)
+def _start(model: TransformerProgram, params: Any) -> Any:
+    return _optimiser(model).init(params)
 
 
 def _log_likelihood(model: TransformerProgram, params: Any, batch: Any) -> Array:

@@ -6,6 +6,6 @@
 - Both take logit shares among three or more from `gumbel_max`, and any other link of a duel from `links`.
 - `averaged` averages either over draws.
 
-A *agent* is a set of respondents who share one utility. A *block* is a factor, or several that forbidden
+An *agent* is a set of respondents who share one utility. A *block* is a factor, or several that forbidden
 combinations tie together, and its *cells* are the levels or the allowed combinations.
 """

@@ -1,8 +1,9 @@
 """A rule whose value is the mean over draws, for the policy that is best on average."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from bayespolicy._arrays import Array
 from bayespolicy.policy.contest import Contest, Rule, State
 
 
-class Averaged(NamedTuple):
-    """Its predictions hold every draw's ``state``, from `kernels.prepare`. For its methods, see `Rule`."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Averaged(Rule):
+    """Its predictions hold every draw's ``state``, from `kernels.prepare`."""
 
     rule: Rule
 
@@ -27,12 +30,6 @@ class Averaged(NamedTuple):
 
     def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
         return _mean(partial(self.rule.nominees, contest), state, policies)
-
-    def payoffs(self, contest: Contest, state: State, policies: Array) -> None:
-        return None
-
-    def state_size(self, contest: Contest) -> None:
-        return None
 
     def effective_nodes(self, policies: Array) -> Array:
         return self.rule.effective_nodes(policies)

@@ -29,7 +29,7 @@ import numpy as np
 from bayespolicy._arrays import Array, take
 from bayespolicy._compile import traced_once
 from bayespolicy._interpolation import looked_up
-from bayespolicy.policy.contest import Contest, State
+from bayespolicy.policy.contest import Contest, Rule, State
 from bayespolicy.policy.expectation.cumulants import Cumulants, cumulants
 from bayespolicy.policy.expectation.links import duel_of
 from bayespolicy.policy.expectation.matches import logit_shares
@@ -43,7 +43,7 @@ _CANDIDATE_POINTS = 10  # for one side's utility, at every step of a solver; an 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Moments:
+class Moments(Rule):
     """The rule. Its predictions are a pairwise table."""
 
     blocks: Array  # [cell, block]
@@ -76,7 +76,6 @@ class Moments:
 
     @traced_once
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
-        """See `Rule`."""
         share = partial(self._share, contest, state)
         if contest.margin is None:
             return share(policy)
@@ -86,7 +85,6 @@ class Moments:
 
     @traced_once
     def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
-        """See `Rule`."""
         entrants = self._candidates(state, policies)
         sources = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), entrants, state["fields"])
         utility = sources.utility
@@ -99,7 +97,7 @@ class Moments:
 
     @traced_once
     def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
-        """See `Rule`.
+        """The nominees' cells, as a gradient.
 
         The chance ``P`` that a source supplies the nominee is linear in each block of its distribution
         ``π``. So the chance given one cell is ``P + ∂P/∂π``, once that gradient is centred in the block.
@@ -117,18 +115,7 @@ class Moments:
         given_cell = chance[..., None] + gradient - (sources * gradient) @ self.blocks @ self.blocks.T
         return jnp.sum(sources * given_cell, axis=0), chance[0]
 
-    def payoffs(self, contest: Contest, state: State, policies: Array) -> None:
-        """See `Rule`."""
-
-    def state_size(self, contest: Contest) -> None:
-        """See `Rule`."""
-
-    def effective_nodes(self, policies: Array) -> Array:
-        """See `Rule`."""
-        return jnp.asarray(jnp.inf)
-
     def footprint(self, contest: Contest, agents: int) -> int:
-        """See `Rule`."""
         each = _CANDIDATE_POINTS * max(self.grid, 8)
         if contest.is_game:
             each = 8 * agents + 4 * _CANDIDATE_POINTS * (_CANDIDATE_POINTS + self.grid)

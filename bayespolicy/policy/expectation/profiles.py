@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from bayespolicy._arrays import Array
 from bayespolicy._compile import traced_once
-from bayespolicy.policy.contest import Contest, State
+from bayespolicy.policy.contest import Contest, Rule, State
 from bayespolicy.policy.expectation.backfitting import Regressors, Sparse, backfitted
 from bayespolicy.policy.expectation.links import convolution, duel_of
 from bayespolicy.policy.expectation.matches import Dense, Match, logit_shares, wins_by_label
@@ -49,7 +49,7 @@ def pairwise_utility(table: dict[str, Array], onehot: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ProfileSum:
+class ProfileSum(Rule):
     """The rule. Its predictions are a pairwise table, the profiles' utilities, or their meetings' scores."""
 
     supports: tuple[Support, ...]  # each side's; one if they are the same
@@ -95,17 +95,14 @@ class ProfileSum:
 
     @traced_once
     def against_opponent(self, contest: Contest, state: State, policy: Array) -> Array:
-        """See `Rule`."""
         return self.support(0).mean(policy, state)
 
     @traced_once
     def matchups(self, contest: Contest, state: State, policies: Array) -> Array:
-        """See `Rule`."""
         first, second = (self._nominee(contest, state, i, w) for i, w in enumerate(self._weights(policies)))
         return first @ jax.vmap(lambda part: state["general"].wins([part]))(second).T
 
     def nominees(self, contest: Contest, state: State, policies: Array) -> tuple[Array, Array]:
-        """See `Rule`."""
         marginals = list(policies)
         entrants = [jnp.ones(())] * 2
         for i, weights in enumerate(self._weights(policies)):
@@ -116,11 +113,9 @@ class ProfileSum:
         return jnp.stack(marginals), jnp.stack(entrants)
 
     def effective_nodes(self, policies: Array) -> Array:
-        """See `Rule`."""
         return jnp.stack([self.support(i).effective(policy) for i, policy in enumerate(policies)]).min()
 
     def footprint(self, contest: Contest, agents: int) -> int:
-        """See `Rule`."""
         size = len(self.support(0).onehot)
         matches = 3 if contest.is_game else 1
         lineups = 0 if contest.lineups is None else contest.lineups.members.size
@@ -134,7 +129,6 @@ class ProfileSum:
         return matches * (agents * (8 * size + points) + (agents if self.linked else 10) * self.grid**2)
 
     def state_size(self, contest: Contest) -> int | None:
-        """See `Rule`."""
         return None if contest.is_game else len(self.support(0).onehot)
 
     def game_value(self, contest: Contest, state: State, weights: Array) -> Array:

@@ -20,7 +20,7 @@ from bayespolicy._arrays import Array, in_traced_batches, repeated, take
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.expectation.profiles import ProfileSum
 from bayespolicy.policy.kernels import Solutions
-from bayespolicy.policy.problem import Geometry, Objective, Problem, members_of
+from bayespolicy.policy.problem import Geometry, Objective, Problem
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.policy.solvers.steps import Job, mirror_prox
 
@@ -82,8 +82,7 @@ def unrestricted_equilibrium(problem: Problem, predictions: Predictions, strengt
 
     matrix = in_traced_batches(jax.vmap(column), jnp.eye(len(onehot)), 64).T
     reference = jnp.prod(jnp.where(onehot > 0, problem.geometry.reference[:, None], 1), axis=-1)
-    one_block = np.ones((len(onehot), 1))
-    geometry = Geometry(reference, one_block, members_of(one_block), problem.geometry.penalty)
+    geometry = Geometry(reference, np.ones((len(onehot), 1)), problem.geometry.penalty)  # as one block
     objective = Objective(lambda mixtures: mixtures[0] @ matrix @ mixtures[1], geometry, strength)
     mixtures = mirror_prox(objective, Job(reference, strength, 20_000, 1e-10, np.ones(2), 0.0)).policies
     value, target = objective.target(mixtures)
