@@ -3,6 +3,7 @@
 Each replication makes a new world of five factors of three levels, whose values are known by enumeration.
 A pilot of 60 respondents is followed by a wave of 240, all with ten pairs. The answers go through
 `read_answers` and `combine`. Regret is the loss in the penalised value or, in the game, the exploitability.
+Choosing a wave costs more than analysing it, so each is answered several times. Errors are over the worlds.
 """
 
 import itertools
@@ -50,17 +51,20 @@ class Case:
     triples: float = 0.0
     spread: float = 0.0  # of respondents' own part-worths
     game: bool = False
-    draws: int = 100
+    draws: int = 8  # of each chain. A regression's figures come from its mode
+    answers: int = 4  # times that a wave is answered
     share: float = 1.0  # of the replications
 
 
 CASES = {
     "Logit": Case(0.6),
-    "respondents who differ": Case(0.8, spread=0.5),
-    "three-way terms": Case(1.0, triples=0.1),
-    "game": Case(0.8, game=True, share=0.5),
-    "own program": Case(0.8, own_program, draws=400, share=0.25),
-    "Hierarchical": Case(0.8, bp.models.Hierarchical(), pairs=0, spread=0.5, draws=400, share=0.1),
+    "respondents who differ": Case(0.8, spread=0.5, share=0.5),
+    "three-way terms": Case(1.0, triples=0.1, answers=2, share=0.4),
+    "game": Case(0.8, game=True, answers=1, share=0.5),
+    "own program": Case(0.8, own_program, draws=400, answers=2, share=0.4),
+    "Hierarchical": Case(
+        0.8, bp.models.Hierarchical(), pairs=0, spread=0.5, draws=200, answers=1, share=0.15
+    ),
 }
 
 
@@ -99,12 +103,38 @@ class World:
         answers["saw"] = answers.index + 1
         return bp.read_answers(answers, questionnaire, choices=choices, version="saw", design=DESIGN)
 
+    @cached_property
+    def payoff(self) -> np.ndarray:
+        """``[profile]``, against random opponents."""
+        return self.wins.mean(axis=1)
+
+    @cached_property
+    def optimum(self) -> np.ndarray:
+        return best(self.payoff, EVEN)
+
     def regret(self, policies: np.ndarray) -> float:
         """Of ``[player, factor, level]`` policies."""
         if not self.case.game:
-            return shortfall(policies[0], self.wins.mean(axis=1), EVEN)
+            return objective(self.optimum, self.payoff, EVEN) - objective(policies[0], self.payoff, EVEN)
         payoffs = [self.wins @ chances(other) for other in policies[::-1]]
         return sum(map(shortfall, policies, payoffs, REFERENCES))
+
+    def scores(self, result: bp.Result) -> dict[str, float]:
+        """A debiased value that is withheld counts as a miss."""
+        table = result.summary()
+        policies = table["estimate"].to_numpy().reshape(-1, FACTORS, LEVELS)
+        if self.case.game:
+            return {"regret": self.regret(policies)}
+        value = result.summary("debiased").loc["value"]
+        truth = chances(policies[0]) @ self.payoff
+        optimum = self.optimum.ravel()
+        return {
+            "regret": self.regret(policies),
+            "policy covered": ((table["delta_low"] <= optimum) & (optimum <= table["delta_high"])).mean(),
+            "value covered": float(value["low"] <= truth <= value["high"]),
+            "value withheld": float(np.isnan(value["estimate"])),
+            "value's bias, in errors": (value["estimate"] - truth) / value["se"],
+        }
 
 
 def chances(policy: np.ndarray) -> np.ndarray:
@@ -143,18 +173,10 @@ def replication(name: str, seed: int) -> dict[str, float]:
     rows = {}
     for aim, source in (sources | {"policy": solve(fitted)}).items():
         wave = bp.questionnaire(source, tasks=TASKS, versions=WAVE, seed=2 * seed + 1, progress=False)
-        result = solve(fit(bp.combine(pilot, world.answered(wave, 2))))
-        table = result.summary()
-        policies = table["estimate"].to_numpy().reshape(-1, FACTORS, LEVELS)
-        rows[aim] = world.regret(policies)
-    rows["expected"] = wave.attrs["criterion"] / wave.attrs["random_criterion"]
-    if not case.game:
-        payoff = world.wins.mean(axis=1)
-        truth = best(payoff, EVEN).ravel()
-        value = result.summary("debiased").loc["value"]
-        rows["policy covered"] = ((table["delta_low"] <= truth) & (truth <= table["delta_high"])).mean()
-        rows["value covered"] = float(value["low"] <= chances(policies[0]) @ payoff <= value["high"])
-    return rows
+        studies = [bp.combine(pilot, world.answered(wave, 2 + time)) for time in range(case.answers)]
+        scores = pd.DataFrame([world.scores(solve(fit(both))) for both in studies]).mean()
+        rows |= scores.add_prefix(f"{aim}: ").to_dict()
+    return rows | {"policy: expected regret": wave.attrs["criterion"] / wave.attrs["random_criterion"]}
 
 
 def ratio(top: pd.Series, bottom: pd.Series) -> dict[str, float]:
@@ -163,20 +185,22 @@ def ratio(top: pd.Series, bottom: pd.Series) -> dict[str, float]:
     return {"figure": found, "error": (top - found * bottom).sem() / bottom.mean(), "replications": len(top)}
 
 
+def mean(values: pd.Series) -> dict[str, float]:
+    return {"figure": values.mean(), "error": values.sem(), "replications": values.count()}
+
+
 def waves(study: Study, name: str) -> dict[tuple[str, str], dict[str, float]]:
     case = CASES[name]
     runs = study.repeat(f"planning-{name}", partial(replication, name), case.share)
     rows = {
-        f"regret, {aim}": ratio(runs[aim], runs["random"]) for aim in runs.filter(["policy", "D-efficient"])
+        column: ratio(values, runs["random: regret"]) if column.endswith(": regret") else mean(values)
+        for column, values in runs.drop(columns="random: regret").items()
     }
-    most = min(case.most, rows.get("regret, D-efficient", {"figure": 1})["figure"])
-    if not study.quick and rows["regret, policy"]["figure"] > most:
-        study.misses.append(
-            f"{name}: the regret is {rows['regret, policy']['figure']:.2f} of a random wave's"
-        )
-    for column in runs.filter(["expected", "policy covered", "value covered"]):
-        rows[column] = ratio(runs[column], 1 + 0 * runs[column])
-        if "covered" in column and not case.triples and not study.quick:
+    regret = rows["policy: regret"]["figure"]
+    if not study.quick and regret > min(case.most, rows.get("D-efficient: regret", {"figure": 1})["figure"]):
+        study.misses.append(f"{name}: the regret is {regret:.2f} of a random wave's")
+    for column in runs.filter(regex="policy: .* covered"):
+        if not case.triples and not study.quick:
             study.require(f"{name}, {column}", rows[column]["figure"], 0.92)
     return {(name, figure): row for figure, row in rows.items()}
 
@@ -201,7 +225,7 @@ def errors_against_replications(name: str, replications: int) -> dict[tuple[str,
     """Expected standard errors over those that `replicate` finds, for each entry that is farthest off."""
     world = World(CASES[name], 0)
     model = bp.models.Logit("none")
-    fit = partial(bp.fit, model=model, draws=100, progress=False)
+    fit = partial(bp.fit, model=model, draws=8, progress=False)
     solve = partial(bp.optimize, penalty=bp.KL(STRENGTH), progress=False)
     pilot = fit(world.answered(bp.questionnaire(DESIGN, tasks=TASKS, versions=4 * PILOT), 1))
     wave = bp.questionnaire(solve(pilot), tasks=TASKS, versions=WAVE, progress=False)
@@ -225,15 +249,15 @@ def errors_against_replications(name: str, replications: int) -> dict[tuple[str,
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", bp.AnalysisWarning)
-    study = Study(__doc__, replications=100, quick=4)
+    study = Study(__doc__, replications=60, quick=2)
     table = {}
     for case_name in list(CASES)[: 1 if study.quick else None]:
         table |= waves(study, case_name)
     for prior_sd in (0.25, 0.5):
         found = pd.Series([d_error(prior_sd, seed) for seed in range(3)])
-        table[f"prior sd {prior_sd}", "D-error"] = ratio(found, 1 + 0 * found)
+        table[f"prior sd {prior_sd}", "D-error"] = mean(found)
     for case_name in list(CASES)[:2]:
-        table |= errors_against_replications(case_name, max(study.replications // 10, 2))
+        table |= errors_against_replications(case_name, max(study.replications // 3, 2))
     for (case_name, figure), row in table.items():
         limit = 0.05 if figure == "D-error" else 0.15 if figure.startswith("standard") else np.inf
         if abs(row["figure"] - 1) > limit:
