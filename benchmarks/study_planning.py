@@ -51,20 +51,18 @@ class Case:
     triples: float = 0.0
     spread: float = 0.0  # of respondents' own part-worths
     game: bool = False
-    draws: int = 8  # of each chain. A regression's figures come from its mode
-    answers: int = 4  # times that a wave is answered
+    draws: int = 100
+    answers: int = 2  # times that a wave is answered
     share: float = 1.0  # of the replications
 
 
 CASES = {
     "Logit": Case(0.6),
-    "respondents who differ": Case(0.8, spread=0.5, share=0.5),
-    "three-way terms": Case(1.0, triples=0.1, answers=2, share=0.4),
-    "game": Case(0.8, game=True, answers=1, share=0.5),
-    "own program": Case(0.8, own_program, draws=400, answers=2, share=0.4),
-    "Hierarchical": Case(
-        0.8, bp.models.Hierarchical(), pairs=0, spread=0.5, draws=200, answers=1, share=0.15
-    ),
+    "respondents who differ": Case(0.8, spread=0.5, share=0.4),
+    "three-way terms": Case(1.0, triples=0.1, share=0.3),
+    "game": Case(0.8, game=True, draws=16, answers=1, share=0.4),
+    "own program": Case(0.8, own_program, draws=400, share=0.3),
+    "Hierarchical": Case(0.8, bp.models.Hierarchical(), pairs=0, spread=0.5, draws=300, answers=1, share=0.1),
 }
 
 
@@ -127,10 +125,14 @@ class World:
             return {"regret": self.regret(policies)}
         value = result.summary("debiased").loc["value"]
         truth = chances(policies[0]) @ self.payoff
-        optimum = self.optimum.ravel()
+        ends = table[["delta_low", "delta_high", "posterior_low", "posterior_high"]].to_numpy().T
+        delta, posterior = ((ends[::2] <= self.optimum.ravel()) & (self.optimum.ravel() <= ends[1::2])).mean(
+            1
+        )
         return {
             "regret": self.regret(policies),
-            "policy covered": ((table["delta_low"] <= optimum) & (optimum <= table["delta_high"])).mean(),
+            "policy covered, Delta": delta,
+            "policy covered, posterior": posterior,
             "value covered": float(value["low"] <= truth <= value["high"]),
             "value withheld": float(np.isnan(value["estimate"])),
             "value's bias, in errors": (value["estimate"] - truth) / value["se"],
@@ -257,7 +259,7 @@ if __name__ == "__main__":
         found = pd.Series([d_error(prior_sd, seed) for seed in range(3)])
         table[f"prior sd {prior_sd}", "D-error"] = mean(found)
     for case_name in list(CASES)[:2]:
-        table |= errors_against_replications(case_name, max(study.replications // 3, 2))
+        table |= errors_against_replications(case_name, max(study.replications // 6, 2))
     for (case_name, figure), row in table.items():
         limit = 0.05 if figure == "D-error" else 0.15 if figure.startswith("standard") else np.inf
         if abs(row["figure"] - 1) > limit:
