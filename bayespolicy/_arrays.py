@@ -62,10 +62,11 @@ def finite_rows(rows: Any) -> np.ndarray:
     return np.all([np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in leaves], axis=0)
 
 
-def from_spectrum(matrix: np.ndarray, power: float) -> np.ndarray:
-    """A power of some positive semi-definite matrices, in which the eigenvalues that are 0 stay so."""
+def from_spectrum(matrix: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:
+    """A power of some symmetric matrices, with eigenvalues raised to the `least`. Those at 0 stay so."""
     spectrum, axes = np.linalg.eigh(matrix)
-    kept = spectrum > _ROUNDING * spectrum[..., -1:].clip(0)
+    spectrum = spectrum.clip(least)
+    kept = spectrum > _ROUNDING * spectrum[..., -1:]
     powers = kept * np.where(kept, spectrum, 1) ** power
     return np.asarray(axes * powers[..., None, :] @ axes.swapaxes(-1, -2))
 

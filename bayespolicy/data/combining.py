@@ -18,6 +18,7 @@ from bayespolicy.data.conjoint import (
     repeats_of,
     require_conjoint,
     task_weights,
+    wave_numbers,
 )
 from bayespolicy.data.design import space_of
 from bayespolicy.data.log import Note, Private, shared
@@ -41,7 +42,8 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
 
     Respondents are kept distinct: if two studies share an id, every id gets its study's number before it, as
     in ``"2/17"``. Each study's weights keep their mean of 1. A later study whose tasks were evidently not
-    drawn from the first's design counts only for a model, as tasks that are not `randomised` do.
+    drawn from the first's design counts only for a model, as tasks that are not `randomised` do. Give
+    them in the order in which they were fielded.
 
     Parameters
     ----------
@@ -79,6 +81,9 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
         ids = [np.char.add(f"{number}/", own) for number, own in enumerate(ids, 1)]
     repeats = np.concatenate([_repeats(study) for study in studies])
     marks = np.concatenate(random)
+    numbers = wave_numbers(pilot)
+    for study in studies[1:]:
+        numbers = np.append(numbers, numbers.max() + wave_numbers(study))
     return Conjoint(
         tasks,
         np.concatenate([study.outcome for study in studies]),
@@ -90,6 +95,7 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
         _counts(studies) | {"tasks": tasks.size, "respondents": tasks.n_respondents},
         repeats if repeats.any() else None,
         None if marks.all() else marks,
+        numbers,
     )
 
 

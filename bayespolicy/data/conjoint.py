@@ -69,6 +69,7 @@ class Conjoint:
     counts: Mapping[str, float] = field(default_factory=dict)
     _repeats: np.ndarray | None = None  # see `repeats_of`
     _randomised: np.ndarray | None = None  # see `randomised`
+    _waves: np.ndarray | None = None  # see `wave_numbers`
 
     def __post_init__(self) -> None:
         kind = self.tasks._declared_kind
@@ -125,6 +126,7 @@ class Conjoint:
             task_ids=self.task_ids[rows],
             _repeats=None if self._repeats is None else self._repeats[rows],
             _randomised=None if self._randomised is None else self._randomised[rows],
+            _waves=None if self._waves is None else self._waves[rows],
             weights=None if self.weights is None else self.weights[rows] / self.weights[rows].mean(),
             notes=(*self.notes, f"Took {tasks.size:,} of the {counted(self.n_tasks, 'task')}."),
             counts={**self.counts, "tasks": tasks.size, "respondents": len(kept)},
@@ -270,6 +272,11 @@ def repeats_of(data: Conjoint) -> np.ndarray | None:
 def randomised(data: Conjoint) -> np.ndarray:
     """``[task]``: whether it was drawn at random. The others, such as holdouts, count only for a model."""
     return np.ones(data.n_tasks, dtype=bool) if data._randomised is None else data._randomised
+
+
+def wave_numbers(data: Conjoint) -> np.ndarray:
+    """``[task]``: the place of its study, from 1, among those that were combined."""
+    return np.ones(data.n_tasks, dtype=int) if data._waves is None else data._waves
 
 
 def require_conjoint(data: object) -> None:

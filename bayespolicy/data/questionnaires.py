@@ -23,13 +23,6 @@ class Questionnaire(NamedTuple):
     levels: np.ndarray  # [version, task, profile, factor]
     randomised: np.ndarray  # [version, task]
 
-    def in_layout(self, layout: tuple[bool, ...]) -> np.ndarray:
-        """The levels by alternative, with zeros for those that are "none"."""
-        versions, tasks, _, factors = self.levels.shape
-        levels = np.zeros((versions, tasks, len(layout), factors), dtype=np.int32)
-        levels[:, :, np.logical_not(layout)] = self.levels
-        return levels
-
     def to_frame(self) -> pd.DataFrame:
         """A factor that does not apply to a label is empty."""
         keys = np.indices(self.levels.shape[:3]).reshape(len(KEYS), -1)
@@ -72,6 +65,13 @@ class Questionnaire(NamedTuple):
             )
         marks = table[RANDOMISED].to_numpy() != 0 if RANDOMISED in table else np.ones(len(table), dtype=bool)
         return cls(design, levels.reshape(*shape, len(design.factors)), marks.reshape(shape)[..., 0])
+
+
+def in_layout(levels: np.ndarray, layout: tuple[bool, ...]) -> np.ndarray:
+    """``[..., profile, factor]`` levels by alternative, with zeros for those that are "none"."""
+    placed = np.zeros((*levels.shape[:-2], len(layout), levels.shape[-1]), dtype=np.int32)
+    placed[..., np.logical_not(layout), :] = levels
+    return placed
 
 
 def _own_design(table: pd.DataFrame) -> Design:

@@ -23,6 +23,7 @@ from bayespolicy.inference.predictive.membership import membership_table
 from bayespolicy.inference.predictive.one_step import OneStepEstimator, one_step_estimator
 from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.inference.predictive.relabel import class_order
+from bayespolicy.inference.predictive.residuals import Residuals
 from bayespolicy.programs.program import ORDER, Program
 from bayespolicy.programs.structure import Structure, find_structure, representative_rows
 
@@ -107,6 +108,11 @@ class Fitted:
         return {
             name: np.asarray(mode)[None] for name, mode in gaussian.estimate.items() if name in self.draws
         }
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """Those of its study, under the `central` draws."""
+        return Residuals.of(self.program, self.central, self.posterior.fixed, self.data)
 
     def with_few_draws(self, count: int) -> "Fitted":
         """The same fit with fewer `draws`, unless the Delta method stands on them. It shares all else."""

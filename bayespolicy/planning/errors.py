@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, require_count
+from bayespolicy._errors import InputError
 from bayespolicy._progress import stage
 from bayespolicy.data.questionnaires import Questionnaire
 from bayespolicy.inference.fit import Fit
@@ -14,6 +14,7 @@ from bayespolicy.planning.questionnaire import TOO_FEW_DRAWS
 from bayespolicy.planning.sources import source_of
 from bayespolicy.quantities.policies.result import Result
 from bayespolicy.uncertainty.engine import computing
+from bayespolicy.validation.replication import sample_sizes
 
 
 def expected_errors(
@@ -55,29 +56,23 @@ def expected_errors(
     >>> bool((errors[300] < 0.7 * errors[0]).all())
     True
     """
-    sizes = sorted({require_count("respondents", size, least=0) for size in np.ravel(respondents).tolist()})
-    if not sizes:
-        raise InputError("`respondents` is empty. Give at least one sample size.")
+    sizes = sample_sizes(respondents, least=0)
     found = source_of(source)
     plan = Questionnaire.of(questionnaire, found.fit.data.design)
     program = found.program(plan.levels.shape[2] + sum(found.fit.program.layout))
     rows, estimates = found.figures
     with computing(found.fit), stage("Measuring the questionnaire", progress):
         answers = Answers(found.fit, program)
-        coordinates = answers.coordinates
-        expected, variance = answers.information(plan.in_layout(program.layout))
-        regret = found.weights(coordinates) if isinstance(source, Result) else None
-        if not coordinates.spans(sizes[-1] * expected):
-            raise InputError(TOO_FEW_DRAWS)
-        slopes = coordinates.of_influence(estimates.influence)
+        information = answers.information(plan.levels)
+        slopes = answers.coordinates.of_influence(estimates.influence)
+        regret = found.weights(answers.coordinates) if isinstance(source, Result) else None
+        index = pd.MultiIndex.from_arrays([rows["quantity"], rows.index], names=["quantity", "entry"])
         columns = {}
         for size in sizes:
-            after = coordinates.covariance_after(size * expected, size * variance)
+            after = information.covariance_after(size)
+            if np.isnan(after).any():
+                raise InputError(TOO_FEW_DRAWS)
             errors = np.sqrt(np.vecdot(slopes @ after, slopes).clip(0))
             columns[size] = errors if regret is None else np.append(errors, np.sum(regret * after))
-    entries = [
-        *zip(rows["quantity"], rows.index, strict=True),
-        *[("regret", "regret")] * (regret is not None),
-    ]
-    index = pd.MultiIndex.from_tuples(entries, names=["quantity", "entry"])
+    index = index if regret is None else index.insert(len(index), ("regret", "regret"))
     return pd.DataFrame(columns, index).rename_axis(columns="respondents")

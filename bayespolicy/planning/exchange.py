@@ -11,17 +11,18 @@ some candidates. Each sweep over all tasks has new candidates, most of which are
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pandas.util import hash_array
 from scipy.optimize import linear_sum_assignment
 
 from bayespolicy._arrays import MEMORY, joined, take
+from bayespolicy._progress import progress_bar
 from bayespolicy.planning.candidates import Candidates
 from bayespolicy.planning.information import Rows
 
-SWEEPS = 5
+_SWEEPS = 5
 _STEPS = 40  # in a sweep, if there are tasks enough. The tasks of one step do not allow for one another
 _CANDIDATES = (2048, 4096)  # the fewest and the most in a sweep
 _RANDOM = 0.25  # of them
@@ -46,7 +47,7 @@ def exchanged(
     rows_of: Callable[[np.ndarray], Rows],
     weights: np.ndarray | None,
     rng: np.random.Generator,
-    bar: Any,
+    progress: bool,
 ) -> np.ndarray:
     """Better tasks in the `free` places of some ``[version, task, profile, factor]`` levels.
 
@@ -55,39 +56,49 @@ def exchanged(
     multipliers = rng.integers(2**62, size=versions.shape[-1])
 
     def pool_of(levels: np.ndarray) -> Pool:
-        return Pool(
-            levels, hash_array((levels @ multipliers).ravel()).reshape(levels.shape[:2]), *rows_of(levels)
-        )
+        profiles = hash_array((levels @ multipliers).ravel()).reshape(levels.shape[:2])
+        return Pool(levels, profiles, *rows_of(levels))
 
     chosen = pool_of(np.concatenate(versions))
     slots = np.arange(free.size).reshape(free.shape)
-    size = chosen.slopes.shape[-1]
     count = int(np.clip(2 * free.sum(), *_CANDIDATES))
     count = min(count, max(2 * MEMORY // chosen.slopes[0].size, _CANDIDATES[0] // 4))
-    precision = np.eye(size) + _information(chosen.slopes)
-    for _ in range(SWEEPS):
-        fresh = candidates.random(int(_RANDOM * count), rng)
-        varied = candidates.varied(chosen.levels[free.ravel()], count - len(fresh), rng)
-        pool = pool_of(np.concatenate([fresh, varied]))
-        for leaving in _steps(slots, free, rng):
-            precision -= _information(chosen.slopes[leaving])
-            covariance = np.linalg.inv(precision)
-            gain = covariance if weights is None else covariance @ weights @ covariance
-            shortlist = _SHORTLIST[0] + _SHORTLIST[1] * len(leaving)
-            compared = max(_WORK // (chosen.slopes[0].size * size), 2 * shortlist)
-            some = take(pool, rng.permutation(count)[:compared]) if compared < count else pool
-            best = np.argsort(-_gains(some.slopes, covariance, gain)[0])
-            best = best[np.sort(np.unique(some.profiles[best].sum(axis=1), return_index=True)[1])][:shortlist]
-            rivals = joined([take(chosen, leaving), take(some, best)])
-            others = slots[leaving // free.shape[1]]
-            others = others[others != leaving[:, None]].reshape(len(leaving), free.shape[1] - 1)
-            scores = _scores(rivals, take(chosen, others), covariance, gain)
-            winners = linear_sum_assignment(scores, maximize=True)[1]
-            for held, entering in zip(chosen, rivals, strict=True):
-                held[leaving] = entering[winners]
-            precision += _information(chosen.slopes[leaving])
-        bar.update()
+    precision = np.eye(chosen.slopes.shape[-1]) + _information(chosen.slopes)
+    with progress_bar("Choosing tasks", _SWEEPS, progress, "sweeps") as bar:
+        for _ in range(_SWEEPS):
+            fresh = candidates.random(int(_RANDOM * count), rng)
+            varied = candidates.varied(chosen.levels[free.ravel()], count - len(fresh), rng)
+            pool = pool_of(np.concatenate([fresh, varied]))
+            for leaving in _steps(slots, free, rng):
+                precision -= _information(chosen.slopes[leaving])
+                covariance = np.linalg.inv(precision)
+                gain = covariance if weights is None else covariance @ weights @ covariance
+                rivals = joined(
+                    [take(chosen, leaving), _shortlist(pool, len(leaving), covariance, gain, rng)]
+                )
+                others = slots[leaving // free.shape[1]]
+                others = others[others != leaving[:, None]].reshape(len(leaving), free.shape[1] - 1)
+                scores = _scores(rivals, take(chosen, others), covariance, gain)
+                winners = linear_sum_assignment(scores, maximize=True)[1]
+                for held, entering in zip(chosen, rivals, strict=True):
+                    held[leaving] = entering[winners]
+                precision += _information(chosen.slopes[leaving])
+            bar.update()
     return chosen.levels.reshape(versions.shape)
+
+
+def _shortlist(
+    pool: Pool, places: int, covariance: np.ndarray, gain: np.ndarray, rng: np.random.Generator
+) -> Pool:
+    """The best distinct candidates for so many places, of as many as there is time to compare."""
+    length = _SHORTLIST[0] + _SHORTLIST[1] * places
+    compared = max(_WORK // (pool.slopes[0].size * len(gain)), 2 * length)
+    if compared < len(pool.levels):
+        pool = take(pool, rng.permutation(len(pool.levels))[:compared])
+    best = np.argsort(-_gains(pool.slopes, covariance, gain)[0])
+    _, first = np.unique(pool.profiles[best].sum(axis=1), return_index=True)
+    found: Pool = take(pool, best[np.sort(first)[:length]])
+    return found
 
 
 def _steps(slots: np.ndarray, free: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -24,18 +24,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, batch_size, from_spectrum, in_batches, n_rows, take
+from bayespolicy._arrays import Array, batch_size, from_spectrum, in_batches, joined, n_rows, take
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import as_shown
+from bayespolicy.data.questionnaires import in_layout
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.fitted import Fitted
-from bayespolicy.planning.coordinates import coordinates_of
+from bayespolicy.inference.predictive.coordinates import among_draws, around_mode, precision_of
 from bayespolicy.policy.batches import map_rows
 from bayespolicy.programs.program import Agent, Params, Program
 from bayespolicy.programs.quasirandom import normal_points
 from bayespolicy.uncertainty.predictions import require_finite
-from bayespolicy.validation.tastes import Residuals, estimated_tastes, features, loadings, sensitivity
+from bayespolicy.validation.tastes import estimated_tastes, features, loadings, sensitivity
 
+_DRAWS = (400, 2000)  # the fewest that serve as coordinates if a fit has them, and the most
+_SPANNED = 0.75  # of those: if a wave informs more directions than that, they may not span the model
+_AVERAGED = 16  # a Gaussian's draws, over which an answer's variance is averaged
 _TASKS = 256  # run together
 _LISTED = 8  # the most sets of covariates that are all run; of more, half as many are sampled at a time
 _PEOPLE = 128  # so sampled, at the least, for the information of a questionnaire
@@ -66,29 +70,53 @@ class Information(NamedTuple):
 
     expected: np.ndarray  # the slope of their score
     variance: np.ndarray  # of their score
+    pilot_variance: np.ndarray | None  # of the fit's own score, if the fit has a Gaussian
+
+    def covariance_after(self, respondents: int) -> np.ndarray:
+        """That of the fit and the wave together; NaN if the fit has too few draws for all that it tells."""
+        identity = np.eye(len(self.expected))
+        if self.pilot_variance is not None:  # the sandwich
+            bread = np.linalg.inv(identity + respondents * self.expected)
+            return np.asarray(bread @ (self.pilot_variance + respondents * self.variance) @ bread)
+        told = respondents * np.linalg.eigvalsh(self.expected).clip(0)
+        if np.sum(told / (1 + told)) > _SPANNED * len(told):
+            return np.nan * identity
+        precision = self.expected @ from_spectrum(self.variance, -1) @ self.expected
+        return np.linalg.inv(identity + respondents * precision)
 
 
 class Answers:
-    """How a fit expects new respondents to answer tasks of a `program`'s layout. It needs `computing`."""
+    """How a fit expects new respondents to answer tasks of a `program`'s layout. It needs `computing`.
+
+    Its methods take the levels of the tasks' profiles, among which "none" has no place.
+    """
 
     def __init__(self, fit: Fitted, program: Program) -> None:
         self.fit = fit
         self.program = program
-        self.coordinates = coordinates_of(fit)
         self.has_own_variables = bool(program.continuous or program.discrete)
-        residuals = Residuals.of(fit)
-        self.sd = residuals.sd
+        if (gaussian := fit.posterior.gaussian) is None:
+            self.coordinates = among_draws(fit.draws, *_DRAWS)
+            self._points, self._drawn, self._pilot_variance = self.coordinates.points, slice(None), None
+        else:  # the program is also run in some draws
+            self.coordinates = around_mode(gaussian, fit.draws)
+            rows = np.arange(_AVERAGED) * n_rows(fit.pilot) // _AVERAGED
+            draws = {name: fit.pilot[name][rows] for name in self.coordinates.points}
+            self._points, self._drawn = joined([self.coordinates.points, draws]), slice(-_AVERAGED, None)
+            back = precision_of(gaussian) @ self.coordinates.columns
+            self._pilot_variance = back.T @ gaussian.covariance @ back
+        self.sd = fit.residuals.sd
         if fit.prior_only and self.sd is not None:
             self.sd = float(np.std(fit.data.outcome)) or 1.0
-        self.tastes = estimated_tastes(fit, residuals)
-        self.depth = _depth(fit, residuals)
-        self.dispersion = _dispersion(fit, residuals)
+        self.tastes = estimated_tastes(fit)
+        self.depth = _depth(fit)
+        self.dispersion = _dispersion(fit)
         self._examples, row = fit.frame.distinct(program.read_covariates)
         self._shares = np.bincount(row, fit.frame.weights)
         self._chosen_for = self._people(_NOISE[0], np.random.default_rng(0))
 
     def rows(self, levels: np.ndarray, axes: np.ndarray | None = None) -> Rows:
-        """Those of ``[task, alternative, factor]`` levels, for choosing tasks, along some `axes` only."""
+        """Those of ``[task, profile, factor]`` levels, for choosing tasks, along some `axes` only."""
 
         def of(some: np.ndarray) -> Rows:
             means, _ = self._moments(self._chosen_for, some, 0)
@@ -98,11 +126,12 @@ class Answers:
             slopes = slopes if axes is None else np.tensordot(slopes, axes, 1)
             return Rows(slopes, np.concatenate([loads, assumed], axis=-1))
 
-        found: Rows = in_batches(of, levels, _TASKS)
+        found: Rows = in_batches(of, in_layout(levels, self.program.layout), _TASKS)
         return found
 
     def information(self, levels: np.ndarray) -> Information:
-        """That of ``[version, task, alternative, factor]`` levels."""
+        """That of ``[version, task, profile, factor]`` levels."""
+        levels = in_layout(levels, self.program.layout)
         if self.has_own_variables and math.prod(levels.shape[1:3]) > _LONGEST:
             raise InputError(
                 f"Under this model, a version may show {_LONGEST} alternatives in all. Give it fewer `tasks`."
@@ -117,13 +146,12 @@ class Answers:
             slopes, loads = (_by_version(each, length)[:real] for each in rows)
             count += real
             if covariances is None:
-                correlation = _correlation(loads @ loads.swapaxes(-1, -2), length, self.dispersion)
+                correlation = _correlation(loads @ loads.mT, length, self.dispersion, 1)
                 expected += _gram(slopes, slopes)
                 variance += _gram(slopes, correlation @ slopes)
                 continue
             scaled = _between_tasks(covariances[:, :real], scaling[: real * length], length)
-            correlation = _correlation(self.coordinates.in_draws(scaled).mean(axis=0), length, 1.0)
-            whiten = from_spectrum(correlation, -0.5)
+            whiten = _correlation(scaled[self._drawn].mean(axis=0), length, 1.0, -0.5)
             expected += _gram(whiten @ slopes, whiten @ slopes)
             if for_spread * len(people.shares) < _FOR_SPREAD:
                 changes = self.coordinates.slopes(whiten @ scaled @ whiten * _root(people.shares))
@@ -131,7 +159,7 @@ class Answers:
                 for_spread += real
         if self.has_own_variables:
             expected = variance = expected + of_spread * count / for_spread
-        return Information(expected / count, variance / count)
+        return Information(expected / count, variance / count, self._pilot_variance)
 
     def _batches(self, levels: np.ndarray) -> Iterator[tuple[np.ndarray, int, People]]:
         """Versions in batches of one shape, how many of them are no padding, and who answers them."""
@@ -139,7 +167,7 @@ class Answers:
         size = max(_TASKS // length, 1)
         if self.has_own_variables:
             sets = len(self._chosen_for.shares)
-            size = batch_size(n_rows(self.coordinates.points) * sets * (length * width) ** 2, size)
+            size = batch_size(n_rows(self._points) * sets * (length * width) ** 2, size)
         sampled = len(self._shares) > _LISTED
         samples = _PEOPLE // (_LISTED // 2) if sampled else 1  # one for each batch
         size = min(size, max(count // samples, 1)) if sampled else size
@@ -171,13 +199,13 @@ class Answers:
         footprint = n_rows(people.agents) * levels[..., 0].size * len(self.program.design.labels)
         batch = batch_size(footprint, 500 if fixed else 50)  # points may share work, such as an encoder's
         static = (self.program, len(people.shares), length)
-        found = map_rows(_moments, static, (fixed, people.agents, levels), self.coordinates.points, batch)
+        found = map_rows(_moments, static, (fixed, people.agents, levels), self._points, batch)
         require_finite(found[0])
         return found[0], found[1]
 
     def _standardised(self, levels: np.ndarray, means: np.ndarray, people: People) -> tuple[Rows, np.ndarray]:
         """The rows, and the ``[task, set, answer, entry]`` map that standardises a residual."""
-        drawn = self.coordinates.in_draws(means)
+        drawn = means[self._drawn]
         mean = drawn.mean(axis=0)
         entries = mean.shape[-1]
         if self.sd is not None:
@@ -256,37 +284,35 @@ def _between_tasks(covariances: np.ndarray, scaling: np.ndarray, length: int) ->
     return np.where(_same_task(rows.shape[-2], length), 0, blocks @ covariances @ blocks.swapaxes(-1, -2))
 
 
-def _correlation(shared: np.ndarray, length: int, dispersion: float) -> np.ndarray:
-    """``R``, from its entries between tasks."""
+def _correlation(shared: np.ndarray, length: int, dispersion: float, power: float) -> np.ndarray:
+    """A power of ``R``, from its entries between tasks."""
     size = shared.shape[-1]
-    spectrum, axes = np.linalg.eigh(np.where(_same_task(size, length), dispersion * np.eye(size), shared))
-    return np.asarray(axes * spectrum.clip(_LEAST_NOISE * dispersion)[..., None, :] @ axes.swapaxes(-1, -2))
+    whole = np.where(_same_task(size, length), dispersion * np.eye(size), shared)
+    return from_spectrum(whole, power, _LEAST_NOISE * dispersion)
 
 
-def _depth(fit: Fitted, residuals: Residuals) -> float:
+def _choice_variance(fit: Fitted) -> float:
+    """The summed variance that the study's tasks would have, each as one plain choice."""
+    shares = fit.residuals.mean[as_shown(fit.data).rows]
+    return float(np.sum(shares * (1 - shares)))
+
+
+def _depth(fit: Fitted) -> float:
     """The information of the study's answers over that of their first choices: above 1 for a ranking."""
     data = fit.data
     kind = outcome_kind(data.tasks)
     if kind.is_scalar:
         return 1.0
-    shown = np.searchsorted(as_shown(data).rows, np.arange(data.n_tasks), "right") - 1
-    place = np.full(data.n_tasks, -1)
-    place[residuals.rows] = np.arange(len(residuals.rows))
-    place = place[as_shown(data).rows[shown]]
-    rows = np.flatnonzero(place >= 0)
-    utility = np.log(np.maximum(residuals.mean[place[rows]], _TINY))
-    terms = kind.derivatives(utility, data.outcome[rows], data.tasks.available[rows])
+    utility = np.log(np.maximum(fit.residuals.mean, _TINY))
+    terms = kind.derivatives(utility, data.outcome, data.tasks.available)
     assert terms.shares is not None
-    return float(np.sum(terms.variance * (1 - terms.shares)) / np.sum(residuals.mean * (1 - residuals.mean)))
+    return float(np.sum(terms.variance * (1 - terms.shares))) / _choice_variance(fit)
 
 
-def _dispersion(fit: Fitted, residuals: Residuals) -> float:
+def _dispersion(fit: Fitted) -> float:
     """The variance of the study's answers over that of plain choices: below 1 if some are split."""
     kind = outcome_kind(fit.data.tasks)
-    if (
-        fit.prior_only
-        or residuals.sd is not None
-        or not (kind.is_shared_out or kind.ties(fit.data.outcome).any())
-    ):
+    is_split = kind.is_shared_out or kind.ties(fit.data.outcome).any()
+    if fit.prior_only or fit.residuals.sd is not None or not is_split:
         return 1.0
-    return float(np.sum(residuals.residual**2) / np.sum(residuals.mean * (1 - residuals.mean)))
+    return float(np.sum(fit.residuals.residual[as_shown(fit.data).rows] ** 2)) / _choice_variance(fit)

@@ -1,14 +1,14 @@
 """`questionnaire`: the tasks to field next."""
 
 import math
+from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, quoted, require_count, warn
-from bayespolicy._progress import progress_bar, stage
+from bayespolicy._progress import stage
 from bayespolicy.data import limits
 from bayespolicy.data.design import Design
 from bayespolicy.data.lineups import usual_profiles
@@ -17,9 +17,9 @@ from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.models.coding import coding
 from bayespolicy.planning.candidates import Candidates
-from bayespolicy.planning.exchange import SWEEPS, exchanged
-from bayespolicy.planning.information import Answers, Rows
-from bayespolicy.planning.sources import Source, source_of
+from bayespolicy.planning.exchange import exchanged
+from bayespolicy.planning.information import Answers, Information
+from bayespolicy.planning.sources import source_of
 from bayespolicy.quantities.policies.result import Result
 from bayespolicy.uncertainty.engine import computing
 
@@ -102,13 +102,31 @@ def questionnaire(
     program = found.program(alternatives)
     candidates = found.candidates(program)
     _require_enough(program.design, math.prod(shape), len(program.layout), found.fit)
-    with computing(found.fit), stage("Working out what the fit knows", progress):
-        answers = Answers(found.fit, program)
-        random = _random(candidates, shape, rng)
-        free = _designed_places(shape, float(explore), rng)
-        chosen, facts = _designed(found, answers, candidates, random, free, size, rng, progress)
+    random = chosen = _random(candidates, shape, rng)
+    free = _designed_places(shape, float(explore), rng)
+    with computing(found.fit):
+        with stage("Working out what the fit knows", progress):
+            answers = Answers(found.fit, program)
+            weights = found.weights(answers.coordinates)
+            axes = _informed_axes(answers, candidates, size * tasks, rng)
+        if not axes.size or (weights is not None and not np.trace(weights) > 0):
+            raise InputError(
+                "Nothing here is uncertain in a way that more answers would change, so there is nothing to "
+                "choose tasks for. For random ones, give the Design."
+            )
+        if free.any():
+            rows_of = partial(answers.rows, axes=axes * np.sqrt(size / versions))
+            along = None if weights is None else axes.T @ weights @ axes
+            levels = exchanged(random.levels, free, candidates, rows_of, along, rng, progress)
+            chosen = Questionnaire(random.design, candidates.balanced(levels, free, rng), ~free)
+        with stage("Measuring the questionnaire", progress):
+            ours, usual = (
+                _criterion(answers.information(x.levels), size, weights, axes) for x in (chosen, random)
+            )
+    if math.isnan(ours + usual):
+        warn("too_few_draws", f"The questionnaire's criterion is NaN. {TOO_FEW_DRAWS}")
     table = chosen.to_frame()
-    table.attrs |= {"aim": found.aim, **facts, "sample_size": int(size)}
+    table.attrs |= {"aim": found.aim, "criterion": ours, "random_criterion": usual, "sample_size": int(size)}
     return table
 
 
@@ -143,54 +161,23 @@ def _designed_places(shape: tuple[int, int], explore: float, rng: np.random.Gene
     return rng.random(shape).argsort(axis=1) >= random[:, None]
 
 
-def _designed(
-    source: Source,
-    answers: Answers,
-    candidates: Candidates,
-    random: Questionnaire,
-    free: np.ndarray,
-    size: int,
-    rng: np.random.Generator,
-    progress: bool,
-) -> tuple[Questionnaire, dict[str, Any]]:
-    """The random questionnaire with better tasks in its `free` places, and the criterion of both."""
-    layout = answers.program.layout
-    coordinates = answers.coordinates
-    weights = source.weights(coordinates)
+def _informed_axes(
+    answers: Answers, candidates: Candidates, tasks: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``[coordinate, axis]``: the directions that so many random `tasks` would tell anything about."""
+    size = answers.coordinates.size
+    probes = answers.rows(candidates.random(_PROBES * math.ceil(2 * size / _PROBES), rng)).slopes
+    rows = probes.reshape(-1, size)
+    spectrum, axes = np.linalg.eigh(rows.T @ rows * tasks / len(probes))
+    return axes[:, spectrum > _TOLD * min(spectrum[-1], 1)]
 
-    def rows_of(tasks: np.ndarray, axes: np.ndarray | None = None) -> Rows:
-        return answers.rows(random._replace(levels=tasks[None]).in_layout(layout)[0], axes)
 
-    probes = rows_of(candidates.random(_PROBES * math.ceil(2 * coordinates.size / _PROBES), rng)).slopes
-    rows = probes.reshape(-1, coordinates.size)
-    spectrum, axes = np.linalg.eigh(rows.T @ rows * size * free.shape[1] / len(probes))
-    axes = axes[:, spectrum > _TOLD * min(spectrum[-1], 1)]
-    if not axes.size or (weights is not None and not np.trace(weights) > 0):
-        raise InputError(
-            "Nothing here is uncertain in a way that more answers would change, so there is nothing to "
-            "choose tasks for. For random ones, give the Design."
-        )
-    chosen = random
-    if free.any():
-        each = axes * np.sqrt(size / len(free))  # for all who answer a version
-        along = None if weights is None else axes.T @ weights @ axes
-        with progress_bar("Choosing tasks", SWEEPS, progress, "sweeps") as bar:
-            levels = exchanged(random.levels, free, candidates, lambda x: rows_of(x, each), along, rng, bar)
-        chosen = Questionnaire(random.design, candidates.balanced(levels, free, rng), ~free)
-
-    def criterion(plan: Questionnaire) -> float:
-        expected, variance = answers.information(plan.in_layout(layout))
-        if not coordinates.spans(size * expected):
-            return math.nan
-        after = coordinates.covariance_after(size * expected, size * variance)
-        if weights is not None:
-            return float(np.sum(weights * after))
-        before = coordinates.covariance_after(0 * expected, 0 * variance)
-        ratio = np.linalg.slogdet(axes.T @ after @ axes)[1] - np.linalg.slogdet(axes.T @ before @ axes)[1]
-        return float(np.exp(ratio / axes.shape[1]))
-
-    with stage("Measuring the questionnaire", progress):
-        facts = {"criterion": criterion(chosen), "random_criterion": criterion(random)}
-    if np.isnan(list(facts.values())).any():
-        warn("too_few_draws", f"The questionnaire's criterion is NaN. {TOO_FEW_DRAWS}")
-    return chosen, facts
+def _criterion(information: Information, size: int, weights: np.ndarray | None, axes: np.ndarray) -> float:
+    """``tr(W Σ)`` or, without `weights`, the D-error along some `axes` over the fit's own."""
+    after = information.covariance_after(size)
+    if np.isnan(after).any():
+        return math.nan
+    if weights is not None:
+        return float(np.sum(weights * after))
+    _, (old, new) = np.linalg.slogdet(axes.T @ [information.covariance_after(0), after] @ axes)
+    return float(np.exp((new - old) / axes.shape[1]))

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayespolicy._arrays import n_rows, take
 from bayespolicy.inference.fitted import Fitted
-from bayespolicy.planning.coordinates import Coordinates
+from bayespolicy.inference.predictive.coordinates import Coordinates
 from bayespolicy.quantities.policies.optimum import gradient_influence
 from bayespolicy.quantities.policies.rebuilding import optimum_at, strengths_of
 from bayespolicy.quantities.policies.solution import DeltaMethod, PointEstimate, delta_method, solve_estimate

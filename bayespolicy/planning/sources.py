@@ -12,8 +12,8 @@ from bayespolicy.data.frame import RESPONDENT
 from bayespolicy.data.tasks import label_places
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
+from bayespolicy.inference.predictive.coordinates import Coordinates
 from bayespolicy.planning.candidates import Candidates
-from bayespolicy.planning.coordinates import Coordinates
 from bayespolicy.planning.regret import regret_weights
 from bayespolicy.programs.program import Program
 from bayespolicy.programs.sizes import finds_none, runs, with_products

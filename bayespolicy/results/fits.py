@@ -11,7 +11,7 @@ import xarray as xr
 from bayespolicy._arrays import take
 from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError
-from bayespolicy.data.conjoint import Conjoint, randomised, repeats_of
+from bayespolicy.data.conjoint import Conjoint, randomised, repeats_of, wave_numbers
 from bayespolicy.data.design import design_from_json, design_to_json
 from bayespolicy.data.log import notes_from_json, notes_to_json
 from bayespolicy.data.outcomes import kind_named
@@ -55,6 +55,7 @@ def fit_tree(fit: Fitted) -> xr.DataTree:
         "exact": (("task", "alternative", "numeric_factor"), optional_arrays(tasks).exact),
         "repeats": (("task", "asked_and_same"), repeats_of(data)),
         "randomised": ("task", None if randomised(data).all() else randomised(data)),
+        "wave": ("task", wave_numbers(data) if wave_numbers(data).max() > 1 else None),
     }
     groups = {
         "posterior": dataset_of(posterior.draws, DRAWN),
@@ -162,6 +163,7 @@ def _study(tree: xr.DataTree) -> Conjoint:
         counts=described["counts"],
         _repeats=study.get("repeats"),
         _randomised=study.get("randomised"),
+        _waves=study.get("wave"),
     )
 
 

@@ -18,7 +18,6 @@ References
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,13 +27,11 @@ from scipy.special import chdtrc
 from bayespolicy._records import as_subclass
 from bayespolicy.data import limits
 from bayespolicy.data.choices import UNAVAILABLE
-from bayespolicy.data.conjoint import profile_outcomes
 from bayespolicy.data.frame import RESPONDENT, distinct_rows
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.audience import Reframed
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.predictive.one_step import OneStepEstimator
-from bayespolicy.inference.predictive.predict import predictions
 from bayespolicy.models.coding import coding, main_features
 from bayespolicy.programs.program import Params, Program
 from bayespolicy.programs.tracing import Trace
@@ -43,7 +40,6 @@ from bayespolicy.questions.people import People
 SIGNIFICANT = 0.001
 _NOTABLE = 0.05  # a factor's p-value, below which its effects are moved
 _DRAWS = 100
-_PREDICTED: WeakKeyDictionary[Fitted, np.ndarray] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,12 +127,12 @@ def _departure(
     examples = rows[distinct_rows([group[rows]], len(rows))[0]]
     if not 0 < len(examples) <= limits.GROUPS:
         return None
-    residuals = _Residuals.of(fit)
-    tests = [residuals.test(inside & (group == group[row]), alike & (kind == kind[row])) for row in examples]
+    scores = _Scores.of(fit)
+    tests = [scores.test(inside & (group == group[row]), alike & (kind == kind[row])) for row in examples]
     p_value, moved = _verdict(tests, every)
     if not p_value < SIGNIFICANT:
         return None
-    shifts = [test.shift(residuals.blocks[own].any(axis=0)) for test, own in zip(tests, moved, strict=True)]
+    shifts = [test.shift(scores.blocks[own].any(axis=0)) for test, own in zip(tests, moved, strict=True)]
     worst = examples[np.argmin([test.p_values.min() for test in tests])]
     keys = np.array([frame.covariates[name][examples] for name in names]).reshape(len(names), len(examples))
     described = [frame.described(worst, names), *(f"{n} = {among[n]!r}" for n in among)]
@@ -188,8 +184,8 @@ def _upper_tail(statistics: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     return np.where(freedom > 0, chdtrc(np.maximum(freedom, 1e-9), np.maximum(statistics, 0)), 1.0)
 
 
-class _Residuals(NamedTuple):
-    """A study's answers beside its fit's predictions, along the main effects."""
+class _Scores(NamedTuple):
+    """A fit's residuals, along the main effects."""
 
     scores: np.ndarray  # [task, feature]
     roots: np.ndarray  # [task, ·, feature]: of each task's information
@@ -198,11 +194,9 @@ class _Residuals(NamedTuple):
     blocks: np.ndarray  # [block, feature]: masks of each factor, of any constant, and of all
 
     @classmethod
-    def of(cls, fit: Fitted) -> "_Residuals":
+    def of(cls, fit: Fitted) -> "_Scores":
         data = fit.data
-        if fit not in _PREDICTED:
-            _PREDICTED[fit], _ = predictions(fit.program, fit.posterior.thinned(_DRAWS), data, data, "new")
-        mean = _PREDICTED[fit].reshape(data.n_tasks, -1)
+        mean, errors, _ = fit.residuals
         kind = outcome_kind(data.tasks)
         features: Any = np.asarray(main_features(data.tasks, np), dtype=float)
         if kind.is_scalar:
@@ -211,7 +205,6 @@ class _Residuals(NamedTuple):
         else:
             features = features - np.einsum("ta,taf->tf", mean, features)[:, None]
             variance = mean
-        errors = profile_outcomes(data)[:, : mean.shape[1]] - mean
         factor = coding(data.design).factor
         factor = np.append(factor, np.full(features.shape[-1] - len(factor), -1))
         return cls(

@@ -98,8 +98,7 @@ def coverage_table(
     ran = data["error"] == ""
     miss = data["estimate"] - data["truth"]
     covered = (data["low"] - _ROUNDING <= data["truth"]) & (data["truth"] <= data["high"] + _ROUNDING)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a size at which everything failed is NaN
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # if all failed, a figure is NaN
         coverage = covered.where(ran).mean("replication")
         return data.assign(
             covered=covered,

@@ -25,14 +25,18 @@ from bayespolicy.questions.market import Market, Opponent
 from bayespolicy.questions.options import checked_penalty
 from bayespolicy.questions.people import People, Population
 from bayespolicy.validation.folds import aim_of, learn_in_folds
-from bayespolicy.validation.held_out import GAIN, VALUE, Estimate, HeldOut, Sample
+from bayespolicy.validation.held_out import GAIN, VALUE, Estimate, HeldOut
+from bayespolicy.validation.sample import Sample
 
 _FEW_TASKS = 100
 
+IN_FITTING: Mapping[tuple[str, ...], str] = {
+    ("method", "draws"): "Give it in `fitting`, as in fitting={'method': 'laplace', 'draws': 400}.",
+}
 NOT_IN_FOLDS: Mapping[tuple[str, ...], str] = {
     ("by", "assign"): "Call it for each group of a covariate, with `among`.",
     ("solver", "integration", "delta"): "Each fold is solved with the defaults. Leave that out.",
-    ("method", "draws"): "Give it in `fitting`, as in fitting={'method': 'laplace', 'draws': 400}.",
+    **IN_FITTING,
 }
 """The arguments of `optimize` and `fit` that `cross_fit` and `tune` refuse."""
 

@@ -14,7 +14,7 @@ from bayespolicy.quantities.policies.solution import PointEstimate
 from bayespolicy.uncertainty.nodes import one_hot
 from bayespolicy.uncertainty.predictions import predictor_for
 from bayespolicy.uncertainty.surfaces import Scores, Surface, Utilities
-from bayespolicy.validation.importance import density_ratio
+from bayespolicy.validation.importance import Side, density_ratio
 
 _RUNS = 4096  # simulated primaries, whose survivors stand for the holder of each round
 _PROFILES = 1024  # the most that are predicted at a time
@@ -44,7 +44,17 @@ class Forecast:
         chances = self._chances(shown.reshape(-1, shown.shape[-1]))
         return np.einsum("tk,kta->ta", weights, chances(meetings))
 
-    def nominees(
+    def nominees(self, player: int, choices: np.ndarray, shown: np.ndarray, seed: int) -> Side:
+        """A player's, if entrants come from ``[2, cell]`` distributions, in some tasks' `shown` profiles."""
+        if self.contest.primaries[player] is None:
+            return Side.of(self.design, choices, shown)
+        flat = shown.reshape(-1, shown.shape[-1])
+        ratios, chances = zip(*(self._primary(player, each, flat, seed) for each in choices), strict=True)
+        mixtures = np.column_stack([np.diag(chances), 1 - np.array(chances)])
+        side = Side.of(self.design, np.vstack([choices, self.contest.others[player]]), shown)
+        return side._replace(ratios=np.reshape(ratios, (2, *shown.shape[:2])), mixtures=mixtures)
+
+    def _primary(
         self, player: int, entrants: np.ndarray, shown: np.ndarray, seed: int
     ) -> tuple[np.ndarray, float]:
         """Each ``[profile, factor]``'s probability of being nominated over its design probability, and the

@@ -17,25 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespolicy.data.design import Design
-from bayespolicy.validation.importance import AssignedSide, FixedSide, Side, density_ratio
+from bayespolicy.validation.importance import Side
+from bayespolicy.validation.sample import Sample
 
 # A contrast weighs the values of four pairings: [first side's policy or reference, second side's].
 VALUE = np.array([[1.0, 0.0], [0.0, 0.0]])
 GAIN = np.array([[1.0, 0.0], [0.0, -1.0]])
 ADVANTAGE = np.array([[0.0, 1.0], [-1.0, 0.0]])  # what both players gain by leaving their references
-
-
-class Sample(NamedTuple):
-    """The study, as the estimators see it."""
-
-    design: Design
-    profiles: np.ndarray  # [task, alternative, factor], without "none"
-    outcomes: np.ndarray  # [task, alternative], times any margin
-    weights: np.ndarray  # [task], summing to 1
-    respondent: np.ndarray  # [task]
-    fold: np.ndarray  # [task]
-    residuals: np.ndarray  # [task, alternative], from the model that did not see the task
 
 
 class Learned(NamedTuple):
@@ -44,7 +32,7 @@ class Learned(NamedTuple):
     strength: float
     policies: np.ndarray  # [player, cell]
     values: np.ndarray  # [2, 2]: what the fold's model makes of each pairing
-    sides: tuple[Side, Side | FixedSide | AssignedSide]
+    sides: tuple[Side, Side]  # the second as opponents
 
 
 class Estimate(NamedTuple):
@@ -63,7 +51,7 @@ class HeldOut:
         self.learned = learned
         self.own = (sample.fold, np.arange(len(sample.fold)))
         # [fold, first, second, task, alternative]: every fold's importance weights, on all tasks.
-        self.pairings = np.stack([one.sides[0].ratios[:, None] * one.sides[1].facing for one in learned])
+        self.pairings = np.stack([one.sides[0].ratios[:, None] * one.sides[1].ratios for one in learned])
         self.ratios = np.einsum("ab,kabtj->ktj", contrast, self.pairings)
         self.direct = np.array([np.sum(contrast * one.values) for one in learned])
         self.unseen = self._unseen()
@@ -135,16 +123,13 @@ class HeldOut:
         """
         sample = self.sample
         shortfall = 0.0
-        design = sample.design
         places = sample.profiles.shape[1]
         for fold, one in enumerate(self.learned):
             first, second = one.sides
             rows = sample.fold == fold
             mix = first.mixtures.T @ self.contrast @ second.mixtures
-            own = first.second_moments(design, 1)
-            expected = np.sum(mix * (own @ mix @ second.second_moments(design, places - 1)))
-            shown = sample.profiles[rows]
-            ratios = density_ratio(design, first.parts, shown)[:, None] * second.parts_facing(design, shown)
-            seen = (np.tensordot(mix, ratios, 2) ** 2).mean(axis=-1)
+            expected = np.sum(mix * (first.moments @ mix @ second.moments))
+            ratios = np.einsum("ab,atj,btj->tj", mix, first.parts[:, rows], second.parts[:, rows])
+            seen = (ratios**2).mean(axis=-1)
             shortfall += sample.weights[rows] ** 2 @ (expected - seen) / places
         return max(float(shortfall), 0.0)

@@ -8,69 +8,45 @@ from bayespolicy.data.design import Design, space_of
 
 
 class Side(NamedTuple):
-    """Where one side's profiles come from: the policy (first) or the reference (second)."""
+    """Where one side's profiles come from: the policy (first) or the reference (second).
 
-    ratios: np.ndarray  # [2, task, alternative]: a shown profile's probability over its design probability
-    parts: np.ndarray  # [part, cell]: factored distributions
-    mixtures: np.ndarray  # [2, part]: the mix of them that is the side or, after a primary, resembles it
+    Each is a mix of factored distributions, its parts, or after a primary resembles one.
+    """
 
-    @property
-    def facing(self) -> np.ndarray:
-        """``[2, task, alternative]``: the weight of all a task's other profiles, as this side's."""
-        return _of_the_others(self.ratios)
+    ratios: np.ndarray  # [2, task, alternative]: the weights
+    parts: np.ndarray  # [part, task, alternative]: those of each part
+    moments: np.ndarray  # [part, part]: the mean product of two parts' weights, under the design
+    mixtures: np.ndarray  # [2, part]
 
-    def parts_facing(self, design: Design, profiles: np.ndarray) -> np.ndarray:
-        """The same for each part, in any ``[task, alternative, factor]`` tasks."""
-        return _of_the_others(density_ratio(design, self.parts, profiles))
-
-    def second_moments(self, design: Design, places: int) -> np.ndarray:
-        """``[part, part]``: the mean product of two parts' weights for so many profiles, under the design."""
+    @classmethod
+    def of(cls, design: Design, cells: np.ndarray, shown: np.ndarray) -> "Side":
+        """Draws from ``[2, cell]`` distributions, in ``[task, alternative, factor]`` tasks."""
+        ratios = density_ratio(design, cells, shown)
         shares, assigned = space_of(design).assigned
-        products = self.parts[:, None, None] * self.parts[:, None] * _inverse(assigned)
-        by_label = (products @ space_of(design).cell_blocks).prod(axis=-1)
-        return np.asarray((by_label @ _inverse(shares)) ** places)
+        products = cells[:, None, None] * cells[:, None] * _inverse(assigned)
+        moments = (products @ space_of(design).cell_blocks).prod(axis=-1) @ _inverse(shares)
+        return cls(ratios, ratios, moments, np.eye(2))
+
+    @classmethod
+    def unchanging(cls, ratios: np.ndarray, moment: float) -> "Side":
+        """One that has no policy, from its ``[task, alternative]`` weights and their mean square."""
+        return cls(np.stack([ratios, ratios]), ratios[None], np.full((1, 1), moment), np.ones((2, 1)))
+
+    def as_opponents(self) -> "Side":
+        """With the weight, in each place, of all the task's other profiles."""
+        others = self.ratios.shape[-1] - 1
+        return Side(
+            _of_the_others(self.ratios), _of_the_others(self.parts), self.moments**others, self.mixtures
+        )
 
 
-class AssignedSide(NamedTuple):
-    """Opponents that are the study's own, as in a labelled one. For its members, see `Side`."""
-
-    facing: np.ndarray  # ones
-
-    @property
-    def mixtures(self) -> np.ndarray:
-        return np.ones((2, 1))
-
-    def parts_facing(self, design: Design, profiles: np.ndarray) -> np.ndarray:
-        return np.ones((1, *profiles.shape[:2]))
-
-    def second_moments(self, design: Design, places: int) -> np.ndarray:
-        return np.ones((1, 1))
-
-
-class FixedSide(NamedTuple):
-    """Rivals that are given profiles. For its members, see `Side`."""
-
-    design: Design
-    rivals: np.ndarray  # [rival, factor]
-    profiles: np.ndarray  # [task, alternative, factor]
-
-    @property
-    def mixtures(self) -> np.ndarray:
-        return np.ones((2, 1))
-
-    @property
-    def facing(self) -> np.ndarray:
-        return np.tile(self.parts_facing(self.design, self.profiles), (2, 1, 1))
-
-    def parts_facing(self, design: Design, profiles: np.ndarray) -> np.ndarray:
-        distinct, copies = np.unique(self.rivals, axis=0, return_counts=True)
-        matches = (profiles[..., None, :] == distinct).all(axis=-1)
-        among_others = matches.sum(axis=1, keepdims=True) - matches
-        faces_rivals = (among_others == copies).all(axis=-1)
-        return np.asarray(faces_rivals[None] / chance_in_any_order(design, self.rivals))
-
-    def second_moments(self, design: Design, places: int) -> np.ndarray:
-        return np.full((1, 1), 1 / chance_in_any_order(design, self.rivals))
+def fixed_rivals(design: Design, rivals: np.ndarray, shown: np.ndarray) -> Side:
+    """Opponents that are given ``[rival, factor]`` profiles."""
+    distinct, copies = np.unique(rivals, axis=0, return_counts=True)
+    matches = (shown[..., None, :] == distinct).all(axis=-1)
+    among_others = matches.sum(axis=1, keepdims=True) - matches
+    weight = 1 / float(chance_in_any_order(design, rivals))
+    return Side.unchanging(weight * (among_others == copies).all(axis=-1), weight)
 
 
 def chance_in_any_order(design: Design, tasks: np.ndarray) -> np.ndarray:

@@ -43,12 +43,16 @@ from bayespolicy.quantities.policies.result import Result
 from bayespolicy.questions.options import checked_penalty
 from bayespolicy.results.storage import as_json
 from bayespolicy.validation.checkpoints import Checkpoint, Key, Store
+from bayespolicy.validation.covariates import Covariates
 from bayespolicy.validation.coverage import COLUMNS, coverage_table, every_row, has_one_interval
-from bayespolicy.validation.cross_fitting import fit_options
-from bayespolicy.validation.simulation import Covariates, World, build_world, usual_size
+from bayespolicy.validation.cross_fitting import IN_FITTING, fit_options
+from bayespolicy.validation.simulation import build_world
+from bayespolicy.validation.world import World
 
 Answer: TypeAlias = Result | pd.DataFrame
 _POPULATION = 10_000  # respondents over whom the truth is averaged
+_OF_ANALYSIS = ("penalty", "game", "population", "among", "by", "opponent", "margin")
+_OF_CONSTRAINTS = ("allow", "forbid", "reference", "budget")
 _TURN = threading.Lock()  # NumPyro has one stack of handlers for a whole process
 
 
@@ -64,8 +68,7 @@ class _Experiment:
 
     def run(self, respondents: int, number: int) -> Checkpoint:
         seed = int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] // 2)
-        with _TURN, warnings.catch_warnings():
-            warnings.simplefilter("ignore", AnalysisWarning)  # the checkpoint keeps them
+        with _TURN, warnings.catch_warnings(action="ignore", category=AnalysisWarning):  # they are kept below
             try:
                 data = self.world.study(respondents, seed)
                 fitted = fit(data, seed=seed, progress=False, **self.fitting)
@@ -83,26 +86,14 @@ class _Experiment:
 
 @refusing(
     {
-        (
-            "penalty",
-            "opponent",
-            "margin",
-            "budget",
-            "allow",
-            "forbid",
-            "reference",
-            "among",
-            "by",
-            "game",
-            "population",
-        ): (
+        (*_OF_ANALYSIS, *_OF_CONSTRAINTS): (
             "Put it in `analysis`, as in analysis=functools.partial(optimize, penalty=KL(0.1)), or the "
             "same with `minimax` for a game."
         ),
         ("with_none",): (
             "`none` says whether the simulated tasks offer it. For the market, put `with_none` in `analysis`."
         ),
-        ("method", "draws"): "Give it in `fitting`, as in fitting={'method': 'laplace', 'draws': 400}.",
+        **IN_FITTING,
     }
 )
 def replicate(
@@ -177,13 +168,9 @@ def replicate(
     True
     """
     world = build_world(design, model, parameters, tasks, alternatives, none, covariates)
-    asked = usual_size(design, model) if respondents is None else respondents
-    sizes = sorted({require_count("respondents", size) for size in np.ravel(asked).tolist()})
-    if not sizes:
-        raise InputError("`respondents` is empty. Give at least one sample size.")
-    keys = [
-        (size, number) for number in range(require_count("replications", replications, 2)) for size in sizes
-    ]
+    sizes = sample_sizes(world.respondents if respondents is None else respondents)
+    replications = require_count("replications", replications, 2)
+    keys = [(size, number) for number in range(replications) for size in sizes]
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             "`executor` must be a concurrent.futures.Executor. For Dask, use client.get_executor()."
@@ -193,8 +180,7 @@ def replicate(
         analysis = partial(optimize, penalty=checked_penalty(None, population), progress=False)
     options = _options_for(fitting, design, model)
     experiment = _Experiment(world, options, analysis, require_prob(prob), require_count("seed", seed, 0))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AnalysisWarning)
+    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
         known = _known_result(experiment, population)
     targets = _targets(known, truth, prob)
     settings = _settings(experiment, population, known)
@@ -228,6 +214,14 @@ def replicate(
     if truth is None and isinstance(known, Result):
         _check_truth(known, runs)
     return runs.assign_attrs(prob=prob, settings=as_json(settings))
+
+
+def sample_sizes(respondents: int | Sequence[int], least: int = 1) -> list[int]:
+    """A user's one or several, in order."""
+    sizes = sorted({require_count("respondents", size, least) for size in np.ravel(respondents).tolist()})
+    if not sizes:
+        raise InputError("`respondents` is empty. Give at least one sample size.")
+    return sizes
 
 
 def _check_truth(known: Result, runs: xr.Dataset) -> None:
@@ -264,6 +258,7 @@ def _finished(
 
 
 def _options_for(fitting: Mapping[str, Any] | None, *sources: object) -> dict[str, Any]:
+    """Unless they name a model, a fit's own, with the method that was asked for."""
     options = fit_options(fitting)
     for source in sources:
         if isinstance(source, Fit) and "model" not in options:
@@ -339,7 +334,7 @@ def _settings(experiment: _Experiment, population: Conjoint, known: Answer) -> d
     return {
         "version": __version__,
         "design": design_to_json(world.design),
-        "true model and population": [digest.hexdigest(), world.categories],
+        "true model and population": [digest.hexdigest(), world.recruits.categories],
         "tasks": world.tasks,
         "fitting": {**experiment.fitting, "model": repr(model)},
         "analysis": _described(known),

@@ -24,11 +24,10 @@ import numpyro.distributions as dist
 from scipy.special import log_ndtr, ndtri
 
 from bayespolicy._arrays import Array, from_spectrum
-from bayespolicy.data.conjoint import as_shown, profile_outcomes
+from bayespolicy.data.conjoint import as_shown
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.covariance.design_effect import TASKS, can_be_alike, design_effect
 from bayespolicy.inference.fitted import Fitted
-from bayespolicy.inference.predictive.predict import draw_means
 from bayespolicy.models.coding import main_features
 from bayespolicy.programs.distributions import from_normal, is_binary, logits_of, unwrap
 
@@ -36,29 +35,6 @@ _MOST_SHARED = 0.98  # of an error's variance
 _NODES = 40  # of Gauss-Hermite quadrature
 _QUANTILES = 64  # draws of a rating that is not normal, among which its error picks one by rank
 _EDGE = 1e-12
-
-
-class Residuals(NamedTuple):
-    """A fit's tasks as they were shown, with its predictions for new respondents."""
-
-    rows: np.ndarray  # [task]: among the study's
-    tasks: Tasks
-    mean: np.ndarray  # [task, entry]: one entry, or one for each alternative of a larger choice
-    residual: np.ndarray  # [task, entry]
-    sd: float | None  # that of the residuals, unless the model is a logit
-
-    @classmethod
-    def of(cls, fit: Fitted) -> "Residuals":
-        """Those of the first respondents, if there are very many."""
-        data = fit.data
-        rows = as_shown(data).rows
-        rows = rows[np.argsort(data.tasks.respondent[rows], kind="stable")[:TASKS]]
-        tasks = data.tasks.take(rows)
-        mean = draw_means(fit.program, fit.central, fit.posterior.fixed, tasks).mean(axis=0)
-        mean = mean.reshape(len(rows), -1)
-        residual = profile_outcomes(data)[rows, : mean.shape[1]] - mean
-        sd = None if fit.program.link == "logit" else float(np.sqrt(np.mean(residual**2))) or 1.0
-        return cls(rows, tasks, mean, residual, sd)
 
 
 def features(tasks: Tasks) -> np.ndarray:
@@ -87,13 +63,16 @@ def sensitivity(mean: np.ndarray, sd: float | None) -> np.ndarray:
     return np.asarray((np.eye(mean.shape[-1]) - share[..., None]) * (own / (1 - share))[..., None, :])
 
 
-def estimated_tastes(fit: Fitted, residuals: Residuals | None = None) -> np.ndarray | None:
+def estimated_tastes(fit: Fitted) -> np.ndarray | None:
     """``[feature, taste]``: a root of ``Ω``, if a respondent's answers are clearly alike."""
     if fit.prior_only or fit.program.obstacle or not can_be_alike(fit.data):
         return None
-    _, tasks, mean, residual, sd = residuals or Residuals.of(fit)
-    slopes = sensitivity(mean, sd) @ features(tasks)
-    scores = np.einsum("tef,te->tf", slopes, residual)
+    rows = as_shown(fit.data).rows
+    rows = rows[np.argsort(fit.data.tasks.respondent[rows], kind="stable")[:TASKS]]
+    tasks = fit.data.tasks.take(rows)
+    mean, residual, sd = fit.residuals
+    slopes = sensitivity(mean[rows], sd) @ features(tasks)
+    scores = np.einsum("tef,te->tf", slopes, residual[rows])
     if not scores.size or design_effect(scores, tasks.respondent) is None:
         return None
     whiten = from_spectrum(np.einsum("tef,teg->fg", slopes, slopes) / tasks.size, -0.5)

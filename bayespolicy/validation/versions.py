@@ -8,7 +8,7 @@ import numpy as np
 from bayespolicy._arrays import Array
 from bayespolicy.data.conjoint import Conjoint, as_shown, randomised
 from bayespolicy.data.design import space_of
-from bayespolicy.data.questionnaires import Questionnaire
+from bayespolicy.data.questionnaires import Questionnaire, in_layout
 from bayespolicy.data.tasks import (
     Tasks,
     is_between_levels,
@@ -35,7 +35,7 @@ class Versions:
     def of_questionnaire(cls, questionnaire: Questionnaire, layout: tuple[bool, ...]) -> "Versions":
         """With any "none" that the layout has."""
         count, length = questionnaire.randomised.shape
-        levels = np.concatenate(questionnaire.in_layout(layout))
+        levels = np.concatenate(in_layout(questionnaire.levels, layout))
         is_none = np.tile(layout, (len(levels), 1))
         version = np.repeat(np.arange(count, dtype=np.int32), length)
         tasks = Tasks(questionnaire.design, levels, is_none, {}, {}, version, count)
@@ -65,9 +65,8 @@ class Versions:
         """``[version]``: the first that has the same tasks, so that a few blocks get their shares exactly."""
         tasks = self.tasks
         arrays = (tasks.levels, numeric_values(tasks), tasks.available, tasks.shown, self.randomised)
-        keys = np.unique(np.hstack([x.reshape(tasks.size, -1) for x in arrays]), axis=0, return_inverse=True)[
-            1
-        ]
+        columns = np.hstack([x.reshape(tasks.size, -1) for x in arrays])
+        _, keys = np.unique(columns, axis=0, return_inverse=True)
         rows, _ = rows_by_respondent(tasks)
         _, first, same = np.unique(keys.ravel()[rows], axis=0, return_index=True, return_inverse=True)
         return np.asarray(first[same.ravel()])

@@ -87,6 +87,37 @@ def test_draws_alone_give_the_same(ratings):
     assert table.loc["value", ["se", "optimism"]].tolist() == pytest.approx([se, optimism], rel=0.2)
 
 
+@pytest.mark.parametrize("has_mode", [True, False])
+def test_each_wave_that_was_not_random_takes_a_step_of_its_own(ratings, has_mode, tmp_path):
+    """The two later waves show opposite levels, so pooling them would give quite another error."""
+    waves = [
+        bp.simulate(
+            bp.Design(DESIGN.levels, {"b": {"p": share, "q": 1 - share}}),
+            rated(1.0),
+            {"beta": [0.1, 0.3, -0.1, 0.2]},
+            respondents=1000,
+            alternatives=1,
+            seed=seed,
+        )
+        for seed, share in enumerate((0.05, 0.95), 1)
+    ]
+    waves = [replace(wave, _randomised=np.zeros(1000, dtype=bool)) for wave in waves]
+    data = bp.combine(bp.combine(ratings, waves[0]), waves[1])
+    if has_mode:
+        bp.fit(data, rated(0.1), method="laplace", draws=8).save(tmp_path / "fit.nc")
+        fit = bp.load(tmp_path / "fit.nc", rated(0.1))
+    else:
+        fit = bp.Fit.from_draws(rated(0.1), data, {"beta": posterior_draws(data, 0.1)})
+    value = bp.optimize(fit, allow={"a": "x"}, penalty=bp.KL(1e4)).summary("debiased").loc["value"]
+    apart = [
+        sm.OLS(each.outcome, sm.add_constant(columns(each.tasks))).fit().t_test([1, 1, 0, 0.5])
+        for each in (ratings, *waves)
+    ]
+    estimates, errors = np.array([(test.effect.item(), test.sd.item()) for test in apart]).T
+    assert value["se"] == pytest.approx(np.sum(errors**-2) ** -0.5, rel=0.1)
+    assert value["estimate"] == pytest.approx(np.average(estimates, weights=errors**-2), abs=value["se"] / 8)
+
+
 def stretched(draws, factor):
     return draws.mean(axis=1) + np.asarray(factor) * (draws - draws.mean(axis=1))
 

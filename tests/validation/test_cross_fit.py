@@ -13,8 +13,9 @@ from bayespolicy.inference.fitted import Fitted
 from bayespolicy.programs.structure import Structure
 from bayespolicy.questions.goal import Goal
 from bayespolicy.validation.folds import learn_in_folds
-from bayespolicy.validation.held_out import GAIN, VALUE, HeldOut, Learned, Sample
+from bayespolicy.validation.held_out import GAIN, VALUE, HeldOut, Learned
 from bayespolicy.validation.importance import Side, density_ratio
+from bayespolicy.validation.sample import Sample
 from tests.validation import known
 
 MODEL = bp.models.Logit("none", groups="group")
@@ -142,8 +143,8 @@ def test_a_game_values_the_election_between_nominees(form, utility, monkeypatch)
         return first @ known.WINS.mean(axis=0) @ second
 
     fold, shown = found.learned[0][0], found.sample.profiles @ np.array([3, 1])
-    for side, expected in zip(fold.sides, nominees(fold.policies), strict=True):
-        weights = [side.ratios[0][shown == profile].mean() / 6 for profile in range(6)]
+    for side, own, expected in zip(fold.sides, (shown, shown[:, ::-1]), nominees(fold.policies), strict=True):
+        weights = [side.ratios[0][own == profile].mean() / 6 for profile in range(6)]
         np.testing.assert_allclose(weights, expected, atol=0.02)
     value = np.mean([share(fold.policies) for fold in found.learned[0]])
     table = bp.cross_fit(data, MODEL, PENALTY, game=game, folds=3)
@@ -154,11 +155,11 @@ def held_out(design, levels, outcomes, policies, fold, contrast=GAIN):
     """The estimators for given policies, with a model that predicts a coin."""
     reference, size = space_of(design).cell_probabilities, len(fold)
     sample = Sample(design, levels, outcomes, np.full(size, 1 / size), np.arange(size), fold, outcomes - 0.5)
-    opponent = Side(np.ones((2, *outcomes.shape)), reference[None], np.ones((2, 1)))
+    opponent = Side.unchanging(np.ones(outcomes.shape), 1.0)
     learned = []
     for policy in policies:
         parts = np.stack([policy, reference])
-        own = Side(density_ratio(design, parts, levels), parts, np.eye(2))
+        own = Side.of(design, parts, levels)
         learned.append(Learned(1.0, parts[:1], np.full((2, 2), 0.5), (own, opponent)))
     return HeldOut(sample, learned, contrast)
 

@@ -12,7 +12,7 @@ import bayespolicy as bp
 from bayespolicy.data.design import space_of
 from bayespolicy.questions.goal import Goal
 from bayespolicy.validation.folds import learn_in_folds
-from bayespolicy.validation.importance import FixedSide
+from bayespolicy.validation.importance import fixed_rivals
 from tests.validation import known
 
 MODEL = bp.models.Logit("none", groups="group")
@@ -83,9 +83,9 @@ def test_the_weights_of_fixed_rivals_have_the_moments_that_the_design_gives_them
     design = bp.Design(known.LEVELS, {"a": {"0": 0.2, "1": 0.8}})
     tasks = np.array(list(itertools.product(range(6), repeat=1 + len(rivals))))
     chances = known.joint(design, space_of(design).cell_probabilities)[tasks].prod(axis=1)
-    side = FixedSide(design, known.PROFILES[rivals], known.PROFILES[tasks])
-    np.testing.assert_allclose(chances @ side.facing, 1)
-    np.testing.assert_allclose(chances @ side.facing**2, side.second_moments(design, len(rivals)).item())
+    side = fixed_rivals(design, known.PROFILES[rivals], known.PROFILES[tasks])
+    np.testing.assert_allclose(chances @ side.ratios, 1)
+    np.testing.assert_allclose(chances @ side.ratios**2, side.moments.item())
 
 
 @pytest.mark.slow

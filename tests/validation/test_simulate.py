@@ -10,7 +10,7 @@ from scipy.special import softmax
 import bayespolicy as bp
 from bayespolicy.data.conjoint import profile_outcomes
 from bayespolicy.data.design import space_of
-from bayespolicy.validation.simulation import JointCovariates
+from bayespolicy.validation.covariates import JointCovariates
 from tests.validation import known
 
 

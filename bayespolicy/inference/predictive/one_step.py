@@ -11,16 +11,19 @@ With ``ε = 0`` this is the usual sandwich. A small ``ε`` leaves to the prior t
 data say next to nothing, and the second term of the variance is their posterior variance.
 
 A fit with only draws has no Hessian. Its draws' predictions then serve as the columns of a regression (see
-`tangent`), in which ``A`` is the identity.
-That needs them to be this study's posterior, which `inference.identities` checks of those made elsewhere.
+`tangent`), in whose `Coordinates` ``A`` is the identity. That needs them to be this study's posterior, which
+`inference.identities` checks of those made elsewhere.
 
-If a pilot's answers chose a wave's tasks, ``H`` depends on the noise in the pilot's score, and that step is
-biased. So the pilot and the wave each take a step of their own, and the two are averaged by their precision.
+If earlier answers chose a wave's tasks, ``H`` depends on the noise in their score, and that step is biased.
+So, as in online debiasing [3]_, each wave in turn takes a step of its own, by the same regression. It is for
+a share of ``g`` that goes with the wave's precision, and for all that the waves before it left undetermined.
 
 References
 ----------
 .. [1] van der Vaart (1998), Asymptotic Statistics, section 5.7, "One-step estimators".
 .. [2] Liang and Zeger (1986), "Longitudinal data analysis using generalized linear models", Biometrika 73.
+.. [3] Deshpande, Javanmard and Mehrabi, "Online debiasing for adaptively collected high-dimensional data with
+   applications to time series analysis", arXiv:1911.01040.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,15 +33,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from bayespolicy._arrays import take
-from bayespolicy.data.conjoint import Conjoint, randomised
+from bayespolicy.data.conjoint import Conjoint, randomised, wave_numbers
 from bayespolicy.inference.covariance.sandwich import student_factor
 from bayespolicy.inference.identities import sampled_density
 from bayespolicy.inference.posterior import Gaussian, Posterior, usable_draws
-from bayespolicy.inference.predictive.axes import precision_of, stepped, whitening
+from bayespolicy.inference.predictive.coordinates import Coordinates, among_draws, around_mode
 from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.inference.predictive.tangent import tangent_regression
-from bayespolicy.programs.program import Params, Program
+from bayespolicy.programs.program import Program
 
 _FEWEST_DRAWS = 100
 _RIDGE = 1e-3  # ε
@@ -49,9 +51,7 @@ _RIDGE_OF_DRAWS = 1e-2  # larger, since a curved model's draws stray a little in
 _RIDGE_OF_RESPONDENTS = 0.1
 _USUAL_DRAWS = 600
 _MOST_DRAWS = 4000  # for a model with too many parameters for the usual number
-_DRAWS_FOR_EACH = 3  # number that varies in the shared sites
 _FEWEST_IN_WAVE = 10  # respondents
-_STEP = 1e-5  # in posterior standard deviations
 _SHARE_OF_DRAWS = 0.4  # the most effective parameters for each draw
 
 
@@ -73,13 +73,20 @@ def one_step_estimator(
     program: Program, posterior: Posterior, data: Conjoint, robust: bool, unchecked: bool = False
 ) -> OneStepEstimator | str:
     """The one-step estimator of a fit, or why it has none. `unchecked` draws may not be its posterior."""
-    waves = _waves(data)
-    if (gaussian := posterior.gaussian) and len(waves) > 1 and gaussian.information:
-        return _averaged([_from_steps(program, posterior, gaussian, wave, share) for wave, share in waves])
-    if gaussian:
+    studies = _waves(data)
+    gaussian = posterior.gaussian
+    if gaussian and (len(studies) == 1 or gaussian.information is None):
         return _from_gaussian(gaussian)
     draws = shared_draws(program, posterior.flat())
-    if len(usable_draws(draws)) < _FEWEST_DRAWS:
+
+    def regressions(coordinates: Coordinates) -> list[_Wave]:
+        return [_Wave(program, posterior, coordinates, each, each.n_tasks / data.n_tasks) for each in studies]
+
+    if gaussian:
+        coordinates: Coordinates = around_mode(gaussian, draws)
+        return _from_regressions(regressions(coordinates), coordinates, _RIDGE, False, False)
+    available = len(usable_draws(draws))
+    if available < _FEWEST_DRAWS:
         return f"the fit has fewer than {_FEWEST_DRAWS} draws. Fit it again with more"
     if data.n_respondents < 2:
         return "its interval needs several respondents, and the study has one"
@@ -90,62 +97,30 @@ def one_step_estimator(
         if isinstance(density, str):
             return density
         allows |= density.data is not data  # so is an unweighted one, with a weighted estimate
-    return _averaged([_from_draws(program, posterior, draws, wave, allows, share) for wave, share in waves])
+    # Where each draw is run for many respondents, no more are taken than will do.
+    fewest = _USUAL_DRAWS // 3 if program.continuous else _USUAL_DRAWS
+    for limits in ((fewest, _USUAL_DRAWS), (_MOST_DRAWS, _MOST_DRAWS)):
+        coordinates = among_draws(draws, *limits)
+        try:
+            waves = regressions(coordinates)
+        except FloatingPointError:
+            return "some draws predict NaN or infinity for the study's tasks. Check the model and the sampler"
+        if all(wave.parameters <= _SHARE_OF_DRAWS * coordinates.size for wave in waves):
+            return _from_regressions(waves, coordinates, _RIDGE_OF_DRAWS, allows, bool(program.continuous))
+        if coordinates.size == available:
+            return f"the model has too many parameters for {available:,} draws. Fit it again with more"
+    return f"the model has too many parameters for {_MOST_DRAWS:,} draws, which is as many as can be used"
 
 
-def _waves(data: Conjoint) -> list[tuple[Conjoint, float]]:
-    """Those whose tasks were mostly random, and any others, each with their share of the tasks."""
+def _waves(data: Conjoint) -> list[Conjoint]:
+    """Those whose tasks were mostly random, and then each wave's others. A few join the largest."""
     respondent = data.tasks.respondent
     designed = np.bincount(respondent, ~randomised(data)) > np.bincount(respondent) / 3
-    if min(designed.sum(), (~designed).sum()) < _FEWEST_IN_WAVE:
-        return [(data, 1.0)]
-    return [(data.take(rows), float(rows.mean())) for rows in (~designed[respondent], designed[respondent])]
-
-
-def _averaged(estimators: Sequence[OneStepEstimator | str]) -> OneStepEstimator | str:
-    """Those of separate respondents, weighted by their precision for the first function."""
-    usable = [each for each in estimators if not isinstance(each, str)]
-    if len(estimators) == 1 or len(usable) < len(estimators):
-        return next((each for each in estimators if isinstance(each, str)), estimators[0])
-
-    def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
-        parts = [each(functions, fitted) for each in usable]
-        steps, variances, lefts, covariances, shares = map(np.array, zip(*parts, strict=True))
-        weights = 1 / np.maximum(variances[:, 0], 1e-300)
-        weights /= weights.sum()
-        variance = weights**2 @ variances
-        left = weights**2 @ (lefts * variances) / np.maximum(variance, 1e-300)
-        return OneStep(weights @ steps, variance, left, np.tensordot(weights, covariances, 1), shares.sum())
-
-    return one_step
-
-
-def _from_steps(
-    program: Program, posterior: Posterior, gaussian: Gaussian, data: Conjoint, share: float
-) -> OneStepEstimator:
-    """For a `share` of a Gaussian's tasks, from the predictions at small steps along its axes."""
-    axes = whitening(precision_of(gaussian))
-    size = axes.shape[1]
-    steps = _STEP * np.sqrt(size) * np.vstack([axes.T, -axes.sum(axis=1)])  # whose mean is 0
-    points = stepped(gaussian, shared_draws(program, posterior.flat()), steps)
-    information, scores = tangent_regression(program, posterior, points, data)
-    information, scores = information[:size, :size] / _STEP**2, scores[:, :size] / _STEP
-    ridge = _RIDGE * share
-    inverse = np.linalg.inv(information + ridge * np.eye(size))
-    # Residuals are smaller than errors by the parameters that were fitted.
-    freedom = max(1 - np.trace(information) / (data.n_tasks * max(data.n_alternatives - 1, 1)), 0.1)
-    products = np.cov(scores.T).reshape(size, size) * len(scores) / freedom * student_factor(data)
-
-    def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
-        z = inverse @ (functions @ axes).T
-        left = ridge**2 * np.sum(z**2, axis=0)
-        variance = np.sum(z * (products @ z), axis=0) + left
-        moved = fitted @ axes
-        answered = np.sum(moved @ information * moved) / max(np.sum(moved**2), 1e-300)
-        step = scores.sum(axis=0) @ z
-        return OneStep(step, variance, left / np.maximum(variance, 1e-300), moved @ products @ z, answered)
-
-    return one_step
+    wave = np.zeros(data.n_respondents, dtype=int)
+    wave[respondent] = designed[respondent] * wave_numbers(data)
+    sizes = np.bincount(wave)
+    wave[sizes[wave] < _FEWEST_IN_WAVE] = sizes.argmax()
+    return [data.take(wave[respondent] == each) for each in np.unique(wave)] if np.ptp(wave) else [data]
 
 
 def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
@@ -183,61 +158,65 @@ def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
     return one_step
 
 
-def _from_draws(
-    program: Program, posterior: Posterior, draws: Params, data: Conjoint, allows: bool, share: float
-) -> OneStepEstimator | str:
-    """From the predictions of the shared sites' `draws`, if there are enough to span the model.
+class _Wave:
+    """The regression of a `share` of the fitted tasks, along the `axes` that make its ``H`` diagonal."""
 
-    The `data` are a `share` of the tasks that were fitted.
-    """
-    usable = usable_draws(draws)
-    usual = _USUAL_DRAWS
-    if program.continuous:  # each draw is then run for many respondents, so take no more than will do
-        size = sum(np.any(values[usable] != values[usable[0]], axis=0).sum() for values in draws.values())
-        usual = int(np.clip(_DRAWS_FOR_EACH * size, _USUAL_DRAWS // 3, _USUAL_DRAWS))
-    for count in np.unique(np.minimum([usual, _MOST_DRAWS], len(usable))):
-        rows = usable[np.linspace(0, len(usable) - 1, count).astype(int)]
-        information, scores = tangent_regression(program, posterior, take(draws, rows), data)
+    def __init__(
+        self, program: Program, posterior: Posterior, coordinates: Coordinates, data: Conjoint, share: float
+    ) -> None:
+        information, scores = tangent_regression(program, posterior, coordinates.points, data)
         if not np.isfinite(information).all():
-            return "some draws predict NaN or infinity for the study's tasks. Check the model and the sampler"
-        spectrum, axes = np.linalg.eigh(information)  # the share of each direction that the data determine
-        spectrum = np.maximum(spectrum, 0)
-        if np.sum(spectrum / (spectrum + 0.1 * share)) <= _SHARE_OF_DRAWS * count:  # the effective parameters
-            break
-    else:
-        more = ". Fit it again with more" if count < _MOST_DRAWS else ", which is as many as can be used"
-        return f"the model has too many parameters for {count:,} draws{more}"
-    scores = scores @ axes
-    total = scores.sum(axis=0)
-    # Residuals are smaller than errors by the parameters that were fitted.
-    freedom = max(1 - np.minimum(spectrum, 1).sum() / (data.n_tasks * max(data.n_alternatives - 1, 1)), 0.1)
-    products = scores.T @ scores / freedom * len(scores) / (len(scores) - 1)
-    products *= student_factor(data)
-    shared = np.diag(spectrum) if allows else products
+            raise FloatingPointError
+        spectrum, self.axes = np.linalg.eigh(information / coordinates.spread**2)
+        self.share = share
+        self.spectrum = np.maximum(spectrum, 0)[:, None]  # the share of each direction that it determines
+        self.parameters = np.sum(self.spectrum / (self.spectrum + 0.1 * share))  # their effective number
+        scores = scores @ self.axes / coordinates.spread
+        self.score = scores.sum(axis=0)
+        # Residuals are smaller than errors by the parameters that were fitted.
+        fitted = np.minimum(self.spectrum, 1).sum() / (data.n_tasks * max(data.n_alternatives - 1, 1))
+        factor = student_factor(data) * len(scores) / (len(scores) - 1) / max(1 - fitted, 0.1)
+        self.products = factor * scores.T @ scores  # B
 
-    def whitened(influence: np.ndarray) -> np.ndarray:
-        some = influence[:, rows]
-        return (some - some.mean(axis=1, keepdims=True)) @ axes / np.sqrt(len(rows) - 1)
 
-    def solved(functions: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """``z``, the variance, and the share of its second term, for a regularised inverse of `spectrum`."""
-        g = whitened(functions).T
-        z = inverse[:, None] * g
-        left = (1 - spectrum * inverse) ** 2 @ g**2
-        variance = np.sum(z * (products @ z), axis=0) + left
-        return z, variance, left / np.maximum(variance, 1e-300)
+def _from_regressions(
+    waves: Sequence[_Wave], coordinates: Coordinates, ridge: float, allows: bool, has_own_variables: bool
+) -> OneStepEstimator:
+    """With `allows`, the posterior allows for respondents, so that ``H`` stands for ``B`` in covariances."""
+
+    def ridged(wave: _Wave) -> np.ndarray:
+        return 1 / (wave.spectrum + ridge * wave.share)
+
+    def filtered(wave: _Wave) -> np.ndarray:
+        return wave.spectrum / (wave.spectrum**2 + (_RIDGE_OF_RESPONDENTS * wave.share) ** 2)
+
+    def solved(g: np.ndarray, moved: np.ndarray, inverse: Callable[[_Wave], np.ndarray]) -> OneStep:
+        """For ``[coordinate, ·]`` functions and fitted outputs, with a regularised inverse of ``H``."""
+        precisions = np.array([1 / max(np.sum((g[:, 0] @ w.axes) ** 2 @ ridged(w)), 1e-300) for w in waves])
+        step = variance = covariance = answered = left = np.zeros(())
+        for wave, weight in zip(waves, precisions / precisions.sum(), strict=True):
+            wanted = wave.axes.T @ (weight * g + left)
+            z = inverse(wave) * wanted
+            left = wave.axes @ (wanted - wave.spectrum * z)
+            filled = wave.products @ z
+            along = wave.axes.T @ moved
+            step = step + wave.score @ z
+            variance = variance + np.sum(z * filled, axis=0)
+            covariance = covariance + along.T @ (wave.spectrum * z if allows else filled)
+            answered = answered + np.sum(along**2 * np.minimum(wave.spectrum, 1))
+        of_prior = np.sum(left**2, axis=0)
+        variance = variance + of_prior
+        share = float(answered / max(np.sum(moved**2), 1e-300))
+        return OneStep(step, variance, of_prior / np.maximum(variance, 1e-300), covariance, share)
 
     def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
-        z, variance, left = solved(functions, 1 / (spectrum + _RIDGE_OF_DRAWS * share))
-        if program.continuous:
-            z, variance, _ = solved(
-                functions, spectrum / (spectrum**2 + (_RIDGE_OF_RESPONDENTS * share) ** 2)
-            )
-        # The residuals are those of the chosen draws' mean, and the caller starts from that of all draws.
-        offset = functions[:, rows].mean(axis=1) - np.nanmean(functions, axis=1)
-        step = total @ z + (0 if program.continuous else offset)
-        moved = whitened(fitted)
-        answered = np.sum(moved**2 * np.minimum(spectrum, 1)) / max(np.sum(moved**2), 1e-300)
-        return OneStep(step, variance, left, moved @ shared @ z, float(answered))
+        g, moved = (coordinates.of_influence(each).T for each in (functions, fitted))
+        offset = coordinates.offset(functions)
+        g[:, np.isnan(offset)] = np.nan
+        found = solved(g, moved, ridged)
+        if has_own_variables:
+            return solved(g, moved, filtered)._replace(left_to_prior=found.left_to_prior)
+        # The residuals are those of the points' mean, and the caller starts from that of all draws.
+        return found._replace(step=found.step + offset)
 
     return one_step
