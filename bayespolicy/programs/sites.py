@@ -89,7 +89,10 @@ def read_sites(model: Model, tasks: Tasks, outcome: Array | None, read: Callable
         unset = site["type"] == "sample" and not site["is_observed"]
         return distributions.placeholder(site) if unset else None
 
-    jax.eval_shape(lambda *study: found.append(read(trace_model(model, *study, fill))), tasks, outcome)
+    def run(tasks: Tasks, outcome: Array | None) -> None:
+        found.append(read(trace_model(model, tasks, outcome, fill)))
+
+    jax.eval_shape(run, tasks, outcome)
     return found[0]
 
 
