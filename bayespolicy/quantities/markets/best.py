@@ -299,9 +299,8 @@ def _edges(fit: Fitted, searched: Space, best: np.ndarray) -> str:
         level = product[design.factor_index(factor)]
         if level == len(values):  # it is not shown, and so has no value
             continue
-        shown = (
-            level_shares(design, factor, space.assigned.cells[space.labels_of(product)])[: len(values)] > 0
-        )
+        assigned = space.assigned.cells[space.labels_of(product)]
+        shown = level_shares(design, factor, assigned)[: len(values)] > 0
         used = level_shares(searched.design, factor, searched.reference)[: len(values)] > 0
         tested = np.array(values)[shown]
         if np.count_nonzero(used & shown) > 1 and values[level] in (tested.min(), tested.max()):
