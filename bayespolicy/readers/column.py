@@ -24,6 +24,8 @@ from bayespolicy.data.labels import (
 from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.readers.thresholds import HUGE
 
+_WHOLE = re.compile(r"^(-?\d+)[.,]0{1,2}$")  # 1.000 may be a thousand
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -199,6 +201,10 @@ class Column:
             if len(units) <= 1 or np.isnan(number_of(plain)):
                 labels[same] = labels[same[counts[same].argmax()]]
         return self.relabel(labels)
+
+    def as_ids(self) -> "Column":
+        """With 1.0 as 1, as in a column of floats. But 01 and 1, or 1.1 and 1.10, may be two people."""
+        return self.relabel([_WHOLE.sub(r"\1", label) for label in self.labels])
 
     def answered(self, log: Log) -> "Column":
         """The column as ratings or other numbers, without the codes for "Don't know" and the like."""

@@ -86,7 +86,8 @@ class Request:
         wanted = [*self.roles.values(), *self.covariates, *chain(*lists.values())]
         table = open_table(self.given["source"], wanted, self.log, self.given["encoding"])
         table.require_distinct(self.roles, **lists)
-        table = without_repeated_headers(table, self.log)
+        ids = [self.roles[role] for role in ("respondent", "task", "profile") if role in self.roles]
+        table = without_repeated_headers(table, self.log).with_ids(ids)
         table = table.where(self.given["where"], self.log, self.roles.get("respondent"))
         self.note_settings()
         return table

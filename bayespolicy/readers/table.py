@@ -60,6 +60,11 @@ class Table:
         """The table with a change to each column."""
         return Table(self.names, lambda i: change(self.at(i)))
 
+    def with_ids(self, names: Iterable[str]) -> "Table":
+        """The table with some columns `Column.as_ids`."""
+        places = set(map(self.position, names))
+        return Table(self.names, lambda i: self.at(i).as_ids() if i in places else self.at(i))
+
     def grid(self, name: str, names: Sequence[Sequence[str]], blank: str = "") -> Column:
         """``[task, side, row]``: several columns as one. An empty name stands for the label `blank`."""
         columns = [self[x] if x else Column.filled(self.size, blank) for own in names for x in own]

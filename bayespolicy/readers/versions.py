@@ -85,6 +85,7 @@ def read_answers(
     named = [name for name in plan.names if name]  # R and pandas add row numbers with no header
     if len(named) < 4:
         raise InputError("`questionnaire` needs a version, a task, a profile and then at least one factor.")
+    plan = plan.with_ids(named[:3])
     person, row, place = _joined(people[version], plan[named[0]], plan[named[1]], groups, log)
     sides = plan[named[2]].take(row).sorted()
     task = (np.cumsum(list(map(bool, groups))) - 1)[place]  # among those asked

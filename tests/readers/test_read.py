@@ -62,6 +62,17 @@ def test_any_types_give_the_same_study_and_are_left_alone(change):
     pd.testing.assert_frame_equal(frame, before)
 
 
+def test_an_id_is_the_same_with_a_decimal_point(tmp_path):
+    frame = table()
+    ids = ["id", "task", "side"]
+    pasted = frame.astype(dict.fromkeys(ids, str))
+    pasted.loc[::3, ids] += ".0"
+    pasted.to_csv(tmp_path / "pasted.csv", index=False)
+    assert_same(read_fully(tmp_path / "pasted.csv"), read_fully(frame))
+    others = {"2": "01", "3": "1.1", "4": "1.10", "5": "1.000"}
+    assert read_fully(frame.assign(id=frame["id"].astype(str).replace(others))).n_respondents == 30
+
+
 def test_levels_follow_the_design_then_categories_then_natural_order():
     frame = table(levels={"pay": ["$9,000", "$10,000", "$110,000"], "change": ["-2", "-1", "0.25", "0.5"]})
     assert read(frame).design.levels == {

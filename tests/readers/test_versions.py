@@ -37,6 +37,9 @@ def test_the_two_tables_give_the_study_of_their_join(tmp_path):
     assert_same(read(plan=PLAN.set_index(["Version", "task", "side"])), expected)
     assert_same(read(plan=PLAN.assign(task=PLAN.index // 3), design=expected.design), expected)
     assert_same(read(choices=["", "Q2", "Q3"]), read_fully(LONG.query("task > 1")))
+    pasted = PLAN.astype(str)
+    pasted.loc[::2, ["Version", "task", "side"]] += ".0"
+    assert_same(read(plan=pasted), expected)
     PLAN.to_csv(tmp_path / "plan.csv", sep=";", encoding="cp1252")
     assert_same(read(ANSWERS.assign(saw=ANSWERS["saw"].map("{:03}".format)), tmp_path / "plan.csv"), expected)
 
