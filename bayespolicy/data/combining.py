@@ -48,7 +48,7 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
     Parameters
     ----------
     pilot, wave, *waves
-        Studies with the same factors, covariates, responses and kind of task.
+        Studies with the same factors, covariates and kind of task. A response that one lacks is empty there.
 
     Examples
     --------
@@ -70,6 +70,9 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
         random.append(randomised(study) & drawn)
         if not drawn:
             notes.append(f"Study {number} was not drawn from that design, so it counts only for a model.")
+    for number, study in enumerate(studies, 1):
+        if lacking := [name for name in tasks.responses if name not in study.tasks.responses]:
+            notes.append(f"Study {number} has no response {listing(lacking)}, so that is empty in its tasks.")
     common = [note for note in pilot.notes if all(note in study.notes for study in studies)]
     common = [note for note in common if not getattr(note, "code", "")]  # each warning is about its own rows
     notes += common
@@ -111,7 +114,6 @@ def _require_alike(pilot: Conjoint, study: Conjoint) -> None:
             "factors": x.design.factors,
             "covariates": x.tasks.covariates,
             "covariates that have categories": x.tasks.categories,
-            "responses": x.tasks.responses,
         }
         for x in (pilot, study)
     )
@@ -133,7 +135,9 @@ def _joined(studies: Sequence[Conjoint]) -> Tasks:
         "n_respondents": sum(study.n_respondents for study in studies),
         "offers_none": any(study.tasks.offers_none for study in studies),
         "_declared_kind": outcome_kind(first),
+        "_rating_unit": 1.0,  # the study sets it again
     }
+    asked = dict.fromkeys(name for study in studies for name in study.tasks.responses)
     parts = []
     start = 0
     for study in studies:
@@ -146,7 +150,7 @@ def _joined(studies: Sequence[Conjoint]) -> Tasks:
             "_shown": own.shown,
             "_exact": numeric_values(own),
         }
-        responses = {name: own.responses[name] for name in first.responses}
+        responses = {name: own.responses.get(name, np.full(own.is_none.shape, np.nan)) for name in asked}
         respondent = own.respondent + start
         parts.append(
             replace(own, covariates=covariates, responses=responses, respondent=respondent, **arrays | common)

@@ -82,3 +82,16 @@ def test_studies_that_differ_are_refused(wave, options, message):
 def test_a_note_that_all_studies_share_is_given_once():
     pilot = read_fully(PILOT, **OPTIONS)
     assert bp.combine(pilot, pilot).notes[1:] == pilot.notes != ()
+
+
+def test_a_response_is_empty_in_a_study_that_did_not_ask_for_it():
+    wave = WAVE.assign(rating=WAVE.index % 7)
+    both = bp.combine(read_fully(PILOT), read_fully(wave, responses=["rating"]))
+    np.testing.assert_array_equal(both.tasks.responses["rating"].ravel(), pd.concat([PILOT, wave])["rating"])
+    assert "Study 1 has no response 'rating'" in repr(both)
+
+
+def test_ratings_may_be_more_spread_in_one_study():
+    waves = [PILOT.assign(chosen=PILOT.index % 7), WAVE.assign(chosen=WAVE.index % 31)]
+    both = bp.combine(*(read_fully(each, coding="rating", **OPTIONS) for each in waves))
+    assert_same(both, read_fully(pd.concat(waves), coding="rating", **OPTIONS))
