@@ -203,6 +203,7 @@ class Fit:
         """A posterior predictive check: whether the model's answers look like the study's.
 
         Respondents' own variables are drawn anew, so it also tests how the model takes people to differ.
+        Unlike `marginal_means`, it counts the tasks that were not `randomised` too.
 
         Parameters
         ----------

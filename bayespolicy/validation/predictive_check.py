@@ -64,7 +64,7 @@ def _statistics(data: Conjoint, tasks: np.ndarray, outcomes: np.ndarray) -> np.n
     """
     rows = np.intersect1d(np.flatnonzero(tasks), as_shown(data).rows)
     shown = data.tasks.take(rows)
-    task, place, level = np.nonzero(shown.onehot)
+    task, place, level = np.nonzero(shown.onehot * ~shown.is_none[..., None])  # a status quo is no profile
     profile = rows[task] * data.n_alternatives + place
     weights = task_weights(data)[rows[task]]
     found = np.full((len(outcomes), len(STATISTICS) + len(DECILES), len(data.design.labels)), np.nan)

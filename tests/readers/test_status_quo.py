@@ -171,3 +171,11 @@ def test_a_built_in_model_recovers_the_slope_and_carries_the_status_quo_through(
     assert "fee: 70" in str(result)
     with pytest.raises(bp.InputError, match="own status quo"):
         bp.cross_fit(fit.data, **market)
+
+
+def test_a_check_of_the_marginal_means_leaves_out_the_status_quo():
+    frame = clinics()
+    fit = bp.Fit.from_draws(program, read(frame), spread_draws(THETA, 1e-4), robust=False)
+    new = frame[frame["alt"] < 3]
+    expected = [*new.groupby("fee")["y"].mean(), *new.groupby("size")["y"].mean()]
+    np.testing.assert_allclose(fit.check()["observed"]["mean"], expected)
