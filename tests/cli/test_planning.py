@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import bayespolicy as bp
 from tests.planning import pilots
@@ -45,6 +46,22 @@ def test_the_command_gives_pythons_questionnaire(run, flags, source):
     pd.testing.assert_frame_equal(written(), expected.astype(str))
     assert list(pd.read_csv("out/expected_errors.csv"))[2:] == ["0", "50", "100", "200", "400"]
     assert "with random tasks" in ran.out
+
+
+def test_a_baseline_does_not_flatter_the_mean_of_many_errors(run, monkeypatch):
+    """The tasks and their errors are given, as they would be for 24 levels and a baseline."""
+    wave = bp.questionnaire(pilots.DESIGN, tasks=6, versions=10)
+    wave.attrs |= {"aim": "variance", "criterion": 1, "random_criterion": 2, "sample_size": 100}
+    index = pd.MultiIndex.from_product([["amount"], range(25)], names=["quantity", "entry"])
+    errors = pd.DataFrame({0: [0, *[4, 6] * 12], 100: [0, *[2, 3] * 12]}, index, dtype=float)
+    monkeypatch.setattr(bp, "questionnaire", lambda *arguments, **options: wave)
+    monkeypatch.setattr(bp, "expected_errors", lambda *arguments, **options: errors)
+    monkeypatch.setattr(bp, "plot_expected_errors", lambda table: Figure())
+    pilots.answered(pilots.independent(1600), 8).to_csv("pilot.csv", index=False)
+    Path("study.toml").write_text(STUDY)
+    ran = run("questionnaire", "study.toml", "--aim", "parameters", "--out", "out")
+    assert "The mean standard errors" in ran.out
+    assert ran.out.partition("amount")[2].split()[:2] == ["5", "2.5"]
 
 
 def test_a_design_alone_gives_random_tasks_that_are_read_back(run):
