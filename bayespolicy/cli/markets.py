@@ -4,12 +4,11 @@ import pandas as pd
 
 import bayespolicy as bp
 from bayespolicy._errors import InputError, require_count, unknown
-from bayespolicy.cli.products import products_of
-from bayespolicy.cli.questions import market_of, question_of
+from bayespolicy.cli.questions import market_of, products_of, question_of
 from bayespolicy.cli.run import Run
 from bayespolicy.data.products import Products, checked_products
 from bayespolicy.display.simulator import page
-from bayespolicy.quantities.markets.best import line_space
+from bayespolicy.quantities.markets.best import line_space, require_lines
 from bayespolicy.quantities.markets.equilibrium import game_rules
 from bayespolicy.quantities.markets.shares import product_names, require_numeric
 from bayespolicy.questions.goal import Goal
@@ -92,7 +91,9 @@ def lines(run: Run) -> None:
     question = question_of(study, data)
     own = products_of(study, "own", data) if "own" in study else None
     present = Products.no(data.design) if own is None else checked_products(data.tasks, own, "own")[0]
-    line_space(data.design, Goal.of(question).constraints, study.get("size"), present, 0)  # a check
+    goal = Goal.of(question)
+    line_space(data.design, goal.constraints, study.get("size"), present, 0)  # a check
+    require_lines(data.tasks, goal.market)
     if "best" in study:
         question["n"] = require_count("best", study.get("best"))
     _answer(run, best_lines=run.ask(bp.best_lines, study.get("size"), own=own, **question))

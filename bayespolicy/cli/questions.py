@@ -3,21 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
 import bayespolicy as bp
 from bayespolicy._errors import InputError
 from bayespolicy.cli.options import names_in
-from bayespolicy.cli.products import products_of
 from bayespolicy.cli.reading import called, having, joint
 from bayespolicy.cli.study import Study
+from bayespolicy.cli.study_file import path_of
 from bayespolicy.data.amounts import level_amounts
 from bayespolicy.data.conjoint import sample_frame, tasks_among
 from bayespolicy.data.design import space_of
-from bayespolicy.data.products import common_status_quo, includes_none
+from bayespolicy.data.products import checked_products, common_status_quo, includes_none
 from bayespolicy.questions.elections import game_designs, reference_and_field
 from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.options import checked_penalty
 from bayespolicy.questions.people import require_few_groups
 from bayespolicy.readers.population import read_population
+from bayespolicy.readers.products import product_table
 
 
 def penalty_of(study: Study, data: "bp.Conjoint", question: Mapping[str, Any]) -> Any:
@@ -92,6 +95,16 @@ def market_of(study: Study, data: "bp.Conjoint") -> dict[str, Any]:
         settings["margin"] = bp.Margin(**{"amounts": {}} | study.get("margin"))
         level_amounts(settings["margin"], data.design)
     return settings
+
+
+def products_of(study: Study, key: str, data: "bp.Conjoint") -> pd.DataFrame:
+    """The products in a file, or in a study file's rows."""
+    given = study.get(key)
+    if not isinstance(given, str) and not all(isinstance(row, dict) for row in given):
+        raise InputError(f'`{key}` must name a file, or list products as in [{{ brand = "A", price = 2 }}].')
+    table = product_table(path_of(given) if isinstance(given, str) else pd.DataFrame(given), data.design, key)
+    checked_products(data.tasks, table, key)
+    return table
 
 
 def _budget(table: Mapping[str, Any]) -> "bp.Budget":

@@ -1,6 +1,7 @@
 """Profiles that a user describes, such as a market's products. Their numbers may lie between the levels."""
 
 import itertools
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -8,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown, warn_all
-from bayespolicy.data.blocks import ByLabel
+from bayespolicy.data.blocks import ABSENT, ByLabel
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import NOT_SHOWN, find, fold, label_of
 from bayespolicy.data.numeric import is_number, nearest, values_of
 from bayespolicy.data.tasks import STATUS_QUO, Tasks, shows_factor, status_quo
+
+ProductTable: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+"""A table with a row for each product, or the path of one."""
 
 WithNone: TypeAlias = bool | Mapping[str, Any] | None
 """Whether "none" competes, or the levels of a status quo that everybody meets."""
@@ -39,6 +43,11 @@ class Products(NamedTuple):
     def values(self, design: Design, factor: str) -> np.ndarray:
         """Those of one numeric factor."""
         return self.exact[..., list(design.numeric).index(factor)]
+
+    def have(self, design: Design, factor: str) -> np.ndarray:
+        """Whether each has a value of a numeric factor: it applies to the product's label, and is shown."""
+        held = space_of(design).held(self.levels)[..., design.factor_index(factor)]
+        return (held != ABSENT) & (held < len(design.numeric[factor]))
 
     def with_values(self, design: Design, factor: str, values: np.ndarray | float) -> "Products":
         """The same, with other values of one numeric factor."""
@@ -228,7 +237,7 @@ def _columns(design: Design, table: Any, what: str) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
         raise InputError(
             f"`{what}` must be a pandas DataFrame with one row for each product and one column for each "
-            f"factor, not {type(table).__name__}."
+            f"factor, or the path of such a file, not {type(table).__name__}."
         )
     if not len(table):
         raise InputError(f"`{what}` has no rows. Give it one for each product.")

@@ -17,8 +17,15 @@ from bayespolicy._files import write_bytes
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, level_amounts, require_amounts
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.labels import as_labels
-from bayespolicy.data.products import Products, WithNone, read_products, shown_range
+from bayespolicy.data.labels import NOT_SHOWN, as_labels
+from bayespolicy.data.products import (
+    Products,
+    ProductTable,
+    WithNone,
+    level_table,
+    read_products,
+    shown_range,
+)
 from bayespolicy.data.tasks import STATUS_QUO
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
@@ -26,6 +33,7 @@ from bayespolicy.quantities.markets.shares import Shares, product_margins, produ
 from bayespolicy.quantities.markets.tabulation import Table, Tabulation
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.people import People, Population, group_labels
+from bayespolicy.readers.products import opened
 from bayespolicy.uncertainty.engine import computing
 
 _GROUPS = 12  # that are offered, unless `by` names them
@@ -35,7 +43,7 @@ _ROUNDING = 1e-9  # of utility
 
 def simulator(
     fit: Fit,
-    products: pd.DataFrame,
+    products: ProductTable,
     path: str | PathLike[str],
     *,
     margin: Margin | None = None,
@@ -82,7 +90,8 @@ def simulator(
     ...     bp.simulator(fit, products, pathlib.Path(folder, "market.html"))
     """
     people = People(among, by, None, population, respondents)
-    write_bytes(page(fit, products, margin, people, with_none, prob, progress).encode(), path)
+    offered = opened(products, fitted_of(fit).data.design)
+    write_bytes(page(fit, offered, margin, people, with_none, prob, progress).encode(), path)
 
 
 def page(
@@ -104,6 +113,12 @@ def page(
         )
     study = fitted_of(fit).data
     base = read_products(study.tasks, products)
+    for factor in study.design.numeric:
+        if (level_table(study.design, base.levels)[factor] == NOT_SHOWN).any():
+            raise InputError(
+                f"The simulator takes a number for {factor!r}, and not {NOT_SHOWN!r}. Give each product "
+                "one, or use `shares`."
+            )
     if margin is not None:
         product_margins(study.design, margin, base)  # it refuses one that does not suit
     people = people.read(study)

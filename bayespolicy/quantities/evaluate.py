@@ -23,7 +23,7 @@ from bayespolicy.data.design import space_of
 from bayespolicy.data.products import WithNone, unshown_warnings
 from bayespolicy.data.restrictions import joint_factors, regrouped, widened
 from bayespolicy.data.space import Distribution
-from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Contest, Predictions, Rule
 from bayespolicy.policy.penalties import block_total
@@ -97,7 +97,7 @@ def evaluate(
     0.5
     """
     require_prob(prob)
-    market = Market(opponent, with_none, margin)
+    market = Market.of(fitted_of(fit).data.design, opponent, with_none, margin)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         design = regrouped(fitted.data.design, joint_factors(policy, market.distribution))

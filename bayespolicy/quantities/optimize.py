@@ -79,8 +79,8 @@ def optimize(
         With a `margin`, that strength is multiplied by the root mean square margin under the reference.
     opponent
         ``{factor: {label: probability}}``, where a factor that is left out follows the design. Or a
-        DataFrame of rival products, with a row for each and a column for each factor, as in `shares`. In a
-        labelled study, random opponents have the other labels, each with its own levels.
+        DataFrame or a file of rival products, as in `shares`. In a labelled study, random opponents have the
+        other labels, each with its own levels.
     with_none
         Whether "none" competes too. By default it does if the study offered it, and each person meets their
         own status quo. ``{factor: level}`` gives everybody the same one.
@@ -134,7 +134,8 @@ def optimize(
     """
     fitted = fitted_of(fit)
     people = People(among, by, assign, population, respondents).read(fitted.data)
-    goal = Goal(people, Market(opponent, with_none, margin), Constraints(allow, forbid, reference, budget))
+    market = Market.of(fitted.data.design, opponent, with_none, margin)
+    goal = Goal(people, market, Constraints(allow, forbid, reference, budget))
     penalty = checked_penalty(penalty, fit.data, goal.scale(fit.data.design))
     request = Request(goal, Options(penalty, Solver() if solver is None else solver, delta, integration))
     return checked(

@@ -16,6 +16,7 @@ from bayespolicy.data.blocks import ByLabel
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.products import (
     Products,
+    ProductTable,
     WithNone,
     checked_products,
     common_status_quo,
@@ -25,8 +26,9 @@ from bayespolicy.data.products import (
 from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import LineUps
+from bayespolicy.readers.products import opened
 
-Opponent: TypeAlias = Distribution | pd.DataFrame
+Opponent: TypeAlias = Distribution | ProductTable
 """A distribution over profiles, or a table of products."""
 
 
@@ -90,6 +92,13 @@ class Market(Record):
         require_amounts(self.margin)
         if isinstance(self.opponent, pd.DataFrame):
             object.__setattr__(self, "opponent", Rivals.of(self.opponent))
+
+    @classmethod
+    def of(
+        cls, design: Design, opponent: Opponent | None, with_none: WithNone, margin: Margin | None
+    ) -> "Market":
+        """From a user's arguments, whose rivals may be in a file."""
+        return cls(opened(opponent, design, "opponent"), with_none, margin)
 
     @property
     def rivals(self) -> Rivals | None:

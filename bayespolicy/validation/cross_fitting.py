@@ -110,7 +110,8 @@ def cross_fit(
     """
     require_conjoint(data)
     people = People(among, population=population, respondents=respondents)
-    goal = Goal(people, Market(opponent, with_none, margin), Constraints(allow, forbid, reference, budget))
+    market = Market.of(data.design, opponent, with_none, margin)
+    goal = Goal(people, market, Constraints(allow, forbid, reference, budget))
     penalty = checked_penalty(penalty, data, goal.scale(data.design))
     prob = require_prob(prob)
     aim = aim_of(game, goal)

@@ -281,3 +281,12 @@ def test_a_labelled_study_prints_one_labels_value_of_time(run):
     estimate, low, _, high = ran.out.partition("per unit")[2].split()[:4]
     assert float(low) < -journeys.THETA[2] / journeys.THETA[5] < float(high) < 0
     assert float(low) < float(estimate) < float(high)
+
+
+def test_a_labelled_studys_line_needs_rivals_before_the_fit(run):
+    journeys.wide(journeys.table(400, offered=0.8)).to_csv("wide.csv", index=False)
+    Path("study.toml").write_text(LABELLED)
+    ran = run("lines", "study.toml", "--size", 2)
+    assert ran.status == 2
+    assert "Give `opponent` a table of rivals" in ran.err
+    assert "Fitting" not in ran.err

@@ -40,6 +40,41 @@ def test_shares_take_any_value_and_warn_outside_the_labels_range():
     assert (curve.index.min(), curve.index.max()) == (120, 150)
 
 
+def test_products_and_rivals_may_be_in_a_file(tmp_path):
+    path = tmp_path / "market.csv"
+    market = MARKET.set_axis(["air", "bus", "car"])
+    market.to_csv(path, sep=";")
+    shares = bp.shares(known_fit(), path)["estimate"]
+    assert shares.to_dict() == pytest.approx(dict(zip(market.index, softmax(utility(MARKET)), strict=True)))
+    curve = bp.price_curve(known_fit(), str(path), "minutes", product="bus", prices=[130])
+    assert curve["estimate"].item() == pytest.approx(shares["bus"])
+    market[1:].to_csv(path)
+    assert value(known_fit(), MARKET.iloc[0].to_dict(), opponent=path) == pytest.approx(shares["air"])
+
+
+@pytest.mark.parametrize(
+    ("ask", "argument"),
+    [
+        (lambda fit, path: bp.elasticities(fit, path, "fare"), "products"),
+        (
+            lambda fit, path: bp.price_equilibrium(fit, path, "fare", margin=bp.Margin({"fare": 1})),
+            "products",
+        ),
+        (lambda fit, path: bp.simulator(fit, path, path.with_suffix(".html")), "products"),
+        (lambda fit, path: bp.best_lines(fit, 1, own=path, opponent=MARKET), "own"),
+        (lambda fit, path: bp.best_lines(fit, 1, opponent=path), "opponent"),
+        (lambda fit, path: bp.best_profiles(fit, opponent=path), "opponent"),
+        (lambda fit, path: bp.optimize(fit, opponent=path), "opponent"),
+        (lambda fit, path: bp.cross_fit(fit.data, opponent=path), "opponent"),
+        (lambda fit, path: bp.tune(fit.data, opponent=path), "opponent"),
+    ],
+)
+def test_every_question_names_a_mistake_in_such_a_file(tmp_path, ask, argument):
+    MARKET.replace("Bus", "Tram").to_csv(tmp_path / "market.csv", index=False)
+    with pytest.raises(bp.InputError, match=f"In `{argument}`: Unknown level of 'mode': 'Tram'"):
+        ask(known_fit(), tmp_path / "market.csv")
+
+
 @pytest.mark.parametrize(
     ("wifi", "message"),
     [(["No", "No", "No"], "does not apply to the label of '2'"), ([None] * 3, "is empty")],

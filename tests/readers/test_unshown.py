@@ -76,6 +76,28 @@ def test_a_number_keeps_its_slope_and_gains_a_constant(fit):
     np.testing.assert_allclose(fit.predict(read(whole, numeric=["price"])), expected, atol=1e-10)
 
 
+def test_a_product_that_shows_no_price_keeps_its_constant_as_the_others_prices_move(fit, tmp_path):
+    market = pd.DataFrame({"job": "Cook", "price": [22, UNSHOWN], "zoom": 0})
+    slope = fit.summary().loc[("main", "price: per unit"), "estimate"]
+    lost = bp.shares(fit, market).loc[1, "estimate"]
+    expected = slope * 22 * np.array([lost, 0, lost - 1, 0])
+    np.testing.assert_allclose(bp.elasticities(fit, market, "price")["estimate"], expected)
+    with pytest.raises(bp.InputError, match="takes a number for 'price'"):
+        bp.simulator(fit, market, tmp_path / "market.html")
+
+
+@pytest.mark.slow
+def test_an_equilibrium_gives_no_price_to_a_product_that_shows_none(fit):
+    market = pd.DataFrame({"job": [UNSHOWN, UNSHOWN, "Cook"], "price": [20, 20, UNSHOWN], "zoom": 0})
+    margin = bp.Margin({"price": 1}, base=-12)
+    found = bp.price_equilibrium(fit, market, "price", margin=margin, firms="job")["estimate"]
+    assert np.isnan(found["price", 2])
+    shares = bp.shares(fit, market.assign(price=[*found["price"][:2], UNSHOWN]))["estimate"]
+    np.testing.assert_allclose(found["share"], shares, atol=1e-6)
+    slope = fit.summary().loc[("main", "price: per unit"), "estimate"]
+    np.testing.assert_allclose(found["price"][:2], 12 - 1 / (slope * (1 - shares[:2])), rtol=1e-5)
+
+
 def test_values_between_levels_and_a_declared_design():
     frame = priced(500).assign(price=lambda f: f["price"] + f.index / 1000)
     data = read(frame, numeric=["price"])

@@ -14,8 +14,16 @@ from bayespolicy.data import limits
 from bayespolicy.data.amounts import Budget, Margin, level_amounts
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
-from bayespolicy.data.products import Products, WithNone, checked_products, includes_none, level_table
+from bayespolicy.data.products import (
+    Products,
+    ProductTable,
+    WithNone,
+    checked_products,
+    includes_none,
+    level_table,
+)
 from bayespolicy.data.restrictions import Forbidden, joint_factors, regrouped
+from bayespolicy.data.tasks import Tasks, outcome_kind, usual_layout
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.arguments import refusing
@@ -31,6 +39,7 @@ from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.market import Competitors, Market, Opponent
 from bayespolicy.questions.people import People, Population
+from bayespolicy.readers.products import opened
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import computing
 from bayespolicy.uncertainty.population import Respondents
@@ -100,7 +109,7 @@ def best_profiles(
     """
     require_count("n", n)
     require_prob(prob)
-    market = Market(opponent, with_none, margin)
+    market = Market.of(fitted_of(fit).data.design, opponent, with_none, margin)
     constraints = Constraints(allow, forbid, budget=budget)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
@@ -121,7 +130,7 @@ def best_lines(
     size: int,
     n: int = 5,
     *,
-    own: pd.DataFrame | None = None,
+    own: ProductTable | None = None,
     opponent: Opponent | None = None,
     margin: Margin | None = None,
     allow: Mapping[str, Any] | None = None,
@@ -170,10 +179,12 @@ def best_lines(
     require_count("n", n)
     require_prob(prob)
     tasks = fitted_of(fit).data.tasks
+    own = opened(own, tasks.design, "own")
     has_own = own is not None and not (isinstance(own, pd.DataFrame) and not len(own))
     present, warnings = checked_products(tasks, own, "own") if has_own else (Products.no(tasks.design), [])
     space = line_space(tasks.design, Constraints(allow, forbid), size, present, fitted_of(fit).seed)
-    market = Market(opponent, with_none, margin)
+    market = Market.of(tasks.design, opponent, with_none, margin)
+    require_lines(tasks, market)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         met = _met_by_lines(fitted, market)
@@ -216,21 +227,24 @@ def line_space(study: Design, constraints: Constraints, size: int, own: Products
     return Space(design, reference, constraints.budget, seed, size, taken)
 
 
-def _met_by_lines(fit: Fitted, market: Market) -> Competitors:
-    if not fit.program.study_outcome.compares:
+def require_lines(tasks: Tasks, market: Market) -> None:
+    """Refuse a study that cannot say what a line wins in a market."""
+    if not outcome_kind(tasks).compares:
         raise InputError(
             "Respondents judged one profile at a time, so the study does not say how products take share "
             "from one another. Use `best_profiles`."
         )
-    if market.rivals and not market.rivals.rows and includes_none(fit.program.offers_none, market.with_none):
-        return Market(None, market.with_none or True).competitors(fit)._replace(opponents=0)
-    met = market.competitors(fit)
-    if met.opponents and fit.data.design.labelled_by is not None:
+    if tasks.design.labelled_by is not None and not market.rivals and usual_layout(tasks).count(False) > 1:
         raise InputError(
             "In a labelled study a profile meets the other labels, which says nothing of what a line meets. "
             "Give `opponent` a table of rivals."
         )
-    return met
+
+
+def _met_by_lines(fit: Fitted, market: Market) -> Competitors:
+    if market.rivals and not market.rivals.rows and includes_none(fit.program.offers_none, market.with_none):
+        return Market(None, market.with_none or True).competitors(fit)._replace(opponents=0)
+    return market.competitors(fit)
 
 
 def _ranking(

@@ -10,8 +10,8 @@ import pandas as pd
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_prob
 from bayespolicy._progress import stage
-from bayespolicy.data.products import WithNone
-from bayespolicy.inference.fit import Fit
+from bayespolicy.data.products import ProductTable, WithNone
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.quantities.arguments import refusing
@@ -19,6 +19,7 @@ from bayespolicy.quantities.groups import for_people
 from bayespolicy.quantities.markets.demand import Demand
 from bayespolicy.quantities.markets.shares import Shares, product_names, require_numeric
 from bayespolicy.questions.people import People, Population
+from bayespolicy.readers.products import opened
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate
 from bayespolicy.uncertainty.functions import SampleAverage
@@ -51,7 +52,7 @@ class Elasticities(SampleAverage):
 @refusing({("opponent",): "Make each rival a row of `products`."})
 def elasticities(
     fit: Fit,
-    products: pd.DataFrame,
+    products: ProductTable,
     factor: str,
     *,
     among: Mapping[str, Any] | None = None,
@@ -64,7 +65,8 @@ def elasticities(
 ) -> EstimateTable:
     """The percentage by which each product's share moves when one product's price rises by 1%.
 
-    That is the derivative of the logarithm of the share by the logarithm of the price.
+    That is the derivative of the logarithm of the share by the logarithm of the price. It is 0 with respect
+    to a product that has no price.
 
     Parameters
     ----------
@@ -92,14 +94,13 @@ def elasticities(
     [-1.0, 1.0, 1.0, -1.0]
     """
     require_prob(prob)
+    offered = opened(products, fitted_of(fit).data.design)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         require_numeric(fitted.data.design, factor)
         with stage("Examining the model", progress):
-            market = Shares.of(fitted, people, products, with_none)
-        index = pd.MultiIndex.from_product(
-            [product_names(products)] * 2, names=["product", "with respect to"]
-        )
+            market = Shares.of(fitted, people, offered, with_none)
+        index = pd.MultiIndex.from_product([product_names(offered)] * 2, names=["product", "with respect to"])
         answer = estimate(Elasticities(market, factor), "Finding the elasticities", progress)
         found = answer.estimates
         if not found.draws.any():

@@ -10,10 +10,18 @@ from bayespolicy._errors import InputError, WarningRecord, listing, quoted, requ
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, require_amounts
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.labels import as_list
-from bayespolicy.data.products import Products, WithNone, exact_values, range_warnings, shown_ranges
+from bayespolicy.data.labels import NOT_SHOWN, as_list
+from bayespolicy.data.products import (
+    Products,
+    ProductTable,
+    WithNone,
+    exact_values,
+    level_table,
+    range_warnings,
+    shown_ranges,
+)
 from bayespolicy.data.tasks import Tasks
-from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.groups import for_people
@@ -27,6 +35,7 @@ from bayespolicy.quantities.markets.shares import (
     row_of,
 )
 from bayespolicy.questions.people import People, Population
+from bayespolicy.readers.products import opened
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate
 
@@ -38,7 +47,7 @@ _QUANTITIES = ("price", "share", "profit")
 )
 def price_equilibrium(
     fit: Fit,
-    products: pd.DataFrame,
+    products: ProductTable,
     price: str,
     *,
     margin: Margin,
@@ -70,9 +79,9 @@ def price_equilibrium(
         What a product earns when it is chosen. It must give `price` an amount per unit.
     firms
         Each product's owner: ``{product: firm}``, a list with one for each row, or a factor such as the
-        brand. A product that is left out is its own firm.
+        brand. A product that is left out, or lacks that factor, is its own firm.
     fixed
-        Products that keep their price.
+        Products that keep their price. One that has none stays as it is too.
     bounds
         ``(lowest, highest)``, or ``{product: (lowest, highest)}``. The default is the range that was shown.
 
@@ -99,11 +108,12 @@ def price_equilibrium(
     [3.0, 3.0]
     """
     require_prob(prob)
+    offered = opened(products, fitted_of(fit).data.design)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         with stage("Examining the model", progress):
-            market = Shares.of(fitted, people, products, with_none)
-        names = product_names(products)
+            market = Shares.of(fitted, people, offered, with_none)
+        names = product_names(offered)
         rules = game_rules(fitted.data.tasks, market.products, names, price, margin, firms, fixed, bounds)
         return _table(Equilibrium(market, price, *rules), names, prob, progress)
 
@@ -115,7 +125,7 @@ def _table(quantity: Equilibrium, names: pd.Index, prob: float, progress: bool) 
     products = quantity.market.products
     answer = estimate(quantity, "Finding the equilibrium", progress)
     tasks = quantity.fit.data.tasks
-    priced = np.pad(_has_price(tasks.design, products, price), (0, 2 * len(names)), constant_values=True)
+    priced = np.pad(products.have(tasks.design, price), (0, 2 * len(names)), constant_values=True)
     found = answer.estimates.scaled(np.where(priced, 1, np.nan))
     solved: Solved = answer.draws  # type: ignore[assignment]
     index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "product"])
@@ -166,7 +176,7 @@ def game_rules(
     constant = product_margins(design, margin, products) - per_unit * given
     low, high = _bounds(design, shown_ranges(tasks, products, price), names, price, bounds)
     held = [row_of(names, name, "product in `fixed`") for name in as_list(() if fixed is None else fixed)]
-    held += np.flatnonzero(~_has_price(design, products, price)).tolist()
+    held += np.flatnonzero(~products.have(design, price)).tolist()
     low[held] = high[held] = given[held]
     if (low == high).all():
         raise InputError(
@@ -175,17 +185,14 @@ def game_rules(
     return Firms(1.0 * (owners[:, None] == owners), np.array(per_unit), constant), low, high
 
 
-def _has_price(design: Design, products: Products, price: str) -> np.ndarray:
-    """``[product]``: whether the price applies to its label."""
-    return np.asarray(space_of(design).applying(products.levels))[:, design.factor_index(price)]
-
-
 def _owners(design: Design, products: Products, names: pd.Index, firms: Any) -> np.ndarray:
     """``[product]``: a number for each one's firm."""
     if isinstance(firms, str):
         if firms not in design.factors:
             raise unknown("factor in `firms`", firms, design.factors)
-        return products.levels[:, design.factor_index(firms)]
+        held = level_table(design, products.levels)[firms]
+        named = held.notna() & (held != NOT_SHOWN)
+        return np.where(named, pd.factorize(held)[0], -1 - np.arange(len(names)))
     owners = list(names)
     if hasattr(firms, "items"):
         for name, firm in firms.items():

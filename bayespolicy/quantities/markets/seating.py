@@ -76,12 +76,14 @@ class MarketSurface(Surface):
         return (jnp.concatenate([own, utility[:, :, :1, none]], axis=-1) if self.seating.none else own)[None]
 
     def _valued(self, products: Products, factor: str, values: Array) -> Products:
-        """`Products.with_values`, for values that are traced."""
+        """`Products.with_values`, for values that are traced. A product that shows none stays so."""
         design = self.program.design
         # As in `nearest`, a value midway between two levels has the lower.
         nudged = np.array(design.numeric[factor]) + 1e-9 * space_of(design).standardisation[factor][1]
         level = jnp.abs(values[..., None] - nudged).argmin(axis=-1).astype(jnp.int32)
-        levels = jnp.asarray(products.levels).at[..., design.factor_index(factor)].set(level)
+        f = design.factor_index(factor)
+        level = jnp.where(products.levels[..., f] < len(nudged), level, len(nudged))
+        levels = jnp.asarray(products.levels).at[..., f].set(level)
         exact = jnp.asarray(products.exact).at[..., list(design.numeric).index(factor)].set(values)
         return Products(levels, exact)  # type: ignore[arg-type]
 

@@ -16,6 +16,7 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_list
 from bayespolicy.data.products import (
     Products,
+    ProductTable,
     WithNone,
     common_status_quo,
     exact_values,
@@ -34,6 +35,7 @@ from bayespolicy.quantities.markets.seating import MarketSurface, Seating, seati
 from bayespolicy.quantities.markets.values import Competition, Offers
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.people import People, Population
+from bayespolicy.readers.products import opened
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import estimate
 from bayespolicy.uncertainty.estimates import Estimates
@@ -104,7 +106,7 @@ class Shares(SampleAverage):
 )
 def shares(
     fit: Fit,
-    products: pd.DataFrame,
+    products: ProductTable,
     *,
     among: Mapping[str, Any] | None = None,
     by: str | Sequence[str] | None = None,
@@ -125,8 +127,9 @@ def shares(
         The fitted outcome model. If it has a utility, as the built-in logit models do, there may be any
         number of products. Otherwise there must be as many as in a task of the study.
     products
-        One row for each product, and one column for each factor. A numeric factor may take any value, with
-        a warning outside the range that was shown. A combination that the design forbids is refused.
+        A DataFrame or a file, with a row for each product and a column for each factor. Their names are the
+        index, or a file's first other column. A numeric factor may take any value, with a warning outside
+        the range that was shown. A combination that the design forbids is refused.
     among, by, population, respondents
         Who chooses, as in `optimize`. With `by`, ``group`` comes first in the index.
     with_none
@@ -152,11 +155,12 @@ def shares(
     1.0
     """
     require_prob(prob)
+    offered = opened(products, fitted_of(fit).data.design)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
         with stage("Examining the model", progress):
-            market = Shares.of(fitted, people, products, with_none)
-        index = _with_none(products.index) if market.none else products.index
+            market = Shares.of(fitted, people, offered, with_none)
+        index = _with_none(offered.index) if market.none else offered.index
         found, error, warnings = _simulated(market, progress)
         found = found[: len(index)]
         summary = summary_of(found, index, prob, fitted.program.link == "logit")
@@ -173,7 +177,7 @@ def shares(
 )
 def price_curve(
     fit: Fit,
-    products: pd.DataFrame,
+    products: ProductTable,
     price: str,
     *,
     product: Hashable | None = None,
@@ -225,10 +229,11 @@ def price_curve(
     require_amounts(margin)
     design = fitted_of(fit).data.design
     require_numeric(design, price)
-    given = read_products(fit.data.tasks, products)
-    row = 0 if product is None else row_of(products.index, product, "product")
+    offered = opened(products, design)
+    given = read_products(fit.data.tasks, offered)
+    row = 0 if product is None else row_of(offered.index, product, "product")
     tried, repriced = _repriced(fit, take(given, row), price, prices)
-    rivals = take(given, np.arange(len(products)) != row)
+    rivals = take(given, np.arange(len(offered)) != row)
     multipliers = {"share": np.ones(len(tried))}
     if margin is not None:
         multipliers["profit"] = product_margins(design, margin, repriced)
@@ -241,7 +246,7 @@ def price_curve(
         curve, error, warnings = _simulated(Offers(competition, take(repriced, np.s_[:, None])), progress)
         found = Estimates.joined(list(map(curve.scaled, multipliers.values())))
         wholes = np.concatenate(list(multipliers.values())) * (fitted.program.link == "logit")
-        facts = {"product": str(products.index[row]), "integration_error": error}
+        facts = {"product": str(offered.index[row]), "integration_error": error}
         summary = summary_of(found, index, prob, wholes)
         return reported(summary, found, "price_curve", prob, market.warnings + warnings, **facts)
 

@@ -1,34 +1,32 @@
 """A file of products or rivals, which is opened as a study's own file is."""
 
+import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, unknown, warn_all
-from bayespolicy.cli.study import Study
-from bayespolicy.cli.study_file import path_of
-from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import Log
-from bayespolicy.data.products import checked_products
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.numeric import stored_values
 from bayespolicy.readers.table import Source, open_table, without_repeated_headers
 
 
-def products_of(study: Study, key: str, data: Conjoint) -> pd.DataFrame:
-    """The products in a file, or in a study file's rows."""
-    given = study.get(key)
-    if not isinstance(given, str) and not all(isinstance(row, dict) for row in given):
-        raise InputError(f'`{key}` must name a file, or list products as in [{{ brand = "A", price = 2 }}].')
+def opened(given: Any, design: Design, what: str = "products") -> Any:
+    """The products in a file, if the argument `what` is the path of one, and otherwise that argument."""
+    return product_table(given, design, what) if isinstance(given, str | os.PathLike) else given
+
+
+def product_table(source: Source, design: Design, what: str) -> pd.DataFrame:
+    """The products in a file, or in a table of cells as a file would hold them."""
     log = Log()
     try:
-        table = _table(path_of(given) if isinstance(given, str) else pd.DataFrame(given), data.design, log)
+        table = _table(source, design, log)
     except InputError as error:
-        raise InputError(" ".join([f"In `{key}`: {error}", *log.notes])) from None
-    warn_all(warning.after(f"In `{key}`: ") for warning in log.warnings)
-    checked_products(data.tasks, table, key)
+        raise InputError(" ".join([f"In `{what}`: {error}", *log.notes])) from None
+    warn_all(warning.after(f"In `{what}`: ") for warning in log.warnings)
     return table
 
 
