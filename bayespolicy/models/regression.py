@@ -241,7 +241,10 @@ class Regression(BuiltinProgram):
         if paired := [coefficients[name] for name in PAIRED if name in coefficients]:
             utility += self.coding(tasks).interaction_utility(mains, jnp.concatenate(paired), jnp)
         for name, rows in self._modifiers(tasks, jnp).items():
-            shifts = (coefficients[name] * self.loadings(name, rows.shape[1], tasks)).sum(axis=1)
+            loadings = self.loadings(name, rows.shape[1], tasks)
+            # Only a constant mixes the rows, and it is the last feature.
+            shifts = jnp.asarray(coefficients[name] * np.einsum("rrf->rf", loadings))
+            shifts = shifts.at[:, -1].set(loadings[..., -1] @ coefficients[name][:, -1])
             utility += jnp.sum((mains @ shifts.T) * rows[:, None, :], axis=-1)
         return utility
 

@@ -5,12 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from bayespolicy._errors import (
-    InputError,
-    WarningRecord,
-    listing,
-    unknown,
-)
+from bayespolicy._errors import InputError, WarningRecord, listing, unknown
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.frame import places_of
 from bayespolicy.data.restrictions import (

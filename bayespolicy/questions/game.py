@@ -4,18 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayespolicy._errors import (
-    InputError,
-    quoted,
-    require_count,
-    require_positive,
-)
+from bayespolicy._errors import InputError, quoted, require_count, require_positive
 from bayespolicy._records import Record
 from bayespolicy.data.declared import listed_rules
 from bayespolicy.data.frame import Frame
-from bayespolicy.data.restrictions import (
-    Forbidden,
-)
+from bayespolicy.data.restrictions import Forbidden
 from bayespolicy.data.space import Distribution
 from bayespolicy.questions.people import People, Population
 

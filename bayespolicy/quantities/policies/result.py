@@ -132,9 +132,8 @@ class Result(ResultTables):
                 self.tree.attrs[SUPPLEMENT] = as_json(supplement_of(self, fit))
 
     def __reduce__(self) -> tuple[type, tuple[xr.DataTree]]:
-        return Result, (
-            self.tree,
-        )  # as when it is saved: a fit is large, and a user's program may not pickle
+        """As when it is saved: a fit is large, and a user's program may not pickle."""
+        return Result, (self.tree,)
 
     def __repr__(self) -> str:
         return as_text(self)
