@@ -34,6 +34,7 @@ from bayespolicy.data.tasks import (
 
 _FIRST = "the first study"
 _OF_DESIGN = ("distinct_tasks", "distinct_cards", "tiers_left_out")  # counts that say what type it is
+_UNNOTICED = 3  # copies of each task. More would make a design fixed, unless chance made them
 _CONTRADICTION = 1e-5  # the p-value at which a wave was not drawn from the design
 
 
@@ -176,7 +177,8 @@ def _is_drawn(study: Conjoint, recoded: Tasks, pilot: Conjoint) -> bool:
     if not tasks.size:
         return True
     # Copies of a task are no new evidence, and the pilot's shares may be estimates too.
-    inflation = tasks.size / len(np.unique(tasks.levels, axis=0)) + tasks.size / pilot.n_tasks
+    copies = tasks.size / len(np.unique(tasks.levels, axis=0))
+    inflation = (copies if is_fixed else min(copies, _UNNOTICED)) + tasks.size / pilot.n_tasks
     design = pilot.design
     space = space_of(design)
     whole = tasks.available & ~tasks.is_none & tasks.shown.all(axis=1, keepdims=True)

@@ -14,10 +14,7 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.lineups import drawn_levels, drawn_lineups
 from bayespolicy.data.outcomes import OutcomeKind, kind_of
 from bayespolicy.data.questionnaires import RANDOMISED
-from bayespolicy.data.tasks import (
-    Tasks,
-    outcome_kind,
-)
+from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.distributions import bare

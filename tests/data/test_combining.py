@@ -57,6 +57,18 @@ def test_a_wave_from_another_design_counts_only_for_a_model(wave):
     pd.testing.assert_frame_equal(bp.amce(both), bp.amce(pilot))
 
 
+def test_other_shares_show_though_so_few_tasks_are_possible_that_chance_repeats_them():
+    def study(share, seed):
+        rng = np.random.default_rng(seed)
+        rows = pd.DataFrame({"a": rng.choice(["x", "y"], 600, p=[share, 1 - share]), "y": rng.random(600)})
+        return bp.read(
+            rows.assign(id=rows.index), outcome="y", respondent="id", factors=["a"], coding="rating"
+        )
+
+    assert "not drawn" in repr(bp.combine(study(0.5, 0), study(0.8, 1)))
+    assert "not drawn" not in repr(bp.combine(study(0.5, 0), study(0.5, 1)))
+
+
 def test_a_designed_waves_random_tasks_count():
     wave = read_fully(WAVE.eval("random = task == 1"), randomised="random", weights=None)
     expected = read_fully(pd.concat([PILOT, WAVE.query("task == 1")]), weights=None)
