@@ -43,7 +43,7 @@ class Rivals(Record):
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Rivals":
         """Rows that have no names of their own are numbered from 1."""
-        names = table.index + 1 if table.index.equals(pd.RangeIndex(len(table))) else table.index
+        names = range(1, len(table) + 1) if table.index.equals(pd.RangeIndex(len(table))) else table.index
         return cls([str(name) for name in names], list(table.columns), table.to_numpy(object).tolist())
 
     @property

@@ -12,7 +12,7 @@ from bayespolicy.data.labels import MISSING
 from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.data.numeric import checked_numeric
 from bayespolicy.data.rankings import explode
-from bayespolicy.data.tasks import Tasks
+from bayespolicy.data.tasks import STATUS_QUO, Tasks
 from bayespolicy.readers.answers import check_answers, with_second_answers
 from bayespolicy.readers.arrange import arrange
 from bayespolicy.readers.column import Column
@@ -21,6 +21,7 @@ from bayespolicy.readers.inferring.empty_cells import with_unshown, with_whole_p
 from bayespolicy.readers.inferring.labels import as_offered, find_label, with_label
 from bayespolicy.readers.inferring.repetition import row_keys, seen_by_all
 from bayespolicy.readers.inferring.status_quo import (
+    stated_status_quo,
     status_quo_covariates,
     with_own_status_quo,
     with_status_quo,
@@ -74,10 +75,12 @@ def assemble(rows: Rows, request: Request) -> Conjoint:
     design, codes, exact = design_and_levels(columns, label, applies, layout, random, request)
 
     covariates, categories = status_quo_covariates(own, design, codes, layout, request)
-    for column in described:
-        covariates[column.name], labels = _as_covariate(
-            layout.of_tasks(column, log), request.covariates[column.name], log
-        )
+    held = {STATUS_QUO.format(factor): factor for factor in design.factors if layout.is_none.any()}
+    for column in (layout.of_tasks(column, log) for column in described):
+        if column.name in held:
+            covariates[column.name], labels = stated_status_quo(column, held[column.name], design)
+        else:
+            covariates[column.name], labels = _as_covariate(column, request.covariates[column.name], log)
         if labels is not None:
             categories[column.name] = labels
     kind = layout.kind

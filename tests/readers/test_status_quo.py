@@ -128,6 +128,28 @@ def test_a_wave_cannot_bring_a_status_quo_that_the_pilot_has_no_level_for():
         bp.combine(read(frame), read(wave))
 
 
+def test_a_status_quo_without_a_row_takes_its_levels_from_covariates():
+    frame = clinics()
+    own = frame[frame["alt"] == 3].query("size == 'Small'").set_index("task")
+    new = frame[(frame["alt"] < 3) & frame["task"].isin(own.index)]
+    named = {
+        "size (status quo)": "Small",
+        "fee (status quo)": new["task"].map(own["fee"].map("${}".format)),
+    }
+    data = read(new.assign(**named), none={"y": ""}, covariates=list(named))
+    expected = read(clinics()).take(own.index).tasks
+    np.testing.assert_array_equal(data.tasks.onehot, expected.onehot)
+    np.testing.assert_array_equal(data.tasks.numeric["fee"], expected.numeric["fee"])
+
+
+@pytest.mark.slow
+def test_a_line_may_meet_only_the_status_quo():
+    fit = bp.Fit.from_draws(program, read(clinics()), spread_draws(THETA, 1e-4), robust=False)
+    nobody = NEW.set_axis(["ours", "theirs"])[:0]
+    line = bp.best_lines(fit, 1, 1, opponent=nobody, with_none={"fee": 25, "size": "Small"})
+    assert line["estimate"].item() == pytest.approx(softmax([THETA[1], 25 * THETA[0] + THETA[2]])[0])
+
+
 def test_gaps_in_a_status_quo():
     frame = clinics()
     with pytest.warns(bp.AnalysisWarning, match="1 task with an empty cell in the status quo"):

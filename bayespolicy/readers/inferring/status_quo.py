@@ -12,6 +12,7 @@ from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find, meaning
 from bayespolicy.data.log import Log, counted
+from bayespolicy.data.products import exact_values
 from bayespolicy.data.tasks import STATUS_QUO
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.evidence import associated
@@ -209,6 +210,18 @@ def status_quo_covariates(
         found = found.fillna(found.groupby(layout.respondent.codes).transform("first"))
         covariates[name] = found.ffill().bfill().to_numpy(values.dtype)
     return covariates, categories
+
+
+def stated_status_quo(
+    column: Column, factor: str, design: Design
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """A covariate that is named for the status quo's level of a factor, coded as that factor is."""
+    column = column.used()
+    if (column.codes < 0).any():
+        raise InputError(f"{column.name!r} is empty for some respondents. Fill it in, or leave those out.")
+    if factor in design.numeric:
+        return exact_values(design, factor, column.labels.tolist())[column.codes], None
+    return column.under(design.levels[factor], "value", "design").codes, design.levels[factor]
 
 
 def _none_rows(layout: Layout) -> np.ndarray:
