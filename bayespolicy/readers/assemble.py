@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, compress
 
 import numpy as np
 
@@ -50,9 +50,11 @@ def assemble(rows: Rows, request: Request) -> Conjoint:
         raise InputError(f"{listing(both)} is both a response and a factor or a covariate. Choose one.")
     checked_numeric(request.numeric, names)
     layout, factors, label, applies = _described(layout, rows, request)
-    factors = with_unshown(layout, factors, applies, log)
-    layout = with_whole_profiles(layout, factors, applies, log)
     layout, own = with_own_status_quo(layout, factors, request)
+    is_own = np.array([column in own for column in factors])
+    factors = with_unshown(layout, factors, applies, is_own, log)
+    own = list(compress(factors, is_own))
+    layout = with_whole_profiles(layout, factors, applies, log)
     if rows.profile is None:  # otherwise a copied row would have shown
         layout = _without_copied_rows(layout, factors, log)
     roles = request.roles

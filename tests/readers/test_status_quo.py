@@ -158,6 +158,14 @@ def test_gaps_in_a_status_quo():
         read(frame.assign(fee=frame["fee"].mask((frame["alt"] == 3) & (frame["id"] < 10))))
 
 
+def test_a_status_quo_keeps_a_level_that_its_lone_rival_does_not_show():
+    frame = clinics().query("alt > 1").groupby("task").filter(lambda task: task["y"].any())
+    frame["fee"] = frame["fee"].mask((frame["alt"] == 2) & (frame["task"] % 4 == 0))
+    data = read(frame)
+    assert data.design.levels["fee"][-1] == "(not shown)"
+    np.testing.assert_array_equal(data.tasks.numeric["fee"].ravel(), frame["fee"].fillna(0))
+
+
 def test_each_person_meets_their_own_status_quo_unless_given_one():
     frame = clinics()
     present = frame[frame["alt"] == 3]

@@ -68,15 +68,23 @@ def _fills_tasks(marked: np.ndarray, real: np.ndarray) -> bool:
     return bool((whole & (real.sum(axis=1) > 1)).sum() >= FEW_TASKS and (whole == marked.any(axis=1)).all())
 
 
-def with_unshown(layout: Layout, factors: Sequence[Column], applies: np.ndarray, log: Log) -> list[Column]:
-    """The factors, with a level for the empty cells of one that many profiles lack and their rivals have."""
+def with_unshown(
+    layout: Layout, factors: Sequence[Column], applies: np.ndarray, is_own: np.ndarray, log: Log
+) -> list[Column]:
+    """The factors, with a level for the empty cells of one that many profiles lack and their rivals have.
+
+    A lone profile's rival is any status quo, in the factors that `is_own` marks.
+    """
     expected = layout.real[..., None] & applies[layout.rows]
-    empty = expected & np.stack([column.codes[layout.rows] < 0 for column in factors], axis=-1)
+    blank = np.stack([column.codes[layout.rows] < 0 for column in factors], axis=-1)
+    empty = expected & blank
+    is_rival = layout.is_none & (layout.real.sum(axis=1, keepdims=True) == 1)
+    held = is_rival[..., None] & is_own & ~blank
     empty &= (empty != expected).any(axis=-1, keepdims=True)  # a profile with no level at all is no profile
     screens = np.flatnonzero(np.diff(layout.shown, prepend=-1))
-    gaps, cells = (np.add.reduceat(mask.sum(axis=1), screens) for mask in (empty, expected))
+    gaps, cells, rivals = (np.add.reduceat(mask.sum(axis=1), screens) for mask in (empty, expected, held))
     # Gaps that fill a task count too, but not so as to turn a partial profile's stray gap into a level.
-    counts = np.minimum(gaps.sum(axis=0), 2 * (gaps * (gaps < cells)).sum(axis=0))
+    counts = np.minimum(gaps.sum(axis=0), 2 * (gaps * (gaps < cells + rivals)).sum(axis=0))
     found = list(factors)
     for f in np.flatnonzero((counts >= SPARSE * cells.sum(axis=0)) & (counts >= HANDFUL)).tolist():
         found[f] = factors[f].filled_with(NOT_SHOWN, layout.rows[empty[..., f]])
