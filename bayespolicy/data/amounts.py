@@ -57,7 +57,8 @@ class Margin(Amounts):
     ----------
     amounts
         ``{factor: {label: number}}``, or ``{numeric factor: number per unit}``. A profile's margin is the
-        sum over its levels, and a factor or level that is left out counts 0. Costs are negative.
+        sum over its levels, and a factor or level that is left out counts 0, as does a number that is not
+        shown. Costs are negative.
     base
         A number that is added to every profile's margin.
 

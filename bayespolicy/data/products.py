@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted, unknown, warn_all
-from bayespolicy.data.blocks import ABSENT, ByLabel
+from bayespolicy.data.blocks import ByLabel
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import NOT_SHOWN, find, fold, label_of
 from bayespolicy.data.numeric import is_number, nearest, values_of
@@ -45,9 +45,13 @@ class Products(NamedTuple):
         return self.exact[..., list(design.numeric).index(factor)]
 
     def have(self, design: Design, factor: str) -> np.ndarray:
-        """Whether each has a value of a numeric factor: it applies to the product's label, and is shown."""
-        held = space_of(design).held(self.levels)[..., design.factor_index(factor)]
-        return (held != ABSENT) & (held < len(design.numeric[factor]))
+        """Whether a factor applies to each one's label, and is shown."""
+        applies = np.asarray(space_of(design).applying(self.levels))[..., design.factor_index(factor)]
+        return applies & ~self.hide(design, factor)
+
+    def hide(self, design: Design, factor: str) -> np.ndarray:
+        """Whether each has the level `NOT_SHOWN` of a factor."""
+        return np.take(design.levels[factor], self.levels[..., design.factor_index(factor)]) == NOT_SHOWN
 
     def with_values(self, design: Design, factor: str, values: np.ndarray | float) -> "Products":
         """The same, with other values of one numeric factor."""

@@ -22,7 +22,6 @@ from bayespolicy.data.products import (
     Products,
     ProductTable,
     WithNone,
-    level_table,
     read_products,
     shown_range,
 )
@@ -114,7 +113,7 @@ def page(
     study = fitted_of(fit).data
     base = read_products(study.tasks, products)
     for factor in study.design.numeric:
-        if (level_table(study.design, base.levels)[factor] == NOT_SHOWN).any():
+        if base.hide(study.design, factor).any():
             raise InputError(
                 f"The simulator takes a number for {factor!r}, and not {NOT_SHOWN!r}. Give each product "
                 "one, or use `shares`."

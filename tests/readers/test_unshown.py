@@ -91,7 +91,9 @@ def test_an_equilibrium_gives_no_price_to_a_product_that_shows_none(fit):
     market = pd.DataFrame({"job": [UNSHOWN, UNSHOWN, "Cook"], "price": [20, 20, UNSHOWN], "zoom": 0})
     margin = bp.Margin({"price": 1}, base=-12)
     found = bp.price_equilibrium(fit, market, "price", margin=margin, firms="job")["estimate"]
-    assert np.isnan(found["price", 2])
+    assert np.isnan([found["price", 2], found["profit", 2]]).all()
+    with pytest.raises(bp.InputError, match="'2' shows no 'price'"):
+        bp.price_equilibrium(fit, market, "price", margin=margin, firms="zoom")
     shares = bp.shares(fit, market.assign(price=[*found["price"][:2], UNSHOWN]))["estimate"]
     np.testing.assert_allclose(found["share"], shares, atol=1e-6)
     slope = fit.summary().loc[("main", "price: per unit"), "estimate"]

@@ -10,13 +10,12 @@ from bayespolicy._errors import InputError, WarningRecord, listing, quoted, requ
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, require_amounts
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.labels import NOT_SHOWN, as_list
+from bayespolicy.data.labels import as_list
 from bayespolicy.data.products import (
     Products,
     ProductTable,
     WithNone,
     exact_values,
-    level_table,
     range_warnings,
     shown_ranges,
 )
@@ -125,8 +124,9 @@ def _table(quantity: Equilibrium, names: pd.Index, prob: float, progress: bool) 
     products = quantity.market.products
     answer = estimate(quantity, "Finding the equilibrium", progress)
     tasks = quantity.fit.data.tasks
-    priced = np.pad(products.have(tasks.design, price), (0, 2 * len(names)), constant_values=True)
-    found = answer.estimates.scaled(np.where(priced, 1, np.nan))
+    hidden = products.hide(tasks.design, price)
+    known = np.concatenate([products.have(tasks.design, price), np.ones_like(hidden), ~hidden])
+    found = answer.estimates.scaled(np.where(known, 1, np.nan))
     solved: Solved = answer.draws  # type: ignore[assignment]
     index = pd.MultiIndex.from_product([_QUANTITIES, names], names=["quantity", "product"])
     is_share = index.get_level_values(0) == "share"
@@ -146,7 +146,7 @@ def _table(quantity: Equilibrium, names: pd.Index, prob: float, progress: bool) 
         "deviation_gain": float(solved.central.gain),
         "draws_solved": float(solved.draws.found.mean()),
         "integration_error": answer.check.error,
-        "note": _note(solved, names[is_bound]),
+        "note": _note(solved, names[is_bound], names[hidden]),
     }
     return reported(summary, found, "price_equilibrium", prob, warnings, **facts)
 
@@ -182,6 +182,11 @@ def game_rules(
         raise InputError(
             "Every price is fixed, so there is nothing to solve. For given prices, use `shares`."
         )
+    if (unpriced := products.hide(design, price) & np.isin(owners, owners[low < high])).any():
+        raise InputError(
+            f"{listing(names[unpriced])} shows no {price!r}, so what its firm earns from it is not known. "
+            "Give it one, or a firm of its own."
+        )
     return Firms(1.0 * (owners[:, None] == owners), np.array(per_unit), constant), low, high
 
 
@@ -190,9 +195,8 @@ def _owners(design: Design, products: Products, names: pd.Index, firms: Any) -> 
     if isinstance(firms, str):
         if firms not in design.factors:
             raise unknown("factor in `firms`", firms, design.factors)
-        held = level_table(design, products.levels)[firms]
-        named = held.notna() & (held != NOT_SHOWN)
-        return np.where(named, pd.factorize(held)[0], -1 - np.arange(len(names)))
+        levels = products.levels[:, design.factor_index(firms)]
+        return np.where(products.have(design, firms), levels, -1 - np.arange(len(names)))
     owners = list(names)
     if hasattr(firms, "items"):
         for name, firm in firms.items():
@@ -263,7 +267,7 @@ def _forbidden(
         )
 
 
-def _note(solved: Solved, at_bounds: pd.Index) -> str:
+def _note(solved: Solved, at_bounds: pd.Index, hidden: pd.Index) -> str:
     gain = solved.central.gain
     note = f"The most that a search found any firm to gain by changing its own prices is {gain:.2g}."
     if len(at_bounds):
@@ -271,4 +275,6 @@ def _note(solved: Solved, at_bounds: pd.Index) -> str:
             f" The price of {listing(at_bounds)} is at a bound, so it has no Delta interval, and its firm "
             "would go further if it could."
         )
+    if len(hidden):
+        note += f" The price of {listing(hidden)} is not shown, so its profit is NaN."
     return note
