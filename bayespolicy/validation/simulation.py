@@ -138,7 +138,12 @@ def build_world(
     given = {**world.parameters, **(parameters or {})}
     try:
         return _with_parameters(world, given)
-    except InputError:
+    except InputError as error:
+        if isinstance(model, Fit) and none not in (None, model.data.tasks.offers_none):
+            raise InputError(
+                f'The fitted study offered {"no " * bool(none)}"none", so its parameters do not suit these '
+                f"tasks. Leave `none` out, or give `parameters` that do. {error}"
+            ) from None
         if len(world.layout) > 1:
             raise
         # A program may serve both kinds of answer to a single profile, and then its parameters say which.

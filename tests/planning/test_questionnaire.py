@@ -117,6 +117,8 @@ def test_labels_keep_their_places_and_their_own_levels():
 @pytest.mark.slow
 def test_none_counts_as_an_alternative_and_gets_no_row():
     fit = bp.fit(bp.simulate(DESIGN, with_none, {"slope": -0.3}, alternatives=3, none=True), pilots.MODEL)
+    with pytest.raises(bp.InputError, match=r'study offered "none".*Leave `none` out'):
+        bp.simulate(fit, none=False)
     assert bp.questionnaire(fit, tasks=4, versions=5)["profile"].max() == 2
     table = bp.questionnaire(fit, tasks=4, versions=5, alternatives=4)
     assert table["profile"].max() == 3
