@@ -62,7 +62,9 @@ CASES = {
     "three-way terms": Case(1.0, triples=0.1, share=0.3),
     "game": Case(0.8, game=True, draws=16, answers=1, share=0.4),
     "own program": Case(0.8, own_program, draws=400, share=0.3),
-    "Hierarchical": Case(0.8, bp.models.Hierarchical(), pairs=0, spread=0.5, draws=300, answers=1, share=0.1),
+    "Hierarchical": Case(
+        0.8, bp.models.Hierarchical(), pairs=0, spread=0.5, draws=300, answers=1, share=0.05
+    ),
 }
 
 
@@ -118,7 +120,7 @@ class World:
         return sum(map(shortfall, policies, payoffs, REFERENCES))
 
     def scores(self, result: bp.Result) -> dict[str, float]:
-        """A debiased value that is withheld counts as a miss."""
+        """Those of one analysis."""
         table = result.summary()
         policies = table["estimate"].to_numpy().reshape(-1, FACTORS, LEVELS)
         if self.case.game:
@@ -198,6 +200,8 @@ def waves(study: Study, name: str) -> dict[tuple[str, str], dict[str, float]]:
         column: ratio(values, runs["random: regret"]) if column.endswith(": regret") else mean(values)
         for column, values in runs.drop(columns="random: regret").items()
     }
+    for column in runs.filter(like="value covered"):  # among those that were given
+        rows[column] = ratio(runs[column], 1 - runs[column.replace("covered", "withheld")])
     regret = rows["policy: regret"]["figure"]
     if not study.quick and regret > min(case.most, rows.get("D-efficient: regret", {"figure": 1})["figure"]):
         study.misses.append(f"{name}: the regret is {regret:.2f} of a random wave's")
