@@ -80,8 +80,8 @@ class Predictor:
         self._calls = calls
         # Small batches stay in the cache. Large ones pay when draws share work, such as a fixed encoder's.
         self._batch = min(calls, batch_size(10 * surface.footprint))
-        if self._batch < PILOT:  # the program is dear, so the pilot should fill its batches
-            self._batch = 2 ** (self._batch.bit_length() - 1)
+        if self._batch < PILOT:  # the program is dear, so the pilot, or a few draws, should fill its batches
+            self._batch = 2 ** (min(self._batch, n_rows(draws)).bit_length() - 1)
         if self._fixed:
             surface = replace(surface, chunk=128)
             self._batch = min(calls, batch_size(surface.footprint, _SHARING))
