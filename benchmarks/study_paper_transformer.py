@@ -17,6 +17,7 @@ GALLERY = run_path(str(Path(__file__).parents[1] / "models" / "paper_transformer
 
 
 def fit(data: bp.Conjoint, seed: int, **_: Any) -> bp.Fit:
+    """With few draws, since debiasing runs the network on the whole study in each."""
     return GALLERY["fit"](data, draws=100, seed=seed)
 
 
