@@ -104,8 +104,8 @@ def backfitted(wins: Array, opponents: int, own: Regressors, other: Regressors) 
         step = own.fitted(r.mean(axis=0))
         f += step
         r -= step
-        by_opponent = sum(jnp.roll(r[meeting], places) for (meeting, _), places in np.ndenumerate(ahead))
-        step = other.fitted(by_opponent / np.float32(ahead.size))
+        by_opponent = [jnp.roll(r[meeting], places) for (meeting, _), places in np.ndenumerate(ahead)]
+        step = other.fitted(jnp.stack(by_opponent).mean(axis=0))
         h += step
         r -= met(step)
         if bilinear:  # x and y are white, so a mean of products is nearly least squares
