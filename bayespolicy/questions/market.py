@@ -1,7 +1,5 @@
 """The market: what a profile meets, and what it earns."""
 
-import itertools
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,7 +8,6 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy._records import Record
-from bayespolicy.data import limits
 from bayespolicy.data.amounts import Margin, require_amounts
 from bayespolicy.data.blocks import ByLabel
 from bayespolicy.data.design import Design, space_of
@@ -26,6 +23,7 @@ from bayespolicy.data.products import (
 from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import LineUps
+from bayespolicy.questions.lineups import lineups_for
 from bayespolicy.readers.products import opened
 
 Opponent: TypeAlias = Distribution | ProductTable
@@ -117,7 +115,7 @@ class Market(Record):
         if space.label is None or not count:
             return Opponents(distribution, None, [])
         own = used[design.offsets[space.label] : design.offsets[space.label + 1]] > 0
-        lineups = _lineups(design, distribution.shares, own, count, ordered=not fit.structure.symmetric)
+        lineups = lineups_for(fit.data, distribution.shares, own, count, ordered=not fit.structure.symmetric)
         met = np.isin(np.arange(len(own)), lineups.members)
         unshown = unshown_warnings(fit.data.tasks, design, distribution._replace(shares=met))
         return Opponents(distribution, lineups, unshown)
@@ -144,22 +142,3 @@ class Market(Record):
             )
         status_quo, beyond = common_status_quo(fit.data.tasks, self.with_none)
         return found._replace(warnings=found.warnings + beyond, status_quo=status_quo)
-
-
-def _lineups(design: Design, shares: np.ndarray, own: np.ndarray, count: int, ordered: bool) -> LineUps:
-    """A profile meets other labels, each once. A set's chance goes with the product of their shares."""
-    labels = np.flatnonzero(shares).tolist()
-    size = (math.perm if ordered else math.comb)(len(labels), count)
-    limits.enforce("Sets of labels to meet", size, limits.LINEUPS, "Give `opponent` a table of rivals.")
-    sets = (itertools.permutations if ordered else itertools.combinations)(labels, count)
-    members = np.array(list(sets), dtype=int).reshape(size, count)
-    without = (members != np.arange(len(shares))[:, None, None]).all(axis=-1)
-    chances = own[:, None] * without * shares[members].prod(axis=1)
-    if len(alone := np.flatnonzero(own & ~chances.any(axis=1))):
-        name = design.levels[str(design.labelled_by)][alone[0]]
-        raise InputError(
-            f"A task holds each level of {design.labelled_by!r} at most once, and {name!r} needs {count} of "
-            "the others to meet, which `opponent` does not leave. Give it more labels, or a table of rivals."
-        )
-    used = chances.any(axis=0)
-    return LineUps(members[used], chances[:, used] / np.where(own, chances.sum(axis=1), 1)[:, None])

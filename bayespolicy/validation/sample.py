@@ -1,12 +1,13 @@
 """The tasks whose answers can value a policy, and how much each counts."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespolicy._errors import InputError, WarningRecord, listing
 from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes, randomised
-from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.design import Design, space_of, with_space
 from bayespolicy.data.tasks import Tasks, is_between_levels, usual_layout
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.questions.people import Electorate
@@ -144,9 +145,27 @@ def sample_of(fit: Fitted, usual: np.ndarray, question: Question, fold: np.ndarr
     outcomes = _real(data.tasks, profile_outcomes(data))[usual]
     shown = _real(data.tasks, np.asarray(data.tasks.levels))[usual]
     _check_market(question, usual_layout(data.tasks), shown[weights > 0])
-    return Sample(
-        question.design, shown, outcomes, weights / weights.sum(), respondent, fold[usual], outcomes.copy()
-    )
+    weights = weights / weights.sum()
+    design = _with_labels_shown(question, shown, weights)
+    return Sample(design, shown, outcomes, weights, respondent, fold[usual], outcomes.copy())
+
+
+def _with_labels_shown(question: Question, shown: np.ndarray, weights: np.ndarray) -> Design:
+    """The design, with the labels' shares of the tasks that count. Other tasks may have offered others."""
+    design = question.design
+    if design.labelled_by is None:
+        return design
+    space = copy.copy(space_of(design))
+    shares = weights @ np.eye(len(space.applies))[space.labels_of(shown)].mean(axis=1)
+    if (unseen := (question.reference[0] @ space.cell_labels > 0) & (shares == 0)).any():
+        names = listing(np.compress(unseen, design.levels[design.labelled_by]).tolist())
+        raise InputError(
+            f"`cross_fit` and `tune` value a policy by the answers to the usual tasks, but none offered "
+            f"{names} to these respondents. Keep to the other labels with `allow`, or use the debiased value "
+            "of `optimize`."
+        )
+    space.assigned = space.assigned._replace(shares=shares)
+    return with_space(design, space)
 
 
 def _check_market(question: Question, layout: tuple[bool, ...], shown: np.ndarray) -> None:

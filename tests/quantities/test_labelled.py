@@ -192,6 +192,26 @@ def test_a_task_with_room_for_two_of_the_labels():
 
 
 @slow
+def test_labels_meet_only_as_they_did_in_the_study():
+    """Most tasks are pairs, and each of those has the bus."""
+    data = read(table(2000, offered=0.45), available="offered")
+    fit = bp.Fit.from_draws(journeys.program, data, spread_draws(THETA, SPREAD))
+    air, bus, car = (utility(PROFILES[PROFILES["mode"] == mode]) for mode in MODES)
+    truth = expit(car[:, None] - bus).mean()
+    assert value(fit, {"mode": "Car"}) == pytest.approx(truth, abs=1e-6)
+    asked = value(fit, {"mode": "Car"}, opponent={"mode": "Air"})
+    assert asked == pytest.approx(expit(car[:, None] - air).mean(), abs=1e-6)
+    model = bp.models.Logit("none", by_label="minutes")
+    with pytest.warns(bp.AnalysisWarning, match="differ from the usual ones"):
+        held = bp.cross_fit(data, model, bp.KL(1e4), allow={"mode": ["Car"]}, folds=2)
+    assert (abs(held["estimate"] - truth) < 3 * held["se"]).all()
+    assert held["se"].max() < 0.02
+    trios = data.tasks.available.all(axis=1)
+    with pytest.raises(bp.InputError, match="none offered 'Car'"):
+        bp.cross_fit(data.take(trios | ~data.tasks.available[:, 2]), model, folds=2)
+
+
+@slow
 def test_a_models_effects():
     truth = PROFILES.assign(value=values(), weight=chances())
     means = truth.assign(total=truth["value"] * truth["weight"])

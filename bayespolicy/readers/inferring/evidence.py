@@ -82,10 +82,13 @@ def associated(one: np.ndarray, other: np.ndarray, alpha: float) -> bool:
 
 def looks_uniform(counts: np.ndarray) -> bool:
     """Whether chance explains the differences among some counts."""
-    return (
-        Statistic(_misfit(counts, 0 * counts + counts.sum() / max(len(counts), 1)), len(counts) - 1).p
-        >= ALPHA
-    )
+    return looks_drawn(counts, np.ones(len(counts)))
+
+
+def looks_drawn(counts: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether some counts could be of draws whose chances go with `weights`."""
+    expected = counts.sum() * weights / (weights.sum() or 1)
+    return Statistic(_misfit(counts, expected), int(np.count_nonzero(weights)) - 1).p >= ALPHA
 
 
 class Evidence:
