@@ -168,13 +168,12 @@ def _log_probabilities(
     count = len(listed[0])
     values = np.zeros((*policies.shape[:2], count))
     gradient = np.zeros((count, *policies.shape[1:]))
+    slots = _slots(design, listed)
     for block in space_of(design).blocks:
         kept = [i for i, f in enumerate(block.factors) if design.factors[f] not in left_out]
         if not kept:
             continue
-        # An empty cell, which lists every level, also stands for a factor that does not apply.
-        slots = [np.column_stack([listed[f], listed[f].all(axis=1)]) for f in block.factors]
-        fits = np.all([slots[i][:, block.cells[:, i]] for i in kept], axis=0)
+        fits = np.all([slots[block.factors[i]][:, block.cells[:, i]] for i in kept], axis=0)
         if not fits.any(axis=1).all():
             raise InputError(
                 f"Row {int(fits.any(axis=1).argmin()) + 1} of `profiles` combines levels of "
@@ -183,8 +182,6 @@ def _log_probabilities(
             )
         distinct = np.unique(block.cells[:, kept], axis=0, return_index=True)[1]
         weights = fits / fits[:, distinct].sum(axis=1, keepdims=True)
-        if len(block.factors) == 1 and (block.cells < 0).any():  # an empty cell is then no guess
-            weights = np.where(fits.all(axis=1, keepdims=True), 1.0, weights)
         chance = policies[..., block.span] @ weights.T
         with np.errstate(divide="ignore"):
             values += np.log(chance)
@@ -193,6 +190,18 @@ def _log_probabilities(
         gradient[..., block.span] = moving / np.where(chance[0] > 0, chance[0], np.inf).T[..., None]
     own = np.eye(policies.shape[1])[..., None]
     return [_Score(values[:, i], gradient * own[i]) for i in range(policies.shape[1])]
+
+
+def _slots(design: Design, listed: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """`listed`, with a last column for not applying. The label says which of the two an empty cell means."""
+    space = space_of(design)
+    labels = np.ones((len(listed[0]), 1), dtype=bool) if space.label is None else listed[space.label]
+    slots = []
+    for levels, applies in zip(listed, space.applies.T, strict=True):
+        empty = levels.all(axis=1)
+        held = labels @ applies | ~empty
+        slots.append(np.column_stack([levels & held[:, None], empty & (labels @ ~applies)]))
+    return slots
 
 
 def _divergence(first: _Score, second: _Score, epsilon: float) -> _Score:

@@ -212,6 +212,18 @@ def test_labels_meet_only_as_they_did_in_the_study():
 
 
 @slow
+def test_an_empty_cell_is_scored_by_whether_the_factor_applies():
+    players = (bp.Player(mode, allow={"mode": mode}) for mode in ("Bus", "Car"))
+    result = bp.minimax(known_fit(), bp.Game(*players))
+    with pytest.warns(bp.AnalysisWarning, match="leaves out"):
+        found = bp.score(result, MARKET[1:].assign(minutes=120, wifi=None))["estimate"]
+    for row, mode, wifi in (("1", "Bus", 0.5), ("2", "Car", 1)):
+        policy = result.policy(mode)
+        chance = policy["minutes"]["120"] * policy["fare"][str(MARKET["fare"][int(row)])] * wifi
+        assert found[row, f"log probability: {mode}"] == pytest.approx(np.log(chance))
+
+
+@slow
 def test_a_models_effects():
     truth = PROFILES.assign(value=values(), weight=chances())
     means = truth.assign(total=truth["value"] * truth["weight"])
