@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array
@@ -14,10 +15,10 @@ from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.lineups import drawn_levels, drawn_lineups
 from bayespolicy.data.outcomes import OutcomeKind, kind_of
 from bayespolicy.data.questionnaires import RANDOMISED
-from bayespolicy.data.tasks import Tasks, outcome_kind
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
-from bayespolicy.programs.distributions import bare
+from bayespolicy.programs.distributions import bare, restricted
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import Params
 from bayespolicy.programs.simulated import given_measures, other_answers
@@ -62,6 +63,10 @@ class World:
                 params = {**params, **given_measures(program, params, tasks, jax.random.key(seed + 2))}
             trace = trace_model(self.model, tasks, None, lambda site: params.get(site["name"]), seed)
             plain, site = trace["outcome"]["value"], bare(trace["outcome"]["fn"])
+            if (offered := optional_arrays(tasks).available) is not None:  # a program need not see to this
+                site = bare(restricted(site, offered))
+                possible = offered[jnp.arange(tasks.size), plain]
+                plain = jnp.where(possible, plain, site.sample(jax.random.key(seed + 5)))
             if errors is not None:
                 site = AlikeAnswers(site, errors, kind.is_scalar)
                 plain = site.sample(jax.random.key(seed + 4))

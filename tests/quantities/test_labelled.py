@@ -288,6 +288,21 @@ def test_simulated_tasks_are_like_the_studys():
         bp.simulate(fit, alternatives=4)
 
 
+@slow
+def test_a_simulated_respondent_chooses_only_what_is_offered():
+    def heedless(tasks, outcome=None):
+        logits = numpyro.sample("main", dist.Normal(0, 1)) * tasks.numeric["fare"]
+        numpyro.sample("outcome", dist.Categorical(logits=logits), obs=outcome)
+
+    fit = bp.fit(read(table(offered=0.7), available="offered"), heedless, method="laplace", draws=20)
+    simulated = bp.simulate(fit, parameters={"main": 0.0}, respondents=1000)
+    offered = simulated.tasks.available
+    chosen = np.eye(3)[simulated.outcome]
+    assert not chosen[~offered].any()
+    expected = offered / offered.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(chosen.mean(axis=0), expected.mean(axis=0), atol=0.025)
+
+
 def with_pieces(tasks, outcome=None):
     bp.models.observe(tasks, bp.models.part_worths(tasks, by_label="minutes"), outcome)
 
