@@ -103,7 +103,7 @@ def _table(
         question = Goal(groups[name], Market(opponent)).around(fit, design, reference)
         answer = estimate(PolicyValue(fit, question, policy, contrasts[computed]), "Averaging", progress)
         found[name] = answer.estimates
-        warnings += [record for record in answer.warnings if record not in warnings]
+        warnings += [record for record in (*question.warnings, *answer.warnings) if record not in warnings]
         errors.append(answer.check.error)
 
     index = row_index(design.labels)

@@ -224,6 +224,12 @@ def test_an_empty_cell_is_scored_by_whether_the_factor_applies():
 
 
 @slow
+def test_a_models_effects_warn_of_a_label_beyond_its_range():
+    with pytest.warns(bp.AnalysisWarning, match="outside the range"):
+        bp.marginal_means(known_fit(), distribution={"minutes": 120})
+
+
+@slow
 def test_a_models_effects():
     truth = PROFILES.assign(value=values(), weight=chances())
     means = truth.assign(total=truth["value"] * truth["weight"])
