@@ -143,7 +143,7 @@ class Conjoint:
         or does not apply is empty, and an alternative that was not offered has no row. Rankings are given as
         ranks, for ``coding="rank"``. A numeric factor with values between its levels is given as those
         values. The columns for `dual_response` and `randomised` have 0 for a declined choice and for a task
-        that was not random.
+        that was not random. A dual response has no row for "none", so a status quo's levels are covariates.
         """
         tasks = self.tasks
         (first, answers, _, available), by_task = outcome_kind(tasks).tabled(as_shown(self), tasks.is_none)
@@ -167,7 +167,7 @@ class Conjoint:
                 described[factor] = pd.Categorical.from_codes(codes, pd.Index(labels))
         described |= {name: values[rows, side] for name, values in tasks.responses.items()}
         for name, values in tasks.covariates.items():
-            if name in map(STATUS_QUO.format, own):
+            if is_none.any() and name in map(STATUS_QUO.format, own):
                 continue
             known = tasks.categories.get(name)
             described[name] = (

@@ -142,6 +142,20 @@ def test_a_status_quo_without_a_row_takes_its_levels_from_covariates():
     np.testing.assert_array_equal(data.tasks.numeric["fee"], expected.numeric["fee"])
 
 
+def test_the_table_of_a_dual_response_keeps_its_status_quo():
+    frame = clinics()
+    own = frame[frame["alt"] == 3].set_index("task")
+    new = frame[frame["alt"] < 3]
+    named = {f"{factor} (status quo)": new["task"].map(own[factor]) for factor in ("fee", "size")}
+    new = new.assign(**named, y=(new["alt"] + new["task"]) % 2, take=1 - new["task"].map(own["y"]))
+    options = {"none": None, "dual_response": {"take": 0}, "covariates": list(named)}
+    data = read(new, **options)
+    again = read(data.to_frame(), **options)
+    np.testing.assert_array_equal(again.outcome, data.outcome)
+    np.testing.assert_array_equal(again.tasks.onehot, read(frame).tasks.onehot)
+    np.testing.assert_array_equal(again.tasks.numeric["fee"].ravel(), frame["fee"])
+
+
 @pytest.mark.slow
 def test_a_line_may_meet_only_the_status_quo():
     fit = bp.Fit.from_draws(program, read(clinics()), spread_draws(THETA, 1e-4), robust=False)
