@@ -86,6 +86,11 @@ def test_a_product_that_shows_no_price_keeps_its_constant_as_the_others_prices_m
         bp.simulator(fit, market, tmp_path / "market.html")
 
 
+def test_no_rise_starts_from_a_price_that_is_not_shown(fit):
+    with pytest.raises(bp.InputError, match="No profile that `allow` leaves has a value of 'price'"):
+        bp.willingness_to_pay(fit, "price", allow={"price": UNSHOWN})
+
+
 @pytest.mark.slow
 def test_an_equilibrium_gives_no_price_to_a_product_that_shows_none(fit):
     market = pd.DataFrame({"job": [UNSHOWN, UNSHOWN, "Cook"], "price": [20, 20, UNSHOWN], "zoom": 0})

@@ -194,11 +194,9 @@ def _rows(
 def _with_price(design: Design, price: str, allow: Mapping[str, Any] | None) -> ByLabel:
     """The design within `allow`, without the labels that have no price."""
     shares, cells = space_of(design).restricted(allow)
-    shares = shares * space_of(design).applies[:, design.factor_index(price)]
+    shares = shares * [level_shares(design, price, own)[: len(design.numeric[price])].any() for own in cells]
     if not shares.any():
-        raise InputError(
-            f"{price!r} applies to none of the labels that `allow` leaves. Allow one that has it."
-        )
+        raise InputError(f"No profile that `allow` leaves has a value of {price!r}. Allow some that do.")
     return ByLabel(shares, cells)
 
 
