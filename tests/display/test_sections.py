@@ -16,6 +16,8 @@ from tests.display.results import DRAWS, HOSTILE, altered, fitted, game, grouped
 from tests.display.test_report import Page
 from tests.quantities import test_constraints as market
 
+pytestmark = pytest.mark.slow
+
 QUESTIONS = [
     "What should you do?",
     "How much does it gain?",
@@ -72,7 +74,6 @@ def test_the_figures_are_those_of_the_public_functions():
     assert f"Governor {effect.estimate:.3f} ({effect.low:.3f} to {effect.high:.3f})" in text
 
 
-@pytest.mark.slow
 def test_where_profiles_are_many_the_best_are_found_without_searching_the_draws(monkeypatch):
     best = bp.best_profiles(fitted(), 3)
     monkeypatch.setattr("bayespolicy.quantities.markets.ranking._MOST_LISTED", 100)
@@ -99,7 +100,6 @@ def test_without_the_fit_the_page_says_what_it_lacks_and_how_to_get_it():
     assert words(written(game())).count("This page lacks") == 2
 
 
-@pytest.mark.slow
 def test_a_given_fit_completes_the_page_and_another_is_refused(tmp_path):
     bare = without_tables(plain())
     other = bp.fit(bp.datasets.candidates(seed=1), fitted().model, draws=DRAWS)
@@ -140,7 +140,6 @@ def test_a_chart_places_what_is_known_on_one_scale():
     assert (second.marks, second.text) == ([[2, 50, 98]], "1.0 (-1.0 to 3.0)")
 
 
-@pytest.mark.slow
 def test_each_group_has_its_own_tables_and_the_lead_is_judged():
     text = words(written(grouped()))
     kept = sections_of(grouped().tree)
@@ -152,7 +151,6 @@ def test_each_group_has_its_own_tables_and_the_lead_is_judged():
     assert f"lead {grouped().summary('overall').loc['lead', 'estimate']:.3f}" in text
 
 
-@pytest.mark.slow
 def test_a_market_has_the_shares_and_profits_of_enumeration():
     result = market.solved()
     text = words(written(result))
@@ -172,7 +170,6 @@ def test_a_market_has_the_shares_and_profits_of_enumeration():
         assert part in text
 
 
-@pytest.mark.slow
 def test_a_price_that_is_forbidden_or_over_the_budget_is_left_out():
     profile = {"price": "$2", "zoom": "Yes", "body": "Metal"}
     forbidden = Goal.of({"forbid": [{"price": ["$1"], "zoom": ["Yes"]}]})
@@ -185,7 +182,6 @@ def test_a_price_that_is_forbidden_or_over_the_budget_is_left_out():
     ]
 
 
-@pytest.mark.slow
 def test_a_game_has_both_players_at_each_strength():
     text = words(written(primaries()))
     assert "This page lacks" not in text

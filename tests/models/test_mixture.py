@@ -30,6 +30,8 @@ from tests.inference.studies import (
 )
 from tests.models.studies import random_parameters
 
+pytestmark = pytest.mark.slow
+
 WORTHS = np.array([2 * WORTH, [-0.8, 0.8, 0.6, 0.0, -0.6, -0.3, 0.0, 0.3]])
 
 
@@ -54,7 +56,6 @@ def test_each_clusters_policy_is_recovered_with_the_largest_first(fit):
         assert_recovers(table.loc[label], best_policy(shares_won(every_profile().onehot[:, 0] @ worth), 0.2))
 
 
-@pytest.mark.slow
 def test_membership_from_covariates_is_recovered(fit):
     ages = np.array([25.0, 50, 75])
     table = fit.membership({"age": ages})
@@ -81,7 +82,6 @@ def test_membership_given_answers_and_the_likelihood_agree_with_enumeration(fit)
     np.testing.assert_allclose(np.exp(by_task), (given_the_rest * np.exp(pointwise)).sum(axis=-1))
 
 
-@pytest.mark.slow
 def test_known_respondents_are_predicted_better_than_new_ones(fit):
     assert fit.log_loss(fit.data, "known") < fit.log_loss(fit.data) - 0.05
 
@@ -114,7 +114,6 @@ def test_bad_membership_requests(fit):
         quiet_fit(replace(fit.data, tasks=tasks), fit.model)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "method"),
     [
@@ -132,7 +131,6 @@ def test_other_outcomes_with_weights(form, method):
         assert abs(row.estimate - WORTHS[k, index]) < 3.5 * row.posterior_sd < 0.5
 
 
-@pytest.mark.slow
 def test_a_users_latent_classes_are_summed_out():
     def careful(tasks, outcome=None):
         worth, share = vector("worth", tasks, sd=2.0), numpyro.sample("share", dist.Beta(2, 2))
@@ -173,7 +171,6 @@ def test_each_cluster_has_the_interactions_that_its_summary_shows():
         Mixture(2, interactions="lasso")
 
 
-@pytest.mark.slow
 def test_opposite_interactions_are_recovered_and_saved(tmp_path):
     def utility(tasks):
         sign = np.where(tasks.respondent % 3 == 0, -1, 1)[:, None]

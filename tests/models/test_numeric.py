@@ -18,6 +18,8 @@ from bayespolicy.data.design import design_from_json, design_to_json, space_of
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.programs.contract import inspect_program
 
+pytestmark = pytest.mark.slow
+
 TASKS = 800
 FAST = {"draws": 100, "progress": False}
 

@@ -9,6 +9,8 @@ import bayespolicy as bp
 from bayespolicy.models import Hierarchical, interactions, observe, part_worths, respondent_effects
 from tests.inference.studies import quiet_fit
 
+pytestmark = pytest.mark.slow
+
 DESIGN = bp.Design({"brand": ["A", "B"], "price": [1, 2, 3], "speed": [10, 30]}, numeric=["price", "speed"])
 SIGNS = {"negative": ["price"], "positive": "speed"}
 CORRELATION = np.array([[1, 0.5, -0.3], [0.5, 1, 0.4], [-0.3, 0.4, 1]])
@@ -104,7 +106,6 @@ def test_a_sign_that_cannot_be_kept_is_refused(data, model, message):
         bp.fit(data.take(np.arange(50)), model)
 
 
-@pytest.mark.slow
 def test_the_cameras_profit_has_a_peak(shared):
     roles = {"outcome": "choice", "respondent": "id", "task": "task", "profile": "alt"}
     data = bp.read(shared / "camera.csv", **roles, none={"is_none": 1}, numeric=["price"])

@@ -21,6 +21,8 @@ from tests.inference.studies import (
     study,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def three_way(tasks):
     """No pair of factors explains any of the added term."""
@@ -67,7 +69,6 @@ def test_it_is_about_as_unsure_as_a_saturated_logit_of_what_the_encoder_learned(
     np.testing.assert_allclose(found, expected, rtol=0.3)
 
 
-@pytest.mark.slow
 def test_a_held_scale_is_saved(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = bp.load(tmp_path / "fit.nc")
@@ -89,13 +90,11 @@ def test_it_is_antisymmetric(fit):
     np.testing.assert_allclose(shown([0, 0]), 0.5, atol=1e-13)
 
 
-@pytest.mark.slow
 def test_a_known_policy_is_recovered(fit):
     truth = best_policy(shares_won(three_way(every_profile())[:, 0]), 0.15)
     assert_recovers(bp.optimize(fit, bp.KL(0.15), progress=False).summary(), truth)
 
 
-@pytest.mark.slow
 def test_the_bilinear_term_learns_a_cycle_that_no_utility_can():
     def cycle(tasks):
         lead = (tasks.levels[:, 0, 1] - tasks.levels[:, 1, 1] + 1) % 3 - 1
@@ -104,7 +103,6 @@ def test_the_bilinear_term_learns_a_cycle_that_no_utility_can():
     assert quiet_fit(study(cycle, 600), Transformer(), draws=100).log_loss(study(cycle, seed=1)) < 0.58
 
 
-@pytest.mark.slow
 def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothing(caplog):
     quiet_fit(study(respondents=100, alternatives=1), Transformer(), draws=100)
     data = study(lambda tasks: 50 + additive(tasks), 300, alternatives=1, seed=1)
@@ -118,7 +116,6 @@ def test_on_pairwise_ratings_it_is_as_sure_as_linear_and_a_refit_compiles_nothin
     np.testing.assert_allclose(ours.delta_se, theirs.delta_se, rtol=0.1)
 
 
-@pytest.mark.slow
 def test_covariates_and_none():
     def utility(tasks):
         return additive(tasks) * (3 * tasks.covariates["side"][:, None] - 1) + 0.5 * tasks.is_none
@@ -129,7 +126,6 @@ def test_covariates_and_none():
     assert np.abs(fit.predict(data) - truth / truth.sum(axis=1, keepdims=True)).mean() < 0.035
 
 
-@pytest.mark.slow
 def test_the_papers_size_runs_and_learns():
     data, fresh = study(three_way, 600), study(three_way, 100, seed=1)
     fit = quiet_fit(data, Transformer(width=64, depth=8), draws=48)

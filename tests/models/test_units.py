@@ -10,6 +10,8 @@ from numpyro import handlers
 
 import bayespolicy as bp
 
+pytestmark = pytest.mark.slow
+
 TASKS = 600
 QUIET = {"progress": False}
 SLOPE = ("main", "price: per unit")
@@ -78,7 +80,6 @@ def test_the_prior_of_an_additive_model_predicts_alike_however_the_prices_are_pi
     np.testing.assert_allclose(log_odds(houses(0.01, 1000)), log_odds(houses()), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_the_sampler_of_a_regression_keeps_to_the_stretched_prior():
     model = bp.models.Logit(groups="half")
 
@@ -91,7 +92,6 @@ def test_the_sampler_of_a_regression_keeps_to_the_stretched_prior():
     assert hmc.posterior_sd == pytest.approx(laplace.posterior_sd, rel=0.15)
 
 
-@pytest.mark.slow
 def test_every_answer_follows_the_unit_and_the_worth_of_a_garage_ignores_the_pivot():
     def answers(unit, pivot=0):
         fit = bp.fit(houses(unit, pivot), bp.models.Logit("none"), draws=100, **QUIET)

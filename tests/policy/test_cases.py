@@ -46,7 +46,8 @@ def test_case(name):
 _THROUGH_NODES = [*case_names("average"), "game_matchup", "game_rivals_rounds"]
 
 
-@pytest.mark.parametrize("name", slow_but(["average_kl"], _THROUGH_NODES))
+@pytest.mark.parametrize("name", _THROUGH_NODES)
+@pytest.mark.slow
 def test_nodes_are_within_their_reported_error(name):
     expected = case(name)["expected"]
     with warnings.catch_warnings(action="ignore", category=bp.AnalysisWarning):

@@ -13,6 +13,8 @@ from bayespolicy.policy.solvers.closed_form import closed_form
 from bayespolicy.uncertainty.predictions import MeanPredictor
 from tests.support import case, rating_model, solve_case, spread_draws, study
 
+pytestmark = pytest.mark.slow
+
 SPEC = case("average_kl")
 DESIGN = bp.Design(SPEC["levels"], SPEC["probabilities"])
 MAIN, PAIR = np.array(SPEC["main"]), np.array(SPEC["pair"])
@@ -61,7 +63,6 @@ def test_outside_the_simplex_the_constrained_solver_answers(fit):
     assert result.summary()["estimate"].min() == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["average_two_optima", "game_closed"])
 def test_unrolled_matches_implicit(name):
     unrolled, implicit = solve_case(name, delta="unrolled"), solve_case(name)
@@ -103,7 +104,6 @@ def test_unrolling_a_few_gradient_steps_differentiates_those_steps():
     assert (table["delta_se"] < 0.6 * np.array(SPEC["expected"]["policy_se"])).all()
 
 
-@pytest.mark.slow
 def test_an_interaction_can_overturn_both_main_effects():
     """The paper's Example 1: Outsider +5, Moderate +3, both together −6."""
     cells = list(itertools.product(["Insider", "Outsider"], ["Hardline", "Moderate"])) * 50

@@ -13,6 +13,8 @@ from scipy.special import expit, log_softmax, ndtr
 import bayespolicy as bp
 from tests.programs.small import DESIGN, certain, lead, share_of_a, study
 
+pytestmark = pytest.mark.slow
+
 
 def among(masks=False):
     def model(tasks, outcome=None):

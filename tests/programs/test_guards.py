@@ -26,6 +26,8 @@ from tests.programs.small import (
     study,
 )
 
+pytestmark = pytest.mark.slow
+
 DATA = study()
 BY_RESPONDENT = jnp.linspace(-1, 1, DATA.n_respondents)
 BY_TASK = jnp.zeros(DATA.n_tasks).at[np.flatnonzero(lead(DATA.tasks))[-1]].set(1.0)  # one task in 160 differs
@@ -131,7 +133,6 @@ def test_a_covariate_that_changes_within_respondents_is_not_theirs():
         bp.check_model(model, data)
 
 
-@pytest.mark.slow
 def test_a_factor_that_reshapes_respondents_is_followed_or_refused():
     def narrowed(total):
         def transform(z, tasks):
@@ -175,7 +176,6 @@ def test_each_fit_keeps_the_globals_that_it_was_made_with(monkeypatch):
     assert LAPSE == 0.4
 
 
-@pytest.mark.slow  # it drops all compiled code
 def test_a_change_that_cannot_be_undone_is_refused_and_spoils_no_later_fit(monkeypatch):
     model = partial(lapsing, lambda: SETTINGS["lapse"] + 0.1)
     fit = certain(model, DATA, mu=1.0)
@@ -270,7 +270,6 @@ def test_a_users_globals_are_untouched_while_an_earlier_fit_runs(monkeypatch):
     assert set(seen) == {0.4}
 
 
-@pytest.mark.slow  # it drops all compiled code
 @pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
 def test_a_global_that_a_jitted_helper_reads_is_never_stale(jit, monkeypatch):
     model = partial(lapsing, jit(lambda: jnp.asarray(LAPSE)))

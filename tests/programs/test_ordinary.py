@@ -37,6 +37,8 @@ from tests.programs.small import (
     study,
 )
 
+pytestmark = pytest.mark.slow
+
 DATA = study()
 SAMPLED = jax.jit(lambda x: numpyro.sample("mu", dist.Normal()) * x)
 NETWORK = eqx.nn.Linear(4, "scalar", use_bias=False, key=jax.random.key(0))
@@ -160,7 +162,6 @@ def flax_program(module, **options):
     return model
 
 
-@pytest.mark.slow
 def test_networks_are_fitted_as_the_regression_that_they_are():
     def regression(tasks, outcome=None):
         weights = numpyro.sample("weights", dist.Normal().expand([4]).to_event(1))
@@ -248,7 +249,6 @@ def test_a_refusal_says_where_why_and_what_to_write(model, message):
         bp.check_model(model, DATA)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ours_first", [False, True])
 def test_numpyros_own_sampler_may_run_in_single_precision_on_the_same_arrays(ours_first):
     data = study()
@@ -313,7 +313,6 @@ def policy_as_first_written():
     return bp.optimize(fit, bp.KL(0.2)).summary()["estimate"]
 
 
-@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.sampled_from(["centred", "non-centred", "reparam"]), *[st.booleans()] * 3, st.integers(0, 2**16))
 @example("reparam", True, True, False, 1)

@@ -13,7 +13,10 @@ DATA = support.study(known.DESIGN, {"x": 0.6, "y": 0.4})
 DRAWS = known.MAIN + RNG.normal(0, 0.7, (200, 2, 5))
 PENALTY = bp.KL(0.1)
 
-pytestmark = pytest.mark.filterwarnings("ignore::bayespolicy.AnalysisWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::bayespolicy.AnalysisWarning"),
+]
 
 
 def fit_of(main, pair=0.0, data=DATA):
@@ -92,7 +95,6 @@ def test_a_result_alone_gives_what_it_can():
         bp.decide(result, fit_of(-DRAWS))
 
 
-@pytest.mark.slow
 def test_a_joint_opponent_survives_the_results_settings():
     design = bp.Design(known.LEVELS, forbid=[{"a": ["1"], "b": ["1"]}])
     fit = fit_of(np.tile(known.MAIN, (4, 1, 1)), data=support.study(design, {"x": 0.6, "y": 0.4}))
@@ -102,7 +104,6 @@ def test_a_joint_opponent_survives_the_results_settings():
     )
 
 
-@pytest.mark.slow
 def test_the_equilibrium_of_the_mean_game():
     fit, field = fit_of(DRAWS), np.full(6, 1 / 6)
     game = bp.Game(bp.Player("x", primary=bp.Primary({"x": 1})), bp.Player("y"), voters="group")

@@ -13,7 +13,8 @@ from tests import journeys
 from tests.journeys import FACTORS, MODES, PROFILES, THETA, chances, known_fit, read, table, utility, values
 from tests.support import spread_draws
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 MARKET = pd.DataFrame(
     [("Air", 70, 60, "Yes"), ("Bus", 130, 20, "No"), ("Car", 100, 40, None)], columns=FACTORS
 )
@@ -88,7 +89,7 @@ def test_products_leave_empty_just_what_does_not_apply(wifi, message):
     ("model", "logits"),
     [
         (journeys.program, np.asarray),
-        pytest.param(journeys.program_without_utility, journeys.bent, marks=slow),
+        (journeys.program_without_utility, journeys.bent),
     ],
 )
 def test_a_profile_meets_the_other_labels(model, logits):
@@ -101,7 +102,6 @@ def test_a_profile_meets_the_other_labels(model, logits):
     assert value(fit, {"mode": "Bus"}, opponent={"fare": 20}) == pytest.approx(cheap[IS_BUS].mean(), **close)
 
 
-@slow
 def test_a_policy_may_take_a_label_beyond_its_range():
     with pytest.warns(bp.AnalysisWarning, match="for 'Bus'"):
         found = value(known_fit(), {"mode": "Bus", "minutes": 50})
@@ -120,7 +120,6 @@ def test_what_no_labelled_task_could_show(policy, options, message):
         bp.evaluate(known_fit(), policy, **options)
 
 
-@slow
 def test_a_policy_over_all_labels(tmp_path):
     """The fare is its one independent factor, so with that fixed the optimum is the Gibbs distribution."""
     fit = known_fit()
@@ -138,7 +137,6 @@ def test_a_policy_over_all_labels(tmp_path):
     assert "other levels of" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@slow
 @pytest.mark.parametrize(("mode", "integration"), [("Car", "auto"), ("Bus", "nodes")])
 def test_a_policy_for_one_label_is_factored(mode, integration):
     fit = known_fit()
@@ -163,7 +161,6 @@ def test_a_policy_for_one_label_is_factored(mode, integration):
         )
 
 
-@slow
 @pytest.mark.parametrize(
     ("model", "logits"), [(journeys.program, np.asarray), (journeys.program_without_utility, journeys.bent)]
 )
@@ -175,7 +172,6 @@ def test_the_best_profiles_and_their_margins(model, logits):
     assert best["wifi"].isna().equals(best["mode"] == "Car")
 
 
-@slow
 def test_a_task_with_room_for_two_of_the_labels():
     frame = table(300)
     frame = (
@@ -191,7 +187,6 @@ def test_a_task_with_room_for_two_of_the_labels():
     assert best["estimate"].item() == pytest.approx(wins.max(), abs=1e-6)
 
 
-@slow
 def test_labels_meet_only_as_they_did_in_the_study():
     """Most tasks are pairs, and each of those has the bus."""
     data = read(table(2000, offered=0.45), available="offered")
@@ -211,7 +206,6 @@ def test_labels_meet_only_as_they_did_in_the_study():
         bp.cross_fit(data.take(trios | ~data.tasks.available[:, 2]), model, folds=2)
 
 
-@slow
 def test_an_empty_cell_is_scored_by_whether_the_factor_applies():
     players = (bp.Player(mode, allow={"mode": mode}) for mode in ("Bus", "Car"))
     result = bp.minimax(known_fit(), bp.Game(*players))
@@ -223,13 +217,11 @@ def test_an_empty_cell_is_scored_by_whether_the_factor_applies():
         assert found[row, f"log probability: {mode}"] == pytest.approx(np.log(chance))
 
 
-@slow
 def test_a_models_effects_warn_of_a_label_beyond_its_range():
     with pytest.warns(bp.AnalysisWarning, match="outside the range"):
         bp.marginal_means(known_fit(), distribution={"minutes": 120})
 
 
-@slow
 def test_a_models_effects():
     truth = PROFILES.assign(value=values(), weight=chances())
     means = truth.assign(total=truth["value"] * truth["weight"])
@@ -244,7 +236,6 @@ def test_a_models_effects():
     assert effects["mode", "Car"] == pytest.approx(expected[0]["Car"] - expected[0]["Air"], abs=1e-6)
 
 
-@slow
 @pytest.mark.parametrize("mode", ["Bus", "Car"])
 def test_willingness_to_pay_for_one_label(mode):
     found = bp.willingness_to_pay(known_fit(), "fare", allow={"mode": mode})["estimate"]
@@ -258,7 +249,6 @@ def test_willingness_to_pay_for_one_label(mode):
     assert found["mode", "Car"] == pytest.approx(-lead / THETA[5], rel=1e-5)
 
 
-@slow
 def test_a_factors_utilities_are_among_the_labels_that_have_it():
     found = bp.utilities(known_fit())["estimate"]
     np.testing.assert_allclose(found["wifi"], [-THETA[6] / 2, THETA[6] / 2])
@@ -294,7 +284,6 @@ def test_simulated_tasks_are_like_the_studys():
         bp.simulate(fit, alternatives=4)
 
 
-@slow
 def test_a_simulated_respondent_chooses_only_what_is_offered():
     def heedless(tasks, outcome=None):
         logits = numpyro.sample("main", dist.Normal(0, 1)) * tasks.numeric["fare"]
@@ -313,7 +302,6 @@ def with_pieces(tasks, outcome=None):
     bp.models.observe(tasks, bp.models.part_worths(tasks, by_label="minutes"), outcome)
 
 
-@slow
 @pytest.mark.parametrize(
     ("model", "site"),
     [
@@ -348,7 +336,6 @@ def test_by_label_needs_labels():
         bp.fit(read(table()), bp.models.Logit(by_label="mode"))
 
 
-@slow
 def test_held_out_values_are_against_the_other_labels():
     data = read(table(2000))
     model = bp.models.Logit("none", by_label="minutes")
@@ -375,7 +362,6 @@ def test_elasticities_are_at_each_labels_own_slope():
     np.testing.assert_allclose(found.to_numpy().reshape(3, 3), expected, atol=1e-8)
 
 
-@slow
 def test_equilibrium_fares_and_the_best_line():
     found = bp.price_equilibrium(known_fit(), MARKET, "fare", margin=bp.Margin({"fare": 1}, base=-5))
     fares = found.loc["price", "estimate"].to_numpy()
@@ -387,7 +373,6 @@ def test_equilibrium_fares_and_the_best_line():
     np.testing.assert_allclose(line["estimate"], best / (best + np.exp(utility(MARKET)).sum()))
 
 
-@slow
 def test_a_report_prices_a_best_profile_to_which_a_factor_does_not_apply(tmp_path):
     margin = bp.Margin({"fare": 1})
     result = bp.optimize(known_fit(), opponent=MARKET[:2], margin=margin, allow={"mode": "Car"})

@@ -84,6 +84,7 @@ def payoff_matrix(references):
     return moves[0] @ np.tensordot([0.4, 0.35, 0.25], wins, 1) @ moves[1].T
 
 
+@pytest.mark.slow
 def test_certificates_match_enumeration(closed):
     references = halves(closed, "reference")
     matrix, (first, second) = payoff_matrix(references), (literal.joint(X, p) for p in halves(closed))
@@ -139,6 +140,7 @@ def test_a_cyclic_game_converges_at_small_strengths(strength):
     assert result.diagnostics["equilibrium"]
 
 
+@pytest.mark.slow
 def test_draws_that_come_in_several_chunks_are_still_sampled_for_deviations_throughout():
     draws = spread_draws(SPEC["main"], SPEC["main_sd"], pair=SPEC["pair"])
     draws = {name: np.resize(values, (1, 1200, *values.shape[2:])) for name, values in draws.items()}

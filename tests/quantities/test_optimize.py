@@ -57,6 +57,7 @@ def test_each_draw_gets_its_own_global_optimum():
         assert float(posterior["recommended"][0, i]) == pytest.approx(recommended @ payoff, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_position_effect_is_averaged_over_both_orders():
     def model(tasks, outcome=None):
         utility = pairwise_utility(tasks)
@@ -103,6 +104,7 @@ def test_three_alternatives_without_a_utility(integration):
     assert_solves(result, share.mean(axis=(1, 2)), 0.1, design, atol=1e-5 if integration == "exact" else 2e-3)
 
 
+@pytest.mark.slow
 def test_respondents_own_variables_are_integrated_out():
     def model(tasks, outcome=None):
         with numpyro.plate("respondent", tasks.n_respondents):
@@ -118,6 +120,7 @@ def test_respondents_own_variables_are_integrated_out():
     assert 0 < result.diagnostics["integration_error"] < 1e-3
 
 
+@pytest.mark.slow
 def test_switched_labels_of_a_mixture_change_nothing():
     def model(tasks, outcome=None):
         main = numpyro.sample("main", dist.Normal(0, 1).expand([2, 13]).to_event(2))

@@ -10,6 +10,8 @@ import bayespolicy as bp
 from tests import literal
 from tests.support import observe, spread_draws, study, utility_model
 
+pytestmark = pytest.mark.slow
+
 DESIGN = bp.Design({"a": ["x", "y", "z"], "b": ["p", "q"]})
 PROFILES = literal.profiles(DESIGN)
 WORTHS = np.array([[0.9, 0.0, -0.5, 0.4, 0.0], [-0.6, 0.2, 0.7, -0.3, 0.0]])

@@ -14,6 +14,8 @@ from tests.inference.studies import quiet_fit
 from tests.questions import voters
 from tests.questions.voters import DOVE, DUEL, HAWK, draws_of, own_fit
 
+pytestmark = pytest.mark.slow
+
 
 def wins(fit):
     """``[draw, respondent]``: a hawk's chance against a dove."""
@@ -92,7 +94,6 @@ def own_mean(tasks, outcome=None):
     bp.models.observe(tasks, (mean + own)[tasks.respondent, None] * voters.hawk(tasks), outcome)
 
 
-@pytest.mark.slow
 def test_a_survey_weight_does_not_change_what_is_known_of_one_respondent():
     data = voters.study(60)
     weights = np.where(np.arange(60) % 3, 0.1, 2.8)

@@ -11,6 +11,8 @@ import bayespolicy as bp
 from tests.questions import voters
 from tests.questions.voters import DOVE, DUEL, HAWK, draws_of, hawk_wins, ideology_fit
 
+pytestmark = pytest.mark.slow
+
 CENSUS = pd.DataFrame(
     {
         "state": ["Erie", "Erie", "Huron", "Huron", "Huron"],
@@ -105,7 +107,6 @@ def test_a_policy_along_a_scale_is_saved_with_its_cells_and_no_other_column(tmp_
     np.testing.assert_allclose(bayes.xs("Hawk", level="level"), expected, atol=2e-3)
 
 
-@pytest.mark.slow
 def test_a_game_among_a_population_is_the_one_with_its_shares():
     sides = [bp.Player(side, primary=bp.Primary({side: 1})) for side in ["Left", "Right"]]
     cells = pd.DataFrame({"party": ["Left", "Right"], "weight": [3, 1]})
@@ -149,7 +150,6 @@ def test_a_population_far_from_the_sample_is_warned_of():
         value(population=CENSUS.assign(ideology=[10, 20, 30, 40, 50]))
 
 
-@pytest.mark.slow
 def test_held_out_respondents_are_reweighted_to_the_cells():
     data, model = bp.datasets.candidates(), bp.models.Logit("none", groups="voter")
     cells = pd.DataFrame({"voter": ["Blue", "Red"], "weight": [1, 0]})

@@ -11,6 +11,8 @@ from scipy.special import expit
 import bayespolicy as bp
 from tests.questions.voters import DESIGN, hawk, respondents
 
+pytestmark = pytest.mark.slow
+
 SLOPES = np.random.default_rng(0).normal(1.0, 0.1, 24)
 RNG = np.random.default_rng(1)
 PEOPLE = pd.DataFrame({"income": RNG.normal(size=200), "party": ["Small"] * 6 + ["Large"] * 194})
@@ -49,9 +51,7 @@ def solved(fit):
     ("curve", "are_few"),
     [
         pytest.param(lambda slope, income, xp: slope * income, True, id="smooth"),
-        pytest.param(
-            lambda slope, income, xp: xp.sin(300 * slope * income), False, id="rough", marks=pytest.mark.slow
-        ),
+        pytest.param(lambda slope, income, xp: xp.sin(300 * slope * income), False, id="rough"),
     ],
 )
 def test_every_draw_has_the_value_of_all_respondents(curve, are_few):
@@ -64,7 +64,6 @@ def test_every_draw_has_the_value_of_all_respondents(curve, are_few):
     np.testing.assert_allclose(result.tree["posterior"]["recommended"][0], value(wins), atol=5e-5)
 
 
-@pytest.mark.slow
 def test_the_spread_of_a_variable_whose_sign_is_not_identified_is_kept():
     loadings = 1.5 * SLOPES * np.resize([1, -1], len(SLOPES))
     draws = {"slope": loadings[None], "own": np.zeros((1, len(SLOPES), 400))}

@@ -153,6 +153,7 @@ def test_draws_that_are_wide_because_answers_are_alike_keep_theirs(ratings):
     assert result.summary("debiased").loc["value", "estimate"] == pytest.approx(value, abs=0.2 * se)
 
 
+@pytest.mark.slow
 def test_tasks_that_recur_count_as_if_each_were_predicted():
     def model(tasks, outcome=None):
         beta = numpyro.sample("beta", dist.Normal().expand([2, 5]).to_event(2))

@@ -12,6 +12,8 @@ from bayespolicy.data.design import space_of
 from tests import literal
 from tests.support import observe, study, utility_model
 
+pytestmark = pytest.mark.slow
+
 DESIGN = bp.Design({f"f{i}": ["a", "b", "c"] for i in range(9)} | {"last": ["no", "yes"]})
 RNG = np.random.default_rng(0)
 APART = 1 - space_of(DESIGN).cell_blocks @ space_of(DESIGN).cell_blocks.T
@@ -39,7 +41,6 @@ def errors(result, payoffs, strength):
     return np.abs(result.summary()["estimate"] - policy).max(), abs(found - value)
 
 
-@pytest.mark.slow
 def test_moments_serve_a_pairwise_model():
     result = bp.optimize(fit_of(utility_model, MAIN), bp.KL(0.05))
     policy_error, value_error = errors(result, payoff(literal.utility(X, MAIN, PAIR)[0]), 0.05)
@@ -57,7 +58,6 @@ def test_evaluate_leaves_a_rule_that_its_check_finds_too_coarse():
     assert table.loc["value", "estimate"] == pytest.approx(truth, abs=2e-5)
 
 
-@pytest.mark.slow
 def test_the_check_catches_an_outcome_that_one_factor_decides():
     main = MAIN.copy()
     main[0, -1] += 8
@@ -70,7 +70,6 @@ def test_the_check_catches_an_outcome_that_one_factor_decides():
     assert max(errors(result, truth, 0.2)) < 2e-5
 
 
-@pytest.mark.slow
 def test_a_rare_interaction_of_many_factors_is_not_missed():
     """It holds in one profile of 6,561, so random trials take the utility for pairwise; the optimum is
     drawn to it.
@@ -91,7 +90,6 @@ def test_a_rare_interaction_of_many_factors_is_not_missed():
     )
 
 
-@pytest.mark.slow
 def test_nodes_serve_a_program_with_no_utility():
     def model(tasks, outcome=None):
         main = numpyro.sample("main", dist.Normal(0, 1).expand(MAIN.shape).to_event(2))
@@ -105,7 +103,6 @@ def test_nodes_serve_a_program_with_no_utility():
     assert value_error < result.diagnostics["integration_error"] < 2e-3
 
 
-@pytest.mark.slow
 def test_fresh_nodes_correct_a_game_whose_own_are_a_little_too_rough():
     design = bp.Design({f"f{i}": ["a", "b", "c"] for i in range(5)})
     worth, *style = np.random.default_rng(0).normal(0, 0.3, (3, 15))

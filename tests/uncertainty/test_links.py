@@ -26,6 +26,8 @@ from bayespolicy.uncertainty.integration import Integrator
 from bayespolicy.uncertainty.plans import EXACT, MOMENTS, NODES
 from tests import literal, support
 
+pytestmark = pytest.mark.slow
+
 DESIGN = bp.Design({name: list("xyz"[: 2 + i % 2]) for i, name in enumerate("abcdefg")})
 X = literal.profiles(DESIGN)
 SHARES = {"old": 0.3, "young": 0.7}
@@ -157,7 +159,6 @@ def test_the_profit_against_one_rival_is_that_of_enumeration():
     assert found == pytest.approx(literal.joint(X, POLICIES[0]) @ (X @ margin * shares), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_link_may_differ_by_latent_class_and_by_respondent():
     def model(tasks, outcome=None):
         u = support.pairwise_utility(tasks)
@@ -182,7 +183,6 @@ def test_the_mean_of_an_ordinal_rating_is_that_of_enumeration():
     assert found == pytest.approx(literal.joint(X, POLICIES[0]) @ ratings, abs=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("plan", "tolerance"), [(MOMENTS, 2e-4), (EXACT, 1e-6), (NODES, 2e-4)])
 def test_the_value_of_a_game_is_that_of_enumeration(plan, tolerance):
     fit = fitted(lapse_and_lean)
@@ -199,7 +199,6 @@ def test_the_value_of_a_game_is_that_of_enumeration(plan, tolerance):
     assert valued(fit, question, plan) == pytest.approx(expected, abs=tolerance)
 
 
-@pytest.mark.slow
 def test_a_probits_policy_is_that_of_enumeration_and_its_error_that_of_finite_differences():
     def payoff(main):
         u = literal.utility(X, main, PAIR)

@@ -24,6 +24,8 @@ from bayespolicy.uncertainty.integration import Integrator
 from bayespolicy.uncertainty.plans import EXACT, MOMENTS, NODES
 from tests import literal, support
 
+pytestmark = pytest.mark.slow
+
 PRICES = np.array([1.0, 2.0, 4.0])
 LEVELS = {"price": ["1", "2", "4"], "a": list("xy"), "b": list("xyz"), "c": list("xy"), "d": list("xy")}
 DESIGN = bp.Design(LEVELS, numeric=["price"])
@@ -103,7 +105,6 @@ def test_profit_against_rivals_is_that_of_enumeration(plan, rivals, none, contex
     assert valued(fit, asked(fit, rivals, none), plan) == pytest.approx(expected, abs=tolerance)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("integration", "tolerance"), [("exact", 1e-6), ("moments", 2e-3), ("nodes", 2e-3)])
 def test_the_most_profitable_policy_and_its_payoffs_are_those_of_enumeration(integration, tolerance):
     fit = fitted(0)

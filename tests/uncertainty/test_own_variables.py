@@ -20,7 +20,10 @@ from tests import literal
 from tests.support import observe, study
 from tests.validation import known
 
-pytestmark = pytest.mark.filterwarnings("ignore:There is no debiased value")  # the answers are arbitrary
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:There is no debiased value"),  # the answers are arbitrary
+]
 
 DATA = study(known.DESIGN)
 MAIN = known.MAIN[0]
@@ -90,7 +93,6 @@ def test_a_class_whose_share_and_effects_trade_off_moves_neither_estimate_nor_er
     )
 
 
-@pytest.mark.slow
 def test_a_small_studys_disagreement_is_recorded_and_not_raised():
     result = bp.optimize(bp.fit(bp.datasets.candidates(100, 3)))
     row = result.summary("value").loc["recommended"]
@@ -114,7 +116,6 @@ def test_errors_that_disagree_are_reported():
     assert "errors_disagree" not in [warning.code for warning in bp.optimize(fit, bp.KL(0.5)).warnings]
 
 
-@pytest.mark.slow
 def test_a_sample_of_respondents_is_reweighted_to_stand_for_all():
     def tastes(tasks, outcome=None):
         main = normal("main", 5)

@@ -30,6 +30,7 @@ def runs():
     return run()
 
 
+@pytest.mark.slow
 def test_the_truth_is_the_population_optimum(runs):
     def policy(logits):
         return np.concatenate([softmax(logits[:2]), softmax(logits[2:])])

@@ -12,6 +12,8 @@ import bayespolicy as bp
 from tests import support
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 DESIGN = bp.Design({"brand": ["A", "B"], "price": ["$1", "$2", "$4"]}, numeric=["price"])
 PRODUCTS = pd.DataFrame({"brand": list("AABB"), "price": [1, 3.5, 2, 4]})
 DISSIMILARITY = 0.4
@@ -53,7 +55,6 @@ def test_the_probit_gives_shares_for_pairs_only():
         bp.shares(fit, PRODUCTS[:3])
 
 
-@pytest.mark.slow
 def test_a_probit_of_one_product_against_none_warns_of_a_larger_market():
     fit, utility, none = certain(program("probit"), support.study(DESIGN, none=True))
     assert_shares(fit, 1, ndtr(np.array([1, -1]) * (utility[0] - none)))
@@ -65,7 +66,6 @@ def test_a_probit_of_one_product_against_none_warns_of_a_larger_market():
         bp.evaluate(fit, {}, opponent=PRODUCTS[:1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "nests"), [(None, [[0, 1, 2]]), ("brand", [[0, 1], [2]])])
 def test_the_nested_logit_gives_shares_for_any_number_of_products(factor, nests):
     data = support.study(DESIGN, alternatives=4, none=True)
@@ -86,7 +86,6 @@ def test_a_nested_logit_that_met_one_product_at_a_time_forecasts_a_launch():
     assert_shares(fit, 4, nested_shares(np.append(utility, none), [[0, 1, 2, 3], [4]]))
 
 
-@pytest.mark.slow
 def test_a_lean_towards_the_first_place_is_averaged_out_in_a_large_market():
     fit, utility, _ = certain(program("position"), support.study(DESIGN), lean=0.8)
     rows = [0, 1, 2, 3, 0, 1, 2]
@@ -95,7 +94,6 @@ def test_a_lean_towards_the_first_place_is_averaged_out_in_a_large_market():
     np.testing.assert_allclose(table["estimate"], expected, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_program_that_looks_for_none_in_a_fixed_place_is_refused_other_sizes():
     def model(tasks, outcome=None):
         third = np.arange(tasks.levels.shape[1]) == 2
@@ -106,7 +104,6 @@ def test_a_program_that_looks_for_none_in_a_fixed_place_is_refused_other_sizes()
         bp.shares(fit, PRODUCTS)
 
 
-@pytest.mark.slow
 def test_a_utility_in_the_usual_task_does_not_override_the_study_s_other_tasks():
     tasks = [[0, 1]] * 30 + [[0, 0, 1]] * 10  # most set one product against "none"
     frame = pd.DataFrame(np.random.default_rng(0).integers([2, 3], size=(90, 2)), columns=["brand", "price"])

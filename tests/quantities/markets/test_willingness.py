@@ -24,7 +24,8 @@ from tests.quantities.markets.known import (
     from_draws,
 )
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 PAIRS = World(2, none=False)
 COMPARED = {
     ("brand", "A"): (0, 0, 1),
@@ -52,11 +53,11 @@ def by_definition(world, theta):
 @pytest.mark.parametrize(
     ("world", "fitted"),
     [
-        pytest.param(World(), by_laplace, marks=slow),
+        (World(), by_laplace),
         (World(), from_draws),
-        pytest.param(World(2, curved=True), by_laplace, marks=slow),
-        pytest.param(World(2, none=False, curved=True, context=True), from_draws, marks=slow),
-        pytest.param(World(3, context=True), from_draws, marks=slow),
+        (World(2, curved=True), by_laplace),
+        (World(2, none=False, curved=True, context=True), from_draws),
+        (World(3, context=True), from_draws),
     ],
 )
 def test_it_equalises_the_mean_shares(world, fitted):
@@ -86,7 +87,6 @@ def mixed(tasks, outcome=None):
     support.observe(tasks, utility[:, 0] - utility[:, 1], outcome)
 
 
-@slow
 def test_normal_coefficients_give_the_ratio_of_their_means():
     fit = bp.Fit.from_draws(mixed, PAIRS.data(), support.spread_draws([0.9, -0.6], 0.01))
     with pytest.warns(bp.AnalysisWarning, match="'size: per unit' is NaN: the program does not read"):
@@ -99,7 +99,6 @@ def test_normal_coefficients_give_the_ratio_of_their_means():
     assert table.loc[("size", "per unit")].isna().all()
 
 
-@slow
 def test_a_restricted_design_compares_levels_where_both_can_occur():
     rules = [{"brand": "C", "wifi": "Yes"}]
     design = bp.Design(DESIGN.levels, forbid=rules, numeric=["price", "size"])
@@ -111,7 +110,6 @@ def test_a_restricted_design_compares_levels_where_both_can_occur():
     assert table.loc[("wifi", "Yes"), "estimate"] == pytest.approx((theta[3] + theta[7] / 2) / -theta[2])
 
 
-@slow
 def test_a_level_that_is_not_offered_at_every_price_is_warned_of():
     rules = [{"wifi": "Yes", "price": DESIGN.levels["price"][0]}]
     design = bp.Design(DESIGN.levels, forbid=rules, numeric=["price", "size"])
@@ -121,7 +119,6 @@ def test_a_level_that_is_not_offered_at_every_price_is_warned_of():
         bp.willingness_to_pay(fit, "price")
 
 
-@slow
 @pytest.mark.parametrize("alternatives", [1, 2])
 def test_a_linear_model_gives_the_ratio_of_its_coefficients(alternatives):
     def model(tasks, outcome=None):
