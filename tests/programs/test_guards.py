@@ -262,11 +262,11 @@ def test_a_users_globals_are_untouched_while_an_earlier_fit_runs(monkeypatch):
         seen.append(sys.modules[__name__].LAPSE)
         return LAPSE
 
-    monkeypatch.setitem(globals(), "LAPSE", 0.1)
+    monkeypatch.setitem(globals(), "LAPSE", 0.3)  # no other test's, whose compiled code would be shared
     fit = certain(partial(lapsing, watching), DATA, mu=1.0)
     monkeypatch.setitem(globals(), "LAPSE", 0.4)
     seen.clear()
-    assert predicted_share_of_a(fit) == pytest.approx(0.05 + 0.9 * expit(1))
+    assert predicted_share_of_a(fit) == pytest.approx(0.15 + 0.7 * expit(1))
     assert set(seen) == {0.4}
 
 
