@@ -180,8 +180,9 @@ class _WorthSurface(Surface):
         means = jax.ops.segment_sum((utility * self.weights).T, self.level, len(design.labels)).T
         factors = jnp.split(means, np.array(design.offsets[1:-1]), axis=1)
         if self.shares:
-            shown = [np.array(labels) != NOT_SHOWN for labels in design.levels.values()]
-            ranges = [jnp.ptp(own[:, kept], axis=1) for own, kept in zip(factors, shown, strict=True)]
+            ranges = [
+                jnp.ptp(own[:, kept], axis=1) for own, kept in zip(factors, _shown(design), strict=True)
+            ]
             worth = _as_shares(jnp.stack(ranges, axis=1))
         else:
             worth = jnp.hstack([own - own.mean(axis=1, keepdims=True) for own in factors])
@@ -197,6 +198,13 @@ class _WorthSurface(Surface):
 
     def _n_tasks(self) -> int:
         return len(self.profiles)
+
+
+def _shown(design: Design) -> list[np.ndarray]:
+    """For each factor, the levels that profiles had. One that only a status quo has is not among them."""
+    space = space_of(design)
+    shown = (space.cell_probabilities @ space.cell_levels > 0) & [x != NOT_SHOWN for _, x in design.labels]
+    return np.split(shown, design.offsets[1:-1])
 
 
 def _as_shares(ranges: Array) -> Array:
