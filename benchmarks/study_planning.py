@@ -262,8 +262,8 @@ if __name__ == "__main__":
     for prior_sd in (0.25, 0.5):
         found = pd.Series([d_error(prior_sd, seed) for seed in range(3)])
         table[f"prior sd {prior_sd}", "D-error"] = mean(found)
-    for case_name in list(CASES)[:2]:
-        table |= errors_against_replications(case_name, max(study.replications // 6, 2))
+    for case_name in list(CASES)[:2]:  # with fewer than ten, the worst entry's own noise is near the limit
+        table |= errors_against_replications(case_name, max(study.replications // 6, 10))
     for (case_name, figure), row in table.items():
         limit = 0.05 if figure == "D-error" else 0.15 if figure.startswith("standard") else np.inf
         if abs(row["figure"] - 1) > limit:
