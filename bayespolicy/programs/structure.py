@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from bayespolicy._arrays import Array
+from bayespolicy._arrays import Array, evenly_spaced
 from bayespolicy._compile import compiled, double_precision
 from bayespolicy._errors import InputError
 from bayespolicy._interpolation import interpolated, pieces, stretched_grid, stretched_position
@@ -169,7 +169,7 @@ def representative_rows(draws: Params, finite: np.ndarray, count: int) -> np.nda
     A shortcut can hold in most draws and fail in a few when parameters switch on and off, as under a
     spike-and-slab prior.
     """
-    rows = list(np.unique(finite[np.linspace(0, len(finite) - 1, count).astype(int)]))
+    rows = list(finite[evenly_spaced(len(finite), count)])
     flat = [values.reshape(len(values), -1) for values in draws.values()]
     for _ in range(_EXTRA_DRAWS):
         still = [values[:, (values[rows] == values[rows[0]]).all(axis=0)] for values in flat]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from bayespolicy.data.cells import product
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.programs.quasirandom import uniform_points
 
@@ -22,8 +23,7 @@ def weighted_profiles(
         used = [
             block.span.start + np.flatnonzero(own[block.span]) for own in copies for block in space.blocks
         ]
-        grid = np.stack(np.meshgrid(*used, indexing="ij", copy=False), axis=-1)
-        drawn = grid.reshape(-1, len(copies), len(space.blocks))
+        drawn = product(used).reshape(-1, len(copies), len(space.blocks))
         weights = copies[np.arange(len(copies))[:, None], drawn].prod(axis=(1, 2))
     else:
         points = uniform_points(most, len(copies) * len(space.blocks), np.random.default_rng(seed))

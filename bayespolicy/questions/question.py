@@ -37,9 +37,8 @@ class Question:
     budget: SpendingLimit | None = None
     own_designs: tuple[Design, ...] = ()  # each player's policy is independent across the blocks of its own
     warnings: tuple[WarningRecord, ...] = ()
-    last_nodes: dict[int, Any] = field(
-        default_factory=dict
-    )  # by side; its copies for other groups share them
+    # By side. The question's copies for other groups share them.
+    last_nodes: dict[int, Any] = field(default_factory=dict)
 
     @property
     def is_probability(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayespolicy._arrays import take
+from bayespolicy._arrays import evenly_spaced, take
 from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint, randomised, repeats_of, wave_numbers
@@ -195,7 +195,7 @@ def _reference_predictions(fit: Fitted) -> np.ndarray:
     """One draw's predictions for some tasks, by which a program is recognised."""
     program = fit.program
     size = fit.data.n_tasks
-    tasks = fit.data.tasks.take(np.linspace(0, size - 1, min(size, 64)).astype(int))
+    tasks = fit.data.tasks.take(evenly_spaced(size, 64))
     draws = shared_draws(program, fit.posterior.flat())
     params = {**fit.posterior.fixed, **take(draws, usable_draws(draws)[0])}
     with double_precision():

@@ -84,7 +84,8 @@ class Cubature:
             density[:, None] * np.column_stack([np.ones(len(chance)), outcomes - shares @ outcomes])
             for density, shares in zip(self._densities, self._everybody, strict=True)
         ]
-        centred = np.hstack(blocks) - chance @ np.hstack(blocks)
+        columns = np.hstack(blocks)
+        centred = columns - chance @ columns
         _, sizes, axes = np.linalg.svd(np.sqrt(chance)[:, None] * centred, full_matrices=False)
         kept = sizes > np.sqrt(np.finfo(float).eps) * sizes[0]
         return np.column_stack([np.ones(len(chance)), centred @ axes[kept].T / sizes[kept]])

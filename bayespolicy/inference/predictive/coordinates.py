@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.linalg
 
-from bayespolicy._arrays import take
+from bayespolicy._arrays import evenly_spaced, take
 from bayespolicy.inference.posterior import Gaussian, usable_draws
 
 _FLAT = 1e-11  # of the largest eigenvalue of a precision that has a unit diagonal
@@ -68,7 +68,7 @@ def among_draws(draws: Mapping[str, Any], fewest: int, most: int) -> Coordinates
     usable = usable_draws(draws)
     varying = sum(np.any(values[usable] != values[usable[0]], axis=0).sum() for values in draws.values())
     count = min(len(usable), int(np.clip(_DRAWS_FOR_EACH * varying, fewest, most)))
-    chosen = usable[np.linspace(0, len(usable) - 1, count).astype(int)]
+    chosen = usable[evenly_spaced(len(usable), count)]
     return Coordinates(take(dict(draws), chosen), chosen)
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bayespolicy._arrays import MEMORY, in_batches, n_rows, take
+from bayespolicy._arrays import MEMORY, evenly_spaced, in_batches, n_rows, take
 from bayespolicy._errors import WarningRecord
 from bayespolicy.data.amounts import Margin, profile_amounts
 from bayespolicy.inference.fitted import Fitted
@@ -212,7 +212,7 @@ class Ranking:
     def _search_sampled_draws(self, pool: Scored, finalists: int) -> np.ndarray:
         """Add some draws' own best profiles to the pool, and the leaders' neighbours. Say which draws."""
         usable = np.flatnonzero(np.isfinite(pool.values[:, 1:]).all(axis=0))
-        draws = np.unique(usable[np.linspace(0, len(usable) - 1, _SAMPLED_DRAWS).astype(int)])
+        draws = usable[evenly_spaced(len(usable), _SAMPLED_DRAWS)]
         near = self.space.neighbours(pool.profiles[pool.top(finalists // 2)], double=False)[1]
         pool.add(np.concatenate([self._search_draws(pool, draws), near]))
         pool.surround(self.space, finalists // 2)

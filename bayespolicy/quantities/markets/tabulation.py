@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, finite_rows, joined, n_rows, take
+from bayespolicy._arrays import Array, evenly_spaced, finite_rows, joined, n_rows, take
 from bayespolicy._errors import InputError
 from bayespolicy.data import limits
 from bayespolicy.data.design import Design, space_of
@@ -147,7 +147,7 @@ class Tabulation:
 
     def _some_draws(self, most: int) -> Params:
         usable = usable_draws(self.fit.draws)
-        return take(self.fit.draws, usable[np.unique(np.linspace(0, len(usable) - 1, most).astype(int))])
+        return take(self.fit.draws, usable[evenly_spaced(len(usable), most)])
 
     def _predictor(self, population: Population) -> Predictor:
         singles = np.zeros((1 + len(self.mains), len(self.fit.data.design.factors)), dtype=np.int32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespolicy._arrays import finite_rows, joined, take
+from bayespolicy._arrays import evenly_spaced, finite_rows, joined, take
 from bayespolicy._progress import progress_bar
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Solutions
@@ -97,7 +97,7 @@ def _pilot(apart: np.ndarray, count: int) -> np.ndarray:
         return np.arange(len(apart))
     farthest = np.argsort(-np.nan_to_num(apart))[: count // 2]
     rest = np.setdiff1d(np.arange(len(apart)), farthest)
-    return np.union1d(farthest, rest[np.linspace(0, len(rest) - 1, count - count // 2).astype(int)])
+    return np.union1d(farthest, rest[evenly_spaced(len(rest), count - count // 2)])
 
 
 def _squared_distances(rows: Predictions, estimate: Predictions) -> np.ndarray:

@@ -14,7 +14,7 @@ from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.kernels import Examination
 from bayespolicy.policy.outputs import Outputs, Values, flattened, named
-from bayespolicy.policy.problem import Geometry
+from bayespolicy.policy.problem import Geometry, signs_of
 from bayespolicy.quantities.policies.calibration import calibrated
 from bayespolicy.quantities.policies.correction import corrected
 from bayespolicy.quantities.policies.draws import SolvedDraws, solve_draws
@@ -232,7 +232,7 @@ def gradient_influence(point: PointEstimate, response_slope: np.ndarray, policy:
     """
     response = policy - response_slope @ policy
     curvature = np.asarray(compiled(_cost_curvature)(point.search.problem.geometry, point.policies))
-    signs = np.repeat([1, -1][: len(point.policies)], point.policies.shape[1])
+    signs = np.repeat(signs_of(point.policies), point.policies.shape[1])
     moves = point.policies.ravel() > 1e-25
     curvature = np.where(moves & moves[:, None], curvature.reshape(len(policy), -1), 0)
     return point.strength * signs[:, None] * curvature @ response
