@@ -360,3 +360,17 @@ def test_a_winner_may_be_named_by_its_label():
     with pytest.raises(bp.InputError, match=r"count a task's rows.*`profile='mode'`"):
         read(with_winners(numbered)[::-1], **options)
     assert_same(read(with_winners(numbered)[::-1], profile="mode", **options), read(numbered))
+
+
+@pytest.mark.parametrize("coding", ["rank", "best-worst", "allocation"])
+def test_a_row_with_only_its_label_was_not_offered_whatever_the_answers(coding):
+    frame = table(offered=0.7)
+    absent = frame["offered"] == 0
+    noise = pd.Series(np.random.default_rng(0).random(len(frame))).mask(absent)
+    ranks = noise.groupby([frame["id"], frame["task"]]).rank()
+    is_last = ranks == ranks.groupby([frame["id"], frame["task"]]).transform("max")
+    frame["chosen"] = {"rank": ranks, "best-worst": 1 * (ranks == 1) - is_last, "allocation": ranks}[coding]
+    emptied = frame.assign(**frame[FACTORS[1:]].mask(absent))
+    assert_same(read(emptied, coding=coding), read(frame[~absent], coding=coding))
+    with pytest.raises(bp.InputError, match="only zeros, and nobody chose it"):
+        read(frame.assign(**frame[["minutes", "fare"]].mask(absent, 0)), coding=coding)

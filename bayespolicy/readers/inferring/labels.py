@@ -163,26 +163,28 @@ def as_offered(
     others = [f for f, column in enumerate(factors) if column.name != label.name]
     described = layout.real & applies[labels][..., others].any(axis=-1)
     blank = described & ~filled[..., others].any(axis=-1)
-    if layout.coding == "choice" and request.given.get("available") is None:
-        absent = blank & (layout.outcome == 0) & ((layout.available & ~blank).sum(axis=1, keepdims=True) > 1)
-        if absent.any() and layout.outcome[blank].mean() < RARE:
+    if layout.kind.compares and request.given.get("available") is None:
+        passed_over = layout.outcome.max(axis=1, keepdims=True) if layout.coding == "rank" else 0
+        picked = layout.outcome != passed_over
+        absent = blank & ~picked & ((layout.available & ~blank).sum(axis=1, keepdims=True) > 1)
+        if absent.any() and picked[blank].mean() < RARE:
             log.note(f"Took {counted(int(absent.sum()), 'alternative')} with only a label as not offered.")
-            layout = replace(layout, available=layout.available & ~absent)
+            layout = replace(layout, available=layout.available & ~absent, outcome=layout.outcome * ~absent)
         numbers = [column for column in factors if column.name in request.numeric]
-        _refuse_zeros(layout, labels, described & ~blank, numbers or [factors[f] for f in others])
+        _refuse_zeros(layout, picked, labels, described & ~blank, numbers or [factors[f] for f in others])
     log.note(f"The alternatives are labelled by {label.name!r}, so a profile meets the other labels.")
     return _in_own_places(layout, np.where(layout.is_none, len(label.labels), labels)), applies[label.codes]
 
 
 def _refuse_zeros(
-    layout: Layout, labels: np.ndarray, described: np.ndarray, factors: Sequence[Column]
+    layout: Layout, picked: np.ndarray, labels: np.ndarray, described: np.ndarray, factors: Sequence[Column]
 ) -> None:
     """Ask about profiles of zeros that nobody chose, although their label is chosen at other times."""
     zeros = described & np.logical_or.reduce([column.codes[layout.rows] >= 0 for column in factors])
     for column in factors:
         zeros &= column.spread([meaning(x) == 0 for x in column.labels], True)[layout.rows]
     for label in np.unique(labels[zeros]):
-        own, rest = (layout.outcome[(labels == label) & mask] for mask in (zeros, described & ~zeros))
+        own, rest = (picked[(labels == label) & mask] for mask in (zeros, described & ~zeros))
         if len(rest) and not own.any() and (1 - rest.mean()) ** len(own) < ALPHA:
             raise InputError(
                 f"In {counted(len(own), 'task')}, such as {layout.name(int(zeros.any(axis=1).argmax()))}, an "
