@@ -164,6 +164,15 @@ def test_a_line_may_meet_only_the_status_quo():
     assert line["estimate"].item() == pytest.approx(softmax([THETA[1], 25 * THETA[0] + THETA[2]])[0])
 
 
+def test_a_status_quo_keeps_its_levels_where_the_label_before_it_is_not_offered():
+    frame = clinics()
+    frame = pd.concat([frame[frame["alt"] == 1].assign(alt=0, y=0).query("id % 2 == 0"), frame])
+    frame["kind"] = frame["alt"].map({0: "Home", 1: "Public", 2: "Private"})
+    frame["alt"] = frame["alt"].replace(3, 0.5)
+    tasks = read(frame, labels="kind", none={"alt": 0.5}).tasks
+    np.testing.assert_array_equal(tasks.numeric["fee"][tasks.is_none], frame.query("alt == 0.5")["fee"])
+
+
 def test_gaps_in_a_status_quo():
     frame = clinics()
     with pytest.warns(bp.AnalysisWarning, match="1 task with an empty cell in the status quo"):

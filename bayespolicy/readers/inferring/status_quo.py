@@ -226,5 +226,6 @@ def stated_status_quo(
 
 def _none_rows(layout: Layout) -> np.ndarray:
     """``[task, alternative]``: the "none" options that have a row of their own."""
-    copied = (layout.rows == layout.rows[:, :1]) & (np.arange(layout.rows.shape[1]) > 0)
+    later = layout.available.cumsum(axis=1) > 1  # an empty first place has a copy of the next one's row
+    copied = (layout.rows == layout.rows[:, :1]) & later
     return layout.is_none & layout.available & ~copied
