@@ -64,18 +64,24 @@ def regress_on_cells(
         "Coefficients", merge.shape[1], limits.COEFFICIENTS, "Merge levels, or read fewer factors."
     )
     x = x @ merge if thin else x
-    merged = _rounded(contrasts @ merge)
     if profiles.design_type.dependent_rivals:
         drawn = independent_profiles(design, profiles)
         drawn_x = _columns(design, drawn, cell_indicators(design, drawn), terms) @ merge
+        centre = drawn.controls.mean(axis=0)
+        x, drawn_x = (
+            sparse.hstack([own, sparse.csr_array(_rounded(rows.controls - centre))], "csr")
+            for own, rows in ((x, profiles), (drawn_x, drawn))
+        )
+        merge.resize(merge.shape[0], x.shape[1])
         coefficients, identified, finite = standardised(profiles, x, drawn, drawn_x)
-        estimates = coefficients.combined(merged).with_clusters(
+        estimates = coefficients.combined(_rounded(contrasts @ merge)).with_clusters(
             profiles, sparse.diags_array(profiles.weight) @ x
         )
         relative = _rounded(_relative(design, contrasts) @ merge)
         estimates.values[identified.inestimable(relative)] = np.nan
         return estimates.without_errors(finite.inestimable(relative))
 
+    merged = _rounded(contrasts @ merge)
     fitted = LeastSquares(profiles, x)
     estimates = fitted.coefficients.combined(merged).with_clusters(profiles, fitted.weighted)
     estimates.values[fitted.inverse.inestimable(merged)] = np.nan

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayespolicy._errors import InputError, quoted
 from bayespolicy.data.conjoint import Conjoint, as_shown, randomised, task_weights
-from bayespolicy.data.tasks import outcome_kind
-from bayespolicy.readers.inferring.design_type import DesignType, design_type, shown_levels
+from bayespolicy.data.tasks import is_between_levels, outcome_kind, status_quo
+from bayespolicy.readers.inferring.design_type import DesignType, design_type, shown_levels, status_quo_levels
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class ProfileRows:
     side: np.ndarray
     rivals: np.ndarray  # the number of other profiles in its task
     with_none: np.ndarray
+    controls: np.ndarray  # [profile, column]: what else bears on its choice, in standard deviations
     n_respondents: int
     design_type: DesignType
     ranked: bool
@@ -44,8 +46,9 @@ class ProfileRows:
         real = answers.available & ~is_none & (weights[answers.rows, None] > 0)
         answer, side = np.nonzero(real)
         task = answers.rows[answer]
+        levels = shown_levels(data)[task, side]
         return cls(
-            levels=shown_levels(data)[task, side],
+            levels=levels,
             outcome=answers.outcomes[answer, side],
             weight=weights[task],
             respondent=np.asarray(data.tasks.respondent)[task],
@@ -53,6 +56,7 @@ class ProfileRows:
             side=side,
             rivals=real.sum(axis=1)[answer] - 1,
             with_none=is_none.any(axis=1)[answer],
+            controls=_controls(data, task, side, levels),
             n_respondents=data.n_respondents,
             design_type=design_type(data),
             ranked=outcome_kind(data.tasks).is_ranking,
@@ -72,6 +76,23 @@ class ProfileRows:
         """Number the profiles' tasks by their size and whether they offer "none", from 0."""
         key = 2 * self.rivals + self.with_none
         return (np.cumsum(np.bincount(key) > 0) - 1)[key]
+
+
+def _controls(data: Conjoint, task: np.ndarray, side: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """A status quo's own levels and values, and how far each number lies from the mean of its level."""
+    design = data.design
+    columns = [np.zeros((len(task), 0))]
+    for factor, own in status_quo_levels(data).items():
+        columns.append(own[task, None] == np.unique(own))
+        columns += [status_quo(data.tasks)[factor][task]] * (factor in design.numeric)
+    for factor in (factor for factor in design.numeric if is_between_levels(data.tasks, factor)):
+        values = pd.Series(data.tasks.numeric[factor][task, side])
+        level = levels[:, design.factor_index(factor)]
+        values -= values.groupby(level).transform("min")  # so that equal ones leave no rounding error
+        columns.append(values - values.groupby(level).transform("mean"))
+    controls = np.column_stack(columns)
+    controls = controls[:, np.ptp(controls, axis=0) > 0]
+    return np.asarray(controls / controls.std(axis=0))
 
 
 def indicators(codes: Sequence[np.ndarray], sizes: Sequence[int]) -> sparse.csr_array:

@@ -11,6 +11,9 @@ The errors are the respondents' scores ``X′W (y − μ)``, carried through bot
 
 The first equation makes the logit reproduce every level's wins. So in pairs in which one factor never ties,
 that factor's effects are right even if the logit is wrong.
+
+In a pivoted design, levels go with those of the status quo, and a task's numbers lie closer together than
+their levels do. So ``X`` also holds the status quo's levels, and each number's distance from its level.
 """
 
 from dataclasses import replace
@@ -57,7 +60,7 @@ def standardised(
     loses has sent towards infinity.
     """
     weighted = sparse.csr_array(x.multiply(profiles.weight[:, None]))
-    sizes = weighted.sum(axis=0)
+    sizes = weighted.multiply(x).sum(axis=0)
     beta = np.zeros(x.shape[1])
     for step in range(_MOST_STEPS):
         mean, jacobian = _shares(profiles, x, beta)

@@ -12,7 +12,7 @@ from bayespolicy.data.tasks import Tasks, is_between_levels, usual_layout
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.questions.people import Electorate
 from bayespolicy.questions.question import Question
-from bayespolicy.readers.inferring.design_type import design_type, given_labels
+from bayespolicy.readers.inferring.design_type import design_type, given_labels, pivoted
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, profile_keys, task_keys
 from bayespolicy.validation.importance import chance_in_any_order, fixed_rivals
 
@@ -73,7 +73,8 @@ def usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
             f"draws would give. {_INSTEAD}"
         )
     by_factor = given_labels(data.design, space_of(data.design).held(shown))
-    tied = [name for name, codes in by_factor.items() if correlation_within_tasks(codes)]
+    pivots = pivoted(data, usual, by_factor)
+    tied = [name for name, codes in by_factor.items() if name in pivots or correlation_within_tasks(codes)]
     if tied:
         text = (
             f"The profiles of a task share their level of {listing(tied)} far more or less often than "

@@ -15,6 +15,7 @@ import bayespolicy as bp
 from bayespolicy.data.conjoint import profile_outcomes
 from bayespolicy.data.design import space_of
 from bayespolicy.readers.inferring.design_type import design_type
+from bayespolicy.validation.sample import usual_tasks
 from tests.effects.studies import against_first, assert_covers, chosen, long_table, read, true_means, winners
 from tests.readers.studies import with_warnings
 
@@ -312,3 +313,47 @@ def test_a_small_design_with_partial_profiles_is_not_called_fixed():
     assert design_type(
         read(long_table(np.where(shown, levels, -1), winners(levels[..., 0], rng)))
     ).independent
+
+
+def pivoted(own, offsets, rng, status_quo):
+    """Prices around each respondent's own. A dollar lowers utility by 0.08."""
+    price = own[:, None] + offsets
+    price = np.column_stack([price, own]) if status_quo else price
+    width = price.shape[1]
+    won = (-0.08 * price + rng.gumbel(size=price.shape)).argmax(axis=1)
+    rows = np.arange(price.size)
+    frame = pd.DataFrame({"id": rows // (4 * width), "task": rows // width, "alt": rows % width})
+    frame = frame.assign(price=price.ravel(), y=np.eye(width)[won].ravel())
+    roles = {"outcome": "y", "respondent": "id", "task": "task", "profile": "alt"}
+    none = {"alt": width - 1} if status_quo else None
+    return bp.read(frame, **roles, factors=["price"], numeric=["price"], none=none)
+
+
+def assert_means_against(data, rivals):
+    """`rivals` are the ``[task, alternative]`` prices that a profile meets."""
+    with pytest.warns(bp.AnalysisWarning, match="conditional logit"):
+        found = bp.marginal_means(data)
+    others = np.log(np.exp(-0.08 * rivals).sum(axis=1))
+    expected = [expit(-0.08 * price - others).mean() for price in data.design.numeric["price"]]
+    assert (abs(found["estimate"] - expected) < 3 * found["se"]).all()
+    assert found["se"].max() < 0.05
+
+
+@pytest.mark.parametrize("profiles", [1, 2])
+def test_levels_that_are_pivoted_on_a_status_quo_give_the_effects_among_independent_profiles(profiles):
+    rng = np.random.default_rng(0)
+    own = rng.choice([20, 30, 40, 50, 60], 1000).repeat(4)
+    offsets = rng.choice([-10, 0, 10], (len(own), profiles))
+    data = pivoted(own, offsets, rng, status_quo=True)
+    assert "go with the status quo's ('price')" in bp.check(data).design_kind
+    assert_means_against(data, np.column_stack([own, rng.permutation(own[:, None] + offsets)[:, 1:]]))
+    assert [warning.code for warning in usual_tasks(data)[1]] == ["dependent_profiles"]
+    unrelated = pivoted(own, offsets + (rng.permutation(own) - own)[:, None], rng, status_quo=True)
+    assert "status quo" not in bp.check(unrelated).design_kind
+
+
+def test_numbers_that_lie_closer_together_than_their_levels_keep_their_effects():
+    rng = np.random.default_rng(0)
+    own = rng.uniform(20, 80, 5000).repeat(4)
+    offsets = rng.uniform(-2.5, 2.5, (len(own), 2))
+    assert_means_against(pivoted(own, offsets, rng, status_quo=False), own[:, None] + offsets[:, :1])

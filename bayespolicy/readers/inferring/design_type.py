@@ -10,13 +10,16 @@ from bayespolicy._errors import listing
 from bayespolicy.data.conjoint import Conjoint, as_shown, randomised
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
-from bayespolicy.data.tasks import outcome_kind
+from bayespolicy.data.numeric import nearest
+from bayespolicy.data.tasks import outcome_kind, status_quo
+from bayespolicy.readers.inferring.evidence import associated
 from bayespolicy.readers.inferring.repetition import (
     correlation_within_tasks,
     first_showings,
     never_ties,
     recur_unevenly,
 )
+from bayespolicy.readers.thresholds import DECISIVE
 
 _MOST_TIERS = 8
 
@@ -80,7 +83,10 @@ def design_type(data: Conjoint) -> DesignType:
     cards = int(data.counts.get("distinct_cards", 0))
     if not tasks:
         new = first_showings(list(by_factor.values()), np.asarray(data.tasks.respondent)[rows])
-        return DesignType(0, cards, overlap_in(given_labels(data.design, levels[new])), tiers, label)
+        drawn = given_labels(data.design, levels[new])
+        pivots = pivoted(data, rows[new], drawn)
+        phrase = [f"levels that go with the status quo's ({listing(pivots)})"] * bool(pivots)
+        return DesignType(0, cards, (*overlap_in(drawn), *phrase), tiers, label)
     # Copies of a few tasks prove no more than what holds in every one.
     overlap = overlap_in(
         {f: codes for f, codes in given_labels(data.design, levels).items() if never_ties(codes)}
@@ -111,6 +117,24 @@ def given_labels(design: Design, levels: np.ndarray) -> dict[str, np.ndarray]:
         halves = np.where(ranks.isna(), -1, ranks > 0.5)
         by_factor[design.factors[f]] = halves.reshape(levels.shape[:2])
     return by_factor
+
+
+def status_quo_levels(data: Conjoint) -> dict[str, np.ndarray]:
+    """``[task]``, by factor: the level of a status quo that has its own, or the nearest."""
+    grids = data.design.numeric
+    return {
+        f: nearest(grids[f], x) if f in grids else np.asarray(x) for f, x in status_quo(data.tasks).items()
+    }
+
+
+def pivoted(data: Conjoint, rows: np.ndarray, levels: dict[str, np.ndarray]) -> list[str]:
+    """The factors whose ``[task, alternative]`` levels in some tasks go with the status quo's."""
+    found = []
+    for factor, own in status_quo_levels(data).items():
+        task, place = np.nonzero(levels[factor] >= 0) if factor in levels else ((), ())
+        if len(task) and associated(own[rows][task], levels[factor][task, place], DECISIVE):
+            found.append(factor)
+    return found
 
 
 def overlap_in(levels: dict[str, np.ndarray]) -> tuple[str, ...]:
