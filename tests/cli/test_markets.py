@@ -180,6 +180,18 @@ def test_a_saved_fit_of_anything_else_is_refused(run, study):
     assert Path("fit.nc").read_bytes() == before
 
 
+@pytest.mark.parametrize("setting", [{"weights": "w"}, {"randomised": "w"}, {"dual_response": {"w": 0}}])
+def test_a_saved_fit_is_refused_once_a_setting_of_the_reader_is_left_out(run, study, setting):
+    frame = pd.read_csv(study)
+    frame["w"] = frame["respondent"] % 2 + ("weights" in setting)
+    frame.to_csv("more.csv", index=False)
+    roles = {name: name for name in ("outcome", "respondent", "task")}
+    data = bp.read("more.csv", **roles, factors=["brand", "price", "wifi"], numeric="price", **setting)
+    bp.fit(data, bp.models.Logit("none"), draws=100, prior_only=True).save("fit.nc")
+    ran = run("shares", "more.csv", *READING, "--price", "price", "--fit", "fit.nc", "--prior_only")
+    assert (ran.status, "a fit of other data" in ran.err) == (2, True), ran.err
+
+
 @pytest.mark.slow
 def test_optimize_takes_rivals_a_margin_and_constraints(run, study):
     Path("rivals.csv").write_text(PRODUCTS)
