@@ -19,6 +19,7 @@ _STRUCTURE = ("design", "n_respondents", "offers_none", "_declared_kind", "_vary
 _RESPONSES = "responses of the study"
 _ENOUGH_TASKS = 100_000  # to tell which task is the most usual
 STATUS_QUO = "{} (status quo)"  # names the covariate that holds a status quo's own level of a factor
+COMMON = "bayespolicy.common {}"  # and, from that name, one that takes its place in the status quo alone
 
 
 class OptionalArrays(NamedTuple):
@@ -253,7 +254,8 @@ def numeric_values(tasks: Tasks) -> Array:
 def status_quo(tasks: Tasks) -> dict[str, Array]:
     """``[task]``, by factor: the levels or exact values of a "none" option that has its own."""
     names = {factor: STATUS_QUO.format(factor) for factor in tasks.design.factors if tasks.offers_none}
-    return {factor: tasks.covariates[name] for factor, name in names.items() if name in tasks.covariates}
+    given = tasks.covariates
+    return {f: given.get(COMMON.format(name), given[name]) for f, name in names.items() if name in given}
 
 
 def holds_factor(tasks: Tasks, factor: str) -> Array:

@@ -244,3 +244,20 @@ def test_importance_leaves_out_a_level_that_only_a_status_quo_has():
     frame.loc[(frame["alt"] == 3) & (frame["id"] < 15), "size"] = "Home"
     fit = bp.Fit.from_draws(with_home, read(frame), {"main": THETA[None, None]})
     np.testing.assert_allclose(bp.importance(fit)["estimate"], np.array([4, 0.6]) / 4.6)
+
+
+@pytest.mark.slow
+def test_one_status_quo_for_everybody_leaves_tastes_that_go_with_their_own():
+    frame = clinics()
+    copied = frame.assign(had=frame["task"].map(frame[frame["alt"] == 3].set_index("task")["size"]))
+    data = read(copied, covariates=["had"])
+    found = [
+        bp.shares(
+            bp.fit(data, bp.models.Logit("none", groups=name), draws=40),
+            NEW,
+            by=name,
+            with_none={"size": "Small"},
+        )
+        for name in ("size (status quo)", "had")
+    ]
+    np.testing.assert_allclose(found[0]["estimate"], found[1]["estimate"], atol=1e-6)
