@@ -10,6 +10,7 @@ import pandas as pd
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_positive, unknown
 from bayespolicy.data.frame import distinct_rows
+from bayespolicy.readers.population import WEIGHT
 
 Covariates: TypeAlias = Mapping[str, Mapping[Any, float]] | pd.DataFrame
 
@@ -66,7 +67,7 @@ class Recruits(NamedTuple):
 
         sets = [
             JointCovariates({str(name): coded(str(name), column) for name, column in table.items()}, shares)
-            for table, shares in _tables(covariates)
+            for table, shares in _tables(covariates, WEIGHT not in {*known, *numeric})
         ]
         lacking = set(kept).difference(*(each.values for each in sets))
         for each in self.sets:
@@ -75,10 +76,14 @@ class Recruits(NamedTuple):
         return Recruits(tuple(sets), categories)
 
 
-def _tables(covariates: Covariates) -> list[tuple[pd.DataFrame, np.ndarray]]:
-    """Each independent set's rows, and their shares."""
+def _tables(covariates: Covariates, weighted: bool) -> list[tuple[pd.DataFrame, np.ndarray]]:
+    """Each independent set's rows, and their shares. If `weighted`, a table may be a `population`."""
     if isinstance(covariates, pd.DataFrame) and not covariates.empty:
-        return [(covariates, np.ones(len(covariates)))]
+        if not weighted or WEIGHT not in covariates or covariates.shape[1] == 1:
+            return [(covariates, np.ones(len(covariates)))]
+        sizes = np.array([require_positive(WEIGHT, size, zero=True) for size in covariates[WEIGHT].tolist()])
+        require_positive(f"The total {WEIGHT}", sizes.sum())
+        return [(covariates.drop(columns=WEIGHT), sizes)]
     if not isinstance(covariates, Mapping) or not all(isinstance(v, Mapping) for v in covariates.values()):
         raise InputError("`covariates` must be {covariate: {label: share}}, or a DataFrame of respondents.")
     tables = []

@@ -68,8 +68,8 @@ def simulate(
         Whether the last alternative is "none".
     covariates
         ``{covariate: {label: share}}`` for independent ones, which are categorical unless the fitted study
-        had them as numbers; or a DataFrame whose rows are the population. The default is the fitted
-        study's respondents, by their survey weights. Groups get their shares exactly, as under quotas.
+        had them as numbers; or a DataFrame whose rows are the population, with any ``weight``. The default
+        is the fitted study's respondents, by their weights. Groups get their shares exactly, as under quotas.
     seed
         The same seed gives the same study.
 

@@ -86,6 +86,13 @@ def test_a_fits_numeric_covariate_stays_numeric():
         bp.simulate(fit, covariates={"age": {"young": 1, "old": 1}})
 
 
+def test_a_table_of_cells_counts_by_its_weights_as_a_population_does():
+    cells = pd.DataFrame({"group": ["x", "y"], "weight": [9, 1]})
+    tasks = known.study(100, covariates=cells).tasks
+    assert list(tasks.covariates) == ["group"]
+    assert np.bincount(tasks.respondent_covariates["group"]).tolist() == [90, 10]
+
+
 def test_the_seed_decides_the_study_and_a_table_keeps_its_rows():
     people = pd.DataFrame({"group": ["x", "y", "y", "y"], "age": [20, 60, 70, 70]})
     one, same, other = (known.study(100, covariates=people, seed=seed) for seed in (1, 1, 2))
