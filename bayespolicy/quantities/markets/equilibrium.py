@@ -199,8 +199,13 @@ def _owners(design: Design, products: Products, names: pd.Index, firms: Any) -> 
         return np.where(products.have(design, firms), levels, -1 - np.arange(len(names)))
     owners = list(names)
     if hasattr(firms, "items"):
-        for name, firm in firms.items():
-            owners[row_of(names, name, "product in `firms`")] = firm
+        given = {row_of(names, name, "product in `firms`"): firm for name, firm in firms.items()}
+        if both := [x for row, x in enumerate(names) if row not in given and x in list(given.values())]:
+            raise InputError(
+                f"In `firms`, {listing(both)} is a firm, and also a product that it leaves out. Name that "
+                "product's owner too."
+            )
+        owners = [given.get(row, name) for row, name in enumerate(names)]
     elif firms is not None:
         owners = as_list(firms)
     if len(owners) != len(names) or not all(pd.api.types.is_scalar(x) and pd.notna(x) for x in owners):

@@ -296,6 +296,7 @@ def test_a_mixed_logit_agrees_with_pyblp():
         ({"margin": bp.Margin({"wifi": {"Yes": -1}}, base=3)}, "must give 'price' an amount per unit"),
         ({"margin": bp.Margin({"price": {"$1": 1}})}, "must give 'price' an amount per unit"),
         ({"firms": {"d": "ours"}}, "Unknown product in `firms`: 'd'"),
+        ({"firms": {"a": "b"}}, "'b' is a firm, and also a product that it leaves out"),
         ({"firms": ["ours", "theirs"]}, "one owner for each of the 3 products"),
         ({"fixed": ["d"]}, "Unknown product in `fixed`"),
         ({"fixed": NAMES}, "Every price is fixed"),
