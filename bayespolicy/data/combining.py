@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, xlogy
 
 from bayespolicy._errors import InputError, listing
@@ -43,8 +44,8 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
 
     Respondents are kept distinct: if two studies share an id, every id gets its study's number before it, as
     in ``"2/17"``. Each study's weights keep their mean of 1. A later study whose tasks were evidently not
-    drawn from the first's design counts only for a model, as tasks that are not `randomised` do. Give
-    them in the order in which they were fielded.
+    drawn from the first's design counts only for a model, as tasks that are not `randomised` do. So do all
+    but a few copies of a fixed wave's tasks. Give the studies in the order in which they were fielded.
 
     Parameters
     ----------
@@ -71,6 +72,11 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
         random.append(randomised(study) & drawn)
         if not drawn:
             notes.append(f"Study {number} was not drawn from that design, so it counts only for a model.")
+        elif _is_fixed(study) and not _is_fixed(pilot):
+            random[-1] &= _few_copies(study)
+            notes.append(
+                f"Study {number} repeats its tasks, so all but {_UNNOTICED} copies count only for a model."
+            )
     for number, study in enumerate(studies, 1):
         if lacking := [name for name in tasks.responses if name not in study.tasks.responses]:
             notes.append(f"Study {number} has no response {listing(lacking)}, so that is empty in its tasks.")
@@ -167,10 +173,22 @@ def _joined(studies: Sequence[Conjoint]) -> Tasks:
     )
 
 
+def _is_fixed(study: Conjoint) -> bool:
+    return bool(study.counts.keys() & {*_OF_DESIGN[:2]})
+
+
+def _few_copies(study: Conjoint) -> np.ndarray:
+    """``[task]``: a few showings of each, at random. More would pass one draw of profiles off as many."""
+    rows = as_shown(study).rows
+    keys = np.unique(study.tasks.levels[rows], axis=0, return_inverse=True)[1].ravel()
+    turn = pd.Series(np.random.default_rng(0).random(len(rows))).groupby(keys).rank().to_numpy()
+    return np.repeat(turn <= _UNNOTICED, np.diff(rows, append=study.n_tasks))
+
+
 def _is_drawn(study: Conjoint, recoded: Tasks, pilot: Conjoint) -> bool:
     """Whether a study's random tasks may be draws from the pilot's design, going by each factor's shares."""
-    is_fixed, pilot_is_fixed = (bool(x.counts.keys() & {*_OF_DESIGN[:2]}) for x in (study, pilot))
-    if is_fixed and not pilot_is_fixed and "randomised" not in study.columns:
+    is_fixed = _is_fixed(study)
+    if is_fixed and not _is_fixed(pilot) and "randomised" not in study.columns:
         return False
     rows = as_shown(study).rows
     tasks = recoded.take(rows[randomised(study)[rows]])

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import bayespolicy as bp
 from bayespolicy.data.log import shared
@@ -107,3 +108,27 @@ def test_ratings_may_be_more_spread_in_one_study():
     waves = [PILOT.assign(chosen=PILOT.index % 7), WAVE.assign(chosen=WAVE.index % 31)]
     both = bp.combine(*(read_fully(each, coding="rating", **OPTIONS) for each in waves))
     assert_same(both, read_fully(pd.concat(waves), coding="rating", **OPTIONS))
+
+
+def test_copies_of_a_waves_few_random_tasks_do_not_narrow_the_intervals():
+    rng = np.random.default_rng(0)
+    slopes = dict(zip("abcdef", [1.0, 0.8, 0.6, 0.5, 0.4, 0.3], strict=True))
+    design = bp.Design(dict.fromkeys(slopes, (0, 1)), {f: {0: 0.5, 1: 0.5} for f in slopes})
+    beta = np.array([*slopes.values()])
+
+    def study(levels):
+        won = (levels @ beta + rng.gumbel(size=levels.shape[:2])).argmax(axis=1)
+        frame = pd.DataFrame(levels.reshape(-1, 6), columns=[*slopes]).assign(y=np.eye(2)[won].ravel(), r=1)
+        frame = frame.assign(id=frame.index // 4, task=frame.index // 2)
+        roles = {"outcome": "y", "respondent": "id", "task": "task", "randomised": "r"}
+        return with_warnings(bp.read, frame, **roles, design=design, labels=False)[0]
+
+    own, other = rng.integers(2, size=(2, 100_000, 6))
+    lead = ((own - other) @ beta)[:, None] - own * beta
+    truth = (expit(lead + beta) - expit(lead)).mean(axis=0)
+    errors = []
+    for _ in range(8):
+        wave = study(np.tile(rng.integers(2, size=(40, 2, 6)), (50, 1, 1)))
+        effects = bp.amce(bp.combine(study(rng.integers(2, size=(800, 2, 6))), wave)).iloc[1::2]
+        errors.append((effects["estimate"] - truth) / effects["se"])
+    assert np.sqrt(np.mean(np.square(errors))) < 1.3  # it is 2 if every copy counts
