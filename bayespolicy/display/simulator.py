@@ -33,6 +33,7 @@ from bayespolicy.quantities.markets.tabulation import Table, Tabulation
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.people import People, Population, group_labels
 from bayespolicy.readers.products import opened
+from bayespolicy.uncertainty.departures import departures
 from bayespolicy.uncertainty.engine import computing
 
 _GROUPS = 12  # that are offered, unless `by` names them
@@ -127,7 +128,7 @@ def page(
         markets = [Shares(fitted, group, base, with_none) for group in groups.values()]
         tabulation = Tabulation(markets[0])
         tables = [tabulation.tables(market, len(markets)) for market in markets]
-    if set(people.named) - set(fitted.program.read_covariates):  # it refuses groups that the model misjudges
+    if departures(fitted, people, pooled=False):  # it refuses people whom the model misjudges
         asked = {"among": people.among, "by": people.by, "population": people.population}
         shares(fit, products, **asked, with_none=with_none, progress=progress)  # type: ignore[arg-type]
     warn_all(layout_warnings(tabulation.seating.program, 2))

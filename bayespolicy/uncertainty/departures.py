@@ -28,7 +28,7 @@ from bayespolicy._records import as_subclass
 from bayespolicy.data import limits
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.frame import RESPONDENT, distinct_rows
-from bayespolicy.data.tasks import Tasks, outcome_kind
+from bayespolicy.data.tasks import STATUS_QUO, Tasks, outcome_kind
 from bayespolicy.inference.audience import Reframed
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.predictive.one_step import OneStepEstimator
@@ -65,7 +65,9 @@ def departures(fit: Fitted, people: People, pooled: bool) -> list[Departure]:
     covariates = study.frame.covariates
     among = {name: wanted for name, wanted in (people.among or {}).items() if name in covariates}
     splitters = [name for name in people.splitters if name in covariates]
-    ignored = [name for name in covariates if name not in study.program.read_covariates]
+    # To value a status quo's levels is not to let tastes go with them.
+    read = set(study.program.read_covariates).difference(map(STATUS_QUO.format, study.data.design.factors))
+    ignored = [name for name in covariates if name not in read]
     weighted = [name for name in fit.frame.stated if name in ignored and name not in people.named]
     tested = [([name], True) for name in weighted]
     if any(name in ignored for name in people.named):

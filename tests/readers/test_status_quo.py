@@ -261,3 +261,22 @@ def test_one_status_quo_for_everybody_leaves_tastes_that_go_with_their_own():
         for name in ("size (status quo)", "had")
     ]
     np.testing.assert_allclose(found[0]["estimate"], found[1]["estimate"], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_people_who_are_loyal_to_their_status_quo_need_a_model_that_says_so(tmp_path):
+    frame = clinics(200, 6)
+    had = frame["task"].map(frame[frame["alt"] == 3].set_index("task")["size"])
+    worth = (
+        -0.03 * frame["fee"] + 1.5 * (frame["size"] == had) + np.random.default_rng(1).gumbel(size=len(had))
+    )
+    data = read(frame.assign(y=worth == worth.groupby(frame["task"]).transform("max")))
+    name = "size (status quo)"
+    alike, apart = (bp.fit(data, bp.models.Logit("none", groups=x), draws=40) for x in (None, name))
+    with pytest.raises(bp.InputError, match="answer otherwise"):
+        bp.shares(alike, NEW, by=name, with_none=False)
+    census = pd.DataFrame({name: ["Large", "Small"], "weight": [9, 1]})
+    with pytest.raises(bp.InputError, match="answer otherwise"):
+        bp.simulator(alike, NEW, tmp_path / "market.html", population=census)
+    found = bp.shares(apart, NEW, by=name, with_none=False)["estimate"]
+    np.testing.assert_allclose(found, [*softmax([0.9, -1.2]), *softmax([-0.6, 0.3])], atol=0.05)
