@@ -11,6 +11,7 @@ import numpy as np
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.labels import number_of
 from bayespolicy.data.outcomes import OutcomeKind, kind_of
 
 _ARRAYS = ("levels", "is_none", "respondent", "_available", "_shown", "_exact")  # all by task
@@ -254,8 +255,15 @@ def numeric_values(tasks: Tasks) -> Array:
 def status_quo(tasks: Tasks) -> dict[str, Array]:
     """``[task]``, by factor: the levels or exact values of a "none" option that has its own."""
     names = {factor: STATUS_QUO.format(factor) for factor in tasks.design.factors if tasks.offers_none}
-    given = tasks.covariates
-    return {f: given.get(COMMON.format(name), given[name]) for f, name in names.items() if name in given}
+
+    def own(factor: str, name: str) -> Array:
+        values: Array = tasks.covariates[name]
+        if factor in tasks.design.numeric and name in tasks.categories:  # a model has made groups of them
+            xp: Any = np if isinstance(values, np.ndarray) else jnp
+            values = xp.asarray(list(map(number_of, tasks.categories[name])))[values]
+        return tasks.covariates.get(COMMON.format(name), values)
+
+    return {factor: own(factor, name) for factor, name in names.items() if name in tasks.covariates}
 
 
 def holds_factor(tasks: Tasks, factor: str) -> Array:

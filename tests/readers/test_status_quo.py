@@ -280,3 +280,20 @@ def test_people_who_are_loyal_to_their_status_quo_need_a_model_that_says_so(tmp_
         bp.simulator(alike, NEW, tmp_path / "market.html", population=census)
     found = bp.shares(apart, NEW, by=name, with_none=False)["estimate"]
     np.testing.assert_allclose(found, [*softmax([0.9, -1.2]), *softmax([-0.6, 0.3])], atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_status_quo_keeps_its_numbers_when_they_are_the_models_groups():
+    frame = clinics()
+    data = read(
+        frame.assign(had=frame["task"].map(frame[frame["alt"] == 3].set_index("task")["fee"])),
+        covariates=["had"],
+    )
+    own, copy = (
+        bp.fit(data, bp.models.Logit("none", groups=x), draws=40) for x in ("fee (status quo)", "had")
+    )
+    for with_none in (None, {"fee": 30}):
+        found, expected = (bp.shares(fit, NEW, with_none=with_none)["estimate"] for fit in (own, copy))
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+    np.testing.assert_allclose(own.predict(data), copy.predict(data), atol=1e-6)
+    np.testing.assert_array_equal(own.data.to_frame()["fee"], frame["fee"])
