@@ -1,6 +1,6 @@
 """Who simulated respondents are: the distribution of their covariates."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,8 +9,11 @@ import pandas as pd
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_positive, unknown
+from bayespolicy.data.design import Design
 from bayespolicy.data.frame import distinct_rows
+from bayespolicy.data.tasks import STATUS_QUO
 from bayespolicy.readers.population import WEIGHT
+from bayespolicy.validation.versions import VERSION
 
 Covariates: TypeAlias = Mapping[str, Mapping[Any, float]] | pd.DataFrame
 
@@ -44,11 +47,14 @@ class Recruits(NamedTuple):
         """``[respondent]`` values of each covariate."""
         return {name: values for each in self.sets for name, values in each.draw(count, rng).items()}
 
-    def replaced(self, covariates: Covariates, kept: Collection[str]) -> "Recruits":
-        """A user's, and any of the `kept` ones that they lack. Each keeps the coding that it has here."""
-        known = self.categories
-        numeric = {name for each in self.sets for name in each.values} - known.keys()
-        categories = {name: labels for name, labels in known.items() if name in kept}
+    def replaced(self, covariates: Covariates, design: Design) -> "Recruits":
+        """A user's, and any version or status quo that they lack. Each is coded as here, or as its factor."""
+        own = {STATUS_QUO.format(factor): factor for factor in design.factors}
+        kept = {VERSION, *own}
+        known = {name: design.levels[f] for name, f in own.items() if f not in design.numeric}
+        known |= self.categories
+        numeric = {*own, *(name for each in self.sets for name in each.values)} - known.keys()
+        categories = {name: labels for name, labels in self.categories.items() if name in kept}
 
         def coded(name: str, column: pd.Series) -> np.ndarray:
             if column.isna().any():
@@ -69,7 +75,7 @@ class Recruits(NamedTuple):
             JointCovariates({str(name): coded(str(name), column) for name, column in table.items()}, shares)
             for table, shares in _tables(covariates, WEIGHT not in {*known, *numeric})
         ]
-        lacking = set(kept).difference(*(each.values for each in sets))
+        lacking = kept.difference(*(each.values for each in sets))
         for each in self.sets:
             if own := {name: values for name, values in each.values.items() if name in lacking}:
                 sets.append(JointCovariates(own, each.shares))

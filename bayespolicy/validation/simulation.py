@@ -14,7 +14,6 @@ from bayespolicy.data.design import Design, labelled, revised, space_of, standar
 from bayespolicy.data.lineups import usual_profiles
 from bayespolicy.data.questionnaires import Questionnaire
 from bayespolicy.data.tasks import (
-    STATUS_QUO,
     UnknownResponseError,
     label_places,
     optional_arrays,
@@ -119,8 +118,7 @@ def build_world(
         layout = (False,) * usual_profiles(design)
         world = World(design, model, {}, 1, layout, Recruits((), {}), "Simulated from known parameters.")
     if covariates is not None:
-        of_tasks = [VERSION, *map(STATUS_QUO.format, design.factors)]
-        world = replace(world, recruits=world.recruits.replaced(covariates, of_tasks))
+        world = replace(world, recruits=world.recruits.replaced(covariates, design))
     if tasks is not None:
         world = replace(world, tasks=require_count("tasks", tasks))
     if planned is not None:

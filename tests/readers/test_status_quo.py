@@ -297,3 +297,12 @@ def test_a_status_quo_keeps_its_numbers_when_they_are_the_models_groups():
         np.testing.assert_allclose(found, expected, atol=1e-6)
     np.testing.assert_allclose(own.predict(data), copy.predict(data), atol=1e-6)
     np.testing.assert_array_equal(own.data.to_frame()["fee"], frame["fee"])
+
+
+def test_a_simulated_status_quo_has_the_levels_that_it_is_given():
+    design = bp.Design({"fee": [20, 40], "size": ["Large", "Small"]}, numeric=["fee"])
+    own = {"fee (status quo)": {25: 1}, "size (status quo)": {"Small": 1}}
+    data = bp.simulate(design, program, {"main": THETA}, respondents=5, none=True, covariates=own)
+    present = data.to_frame().query("is_none == 1")
+    assert (set(present["fee"]), set(present["size"])) == ({25}, {"Small"})
+    assert data.tasks.categories == {"size (status quo)": ("Large", "Small")}
