@@ -1,7 +1,6 @@
 """The best policy against a fixed opponent."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from bayespolicy._errors import WarningRecord
@@ -27,7 +26,7 @@ from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.market import Market, Opponent
 from bayespolicy.questions.options import Options, checked_penalty
 from bayespolicy.questions.people import People, Population
-from bayespolicy.questions.request import Request, people_of, question_of
+from bayespolicy.questions.request import Request
 from bayespolicy.uncertainty.engine import computing
 
 _ASSIGNED_BY_CHANCE = WarningRecord(
@@ -137,32 +136,29 @@ def optimize(
     market = Market.of(fitted.data.design, opponent, with_none, margin)
     goal = Goal(people, market, Constraints(allow, forbid, reference, budget))
     penalty = checked_penalty(penalty, fit.data, goal.scale(fit.data.design))
-    request = Request(goal, Options(penalty, Solver() if solver is None else solver, delta, integration))
+    options = Options(penalty, Solver() if solver is None else solver, delta, integration)
     return checked(
-        people.fit_for(fitted), people, lambda each: _optimized(each, request, progress), figures_of
+        people.fit_for(fitted), people, lambda each: _optimized(each, goal, options, progress), figures_of
     )
 
 
-def _optimized(fitted: Fitted, request: Request, progress: bool) -> Result:
-    people = people_of(request.aim)
+def _optimized(fitted: Fitted, goal: Goal, options: Options, progress: bool) -> Result:
+    people = goal.people
     with stage("Examining the model", progress):
-        question = question_of(request.aim, fitted)
-        groups = people.groups(fitted)
+        question = goal.question(fitted)
+        groups = goal.of_groups(fitted, question)
     answers = {}
     with computing(fitted), stage("Checking the answer", progress):
-        for name, electorate in groups.items():
-            own = replace(question, electorates=(electorate,))
-            answer, answers[name] = solve(
-                fitted, own, request.options, f"Optimising {name}".strip(), progress
-            )
+        for name, own in groups.items():
+            answer, answers[name] = solve(fitted, own, options, f"Optimising {name}".strip(), progress)
             certify_policy(answer, answers[name])
         overall = None
         if people.by is not None:
-            _, single = solve(fitted, question, request.options, "Optimising for everybody", progress)
-            overall = targeting(fitted, list(groups.values()), list(answers.values()), single)
+            _, single = solve(fitted, question, options, "Optimising for everybody", progress)
+            overall = targeting(fitted, question, list(groups.values()), list(answers.values()), single)
             if people.assign is not None and not fitted.original.program.class_covariates:
                 overall.warnings.append(_ASSIGNED_BY_CHANCE)
-        tree, estimates = assemble(fitted, request, question, answers, overall, {})
+        tree, estimates = assemble(fitted, Request(goal, options), question, answers, overall, {})
         numeric = fitted.frame.covariates.keys() - fitted.frame.categories.keys()
         if isinstance(people.by, str) and people.by in numeric and len(groups) > 2 and MISSING not in groups:
             tree.attrs["along_scale"] = 1

@@ -16,7 +16,7 @@ from bayespolicy.policy.contest import Contest
 from bayespolicy.questions.constraints import Constraints
 from bayespolicy.questions.layouts import layout_warnings, program_for, structure_of
 from bayespolicy.questions.market import Market
-from bayespolicy.questions.people import People
+from bayespolicy.questions.people import Electorate, People
 from bayespolicy.questions.question import Question, outcome_sd
 
 
@@ -65,21 +65,31 @@ class Goal(Record):
         """The study's design, with the blocks of both the policy and its opponents."""
         return regrouped(self.constraints.own_design(study), joint_factors(self.market.distribution))
 
-    def question(self, fit: Fitted) -> Question:
-        """The question of finding the policy, for all its people together."""
+    def question(self, fit: Fitted, group: Electorate | None = None) -> Question:
+        """The question of finding the policy, for all its people together or for a `group` of them."""
         own = self.constraints.own_design(fit.data.design)
         design = self.design(fit.data.design)
         reference = self.constraints.cells(design)
         budget = self.constraints.spending_limit(design, reference)
-        return replace(self.around(fit, design, reference), budget=budget, own_designs=(own,))
+        return replace(self.around(fit, design, reference, group), budget=budget, own_designs=(own,))
 
-    def around(self, fit: Fitted, design: Design, reference: np.ndarray) -> Question:
+    def of_groups(self, fit: Fitted, whole: Question) -> dict[str, Question]:
+        """Each group's question, given that for everybody. With labels, each has its own line-ups."""
+        groups = self.people.groups(fit)
+        if self.people.by is not None and whole.design.labelled_by is not None:
+            return {name: self.question(fit, group) for name, group in groups.items()}
+        return {name: replace(whole, electorates=(group,)) for name, group in groups.items()}
+
+    def around(
+        self, fit: Fitted, design: Design, reference: np.ndarray, group: Electorate | None = None
+    ) -> Question:
         """The question of valuing policies near some ``[cell]`` probabilities of a design."""
-        competitors = self.market.competitors(fit)
+        people = group or self.people.electorate(fit)
+        competitors = self.market.competitors(fit, people)
         program = program_for(fit, competitors.size, competitors.none)
         margin = self.market.margin
         opponents = self.market.opponents(
-            fit, design, competitors.opponents, reference @ space_of(design).cell_levels
+            fit, people, design, competitors.opponents, reference @ space_of(design).cell_levels
         )
         contest = Contest(
             others=opponents.cells,
@@ -97,7 +107,7 @@ class Goal(Record):
         return Question(
             contest=contest,
             reference=reference[None],
-            electorates=(self.people.electorate(fit),),
+            electorates=(people,),
             program=replace(program, status_quo=competitors.status_quo),
             structure=structure_of(fit, program),
             design=widened(design, opponents.distribution),

@@ -23,7 +23,8 @@ from bayespolicy.data.products import (
 from bayespolicy.data.space import Distribution
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import LineUps
-from bayespolicy.questions.lineups import lineups_for
+from bayespolicy.questions.lineups import Offered, lineups_for
+from bayespolicy.questions.people import Electorate
 from bayespolicy.readers.products import opened
 
 Opponent: TypeAlias = Distribution | ProductTable
@@ -108,19 +109,23 @@ class Market(Record):
         """That of any random opponents, if it is not the design."""
         return None if self.rivals else self.opponent
 
-    def opponents(self, fit: Fitted, design: Design, count: int, used: np.ndarray) -> Opponents:
+    def opponents(
+        self, fit: Fitted, people: Electorate, design: Design, count: int, used: np.ndarray
+    ) -> Opponents:
         """The `count` random ones, for profiles whose levels have the ``[level]`` shares `used`."""
         space = space_of(design)
         distribution = space.by_label(self.distribution, what="opponent")
         if space.label is None or not count:
             return Opponents(distribution, None, [])
         own = used[design.offsets[space.label] : design.offsets[space.label + 1]] > 0
-        lineups = lineups_for(fit.data, distribution.shares, own, count, ordered=not fit.structure.symmetric)
+        lineups = lineups_for(
+            fit, people.weights, distribution.shares, own, count, not fit.structure.symmetric
+        )
         met = np.isin(np.arange(len(own)), lineups.members)
         unshown = unshown_warnings(fit.data.tasks, design, distribution._replace(shares=met))
         return Opponents(distribution, lineups, unshown)
 
-    def competitors(self, fit: Fitted) -> Competitors:
+    def competitors(self, fit: Fitted, people: Electorate) -> Competitors:
         """Unless the user says otherwise, they are those of the study's usual task."""
         program = fit.program
         none = includes_none(program.offers_none, self.with_none)
@@ -129,7 +134,10 @@ class Market(Record):
             found = Competitors(0, products, none, warnings)
         else:
             none = True in program.layout if self.with_none is None else none
-            found = Competitors(program.layout.count(False) - 1, None, none, [])
+            size = program.layout.count(False)
+            if fit.data.design.labelled_by is not None:
+                size = Offered.to(fit, people.weights).size(size)
+            found = Competitors(size - 1, None, none, [])
         compares = program.study_outcome.compares
         if self.opponent is not None and not (compares and found.size > 1):
             raise InputError(

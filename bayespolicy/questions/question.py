@@ -45,6 +45,10 @@ class Question:
         """Whether the value is one, so that its intervals are built on the logit scale."""
         return self.contest.link == "logit" and self.contest.margin is None
 
+    def meets_the_labels_of(self, other: "Question") -> bool:
+        """Whether the two have the same line-ups, or neither has any."""
+        return all(map(np.array_equal, *(each.contest.lineups or [None] for each in (self, other))))
+
     def geometry(self, penalty: Penalty) -> Geometry:
         """The policies that may be chosen, with a penalty on them."""
         space = space_of(self.design)

@@ -33,10 +33,7 @@ class Request(Record):
     def questions(self, fit: Fitted) -> dict[str, Question]:
         """One for each group, from the fit for its people. Without groups, the one key is empty."""
         question = question_of(self.aim, fit)
-        if isinstance(self.aim, Game):
-            return {"": question}
-        groups = self.aim.people.groups(fit)
-        return {name: replace(question, electorates=(group,)) for name, group in groups.items()}
+        return {"": question} if isinstance(self.aim, Game) else self.aim.of_groups(fit, question)
 
     def described(self, data: Conjoint) -> dict[str, Any]:
         """As `Result.settings` shows it to people. It is never read back."""

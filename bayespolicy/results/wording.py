@@ -64,7 +64,7 @@ def headline(result: ResultTables) -> list[str]:
         for i, group in enumerate(result._parts):
             found = f"{figures[2 * i]}, a gain of {figures[2 * i + 1]} over the reference"
             lines.append(f"{group}: {'no value can be given; see the warnings' if withheld[i] else found}.")
-        if result._is_targeted and not withheld[-1]:
+        if result._is_targeted and table["estimate"].notna().iloc[-1]:
             lead = f"a lead of {figures[-1]} over the best single policy"
             shown = "shows" if table["low"].iloc[-1] > 0 else "does not show"
             lines.append(

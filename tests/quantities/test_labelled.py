@@ -380,3 +380,49 @@ def test_a_report_prices_a_best_profile_to_which_a_factor_does_not_apply(tmp_pat
     best = pd.DataFrame([("Car", 90, 60, None)], columns=FACTORS)
     share = softmax(utility(pd.concat([best, MARKET[:2]])))[0]
     assert f"{60 * share:.2f}" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def with_owners(others):
+    """Most people own a car, and choose between it and the bus. The others have these modes."""
+    frame = table(200)
+    frame["owner"] = np.where(frame["id"] < 120, "Yes", "No")
+    offered = np.where(frame["owner"] == "Yes", frame["mode"] != "Air", frame["mode"].isin(others))
+    frame = frame[offered].groupby(["id", "task"]).filter(lambda task: task["chosen"].any())
+
+    def program(tasks, outcome=None):
+        owns = tasks.covariates["owner"][:, None] * tasks.numeric["fare"]
+        bp.models.observe(tasks, journeys._utility(tasks) + 1e-12 * owns, outcome)
+
+    data = read(frame, covariates=["owner"], design=known_fit().data.design)
+    return bp.Fit.from_draws(program, data, spread_draws(THETA, SPREAD), robust=False)
+
+
+def test_people_meet_the_labels_that_they_were_offered(tmp_path):
+    fit = with_owners(["Air", "Bus"])
+    air, bus, car = (utility(PROFILES[PROFILES["mode"] == mode]) for mode in MODES)
+    wins = np.array([expit(bus[:, None] - other).mean(axis=1) for other in (air, car)])
+    found = bp.evaluate(fit, {"mode": "Bus"}, by="owner")["estimate"]
+    np.testing.assert_allclose(found, wins.mean(axis=1), atol=1e-6)
+    census = pd.DataFrame({"owner": ["No", "Yes"], "weight": [0.9, 0.1]})
+    truth = census["weight"] @ wins.mean(axis=1)
+    assert value(fit, {"mode": "Bus"}, population=census) == pytest.approx(truth, abs=1e-6)
+    best = bp.best_profiles(fit, 1, allow={"mode": "Bus"}, among={"owner": "No"})
+    assert best["estimate"].item() == pytest.approx(wins[0].max(), abs=1e-6)
+
+    with pytest.warns(bp.AnalysisWarning) as caught:
+        result = bp.optimize(fit, bp.KL(1e4), allow={"mode": "Bus"}, by="owner")
+    assert any("no lead" in str(each.message) for each in caught)
+    found = result.summary("value")["estimate"][:, "optimum"]
+    np.testing.assert_allclose(found, wins.mean(axis=1), atol=1e-5)
+    assert result.summary("overall")["estimate"].isna().tolist() == [False, True]
+    assert "a lead of" not in str(result)
+    result.report(tmp_path / "report.html")
+    bp.decide(result, fit)
+
+
+def test_people_who_never_had_the_usual_number_of_labels_meet_their_own():
+    fit = with_owners(MODES)
+    assert fit.data.n_alternatives == 3
+    bus, car = (utility(PROFILES[PROFILES["mode"] == mode]) for mode in MODES[1:])
+    found = bp.evaluate(fit, {"mode": "Bus"}, by="owner")["estimate"]
+    np.testing.assert_allclose(found, [values()[IS_BUS].mean(), expit(bus[:, None] - car).mean()], atol=1e-6)

@@ -38,7 +38,7 @@ from bayespolicy.questions.constraints import Constraints
 from bayespolicy.questions.goal import Goal
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.market import Competitors, Market, Opponent
-from bayespolicy.questions.people import People, Population
+from bayespolicy.questions.people import Electorate, People, Population
 from bayespolicy.readers.products import opened
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
 from bayespolicy.uncertainty.engine import computing
@@ -187,9 +187,10 @@ def best_lines(
     require_lines(tasks, market)
 
     def table(fitted: Fitted, people: People) -> EstimateTable:
-        met = _met_by_lines(fitted, market)
+        electorate = people.electorate(fitted)
+        met = _met_by_lines(fitted, electorate, market)
         with computing(fitted), stage("Looking for the best lines", progress):
-            ranking, more = _ranking(fitted, people, market, met, space, present)
+            ranking, more = _ranking(fitted, electorate, market, met, space, present)
             value = "total share" if margin is None else "total profit"
             return _table(ranking, ranking.best(n, True), "line", value, prob, warnings + more)
 
@@ -204,7 +205,8 @@ def profile_table(
     none = Products.no(fit.data.design)
     space = line_space(fit.data.design, replace(goal.constraints, reference=None), 1, none, fit.seed)
     with computing(fit), stage("Looking for the best profiles", progress):
-        ranking, warnings = _ranking(fit, goal.people, market, market.competitors(fit), space, none)
+        people = goal.people.electorate(fit)
+        ranking, warnings = _ranking(fit, people, market, market.competitors(fit, people), space, none)
         value = fit.program.outcome.value_name if market.margin is None else "expected profit"
         return _table(ranking, ranking.best(n, thorough), "profile", value, prob, warnings)
 
@@ -241,20 +243,21 @@ def require_lines(tasks: Tasks, market: Market) -> None:
         )
 
 
-def _met_by_lines(fit: Fitted, market: Market) -> Competitors:
+def _met_by_lines(fit: Fitted, people: Electorate, market: Market) -> Competitors:
     if market.rivals and not market.rivals.rows and includes_none(fit.program.offers_none, market.with_none):
-        return Market(None, market.with_none or True).competitors(fit)._replace(opponents=0)
-    return market.competitors(fit)
+        return Market(None, market.with_none or True).competitors(fit, people)._replace(opponents=0)
+    return market.competitors(fit, people)
 
 
 def _ranking(
-    fit: Fitted, people: People, market: Market, met: Competitors, space: Space, own: Products
+    fit: Fitted, people: Electorate, market: Market, met: Competitors, space: Space, own: Products
 ) -> tuple[Ranking, list[WarningRecord]]:
     margin = market.margin or Margin({}, base=1)
     level_amounts(margin, space.design)  # a misspelt label is refused before the work starts
     design = regrouped(fit.data.design, joint_factors(market.distribution))
-    drawn = market.opponents(fit, design, met.opponents, space.reference @ space_of(space.design).cell_levels)
-    respondents = Respondents(fit, [people.electorate(fit)])
+    used = space.reference @ space_of(space.design).cell_levels
+    drawn = market.opponents(fit, people, design, met.opponents, used)
+    respondents = Respondents(fit, [people])
     size = len(own.levels) + space.size + met.size - 1
     seating = seating_for(fit, size, met.none, drawn_alike=size == 1 + met.opponents).meeting(met.status_quo)
     rivals = met.rivals or Products.no(design)

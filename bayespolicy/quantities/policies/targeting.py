@@ -22,6 +22,7 @@ from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
 from bayespolicy.quantities.policies.diagnostics import Solved
 from bayespolicy.questions.people import Electorate
+from bayespolicy.questions.question import Question
 from bayespolicy.uncertainty.agreement import DISAGREEMENTS
 from bayespolicy.uncertainty.debiasing import Debiased, debias_sums, withheld
 from bayespolicy.uncertainty.engine import estimate
@@ -29,6 +30,12 @@ from bayespolicy.uncertainty.estimates import Estimates
 from bayespolicy.uncertainty.functions import SIZES, SampleAverage
 from bayespolicy.uncertainty.population import Respondents, Sample
 from bayespolicy.uncertainty.surfaces import Surface
+
+_NO_LEAD = WarningRecord(
+    "no_lead",
+    "The groups were offered different labels, so their policies and the best single one meet different "
+    "opponents, and there is no lead of one over the other. To get one, give `opponent` a table of rivals.",
+)
 
 
 class Targeting(NamedTuple):
@@ -41,10 +48,10 @@ class Targeting(NamedTuple):
 
 
 def targeting(
-    fit: Fitted, electorates: Sequence[Electorate], groups: Sequence[Solved], single: Solved
+    fit: Fitted, whole: Question, questions: Sequence[Question], groups: Sequence[Solved], single: Solved
 ) -> Targeting:
     """From each group's answer, and that for everybody."""
-    shares = _shares(fit, electorates)
+    shares = _shares(fit, [question.electorates[0] for question in questions])
     values = Estimates.joined([group.optimum for group in groups])
     total = Estimates.joined([values, shares]).through(
         np.append(shares.value, values.value)[None],
@@ -66,6 +73,11 @@ def targeting(
     warnings = [w.after("The best single policy: ") for w in single.warnings if w.code not in DISAGREEMENTS]
     if debiased.warning:
         warnings.append(debiased.warning.after("For all groups together: "))
+    if not all(whole.meets_the_labels_of(question) for question in questions):
+        kept = np.array([1, np.nan])
+        overall = overall.scaled(kept)
+        debiased = Debiased(debiased.estimate * kept, debiased.se * kept, debiased.optimism * kept)
+        warnings.append(_NO_LEAD)
     return Targeting(shares.value, overall, debiased, warnings)
 
 
