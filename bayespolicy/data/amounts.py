@@ -11,6 +11,7 @@ import numpy as np
 from bayespolicy._errors import InputError, listing, quoted
 from bayespolicy._records import Record
 from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.labels import NOT_SHOWN
 
 AmountTable = Mapping[str, Any]
 """``{factor: {label: number}}``, or ``{numeric factor: number per unit}``."""
@@ -57,8 +58,8 @@ class Margin(Amounts):
     ----------
     amounts
         ``{factor: {label: number}}``, or ``{numeric factor: number per unit}``. A profile's margin is the
-        sum over its levels, and a factor or level that is left out counts 0, as does a number that is not
-        shown. Costs are negative.
+        sum over its levels, and a factor or level that is left out counts 0, as does a factor that does not
+        apply to its label. Only ``"(not shown)"`` needs an amount, if it is used. Costs are negative.
     base
         A number that is added to every profile's margin.
 
@@ -130,8 +131,32 @@ def level_amounts(given: Amounts, design: Design) -> np.ndarray:
     return amounts
 
 
-def cell_amounts(given: Amounts, design: Design) -> np.ndarray:
-    """``[cell]``: a profile's amount is the sum over its cells. The first block holds the constant."""
+def unknown_levels(given: Amounts, design: Design) -> np.ndarray:
+    """``[level]``: where a factor that has amounts is not shown, and none is stated for that."""
+    stated = {
+        (factor, design.levels[factor][space_of(design).level_index(factor, label)])
+        for factor, amount in given.amounts.items()
+        for label in (amount if isinstance(amount, Mapping) else ())
+    }
+    return np.array(
+        [x == NOT_SHOWN and f in given.amounts and (f, x) not in stated for f, x in design.labels]
+    )
+
+
+def require_known(given: Amounts, design: Design, used: np.ndarray) -> None:
+    """Refuse amounts that do not suit a design, or lack one of the ``[level]`` that are `used`."""
+    level_amounts(given, design)
+    for level in np.flatnonzero(unknown_levels(given, design) * used):
+        factor = design.labels[level][0]
+        raise InputError(
+            f"`{given._argument}` has no amount for {factor!r} where it is {NOT_SHOWN!r}. Keep to the levels "
+            f"that are shown, or give {factor!r} an amount for each level, that one included."
+        )
+
+
+def cell_amounts(given: Amounts, design: Design, cells: np.ndarray) -> np.ndarray:
+    """``[cell]``, for a policy near `cells`. A profile's is their sum: the first block holds the constant."""
+    require_known(given, design, cells @ space_of(design).cell_levels)
     return (
         space_of(design).cell_levels @ level_amounts(given, design)
         + given._constant * space_of(design).cell_blocks[:, 0]
@@ -146,7 +171,7 @@ def profile_amounts(given: Amounts, design: Design, levels: np.ndarray) -> np.nd
 
 def root_mean_square(margin: Margin, design: Design, cells: np.ndarray) -> float:
     """Over the profiles of a policy. Its blocks are independent, so their variances add."""
-    amounts = cell_amounts(margin, design)
+    amounts = cell_amounts(margin, design, cells)
     blocks = space_of(design).cell_blocks
     means = (cells * amounts) @ blocks
     return math.sqrt(means.sum() ** 2 + cells @ (amounts - blocks @ means) ** 2)
@@ -159,7 +184,7 @@ def meets_budget(budget: Budget, design: Design, levels: np.ndarray) -> np.ndarr
 
 def least_cost(budget: Budget, design: Design, reference: np.ndarray) -> float:
     """The cost of the cheapest profile that a reference allows. Refuses a limit below that."""
-    amounts = np.where(reference > 0, cell_amounts(budget, design), np.inf)
+    amounts = np.where(reference > 0, cell_amounts(budget, design, reference), np.inf)
     least = float(sum(amounts[block.span].min() for block in space_of(design).blocks))
     if least > budget.at_most + _rounding(budget, design):
         raise InputError(

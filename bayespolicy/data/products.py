@@ -53,6 +53,11 @@ class Products(NamedTuple):
         """Whether each has the level `NOT_SHOWN` of a factor."""
         return np.take(design.levels[factor], self.levels[..., design.factor_index(factor)]) == NOT_SHOWN
 
+    def onehot(self, design: Design) -> np.ndarray:
+        """``[product, level]``: a mask of those that each has."""
+        held = np.where(space_of(design).applying(self.levels), self.levels + design.offsets[:-1], -1)
+        return np.asarray((held[..., None] == np.arange(len(design.labels))).any(axis=-2))
+
     def with_values(self, design: Design, factor: str, values: np.ndarray | float) -> "Products":
         """The same, with other values of one numeric factor."""
         levels = self.levels.copy()

@@ -15,7 +15,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, require_prob, warn_all
 from bayespolicy._files import write_bytes
 from bayespolicy._progress import stage
-from bayespolicy.data.amounts import Margin, level_amounts, require_amounts
+from bayespolicy.data.amounts import Margin, level_amounts, require_amounts, unknown_levels
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import NOT_SHOWN, as_labels
 from bayespolicy.data.products import (
@@ -173,7 +173,9 @@ def _factor(fit: Fitted, tabulation: Tabulation, name: str, margin: Margin | Non
     applies = space_of(design).applies[:, f]
     described: dict[str, Any] = {"name": name, "levels": design.levels[name], "applies": applies.tolist()}
     if margin is not None and isinstance(margin.amounts.get(name), Mapping):
-        described["amounts"] = level_amounts(margin, design)[slice(*design.offsets[f : f + 2])].tolist()
+        amounts = level_amounts(margin, design).astype(object)
+        amounts[unknown_levels(margin, design)] = None
+        described["amounts"] = amounts[slice(*design.offsets[f : f + 2])].tolist()
     elif margin is not None:
         described["perUnit"] = margin.amounts.get(name, 0.0)
     if name not in design.numeric:

@@ -58,5 +58,5 @@ class Constraints(Record):
         """The budget, as the solvers take it."""
         if self.budget is None:
             return None
-        amounts = cell_amounts(self.budget, design)
+        amounts = cell_amounts(self.budget, design, cells)
         return SpendingLimit.of(amounts, self.budget.at_most, cells, space_of(design).cell_blocks)

@@ -99,7 +99,7 @@ class Goal(Record):
             none=competitors.none,
             primaries=(),
             rivals=competitors.size - 1 - competitors.opponents,
-            margin=None if margin is None else cell_amounts(margin, design),
+            margin=None if margin is None else cell_amounts(margin, design, reference),
             lineups=opponents.lineups,
             cell_labels=None if opponents.lineups is None else space_of(design).cell_labels,
         )

@@ -30,7 +30,10 @@ EXPECTED = np.array([5, 12.5, 20])[PROFILES[:, 0]] - 3 * PROFILES[:, 1] - 2 * PR
 def test_a_profiles_amount_is_the_sum_over_its_levels_or_its_cells():
     np.testing.assert_allclose(profile_amounts(MARGIN, DESIGN, PROFILES), EXPECTED)
     np.testing.assert_allclose(
-        cell_amounts(MARGIN, DESIGN)[space_of(DESIGN).cells_of(PROFILES)].sum(axis=1), EXPECTED
+        cell_amounts(MARGIN, DESIGN, space_of(DESIGN).cell_probabilities)[
+            space_of(DESIGN).cells_of(PROFILES)
+        ].sum(axis=1),
+        EXPECTED,
     )
 
 
@@ -53,9 +56,9 @@ def test_rounding_breaks_no_budget():
         (lambda: bp.Margin({"zoom": {"Yes": "3"}}), "finite number"),
         (lambda: bp.Margin({}, base=np.nan), "`base` must be a finite number"),
         (lambda: bp.Budget({}, None), "`at_most` must be a finite number"),
-        (lambda: cell_amounts(bp.Margin({"zom": {"Yes": 1}}), DESIGN), "In `margin`: Unknown factor"),
-        (lambda: cell_amounts(bp.Budget({"zoom": {"yes": 1}}, 1), DESIGN), "In `budget`: Unknown level"),
-        (lambda: cell_amounts(bp.Margin({"zoom": 2}), DESIGN), "'zoom' is not numeric"),
+        (lambda: level_amounts(bp.Margin({"zom": {"Yes": 1}}), DESIGN), "In `margin`: Unknown factor"),
+        (lambda: level_amounts(bp.Budget({"zoom": {"yes": 1}}, 1), DESIGN), "In `budget`: Unknown level"),
+        (lambda: level_amounts(bp.Margin({"zoom": 2}), DESIGN), "'zoom' is not numeric"),
         (
             lambda: least_cost(bp.Budget({"price": 1}, 9), DESIGN, space_of(DESIGN).reference(None)),
             "allowed costs 10",

@@ -13,6 +13,7 @@ from tests.readers.test_choice_sets import partial
 from tests.readers.test_codings import read_wide
 
 UNSHOWN = "(not shown)"
+UNPRICED = pd.DataFrame({"job": ["Cook"], "price": UNSHOWN, "zoom": 0})
 
 
 def with_gaps(frame, name, share, seed=5):
@@ -153,3 +154,32 @@ def test_the_sign_of_a_slope_leaves_the_constant_free():
     market = pd.DataFrame({"job": "Cook", "price": [UNSHOWN, 20], "zoom": 0})
     shares, _ = with_warnings(bp.shares, fitted, market, progress=False)
     assert shares["estimate"].iloc[0] == pytest.approx(expit(1), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit, margin: bp.evaluate(fit, {}, margin=margin),
+        lambda fit, margin: bp.optimize(fit, margin=margin, allow={"price": [25, UNSHOWN]}),
+        lambda fit, margin: bp.best_profiles(fit, margin=margin, allow={"price": [25, UNSHOWN]}),
+        lambda fit, margin: bp.best_lines(fit, 1, own=UNPRICED, margin=margin),
+        lambda fit, _: bp.best_profiles(fit, budget=bp.Budget({"price": 1}, 9), allow={"price": UNSHOWN}),
+        lambda fit, _: bp.price_curve(
+            fit, UNPRICED.assign(job=UNSHOWN, price=20), "price", margin=bp.Margin({"job": {"Cook": 5}})
+        ),
+    ],
+)
+def test_what_is_not_shown_has_no_amount(fit, ask):
+    with pytest.raises(bp.InputError, match=r"no amount for '(price|job)' where it is '\(not shown\)'"):
+        ask(fit, bp.Margin({"price": 1}, base=-12))
+
+
+@pytest.mark.slow
+def test_what_is_not_shown_has_the_amount_that_is_stated(fit):
+    margin = bp.Margin({"price": {15: 15, 20: 20, 25: 25, UNSHOWN: 21}}, base=-12)
+    share, profit = (bp.evaluate(fit, {"price": UNSHOWN}, margin=m)["estimate"] for m in (None, margin))
+    np.testing.assert_allclose(profit, 9 * share)
+    rival, allow = UNPRICED.assign(price=20), {"job": "Cook", "price": 25, "zoom": 0}
+    line = bp.best_lines(fit, 1, own=UNPRICED, opponent=rival, allow=allow, margin=margin)
+    shares = bp.shares(fit, pd.concat([rival.assign(price=25), UNPRICED, rival], ignore_index=True))
+    np.testing.assert_allclose(line["estimate"], shares["estimate"] @ np.array([13, 9, 0]))

@@ -38,13 +38,13 @@ function knotWeights(values, f) {
   return { [below]: 1 - part, [below + 1]: part };
 }
 
-/** NaN if a numeric factor has amounts only at its levels, and the product lies between them. */
+/** NaN if the product lies between levels that have amounts, or does not show a factor that has. */
 function marginOf(values) {
   const amounts = data.factors.map((factor, f) => {
     if (!applies(values, f)) return 0;
     if (!factor.amounts) return factor.perUnit * values[f];
     const level = levelOf(values, f);
-    return factor.knots && factor.values[level] !== values[f] ? NaN : factor.amounts[level];
+    return factor.knots && factor.values[level] !== values[f] ? NaN : (factor.amounts[level] ?? NaN);
   });
   return data.base + sum(amounts);
 }

@@ -11,7 +11,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, WarningRecord, listing, require_count, require_prob
 from bayespolicy._progress import stage
 from bayespolicy.data import limits
-from bayespolicy.data.amounts import Budget, Margin, level_amounts
+from bayespolicy.data.amounts import Budget, Margin, require_known
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import counted
 from bayespolicy.data.products import (
@@ -253,9 +253,9 @@ def _ranking(
     fit: Fitted, people: Electorate, market: Market, met: Competitors, space: Space, own: Products
 ) -> tuple[Ranking, list[WarningRecord]]:
     margin = market.margin or Margin({}, base=1)
-    level_amounts(margin, space.design)  # a misspelt label is refused before the work starts
     design = regrouped(fit.data.design, joint_factors(market.distribution))
     used = space.reference @ space_of(space.design).cell_levels
+    require_known(margin, space.design, used)  # before the work starts
     drawn = market.opponents(fit, people, design, met.opponents, used)
     respondents = Respondents(fit, [people])
     size = len(own.levels) + space.size + met.size - 1

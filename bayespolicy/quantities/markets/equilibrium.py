@@ -173,7 +173,7 @@ def game_rules(
         )
     given = products.values(design, price)
     owners = _owners(design, products, names, firms)
-    constant = product_margins(design, margin, products) - per_unit * given
+    constant = product_margins(design, margin, products, ~products.hide(design, price)) - per_unit * given
     low, high = _bounds(design, shown_ranges(tasks, products, price), names, price, bounds)
     held = [row_of(names, name, "product in `fixed`") for name in as_list(() if fixed is None else fixed)]
     held += np.flatnonzero(~products.have(design, price)).tolist()

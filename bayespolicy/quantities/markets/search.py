@@ -141,7 +141,9 @@ class Space:
         points = self._rng.random((count, len(self._blocks)))
         profiles = space_of(self.design).draw_cells(points, np.sign(self.reference))
         if self.budget is not None:
-            costs = np.where(self.reference > 0, cell_amounts(self.budget, self.design), np.inf)
+            costs = np.where(
+                self.reference > 0, cell_amounts(self.budget, self.design, self.reference), np.inf
+            )
             cheapest = np.array([block.span.start + costs[block.span].argmin() for block in self._blocks])
             for turn in self._rng.random(profiles.shape).argsort(axis=1).T:
                 over = np.flatnonzero(~self._is_affordable(profiles))

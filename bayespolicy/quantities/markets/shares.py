@@ -11,7 +11,7 @@ import pandas as pd
 from bayespolicy._arrays import Array, repeated, take
 from bayespolicy._errors import InputError, WarningRecord, listing, require_prob, unknown, warn_all
 from bayespolicy._progress import stage
-from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts
+from bayespolicy.data.amounts import Margin, profile_amounts, require_amounts, require_known
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_list
 from bayespolicy.data.products import (
@@ -339,8 +339,9 @@ def _repriced(fit: Fit, product: Products, price: str, prices: Any) -> tuple[np.
     return tried[allowed], take(own, allowed)
 
 
-def product_margins(design: Design, margin: Margin, products: Products) -> np.ndarray:
-    """``[product]``, at the exact values of the numeric factors."""
+def product_margins(design: Design, margin: Margin, products: Products, needed: Any = True) -> np.ndarray:
+    """``[product]``, at the exact values of the numeric factors. Those that are `needed` must be known."""
+    require_known(margin, design, (products.onehot(design).T & needed).any(axis=1))
     margins = profile_amounts(margin, design, products.levels)
     departures = products.exact - space_of(design).values_of(products.levels)
     for factor, departure in zip(design.numeric, departures.T, strict=True):
