@@ -54,7 +54,8 @@ def utilities(
     """Each level's utility, or part-worth, averaged over people, with both intervals.
 
     It is the mean over the design's other factors, centred within its own. A numeric factor has one for each
-    of its levels. In a labelled study, only the labels to which a factor applies count for it.
+    of its levels. In a labelled study, only the labels to which a factor applies count for it. A level that
+    the design never draws, such as one that only a status quo has, is left out.
 
     Parameters
     ----------
@@ -128,7 +129,8 @@ def _table(name: str, fit: Fit, people: People, prob: float, progress: bool) -> 
         design = fitted.data.design
         voters = Respondents(fitted, [group.electorate(fitted)])
         answer = estimate(_Worths(voters, shares, each), f"Averaging the {name}", progress)
-        index = pd.Index(design.factors, name="factor") if shares else row_index(design.labels)
+        levels = row_index(design.labels)[space_of(design).marginals > 0]
+        index = pd.Index(design.factors, name="factor") if shares else levels.remove_unused_levels()
         found = answer.estimates
         if each:
             found, index = _by_respondent(voters, found, index, shares)
@@ -178,12 +180,14 @@ class _WorthSurface(Surface):
         design = self.program.design
         utility, _ = self._utilities(params, self.profiles)
         means = jax.ops.segment_sum((utility * self.weights).T, self.level, len(design.labels)).T
-        factors = jnp.split(means, np.array(design.offsets[1:-1]), axis=1)
+        kept = space_of(design).marginals > 0
         if self.shares:
-            ranges = [
-                jnp.ptp(own[:, kept], axis=1) for own, kept in zip(factors, _shown(design), strict=True)
-            ]
-            worth = _as_shares(jnp.stack(ranges, axis=1))
+            kept &= [label != NOT_SHOWN for _, label in design.labels]
+        factors = jnp.split(
+            means[:, kept], np.cumsum(kept)[np.array(design.offsets[1:-1], dtype=int) - 1], axis=1
+        )
+        if self.shares:
+            worth = _as_shares(jnp.stack([jnp.ptp(own, axis=1) for own in factors], axis=1))
         else:
             worth = jnp.hstack([own - own.mean(axis=1, keepdims=True) for own in factors])
         population = self.population
@@ -198,13 +202,6 @@ class _WorthSurface(Surface):
 
     def _n_tasks(self) -> int:
         return len(self.profiles)
-
-
-def _shown(design: Design) -> list[np.ndarray]:
-    """For each factor, the levels that profiles had. One that only a status quo has is not among them."""
-    space = space_of(design)
-    shown = (space.cell_probabilities @ space.cell_levels > 0) & [x != NOT_SHOWN for _, x in design.labels]
-    return np.split(shown, design.offsets[1:-1])
 
 
 def _as_shares(ranges: Array) -> Array:

@@ -234,7 +234,7 @@ def test_a_check_of_the_marginal_means_leaves_out_the_status_quo():
     np.testing.assert_allclose(fit.check()["observed"]["mean"], expected)
 
 
-def test_importance_leaves_out_a_level_that_only_a_status_quo_has():
+def test_utilities_and_importance_leave_out_a_level_that_only_a_status_quo_has():
     def with_home(tasks, outcome=None):
         theta = numpyro.sample("main", dist.Normal(0, 1).expand([3]).to_event(1))
         large, home = (bp.models.factor_columns(tasks, "size", level) for level in ("Large", "Home"))
@@ -244,6 +244,8 @@ def test_importance_leaves_out_a_level_that_only_a_status_quo_has():
     frame.loc[(frame["alt"] == 3) & (frame["id"] < 15), "size"] = "Home"
     fit = bp.Fit.from_draws(with_home, read(frame), {"main": THETA[None, None]})
     np.testing.assert_allclose(bp.importance(fit)["estimate"], np.array([4, 0.6]) / 4.6)
+    sizes = bp.utilities(fit).loc["size", "estimate"]
+    assert sizes.to_dict() == pytest.approx({"Large": THETA[1] / 2, "Small": -THETA[1] / 2})
 
 
 @pytest.mark.slow
