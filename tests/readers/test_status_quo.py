@@ -308,3 +308,29 @@ def test_a_simulated_status_quo_has_the_levels_that_it_is_given():
     present = data.to_frame().query("is_none == 1")
     assert (set(present["fee"]), set(present["size"])) == ({25}, {"Small"})
     assert data.tasks.categories == {"size (status quo)": ("Large", "Small")}
+
+
+def test_holdout_tasks_with_and_without_the_status_quo():
+    frame = clinics()
+    fit = bp.Fit.from_draws(program, read(frame), {"main": THETA[None, None]})
+
+    def check(held, constant=THETA[2], **options):
+        truth = softmax(utility(held).reshape(-1, 3) + np.array([0, 0, constant]), axis=1)
+        np.testing.assert_allclose(fit.predict(read(held, **options)), truth)
+
+    check(frame, design=fit.data.design)
+    check(frame, numeric=[])
+    check(clinics(steady=False), 0, none=None)
+    held = frame[frame["task"] % 10 == 0]
+    with pytest.raises(bp.InputError, match=r"own 'fee', 'size', which the reader left out.*`take`"):
+        check(held)
+    own = {f"{name} (status quo)": held.groupby("task")[name].transform("last") for name in ("fee", "size")}
+    check(held.assign(**own), covariates=list(own))
+
+
+def test_a_status_quo_that_never_varied_in_the_fit_cannot_vary_in_a_prediction():
+    frame = clinics()
+    alike = frame.assign(size=frame["size"].mask(frame["alt"] == 3, "Home"))
+    fit = bp.Fit.from_draws(program, read(alike), {"main": THETA[None, None]})
+    with pytest.raises(bp.InputError, match="its own 'size', but in the fitted study"):
+        fit.predict(read(frame))

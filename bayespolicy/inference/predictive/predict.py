@@ -13,9 +13,9 @@ from bayespolicy._errors import InputError, listing, require_choice, warn_all
 from bayespolicy._threads import side_by_side
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.design import space_of
-from bayespolicy.data.products import range_warnings
+from bayespolicy.data.products import exact_values, range_warnings
 from bayespolicy.data.recoding import translated, under_design
-from bayespolicy.data.tasks import Tasks, outcome_kind, shows_factor
+from bayespolicy.data.tasks import STATUS_QUO, Tasks, outcome_kind, shows_factor, status_quo
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
 from bayespolicy.inference.predictive.pointwise import draws_at_a_time, first_draw, shared_draws
@@ -41,7 +41,7 @@ def predictions(
     require_choice("respondents", respondents, ("new", "known"))
     program.require_route()
     used = _covariates_used(program, posterior, fitted)
-    tasks = _recoded(data, program, used)
+    tasks = _recoded(data, program, used - _idle_status_quo(data.tasks, fitted.tasks, used))
     asked = {f: np.where(shows_factor(tasks, f), values, np.nan) for f, values in tasks.numeric.items()}
     labels = space_of(program.design).labels_of(tasks.levels)
     warn_all(range_warnings(fitted.tasks, asked, labels, _HELD_OUT_SLACK))
@@ -202,6 +202,26 @@ def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -
     return used.union(covariates_in(found.densities.get("outcome", set()), fitted.tasks))
 
 
+def _idle_status_quo(tasks: Tasks, fitted: Tasks, used: set[str]) -> set[str]:
+    """Its covariates, if no task offers it. Otherwise both studies must hold the same ones."""
+    ours, theirs = status_quo(tasks), status_quo(fitted)
+    if not tasks.is_none.any():
+        return set(map(STATUS_QUO.format, theirs))
+    if lacking := [f for f in theirs if f not in ours and STATUS_QUO.format(f) in used]:
+        raise InputError(
+            f"The fit values the status quo's own {listing(lacking)}, which the reader left out of these "
+            "data, since they do not show that each respondent has their own. Read them in one table with "
+            "the fitted tasks and split it with `take`, or give those levels as `covariates` named "
+            f"{listing(map(STATUS_QUO.format, lacking))}."
+        )
+    if extra := [f for f in ours if f not in theirs and f in fitted.design.factors]:
+        raise InputError(
+            f"The status quo of these data has its own {listing(extra)}, but in {_FITTED} that was part of "
+            "its constant. Read both in one table and split it with `take`, and fit again."
+        )
+    return set()
+
+
 def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:
     """A study's tasks in the fitted study's coding, which may order or hold other labels."""
     tasks = data.tasks
@@ -221,10 +241,13 @@ def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:
         name: np.zeros(data.n_tasks, np.int32 if name in categories else float) for name in program.covariates
     }
     needed = used.difference(program.optional_covariates)
+    numeric = {STATUS_QUO.format(factor): factor for factor in program.design.numeric}
     for name in used:
         labels, index = data.groups(name)
         if name in categories:
             covariates[name] = translated(name, index, labels, categories[name], _FITTED)
+        elif name in tasks.categories and name in numeric:
+            covariates[name] = exact_values(program.design, numeric[name], labels)[index]
         elif name in tasks.categories or (name in needed and not np.isfinite(tasks.covariates[name]).all()):
             raise InputError(f"The covariate {name!r} must be a number in every task, as it was in the fit.")
         else:

@@ -202,7 +202,7 @@ def status_quo_covariates(
         held = column.take(layout.rows).blanked(~_none_rows(layout))
         values = codes[..., design.factor_index(column.name)]
         if column.name in design.numeric:
-            values = as_numeric(held, request.numeric[column.name], None, Log()).exact
+            values = as_numeric(held, request.numeric[column.name], design, Log()).exact
         else:
             categories[name] = design.levels[column.name]
         # A task that does not show it takes its respondent's, or else anybody's.
