@@ -1,8 +1,10 @@
 """Read a Qualtrics export, which has one row per respondent."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from difflib import SequenceMatcher
 from itertools import chain, combinations, product
 from typing import Any
 
@@ -12,7 +14,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing, quoted, unknown
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design
-from bayespolicy.data.labels import find
+from bayespolicy.data.labels import find, fold
 from bayespolicy.data.log import Log, counted
 from bayespolicy.data.numeric import Numeric
 from bayespolicy.readers.column import Column
@@ -21,9 +23,10 @@ from bayespolicy.readers.export import AnswerColumn, Export
 from bayespolicy.readers.request import Request, column_grid, column_grids, column_groups, names_in
 from bayespolicy.readers.sides import TIE, Wide, span_of, winners
 from bayespolicy.readers.table import Source, open_table
-from bayespolicy.readers.thresholds import FEW_TASKS, NEARLY_ALL
+from bayespolicy.readers.thresholds import FEW_TASKS, NEARLY_ALL, SOME
 
 _LOG_CHANCE = -20  # of a task's copying another by accident, below which it was meant
+_ALIKE = 0.75  # of two names' letters, which match if one misspells the other
 
 
 def read_qualtrics(
@@ -131,7 +134,7 @@ def read_qualtrics(
         column_grid(groups, "ratings", len(groups), width)
         export.require_answers(len(groups))
         asked = [export.question_at(t, group[0]) for t, group in enumerate(groups)]
-    profiles = _kept(export.profiles([question.task for question in asked], log), request.factors)
+    profiles = _kept(export.profiles([question.task for question in asked], log), request.factors, log)
     new, copies = _without_copies(asked, profiles)
     others = column_grids(responses, "responses", len(asked), width)
     other_columns = names_in(others.values())
@@ -219,11 +222,10 @@ def _questions(
     return asked, repeats
 
 
-def _kept(profiles: Mapping[str, Column], wanted: Sequence[str] | None) -> list[Column]:
+def _kept(profiles: Mapping[str, Column], wanted: Sequence[str] | None, log: Log) -> list[Column]:
     """The factors that the user asked for, under the user's spelling."""
+    profiles = _under_one_name(profiles, wanted, log)
     present = list(profiles)
-    if wanted is None:
-        _refuse_two_names(profiles)
     kept = []
     for name in wanted or present:
         found = find(name, present)
@@ -233,17 +235,46 @@ def _kept(profiles: Mapping[str, Column], wanted: Sequence[str] | None) -> list[
     return kept
 
 
-def _refuse_two_names(profiles: Mapping[str, Column]) -> None:
-    """One factor under two names, as in a translation, would pass for two that are hidden in turn."""
-    for one, other in combinations(profiles.values(), 2):
-        saw, saw_other = ((column.codes >= 0).any(axis=(0, 1)) for column in (one, other))
+def _under_one_name(
+    profiles: Mapping[str, Column], wanted: Sequence[str] | None, log: Log
+) -> dict[str, Column]:
+    """One factor under two names, misspelt or translated, would pass for two that are hidden in turn."""
+    kept = dict(profiles)
+    shown = {name: (column.codes >= 0).any(axis=1) for name, column in kept.items()}  # [task, respondent]
+    doubtful = []
+    for one, other in combinations(kept, 2):
+        if (shown[one] & shown[other]).any():
+            continue
+        rarer, usual = sorted((one, other), key=lambda name: shown[name].sum())
+        share_levels = np.intersect1d(profiles[one].codes, profiles[other].codes).max(initial=-1) >= 0
+        is_rare = share_levels and shown[rarer].sum() < SOME * shown[usual].sum()
+        is_alike = share_levels and _spelt_alike(one, other)
+        saw, saw_other = shown[one].any(axis=0), shown[other].any(axis=0)
         expected = saw.sum() * saw_other.mean()
-        apart = expected and not (saw & saw_other).any()
-        if apart and (expected > FEW_TASKS or np.intersect1d(one.codes, other.codes).max() >= 0):
-            raise InputError(
-                f"No respondent saw both {one.name!r} and {other.name!r}. If they are one factor, as in a "
-                "translation, give it one name, or read each version with `where`. If not, list `factors`."
+        if is_rare and is_alike and {one, other} <= kept.keys() and not find(rarer, wanted or []):
+            kept[usual] = replace(kept[usual], codes=np.maximum(kept[usual].codes, kept.pop(rarer).codes))
+            log.warn(
+                "merged_labels",
+                f"Read the factor {rarer!r}, of {counted(int(shown[rarer].sum()), 'task')}, as a misspelling "
+                f"of {usual!r}. If they are two, list both in `factors`.",
             )
+        elif expected and not (saw & saw_other).any() and (expected > FEW_TASKS or share_levels):
+            doubtful.append(("respondent saw", one, other))
+        elif is_rare or is_alike:
+            doubtful.append(("task shows", one, other))
+    for who, one, other in doubtful:
+        if wanted is None and {one, other} <= kept.keys():
+            raise InputError(
+                f"No {who} both {one!r} and {other!r}. If they are one factor, as in a translation, give it "
+                "one name, or read each version with `where`. If not, list `factors`."
+            )
+    return kept
+
+
+def _spelt_alike(one: str, other: str) -> bool:
+    """Whether two names differ by a few letters, and not as numbered ones do."""
+    same_digits = re.findall(r"\d", one) == re.findall(r"\d", other)
+    return same_digits and SequenceMatcher(None, fold(one), fold(other)).ratio() >= _ALIKE
 
 
 def _without_copies(

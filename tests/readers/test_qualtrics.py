@@ -166,6 +166,24 @@ def test_one_factor_under_two_names_is_asked_about():
     assert read_qualtrics(body, factors=["price", "union", "syndicat"]).n_tasks == 90
 
 
+@pytest.mark.parametrize("factors", [None, list(LEVELS)])
+def test_a_factors_name_that_is_misspelt_in_one_cell(factors):
+    body = responses()
+    whole = read_qualtrics(body, factors=factors)
+    body.loc[0, "F-2-3"] = "unoin"
+    with pytest.warns(bp.AnalysisWarning, match="'unoin', of 1 task, as a misspelling of 'union'"):
+        assert_same(read_qualtrics(body, factors=factors), whole)
+
+
+@pytest.mark.parametrize(("rows", "name"), [([0], "syndicat"), (slice(None), "unoin")])
+def test_another_name_in_one_task_is_asked_about(rows, name):
+    body = responses()
+    names = [f"F-2-{row}" for row in range(1, 6)]
+    body.loc[rows, names] = body.loc[rows, names].replace("union", name)
+    with pytest.raises(bp.InputError, match=rf"No task shows both .*'{name}'.*`factors`"):
+        read_qualtrics(body, factors=None)
+
+
 def test_each_task_keeps_its_own_repeats():
     body = responses()
     other = body["Q2"].map({"Candidate A": "Candidate B", "Candidate B": "Candidate A"})
