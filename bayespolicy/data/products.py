@@ -226,10 +226,8 @@ def range_warnings(
 
 
 def unshown_warnings(tasks: Tasks, design: Design, given: ByLabel) -> list[WarningRecord]:
-    """`range_warnings` for the levels that a distribution gives to labels that never had them."""
+    """`range_warnings` for the levels of a distribution that the design never gives, or not to that label."""
     space = space_of(design)
-    if space.label is None:
-        return []
     new = (given.shares[:, None] * given.cells @ space.cell_levels > 0) & (
         space.assigned.cells @ space.cell_levels == 0
     )

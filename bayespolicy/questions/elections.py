@@ -8,6 +8,7 @@ import numpy as np
 from bayespolicy._errors import InputError, WarningRecord, listing, unknown
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.frame import places_of
+from bayespolicy.data.products import unshown_warnings
 from bayespolicy.data.restrictions import (
     joint_factors,
     label_tie,
@@ -52,17 +53,23 @@ def game_question(fit: Fitted, game: Game) -> Question:
         none=False,
         primaries=tuple(Format(int(p.rivals), int(p.rounds)) if p else None for p in primaries),
     )
+    by_label = [space_of(design).split(field) for field in fields]
+    unshown = [
+        warning.after(f"In the field of {player.name!r}: ")
+        for player, field in zip(players, by_label, strict=True)
+        for warning in unshown_warnings(fit.data.tasks, design, field)
+    ]
     return Question(
         contest=contest,
         reference=np.stack(references),
         electorates=tuple(electorates),
         program=program,
         structure=structure,
-        design=widened(design, *map(space_of(design).split, fields)),
+        design=widened(design, *by_label),
         unit=outcome_sd(fit.data),
         staged=staged,
         own_designs=own_designs,
-        warnings=tuple(_voter_warnings(fit, game.voters)),
+        warnings=(*_voter_warnings(fit, game.voters), *unshown),
     )
 
 

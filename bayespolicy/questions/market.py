@@ -116,7 +116,7 @@ class Market(Record):
         space = space_of(design)
         distribution = space.by_label(self.distribution, what="opponent")
         if space.label is None or not count:
-            return Opponents(distribution, None, [])
+            return Opponents(distribution, None, unshown_warnings(fit.data.tasks, design, distribution))
         own = used[design.offsets[space.label] : design.offsets[space.label + 1]] > 0
         lineups = lineups_for(
             fit, people.weights, distribution.shares, own, count, not fit.structure.symmetric

@@ -9,6 +9,8 @@ import pytest
 from scipy.special import expit, softmax
 
 import bayespolicy as bp
+from bayespolicy.inference.fit import fitted_of
+from bayespolicy.questions.elections import game_question
 from tests import journeys
 from tests.journeys import FACTORS, MODES, PROFILES, THETA, chances, known_fit, read, table, utility, values
 from tests.support import spread_draws
@@ -426,3 +428,29 @@ def test_people_who_never_had_the_usual_number_of_labels_meet_their_own():
     bus, car = (utility(PROFILES[PROFILES["mode"] == mode]) for mode in MODES[1:])
     found = bp.evaluate(fit, {"mode": "Bus"}, by="owner")["estimate"]
     np.testing.assert_allclose(found, [values()[IS_BUS].mean(), expit(bus[:, None] - car).mean()], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("field", "warned"), [({"minutes": 50}, 1), ({"minutes": 120}, 0), ({"mode": "Air"}, 0)]
+)
+def test_a_primarys_field_may_take_a_label_beyond_its_range(field, warned):
+    bus = bp.Player("Bus", allow={"mode": "Bus"}, primary=bp.Primary(None, field))
+    question = game_question(fitted_of(known_fit()), bp.Game(bus, bp.Player("Car", allow={"mode": "Car"})))
+    text = "In the field of 'Bus': 'minutes' is taken at 50, outside the range of 120 to 150"
+    assert [warning[: len(text)] for warning in question.warnings] == [text] * warned
+
+
+@pytest.mark.parametrize("asked", [{"policy": {"price": 9}}, {"policy": {}, "opponent": {"price": 9}}])
+def test_so_may_a_distribution_without_labels(asked):
+    design = bp.Design(
+        {"price": [1, 2, 9]}, probabilities={"price": {1: 0.5, 2: 0.5, 9: 0}}, numeric=["price"]
+    )
+
+    def model(tasks, outcome=None):
+        bp.models.observe(tasks, numpyro.sample("main", dist.Normal(0, 1)) * tasks.numeric["price"], outcome)
+
+    fit = bp.Fit.from_draws(
+        model, bp.simulate(design, model, {"main": -0.1}), {"main": np.full((1, 1), -0.1)}
+    )
+    with pytest.warns(bp.AnalysisWarning, match="at 9, outside the range of 1 to 2"):
+        bp.evaluate(fit, **asked)
