@@ -52,7 +52,7 @@ class Folder:
         return [name for name in names if (self.path / name).exists()]
 
     def add(self, files: Mapping[str, Any]) -> None:
-        """Set files aside for `write`. Until then they are safe on disk, in a subfolder."""
+        """Set files aside for `write`, safe on disk in a subfolder. A table becomes CSV."""
         with WRITING:
             self._unfinished.mkdir(parents=True, exist_ok=True)
             for name, content in files.items():
@@ -64,9 +64,8 @@ class Folder:
                     raise OSError(problem + safe * bool(self._added)) from error
                 self._added += [name] * (name not in self._added)
 
-    def write(self, files: Mapping[str, Any]) -> None:
-        """Write these files and those set aside, all or none. A table becomes CSV."""
-        self.add(files)
+    def write(self) -> None:
+        """Write the files that were set aside, all or none."""
         with WRITING, ExitStack() as undo:
             for name in self.holding(self._added):  # all go before any comes, so that two runs never mix
                 if (self.path / name).is_dir():

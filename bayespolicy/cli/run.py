@@ -96,7 +96,7 @@ def carry_out(study: Study, console: Console) -> None:
     with compilation_cache(study.get("cache", False)):
         getattr(module, study.command)(run)
     if run.folder:
-        run.folder.write({})
+        run.folder.write()
         run.folder.announce(console)
     if count := len(console.warned):
         console.step(f"Mind the {'warning' if count == 1 else f'{count} warnings'} above.")

@@ -42,15 +42,13 @@ class Cells:
             {self.factor_index(f): [self.level_index(f, x) for x in rule[f]] for f in rule}
             for rule in self.forbid
         ]
-        self.tables = tables = declared.checked_tables(
-            self.levels, probabilities, "probabilities", self.numeric
-        )
-        self.declared = frozenset(f for table in tables for f in table.factors)
+        self.tables = declared.checked_tables(self.levels, probabilities, "probabilities", self.numeric)
+        self.declared = frozenset(f for table in self.tables for f in table.factors)
         self.label = None if labelled_by is None else self.factor_index(labelled_by)
         if labelled_by in self.numeric:
             raise InputError(f"{labelled_by!r} names the alternatives, so it cannot be numeric. Choose one.")
-        self.applies = self._applying(tables)  # [label, factor]
-        self.blocks = self._find_blocks(tables)
+        self.applies = self._applying(self.tables)  # [label, factor]
+        self.blocks = self._find_blocks(self.tables)
         self.allowed = self._fitting(self.rules)  # [label, cell]: what may be asked about
 
     @cached_property

@@ -4,11 +4,12 @@ Results, reports and the commands' files get passed on. So a note is written in 
 that never held the parts which may be a respondent's own: an id, or a cell that somebody typed.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayespolicy._errors import WarningRecord, warn_all
+from bayespolicy._errors import InputError, WarningRecord, warn_all
 
 LISTED_IDS = "ids_in_where:"  # starts the key, among a study's counts, of a column whose ids `where` lists
 _WARNING = "Warning: "  # starts a warning among a study's notes
@@ -69,6 +70,17 @@ class Log:
         for note in other.notes:
             self._add(note)
         self.counts |= other.counts
+
+    @classmethod
+    @contextmanager
+    def about(cls, argument: str) -> Iterator["Log"]:
+        """A log for the table in some argument, which its errors and warnings name."""
+        log = cls()
+        try:
+            yield log
+        except InputError as error:
+            raise InputError(" ".join([f"In `{argument}`: {error}", *log.notes])) from None
+        warn_all(warning.after(f"In `{argument}`: ") for warning in log.warnings)
 
     def raise_warnings(self) -> None:
         """Warn, once reading has succeeded."""

@@ -71,7 +71,7 @@ def lineups_for(
     if np.allclose(shares, space_of(design).assigned.shares):
         distinct = fit.data.counts.get("distinct_tasks") or np.inf
         for offered in (Offered.to(fit, fit.frame.weights), Offered.to(fit, people)):
-            known = chances * offered.labels.any(axis=0)[members].all(axis=1)
+            known = chances * np.take(offered.labels.any(axis=0), members).all(axis=1)
             chances = np.where(known.any(axis=1, keepdims=True), known, chances)
             met = without * offered.times(members, distinct)
             seen = met.any(axis=1)

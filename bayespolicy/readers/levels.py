@@ -83,8 +83,9 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
         _check_levels(column, log)
         return column
     column = column.sorted()
-    levels = design.levels[column.name]
-    meant = replace(column, codes=np.arange(len(column.labels))).under(levels, "level", "design").cells()
+    each = replace(column, codes=np.arange(len(column.labels)))
+    declared = each.under(design.levels[column.name], "level", "design")
+    meant = declared.cells()
     for level in dict.fromkeys(meant[meant != column.labels]):
         spellings = column.labels[meant == level]
         if len(spellings) == 1:
@@ -94,7 +95,7 @@ def _as_factor(column: Column, design: Design | None, log: Log) -> Column:
                 "merged_levels",
                 f"In {column.name!r}, merged {listing(spellings)} into {level!r}: they spell the same level.",
             )
-    return column.under(levels, "level", "design")
+    return replace(declared, codes=column.spread(declared.codes, np.int32(-1)))
 
 
 def _check_levels(column: Column, log: Log) -> None:

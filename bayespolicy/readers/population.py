@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, quoted, warn_all
+from bayespolicy._errors import InputError, listing, quoted
 from bayespolicy.data import limits
 from bayespolicy.data.frame import Frame
 from bayespolicy.data.labels import MISSING, find, fold
@@ -35,14 +35,9 @@ def read_population(source: Source, sample: Frame, named: Sequence[str]) -> Fram
 
     Only the sample's covariates, and the columns that a question has `named`, are kept.
     """
-    log = Log()
-    try:
+    with Log.about("population") as log:
         table = without_repeated_headers(open_table(source, [*sample.covariates, *named, WEIGHT], log), log)
-        frame = _cells(table, sample, named, log)
-    except InputError as error:
-        raise InputError(" ".join([f"In `population`: {error}", *log.notes])) from None
-    warn_all(warning.after("In `population`: ") for warning in log.warnings)
-    return frame
+        return _cells(table, sample, named, log)
 
 
 def _cells(table: Table, sample: Frame, named: Sequence[str], log: Log) -> Frame:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, listing, unknown, warn_all
+from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
@@ -21,13 +21,8 @@ def opened(given: Any, design: Design, what: str = "products") -> Any:
 
 def product_table(source: Source, design: Design, what: str) -> pd.DataFrame:
     """The products in a file, or in a table of cells as a file would hold them."""
-    log = Log()
-    try:
-        table = _table(source, design, log)
-    except InputError as error:
-        raise InputError(" ".join([f"In `{what}`: {error}", *log.notes])) from None
-    warn_all(warning.after(f"In `{what}`: ") for warning in log.warnings)
-    return table
+    with Log.about(what) as log:
+        return _table(source, design, log)
 
 
 def _table(source: Source, design: Design, log: Log) -> pd.DataFrame:

@@ -55,7 +55,7 @@ def fit_tree(fit: Fitted) -> xr.DataTree:
         "exact": (("task", "alternative", "numeric_factor"), optional_arrays(tasks).exact),
         "repeats": (("task", "asked_and_same"), repeats_of(data)),
         "randomised": ("task", None if randomised(data).all() else randomised(data)),
-        "wave": ("task", wave_numbers(data) if wave_numbers(data).max() > 1 else None),
+        "wave": ("task", waves if (waves := wave_numbers(data)).max() > 1 else None),
     }
     groups = {
         "posterior": dataset_of(posterior.draws, DRAWN),

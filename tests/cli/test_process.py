@@ -69,7 +69,7 @@ def test_after_a_full_disk_the_message_says_where_the_finished_files_are(tmp_pat
 
     monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match=r"Cannot write 'policy\.csv': No space left") as raised:
-        folder.write({"policy.csv": "lost"})
+        folder.add({"policy.csv": "lost"})
     (kept,) = tmp_path.rglob("result.nc")
     assert f"Finished, in {str(kept.parent)!r}: result.nc." in str(raised.value)
     assert kept.read_bytes() == b"kept"

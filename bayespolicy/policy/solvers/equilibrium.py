@@ -20,7 +20,7 @@ from bayespolicy._arrays import Array, in_traced_batches, repeated, take
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.policy.expectation.profiles import ProfileSum
 from bayespolicy.policy.kernels import Solutions
-from bayespolicy.policy.problem import Geometry, Objective, Problem
+from bayespolicy.policy.problem import Geometry, Objective, Problem, signs_of
 from bayespolicy.policy.solvers.search import Search
 from bayespolicy.policy.solvers.steps import Job, mirror_prox
 
@@ -43,7 +43,7 @@ def equilibrium(search: Search, predictions: Predictions, strength: float) -> tu
     def gains_at(point: Solutions) -> np.ndarray:
         deviations = [search.peaks(predictions, strength, point.policies[0], player) for player in range(2)]
         heights = np.array([deviation.values.objective[0] for deviation in deviations])
-        return np.maximum(np.array([1, -1]) * (heights - point.values.objective), 0)
+        return np.maximum(signs_of(heights) * (heights - point.values.objective), 0)
 
     best = search.solve(repeated(predictions, 1), [search.reference], strength)
     gains = gains_at(best)
