@@ -83,8 +83,9 @@ def _controls(data: Conjoint, task: np.ndarray, side: np.ndarray, levels: np.nda
     design = data.design
     columns = [np.zeros((len(task), 0))]
     for factor, own in status_quo_levels(data).items():
-        columns.append(own[task, None] == np.unique(own))
-        columns += [status_quo(data.tasks)[factor][task]] * (factor in design.numeric)
+        shown = data.tasks.shown[task, design.factor_index(factor), None]
+        columns.append(shown * (own[task, None] == np.unique(own)))
+        columns += [shown * status_quo(data.tasks)[factor][task, None]] * (factor in design.numeric)
     for factor in (factor for factor in design.numeric if is_between_levels(data.tasks, factor)):
         values = pd.Series(data.tasks.numeric[factor][task, side])
         level = levels[:, design.factor_index(factor)]
