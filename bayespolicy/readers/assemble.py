@@ -177,7 +177,7 @@ def _random_tasks(layout: Layout, factors: Sequence[Column], table: Table, reque
         how = "are not marked as randomised"
     else:
         random = ~seen_by_all([column.codes for column in factors], layout.respondent.codes)
-        how = "are the same for nearly everybody, as holdouts are (`randomised` overrules that)"
+        how = "are the same for many respondents, as holdouts are (`randomised` overrules that)"
     if fixed := int((~random).sum()):
         request.log.counts["not_randomised"] = fixed
         request.log.note(

@@ -107,7 +107,7 @@ def read(
         ``{column: answer}``: after a forced choice, this answer declines it. The study then offers "none".
     randomised
         A column that is 0 for tasks that were not drawn at random, which then count only for a model.
-        Without it, a task that nearly everybody saw among random ones is taken to be such a task.
+        Without it, a task that everybody, or a large block, saw among random ones is taken to be one.
     labels
         The column that names the alternatives, such as a mode of travel. It becomes a factor, and each label
         has its own distribution of levels. A factor whose cells are always empty for a label does not apply

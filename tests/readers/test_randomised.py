@@ -33,6 +33,16 @@ def test_a_holdout_counts_neither_for_the_design_nor_for_effects(design, randomi
     assert back.iloc[:, -1].tolist() == frame["random"][:1000].tolist()
 
 
+def test_each_block_of_respondents_may_have_a_holdout_of_its_own():
+    frame = table(200, 5, levels=LEVELS)
+    holdouts = [list(x) for x in ("2202", "0020", "2222", "2120", "0200", "1222", "2011", "2102")]
+    frame.loc[frame["task"] == 3, list(LEVELS)] = np.tile(holdouts, (50, 1))
+    data = read(frame)
+    assert (data.counts["not_randomised"], data.design) == (pytest.approx(200, abs=3), EVEN)
+    expected = bp.amce(read(frame[frame["task"] != 3]))["estimate"]
+    np.testing.assert_allclose(bp.amce(data)["estimate"], expected, atol=0.005)
+
+
 def test_a_card_that_most_of_a_few_blocks_share_is_no_holdout():
     plan = table(4, 6, 1, levels=LEVELS)
     plan.loc[[0, 6, 12], list(LEVELS)] = "1"

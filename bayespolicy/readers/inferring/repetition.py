@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from bayespolicy.readers.thresholds import FEW_TASKS, MANY, NEARLY_ALL, RARE, SOME, SPARSE
+from bayespolicy.readers.thresholds import FEW_TASKS, MANY, MANY_TASKS, NEARLY_ALL, RARE, SOME, SPARSE
 
 _COPIES = 3  # of each task or card, on average, before a study counts as repeating them
 _CLEAR = 4.5  # standard errors, which chance exceeds for one factor in 150,000
@@ -145,7 +145,10 @@ def copies_beyond_chance(levels: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def seen_by_all(levels: Sequence[np.ndarray], respondent: np.ndarray) -> np.ndarray:
-    """The mask of the tasks that nearly everybody saw, and equally often, among others that few saw."""
+    """The mask of the tasks that nearly everybody saw, and equally often, among others that few saw.
+
+    Each block of respondents may have holdouts of its own. Those show by coming at one turn, too.
+    """
     tasks = task_keys(profile_keys(levels))
     people = np.count_nonzero(np.bincount(respondent))
     reach = np.bincount(tasks) / people
@@ -154,6 +157,10 @@ def seen_by_all(levels: Sequence[np.ndarray], respondent: np.ndarray) -> np.ndar
     for task in np.flatnonzero(reach >= (NEARLY_ALL if in_blocks else _EVERYBODY)):
         times = np.bincount(np.bincount(respondent[tasks == task]))[1:]
         fixed[tasks == task] = times.max() >= _EVERYBODY * people
+    turn = pd.Series(respondent).groupby(respondent).cumcount().to_numpy()
+    copies, at_turn = (np.bincount(keys)[keys] for keys in (tasks, row_keys([tasks, turn])))
+    common = (at_turn > _EVERYBODY * copies) & (at_turn >= max(MANY_TASKS, _ROOMY * np.median(copies)))
+    fixed |= np.isin(tasks, tasks[common]) & (people < MANY * len(tasks))
     varied = (~fixed).mean() >= MANY and np.median(reach[tasks[~fixed]]) <= MANY
     return fixed & (varied and people >= FEW_TASKS)
 
