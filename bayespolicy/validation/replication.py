@@ -33,6 +33,7 @@ from bayespolicy.data.design import Design, design_to_json
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.fitting import fit
+from bayespolicy.inference.methods import METHODS
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
@@ -263,7 +264,7 @@ def _options_for(fitting: Mapping[str, Any] | None, *sources: object) -> dict[st
     for source in sources:
         if isinstance(source, Fit) and "model" not in options:
             options["model"] = source.model
-            named = source.method != "from_draws" and source.method_reason is None
+            named = source.method in METHODS and source.method_reason is None
             options.setdefault("method", source.method if named else "auto")
     return options
 

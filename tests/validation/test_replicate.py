@@ -179,3 +179,12 @@ def test_the_dataset_can_be_saved(runs, tmp_path):
 def test_bad_input(options, message):
     with pytest.raises(bp.InputError, match=message):
         run(**options)
+
+
+@pytest.mark.slow
+def test_studies_from_a_fit_of_the_prior_are_fitted_to_their_answers():
+    prior = bp.fit(bp.datasets.candidates(20), bp.models.Logit("none"), prior_only=True, draws=8)
+    runs = bp.replicate(
+        prior, respondents=200, replications=2, fitting={"draws": 40}, analysis=bp.Fit.summary
+    )
+    assert runs["rmse"].max() < 1  # the prior's own spread is about 2
