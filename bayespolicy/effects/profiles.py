@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,7 @@ class ProfileRows:
 def _controls(data: Conjoint, task: np.ndarray, side: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """A status quo's own levels and values, and how far each number lies from the mean of its level."""
     design = data.design
-    columns = [np.zeros((len(task), 0))]
+    columns: list[Any] = [np.zeros((len(task), 0))]
     for factor, own in status_quo_levels(data).items():
         shown = data.tasks.shown[task, design.factor_index(factor), None]
         columns.append(shown * (own[task, None] == np.unique(own)))

@@ -49,11 +49,11 @@ class Recruits(NamedTuple):
 
     def replaced(self, covariates: Covariates, design: Design) -> "Recruits":
         """A user's, and any version or status quo that they lack. Each is coded as here, or as its factor."""
-        own = {STATUS_QUO.format(factor): factor for factor in design.factors}
-        kept = {VERSION, *own}
-        known = {name: design.levels[f] for name, f in own.items() if f not in design.numeric}
+        factors = {STATUS_QUO.format(factor): factor for factor in design.factors}
+        kept = {VERSION, *factors}
+        known = {name: design.levels[f] for name, f in factors.items() if f not in design.numeric}
         known |= self.categories
-        numeric = {*own, *(name for each in self.sets for name in each.values)} - known.keys()
+        numeric = {*factors, *(name for each in self.sets for name in each.values)} - known.keys()
         categories = {name: labels for name, labels in self.categories.items() if name in kept}
 
         def coded(name: str, column: pd.Series) -> np.ndarray:
