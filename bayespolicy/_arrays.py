@@ -15,6 +15,7 @@ Array: TypeAlias = jax.Array | np.ndarray  # code that takes only one of the two
 
 MEMORY = 2**24  # numbers that one batch may hold: 128 MB. Every other bound on memory is a multiple of it
 _ROUNDING = 1e-12
+_NEIGHBOURS = 256
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
 
 
@@ -69,6 +70,17 @@ def from_spectrum(matrix: np.ndarray, power: float, least: float = 0.0) -> np.nd
     kept = spectrum > _ROUNDING * spectrum[..., -1:]
     powers = kept * np.where(kept, spectrum, 1) ** power
     return np.asarray(axes * powers[..., None, :] @ axes.swapaxes(-1, -2))
+
+
+def thin_product(rows: Any, matrix: np.ndarray) -> np.ndarray:
+    """``rows @ matrix``, faster where neighbouring rows use few columns, as one group's derivatives do."""
+    product = np.empty((rows.shape[0], matrix.shape[1]))
+    for first in range(0, len(product), _NEIGHBOURS):
+        some = rows[first : first + _NEIGHBOURS]
+        used = np.flatnonzero(abs(some).sum(axis=0))
+        is_thin = len(used) < len(matrix) // 2
+        product[first : first + _NEIGHBOURS] = some[:, used] @ matrix[used] if is_thin else some @ matrix
+    return product
 
 
 def in_batches(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayespolicy._arrays import batch_size, in_batches
+from bayespolicy._arrays import batch_size, in_batches, thin_product
 
 _ROWS = 1024  # of an influence, whose variances are found together
 
@@ -58,13 +58,13 @@ class ParameterBasis(Basis):
     def variance(self, influence: Any) -> np.ndarray:
         def of(index: np.ndarray) -> np.ndarray:
             rows = influence[index]
-            return (rows * (rows @ self.matrix)).sum(axis=1)
+            return (rows * thin_product(rows, self.matrix)).sum(axis=1)
 
         count = influence.shape[0]
         return in_batches(of, np.arange(count), min(count, batch_size(self.width, _ROWS)))
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
-        return influence @ self.matrix @ influence.T
+        return thin_product(influence, thin_product(influence, self.matrix).T)
 
 
 class DrawBasis(Basis):

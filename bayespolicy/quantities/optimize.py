@@ -1,6 +1,7 @@
 """The best policy against a fixed opponent."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from bayespolicy._errors import WarningRecord
@@ -149,12 +150,15 @@ def _optimized(fitted: Fitted, goal: Goal, options: Options, progress: bool) -> 
         groups = goal.of_groups(fitted, question)
     answers = {}
     with computing(fitted), stage("Checking the answer", progress):
+        if people.by is not None:
+            _, single = solve(fitted, question, options, "Optimising for everybody", progress)
+            pooled = single.estimates.value[single.entries.policies]
+            groups = {name: replace(own, pooled=pooled) for name, own in groups.items()}
         for name, own in groups.items():
             answer, answers[name] = solve(fitted, own, options, f"Optimising {name}".strip(), progress)
             certify_policy(answer, answers[name])
         overall = None
         if people.by is not None:
-            _, single = solve(fitted, question, options, "Optimising for everybody", progress)
             overall = targeting(fitted, question, list(groups.values()), list(answers.values()), single)
             if people.assign is not None and not fitted.original.program.class_covariates:
                 overall.warnings.append(_ASSIGNED_BY_CHANCE)

@@ -37,6 +37,7 @@ class Question:
     budget: SpendingLimit | None = None
     own_designs: tuple[Design, ...] = ()  # each player's policy is independent across the blocks of its own
     warnings: tuple[WarningRecord, ...] = ()
+    pooled: np.ndarray | None = None  # [player, cell]: the answer for everybody, if this is for one group
     # By side. The question's copies for other groups share them.
     last_nodes: dict[int, Any] = field(default_factory=dict)
 

@@ -29,7 +29,8 @@ from bayespolicy.uncertainty.population import Population, Respondents
 from bayespolicy.uncertainty.predictions import Predictor, predictor_for
 from bayespolicy.uncertainty.surfaces import PairwiseTable, Scores, Surface, Utilities
 
-FEW_AGENTS = 32  # a rule is checked on a sample of this many, if there are more
+FEW_AGENTS = 32  # a rule is checked on a sample of this many, if there are over twice as many
+_COVERED = 1.5  # times as many nodes would be needed near one policy, to stand as well for another
 _MOST_PERMUTED = 5  # products whose every order is run
 _MOST_LINK_POINTS = 1025
 # Costs of the exact rule, in the units of `Integrator.exact_cost`.
@@ -40,6 +41,7 @@ _MOST_EXACT = 2**21
 _FEW_PROFILES = 192  # no other rule saves much on so few
 _FEW_ON_A_GRID = 1024  # nor on so many, if either rule must tabulate shares on a grid
 _MOST_INTERACTIONS = 2**19  # entries in one draw's tables
+_TINY = 1e-30
 _T = TypeVar("_T")
 
 
@@ -190,6 +192,22 @@ class Integrator:
         if plan.multipliers is None or people:
             return population
         return replace(population, shares=population.shares * plan.multipliers)
+
+    @property
+    def checked_agents(self) -> int:
+        """The most on whom a rule is checked."""
+        return FEW_AGENTS if self.agents > 2 * FEW_AGENTS else 2 * FEW_AGENTS
+
+    def centre(self, policies: np.ndarray) -> np.ndarray:
+        """Where to draw the nodes that check some policies. Groups share everybody's, if those will do.
+
+        Weighting ``n`` nodes from ``q`` to ``π`` leaves ``n / Σ(π² / q)`` effective ones, in each block.
+        """
+        pooled = self.question.pooled
+        if pooled is None:
+            return policies
+        ratios = policies**2 / np.maximum(pooled, _TINY) @ space_of(self.question.design).cell_blocks
+        return pooled if np.log(ratios).sum() < np.log(_COVERED) else policies
 
     def independent_plan(self, agents: int) -> Plan:
         """A rule over real profiles, with at most so many agents, quick enough to check moments by."""

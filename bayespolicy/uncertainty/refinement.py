@@ -13,7 +13,7 @@ import numpy as np
 from bayespolicy._arrays import MEMORY, take
 from bayespolicy._threads import side_by_side
 from bayespolicy.policy.contest import Predictions
-from bayespolicy.uncertainty.integration import FEW_AGENTS, Integrator, Setup
+from bayespolicy.uncertainty.integration import Integrator, Setup
 from bayespolicy.uncertainty.plans import AGENTS, NODES, NOTICEABLE, VALUE_FLOOR, Check, Plan
 from bayespolicy.uncertainty.reweighting import multipliers
 
@@ -73,7 +73,7 @@ def check_integration(
         if excess > 1 and not remaining and (better := _better_sample(found, integrator, excess)):
             remaining = [better, *(each.with_agents(better.agents) for each in finer)]
     check = Check(plan, errors, found.excess(errors), remaining, len(population.types) if sampled else 0)
-    return check, independent if min(integrator.agents, plan.agents) <= FEW_AGENTS else None
+    return check, independent if min(integrator.agents, plan.agents) <= integrator.checked_agents else None
 
 
 def error_in_draws(
@@ -106,13 +106,13 @@ def _rule_error(found: Approximation, integrator: Integrator) -> _RuleError:
     linear = contest.link == "identity" and all(p is None or p.rounds == 1 for p in contest.primaries)
     if plan.enumerates or (not plan.has_profiles and linear and setup.question.program.model.pairwise):
         return _RuleError(np.zeros(len(found.outputs)), is_final=True)
-    few = plan.with_agents(FEW_AGENTS)
+    few = plan.with_agents(integrator.checked_agents)
     # Both rules must face the same few respondents.
-    own = found.under(integrator.setup(few, setup.near)) if integrator.agents > FEW_AGENTS else found.outputs
+    own = found.under(integrator.setup(few, setup.near)) if integrator.agents > few.agents else found.outputs
     if plan.nodes:
         replicates = (found.under(integrator.setup(few, setup.near, stream)) for stream in (1, 2, 3))
         return _RuleError(found.sampling_error(own, replicates), is_final=False)
-    other = integrator.setup(integrator.independent_plan(FEW_AGENTS), [found.policies])
+    other = integrator.setup(integrator.independent_plan(few.agents), [integrator.centre(found.policies)])
     errors = np.abs(found.shifts(own, [found.under(other)])).max(axis=(0, 1))
     if found.excess(errors) <= 1 or other.plan.enumerates:
         return _RuleError(errors, False, other)

@@ -31,8 +31,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
+from bayespolicy._arrays import thin_product
 from bayespolicy.data.conjoint import Conjoint, randomised, wave_numbers
 from bayespolicy.inference.covariance.sandwich import student_factor
 from bayespolicy.inference.identities import sampled_density
@@ -124,38 +124,46 @@ def _waves(data: Conjoint) -> list[Conjoint]:
 
 
 def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
-    """From the fit's own matrices, if it kept them. ``B`` follows from ``Σ = A⁻¹ (B + Λ) A⁻¹``."""
+    """From the fit's own matrices, if it kept them.
+
+    ``B`` follows from ``Σ = A⁻¹ (B + Λ) A⁻¹``, and ``Az`` from ``(1 + ε) Az = g + Λz``.
+    """
     if gaussian.information is None:
         return "the saved fit does not hold its information matrix. Fit the model again"
     likelihood, prior, score, bias = gaussian.information
     bias = np.broadcast_to(bias, score.shape)
-    prior = scipy.sparse.diags_array(prior) if prior.ndim == 1 else prior
-    precision = likelihood + prior
-    # A constrained site has more entries than directions.
-    floor = scipy.sparse.diags_array(1e-12 * np.diag(precision))
+    precision = likelihood + (np.diag(prior) if prior.ndim == 1 else prior)
+    floor = 1e-12 * np.diag(precision)  # a constrained site has more entries than directions
     try:
-        ridged = scipy.linalg.cho_factor(likelihood + _RIDGE * precision + floor, check_finite=False)
-        whole = scipy.linalg.cho_factor(precision + floor, check_finite=False)
+        ridged = _solver(likelihood + _RIDGE * precision + np.diag(floor))
+        whole = _solver(precision + np.diag(floor))
     except np.linalg.LinAlgError:
         return "without its priors, this model's likelihood has no peak. Fit it with method='hmc'"
 
-    def times_precision(columns: np.ndarray) -> np.ndarray:
-        return likelihood @ columns + prior @ columns
+    def times_prior(rows: np.ndarray) -> np.ndarray:
+        return rows * prior if prior.ndim == 1 else rows @ prior
 
     def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
-        z = scipy.linalg.cho_solve(ridged, functions.T, check_finite=False)
-        pulled = times_precision(z)
-        spread = gaussian.covariance @ pulled - np.outer(bias, bias @ pulled)
-        filled = times_precision(spread) - prior @ z  # Bz
-        left = _RIDGE**2 * np.sum(z * pulled, axis=0)
-        moved = scipy.linalg.cho_solve(whole, fitted.T, check_finite=False)
-        share = np.sum(moved * (likelihood @ moved)) / max(np.sum(moved * fitted.T), 1e-300)
-        variance = np.sum(z * filled, axis=0) + left
-        return OneStep(
-            score @ z, variance, left / np.maximum(variance, 1e-300), moved.T @ filled, float(share)
-        )
+        z = ridged(functions)
+        of_prior = times_prior(z)
+        pulled = (functions + of_prior - floor * z) / (1 + _RIDGE)  # Az
+        spread = pulled @ gaussian.covariance - np.outer(pulled @ bias, bias)  # A⁻¹(B + Λ)z
+        left = _RIDGE**2 * np.vecdot(z, pulled)
+        variance = np.vecdot(pulled, spread) - np.vecdot(z, of_prior) + left
+        moved = whole(fitted)
+        covariance = thin_product(fitted, spread.T) - moved @ of_prior.T
+        total = np.vdot(moved, fitted)
+        share = (total - np.vdot(moved, times_prior(moved) + floor * moved)) / max(total, 1e-300)
+        return OneStep(z @ score, variance, left / np.maximum(variance, 1e-300), covariance, float(share))
 
     return one_step
+
+
+def _solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Multiplies rows by the inverse of a positive definite matrix."""
+    root, lower = scipy.linalg.cho_factor(matrix, check_finite=False)
+    factor = (np.asfortranarray(root), lower)  # or LAPACK would copy it in every call
+    return lambda rows: scipy.linalg.cho_solve(factor, rows.T, check_finite=False).T
 
 
 class _Wave:
