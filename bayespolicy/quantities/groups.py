@@ -50,7 +50,7 @@ def checked(
     if not (apart := departures(fit, people, pooled)):
         return found
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
-        moved = figures(answer(with_departures(fit, apart)))
+        moved = figures(answer(with_departures(fit, people, apart)))
     table = figures(found)
     errors = table["delta_se" if "delta_se" in table else "se"].fillna(table["posterior_sd"])
     gaps = np.abs(moved["estimate"].reindex(table.index) - table["estimate"])

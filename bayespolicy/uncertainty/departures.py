@@ -16,7 +16,7 @@ References
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ from scipy.special import chdtrc
 from bayespolicy._records import as_subclass
 from bayespolicy.data import limits
 from bayespolicy.data.choices import UNAVAILABLE
-from bayespolicy.data.frame import RESPONDENT, distinct_rows
+from bayespolicy.data.frame import RESPONDENT, Frame, distinct_rows
 from bayespolicy.data.tasks import STATUS_QUO, Tasks, outcome_kind
 from bayespolicy.inference.audience import Reframed
 from bayespolicy.inference.fitted import Fitted
@@ -40,6 +40,7 @@ from bayespolicy.questions.people import People
 SIGNIFICANT = 0.001
 _NOTABLE = 0.05  # a factor's p-value, below which its effects are moved
 _DRAWS = 100
+_KIND = "bayespolicy.kind"  # a covariate: people of one kind are moved alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,14 @@ class Departure:
     shifts: np.ndarray  # [group, main feature]
     worst: str  # the group that departs most surely, in words
     p_value: float
+
+    def shifts_of(self, frame: Frame) -> np.ndarray:
+        """``[row, main feature]``."""
+        examples, row = frame.distinct(self.names)
+        member = np.ones((len(examples), len(self.keys)))
+        for name, keys in zip(self.names, self.keys.T, strict=True):
+            member *= frame.covariates[name][examples, None] == keys
+        return (member @ self.shifts)[row]
 
 
 def departures(fit: Fitted, people: People, pooled: bool) -> list[Departure]:
@@ -76,12 +85,32 @@ def departures(fit: Fitted, people: People, pooled: bool) -> list[Departure]:
     return [departure for departure in found if departure]
 
 
-def with_departures(fit: Fitted, found: Sequence[Departure]) -> Fitted:
-    """The fit, with a few of its draws, and with the groups' main effects moved."""
-    names = (*fit.program.outcome_covariates, *(name for each in found for name in each.names))
-    read = tuple(dict.fromkeys(names))
-    program = as_subclass(fit.program, _MovedProgram, outcome_covariates=read, departures=tuple(found))
-    return _Moved.of(fit, fit.frame, program=program, posterior=fit.posterior.thinned(_DRAWS))
+def with_departures(fit: Fitted, people: People, found: Sequence[Departure]) -> Fitted:
+    """The fit, with a few of its draws, and with the groups' main effects moved.
+
+    Those whom neither the model nor the question tells apart move by their mean. The model's effects are
+    means over such people already, so a spread among them would be counted twice.
+    """
+    frame = fit.frame
+    told = [*fit.program.read_covariates, *(name for name in people.named if name in frame.covariates)]
+    examples, cell = frame.distinct([*told, *(name for each in found for name in each.names)])
+    cells = frame.take(examples, np.bincount(cell, frame.weights))
+    _, alike = cells.distinct(told)
+    shares = cells.weights / np.maximum(np.bincount(alike, cells.weights)[alike], 1e-300)
+    averaging = sparse.csr_array((shares, (alike, np.arange(len(alike)))))
+    means = averaging @ sum(each.shifts_of(cells) for each in found)
+    shifts, kind = np.unique(means.round(12), axis=0, return_inverse=True)
+    read = (*fit.program.outcome_covariates, _KIND)
+    program = as_subclass(fit.program, _MovedProgram, outcome_covariates=read, shifts=_Shifts(shifts))
+    frame = replace(frame, covariates={**frame.covariates, _KIND: kind[alike[cell]]})
+    return _Moved.of(fit, frame, program=program, posterior=fit.posterior.thinned(_DRAWS))
+
+
+@dataclass(frozen=True, eq=False)
+class _Shifts:
+    """It can be hashed, as the parts of a program must be."""
+
+    by_kind: np.ndarray  # [kind, main feature]
 
 
 class _Moved(Reframed):
@@ -92,16 +121,12 @@ class _Moved(Reframed):
 
 @dataclass(frozen=True)
 class _MovedProgram(Program):
-    departures: tuple[Departure, ...] = ()
+    shifts: _Shifts = field(kw_only=True)
 
     def run(self, params: Params, tasks: Tasks, *given: Any, **named: Any) -> Trace:
-        trace = super().run(params, tasks, *given, **named)
-        shifts: Any = 0
-        for each in self.departures:
-            member = jnp.ones((tasks.size, len(each.keys)))
-            for name, keys in zip(each.names, each.keys.T, strict=True):
-                member *= tasks.covariates[name][:, None] == keys
-            shifts += member @ each.shifts
+        covariates = dict(tasks.covariates)
+        shifts = jnp.asarray(self.shifts.by_kind)[covariates.pop(_KIND)]
+        trace = super().run(params, replace(tasks, covariates=covariates), *given, **named)
         trace["outcome"]["moved"] = jnp.einsum("taf,tf->ta", main_features(tasks, jnp), shifts)
         return trace
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import bayespolicy as bp
 from bayespolicy.data.labels import number_labels
@@ -60,6 +61,21 @@ def test_so_are_policies_games_and_populations_of_such_groups(divided):
     ):
         with pytest.raises(bp.InputError, match="answer otherwise than it predicts"):
             ask()
+
+
+@pytest.mark.slow
+def test_a_population_like_the_sample_is_not_refused_however_much_its_groups_differ():
+    """Most like hawks, and a few dislike them. A model that ignores this has the right mean."""
+    data = voters.study(3000)
+    few = data.tasks.respondent % 4 == 0
+    utility = np.where(few, -1.0, 3.0)[:, None] * voters.hawk(data.tasks)
+    won = np.random.default_rng(0).logistic(size=data.n_tasks) < utility[:, 0] - utility[:, 1]
+    tasks = replace(data.tasks, covariates={**data.tasks.covariates, "few": 1.0 * few})
+    fit = bp.fit(replace(data, tasks=tasks, outcome=won.astype(int)), bp.models.Logit("none"), draws=40)
+    hawk = bp.shares(fit, DUEL, population=pd.DataFrame({"few": [0, 1], "weight": [3, 1]})).loc["hawk"]
+    assert abs(hawk["estimate"] - (0.75 * expit(3) + 0.25 * expit(-1))) < 3 * hawk["delta_se"]
+    with pytest.raises(bp.InputError, match="ignores 'few'"):
+        bp.shares(fit, DUEL, population=pd.DataFrame({"few": [0, 1], "weight": [2, 1]}))
 
 
 @pytest.mark.parametrize(
