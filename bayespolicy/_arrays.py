@@ -95,7 +95,7 @@ def in_batches(
         return jax.device_get(function(take(rows, index)))
 
     count = n_rows(rows)
-    first, *others = _padded(count, size)
+    first, *others = padded(count, size)
     return _concatenated(chain([run(first)], each(run, others)), count)
 
 
@@ -118,9 +118,10 @@ def in_traced_batches(function: Callable[[Any], Any], rows: Any, most: int) -> A
     batches = -(-count // most)
     if batches <= 1:
         return function(rows)
-    results = jax.lax.map(function, take(rows, _padded(count, -(-count // batches))))
+    results = jax.lax.map(function, take(rows, padded(count, -(-count // batches))))
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:count], results)
 
 
-def _padded(count: int, size: int) -> np.ndarray:
+def padded(count: int, size: int) -> np.ndarray:
+    """``[batch, size]``: the numbers of the rows."""
     return np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)

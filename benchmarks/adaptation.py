@@ -28,6 +28,7 @@ from bayespolicy.inference.methods import hmc
 from bayespolicy.inference.methods.curvature import Curvature
 from bayespolicy.inference.methods.svi import sample_svi
 from bayespolicy.inference.methods.target import Target, sampler_target
+from bayespolicy.inference.methods.transition import Transition
 from bayespolicy.inference.posterior import Posterior, Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
 from bayespolicy.inference.regression.whitening import regression_target
@@ -59,9 +60,10 @@ def as_posterior(target: Target, points: Any) -> Posterior:
 
 def our_hmc(target: Target) -> tuple[Posterior, int]:
     """Draws, and the number of gradients that they took."""
-    with mock.patch.object(hmc._Chains, "_advance", autospec=True, side_effect=hmc._Chains._advance) as calls:
+    with mock.patch.object(Transition, "__call__", autospec=True, side_effect=Transition.__call__) as calls:
         posterior = hmc.sample_hmc(target, SAMPLING)
-    return posterior, CHAINS * sum(call.args[2] for call in calls.call_args_list)
+    moves = [move for call in calls.call_args_list for move in call.args[3]]
+    return posterior, sum(len(move.seeds) * move.steps for move in moves)
 
 
 def chain(step: Callable[..., Any], state: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -212,10 +212,11 @@ def test_a_rejected_proposal_leaves_the_energy_of_the_state_that_stayed():
 
 @pytest.mark.parametrize(("warmup", "runs"), [(None, 3), (80, 1)])
 def test_a_run_that_diverges_is_made_again_with_half_the_step_unless_the_warm_up_was_set(warmup, runs):
-    def cliff(_, x):
-        return jnp.where(x[0] < 0.5, -x @ x / 2, -1e6)
+    def pitted(_, x):
+        """One trajectory in twenty ends in a pit, however short it is."""
+        return jnp.where(x[0] * 1e13 % 20 < 1, -1e6, -x @ x / 2)
 
-    identity = Preconditioner(np.full(1, -3.0), np.ones(1), np.zeros((0, 0)))
+    identity = Preconditioner(np.zeros(1), np.ones(1), np.zeros((0, 0)))
     steps = []
     fill = hmc._Chains.fill
 
@@ -224,7 +225,7 @@ def test_a_run_that_diverges_is_made_again_with_half_the_step_unless_the_warm_up
         return fill(chains, *arguments)
 
     with jax.enable_x64(), mock.patch.object(hmc._Chains, "fill", watched):
-        target = Target(cliff, None, identity, lambda x: {"x": x}, None, True)
+        target = Target(pitted, None, identity, lambda x: {"x": x}, None, True)
         posterior = sample_hmc(target, Sampling(4, 50, warmup, 0, False))
     assert steps == [steps[0] / 2**run for run in range(runs)]
     assert posterior.stats["diverging"].any()

@@ -180,7 +180,7 @@ def test_a_non_centred_random_intercept_agrees_with_quadrature(count, tasks, int
     data = study(intercepts, count, tasks, 1)
     with mock.patch.object(Transition, "__call__", autospec=True, side_effect=Transition.__call__) as calls:
         fit = quiet_fit(data, random_intercept, draws=2000)
-    assert (fit.method, calls.call_args.args[-1]) == ("hmc", integrator.b)
+    assert (fit.method, calls.call_args.args[3][-1].b) == ("hmc", integrator.b)
     around = np.linspace(-1, 1, 101) * 8 / np.sqrt(count)
     mean, sd = np.meshgrid(1 + around, np.exp(around))
     each = data.outcome.reshape(count, tasks).mean(axis=1)

@@ -22,10 +22,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from bayespolicy._arrays import Array, in_batches
 from bayespolicy._progress import progress_bar, stage
 from bayespolicy.inference.methods.target import Preconditioner, Target
-from bayespolicy.inference.methods.transition import LEAPFROG, TWO_STAGE, ChainState, Stats, Transition
+from bayespolicy.inference.methods.transition import (
+    LEAPFROG,
+    TWO_STAGE,
+    UNPLACED,
+    ChainState,
+    Move,
+    Stats,
+    Transition,
+)
 from bayespolicy.inference.posterior import Posterior, Sampling
 
 _SETTLED_ACCEPTANCE = 0.85  # for a target that is known to be close to normal
@@ -38,7 +45,6 @@ _MOST_STEPS = 64  # of the average trajectory
 _QUARTER = math.pi / 2  # the time in which a standard normal coordinate forgets where it began
 _AUTOCORRELATION = 0.3  # that the slowest coordinate is meant to keep over one trajectory
 _NEARLY_NORMAL = 0.6  # the step, over that which a standard normal would allow
-_UNPLACED = -1e300  # a log density from which any move is accepted
 _SHORTEST_WINDOW = 8  # from which anything but the step size is learned
 _WARMUP = {True: 80, False: 300}
 _SHORTER_WARMUP = 200  # of a target whose preconditioner has less to learn from the chains' spread
@@ -108,11 +114,14 @@ def sample_hmc(
 
 
 class _Chains:
+    state: ChainState
+    _stats: Stats  # of the last move
+
     def __init__(self, target: Target, sampling: Sampling) -> None:
         self.target = target
         self.rng = np.random.default_rng(sampling.seed)
         size = target.size
-        self._transition = Transition(target)
+        self._transition = Transition(target, sampling.chains)
         self.step_size = size**-0.25 * (1.0 if target.settled else 0.3)
         own = target.preconditioner.own
         self.length = _QUARTER * (1 if target.settled or target.integrated else 2 if own is None else 1.25)
@@ -122,23 +131,22 @@ class _Chains:
         self.guided = own is not None or target.trust < 1 or target.integrated
         self.warmup = _SHORTER_WARMUP if self.guided and self._transition.single else _WARMUP[target.settled]
         start = self.rng.standard_normal((sampling.chains, size)) * (1.0 if target.settled else 0.3)
-        self.preconditioner = preconditioner = target.preconditioner
-        self._on_device = jax.device_put(preconditioner)
+        preconditioner = target.preconditioner
         self._restart(preconditioner, start)
-        lost = ~(np.asarray(self.state.log_density) > _UNPLACED)
+        lost = ~(self.state.log_density > UNPLACED)
         if lost.any():
             self._restart(preconditioner, start * ~lost[:, None])
         if own is not None and target.adapted is not None:  # its map is still the identity
-            positions = preconditioner.place(np.asarray(self.state.position))
+            positions = preconditioner.place(self.state.position)
             preconditioner = target.adapted(preconditioner, positions[None], self._gradients)
             self._restart(preconditioner, preconditioner.whitened(positions))
 
-    def move(self) -> Stats:
-        """One trajectory of every chain. Its length varies at random, so that none keeps returning home."""
-        steps = min(self.length / self.step_size, _MOST_STEPS) * self.rng.uniform(0.6, 1.4)
-        sizes = self.step_size * self.rng.uniform(0.8, 1.2, len(self.state.position))
-        stages = self.integrator.stages
-        return self._advance(sizes, stages * max(round(steps / stages), 1))
+    def move(self, count: int = 1) -> Stats:
+        """Some trajectories of every chain."""
+        moves = [self._random_move() for _ in range(count)]
+        inputs = (self.target.inputs, self._on_device)
+        self.state, self._stats = self._transition(inputs, self.state, moves, self.tuned)
+        return self._stats
 
     def tune(self, count: int, tick: Callable[[], Any]) -> np.ndarray:
         """Move while adapting the step size, and return the ``[step, chain, entry]`` points visited."""
@@ -163,10 +171,9 @@ class _Chains:
     def fill(self, kept: Stats, first: int, thinning: int, tick: Callable[[], Any]) -> None:
         """Write new draws of every chain, from the place `first` on."""
         for draw in range(first, kept["position"].shape[1]):
-            moves = [self.move() for _ in range(thinning)]
-            diverging = np.any([move["diverging"] for move in moves], axis=0)
-            position = self.preconditioner.place(np.asarray(self.state.position))
-            for name, values in (moves[-1] | {"diverging": diverging, "position": position}).items():
+            stats = self.move(thinning)
+            position = self.preconditioner.place(self.state.position)
+            for name, values in (stats | {"position": position}).items():
                 kept[name][:, draw] = values
             tick()
 
@@ -219,31 +226,25 @@ class _Chains:
         # A map of respondents makes trajectories short, so that one more costs little beside the warm-up.
         return _THINNING[1] if self.own else int(np.clip(wanted, *_THINNING))
 
+    def _random_move(self) -> Move:
+        """Its length varies, so that no chain keeps returning home."""
+        chains = len(self.state.position)
+        steps = min(self.length / self.step_size, _MOST_STEPS) * self.rng.uniform(0.6, 1.4)
+        sizes = self.step_size * self.rng.uniform(0.8, 1.2, chains)
+        stages = self.integrator.stages
+        seeds = self.rng.integers(2**62, size=chains)
+        return Move(seeds, sizes, stages * max(round(steps / stages), 1), self.integrator.b)
+
     def _gradients(self, preconditioner: Preconditioner, points: np.ndarray) -> np.ndarray:
-        """The log density's, at ``[point, entry]`` whitened points. It leaves the chains there."""
-
-        def batch(some: np.ndarray) -> Array:
-            self._restart(preconditioner, some)
-            return self.state.gradient
-
-        return np.asarray(in_batches(batch, points, len(self.state.position)))
+        """The log density's, at ``[point, entry]`` whitened points."""
+        state, _ = self._transition.placed((self.target.inputs, jax.device_put(preconditioner)), points)
+        return np.asarray(state.gradient)
 
     def _restart(self, preconditioner: Preconditioner, points: np.ndarray) -> None:
-        """Put the chains somewhere. A step of size zero finds the density, with nothing more to compile."""
-        if preconditioner is not self.preconditioner:
-            self.preconditioner = preconditioner
-            self._on_device = jax.device_put(preconditioner)
-        self.state = jax.device_put(
-            ChainState(points, np.full(len(points), _UNPLACED), np.zeros_like(points))
-        )
-        self._advance(np.zeros(len(points)), 1)
-
-    def _advance(self, sizes: np.ndarray, count: int) -> Stats:
-        seeds = self.rng.integers(2**62, size=len(sizes))
-        inputs = (self.target.inputs, self._on_device)
-        moves = (seeds, sizes, count, self.integrator.b)
-        self.state, self._stats = self._transition(inputs, self.state, *moves, tuned=self.tuned)
-        return self._stats
+        """Put the chains somewhere."""
+        self.preconditioner = preconditioner
+        self._on_device = jax.device_put(preconditioner)
+        self.state, self._stats = self._transition.placed((self.target.inputs, self._on_device), points)
 
 
 def _robbins_monro(

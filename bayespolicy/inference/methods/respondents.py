@@ -33,7 +33,7 @@ Tan (2021). Use of model reparametrization to improve variational Bayes. Journal
 Society B 83(1), 30–57.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -46,7 +46,7 @@ import scipy.linalg
 from jax.tree_util import Partial
 from scipy.special import logsumexp
 
-from bayespolicy._arrays import Array, evenly_spaced
+from bayespolicy._arrays import Array, batch_size, evenly_spaced
 from bayespolicy._compile import jit, traced_once
 from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
@@ -199,16 +199,27 @@ def fitted_map(
     def some(draws: int) -> np.ndarray:
         return positions[evenly_spaced(len(positions), draws)]
 
-    def mean_products(own: OwnMap, at: np.ndarray, directions: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-        """Products with the negative Hessian, by finite differences, averaged over some positions."""
+    def mean_products(own: OwnMap, at: np.ndarray, direction: np.ndarray, kept: slice) -> np.ndarray:
+        """``[direction, kept entry]``: products with the negative Hessian, averaged over some positions.
+
+        They are finite differences. Each entry belongs to one of the directions, or has −1.
+        """
         points = own.points(at)
         gradients = gradients_under(own)
         here = gradients(points).mean(axis=0)
-        return ((here - gradients(points + _STEP * v).mean(axis=0)) / _STEP for v in directions)
+
+        def products(numbers: np.ndarray) -> np.ndarray:
+            moved = points + _STEP * (direction == numbers[:, None, None])
+            there = gradients(np.vstack(moved)).reshape(moved.shape).mean(axis=1)
+            return (here - there)[:, kept] / _STEP
+
+        numbers = np.arange(direction.max() + 1)
+        batches = np.array_split(numbers, -(-len(numbers) // batch_size(16 * points.size)))
+        return np.vstack(list(map(products, batches)))
 
     def blocks(own: OwnMap, at: np.ndarray) -> np.ndarray:
-        rows = mean_products(own, at, ((entry < own.size) & (entry % width == k) for k in range(width)))
-        return definite(np.reshape([row[: own.size] for row in rows], (width, count, width)).swapaxes(0, 1))
+        rows = mean_products(own, at, np.where(entry < own.size, entry % width, -1), slice(own.size))
+        return definite(rows.reshape(width, count, width).swapaxes(0, 1))
 
     # One chain near 0 would drag down a mean of logarithms, and make the other chains' A huge.
     thetas = positions[:, identity.size :]
@@ -233,8 +244,8 @@ def fitted_map(
     points = found.points(np.array([found.at_typical(position, typical) for position in some(8 * _DRAWS)]))
     middle = (points + gradients_under(found)(points))[:, : found.size].mean(axis=0).reshape(count, width)
     found = found._replace(centres=np.einsum("rab,rb->ra", found.roots, middle) @ found.typical_root.T)
-    rows = mean_products(found, some(_DRAWS), (entry == k for k in entry[-shared:]))
-    return found, np.array([row[-shared:].copy() for row in rows])
+    by_entry = np.maximum(entry - (len(entry) - shared), -1)
+    return found, mean_products(found, some(_DRAWS), by_entry, slice(-shared, None))
 
 
 def _predictions(density: Density, widths: list[int], shared: Array) -> Array:

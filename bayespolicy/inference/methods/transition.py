@@ -15,7 +15,7 @@ Scientific Computing 36(4), A1556–A1580.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bayespolicy._arrays import Array, take
+from bayespolicy._arrays import Array, joined, padded, take
 from bayespolicy._compile import jit, traced_once
 from bayespolicy._threads import cores, side_by_side
 from bayespolicy.inference.methods.linear import with_design_matrices
@@ -31,6 +31,7 @@ from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_
 from bayespolicy.inference.methods.target import Preconditioner, Target
 from bayespolicy.programs.graphs import Graph
 
+UNPLACED = -1e300  # a log density from which any move is accepted
 _DIVERGENCE = 1000.0  # a rise in energy
 _MOSTLY_SHARED = 0.25  # a chain's largest array, over the design matrix
 
@@ -55,15 +56,24 @@ TWO_STAGE = Scheme(b=0.21178, stages=2, acceptance=0.85, longest=2 * math.pi, th
 class ChainState(NamedTuple):
     """Where the chains are, in whitened coordinates."""
 
-    position: Array
-    log_density: Array
-    gradient: Array
+    position: Any
+    log_density: Any
+    gradient: Any
+
+
+class Move(NamedTuple):
+    """One trajectory of each chain."""
+
+    seeds: np.ndarray  # [chain]
+    step_sizes: np.ndarray  # [chain]
+    steps: int
+    b: float
 
 
 class Transition:
     """BlackJAX's integrator with a unit mass matrix, and then the Metropolis step."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, chains: int) -> None:
         of_position = with_design_matrices(target.log_density, target.inputs, np.zeros(target.size))
 
         @traced_once
@@ -77,40 +87,50 @@ class Transition:
         # Chains in one `vmap` share each pass over a design matrix. Where that is not most of the work, large
         # arrays are faster one chain at a time.
         self._together = not self.single or sizes.varying < _MOSTLY_SHARED * sizes.shared
+        groups = 1 if self._together else max(n for n in range(1, cores() + 1) if chains % n == 0)
+        self._group = chains // groups
         self._compiled = cache(partial(_compiled, log_density, self._together))
         self._ready: set[bool] = set()  # the precisions that have been compiled
 
     def __call__(
-        self, inputs: Inputs, state: ChainState, *moves: Any, tuned: bool
+        self, inputs: Inputs, state: ChainState, moves: Sequence[Move], tuned: bool
     ) -> tuple[ChainState, Stats]:
-        """`moves` are each chain's seed and step size, the number of steps, and ``b``.
+        """Make some moves in turn. The statistics are the last one's, but any may have diverged.
 
         Once the step size is `tuned`, a trajectory that ends in NaN may have overflowed single precision. If
         it fares better in double precision, that is used from then on.
         """
-        moved, stats, lost = self._run(self.single, inputs, state, *moves)
-        if self.single and tuned and np.any(lost):
-            moved, stats, _ = self._run(False, inputs, state, *moves)
-            self.single = bool(np.asarray(stats["diverging"])[np.asarray(lost)].all())
-        return moved, dict(jax.device_get(stats))
+        moved, stats, lost = self._run(self.single, inputs, state, moves)
+        if self.single and tuned and lost.any():
+            moved, stats, _ = self._run(False, inputs, state, moves)
+            self.single = bool(stats["diverging"][lost].all())
+        return moved, stats
 
-    def _run(
-        self, single: bool, inputs: Inputs, state: ChainState, seeds: Array, steps: Array, *path: float
-    ) -> Any:
+    def placed(self, inputs: Inputs, points: np.ndarray) -> tuple[ChainState, Stats]:
+        """Any number of chains, at some points. A step of size zero needs nothing more compiled."""
+        state = ChainState(points, np.full(len(points), UNPLACED), np.zeros_like(points))
+        still = Move(np.zeros(len(points), dtype=np.int64), np.zeros(len(points)), 1, LEAPFROG.b)
+        return self(inputs, state, [still], tuned=False)
+
+    def _run(self, single: bool, inputs: Inputs, state: ChainState, moves: Sequence[Move]) -> Any:
         """Chains that move one at a time are shared among the cores, which changes no draw."""
         kernel = self._compiled(single)
-        if self._together:
-            return kernel(inputs, state, seeds, steps, *path)
-        chains = jax.device_get((state, seeds, steps))
-        groups = max(number for number in range(1, cores() + 1) if len(seeds) % number == 0)
 
         def run(group: np.ndarray) -> Any:
-            return jax.device_get(kernel(inputs, *take(chains, group), *path))
+            own = take(state, group)
+            records = []
+            for seeds, step_sizes, steps, b in moves:
+                own, *record = kernel(inputs, own, seeds[group], step_sizes[group], steps, b)
+                records.append(record)
+            stats, lost = zip(*jax.device_get(records), strict=True)
+            diverging = np.any([each["diverging"] for each in stats], axis=0)
+            return jax.device_get(own), stats[-1] | {"diverging": diverging}, np.any(lost, axis=0)
 
-        each: Any = side_by_side if single in self._ready else map
-        parts = list(each(run, np.split(np.arange(len(seeds)), groups)))
+        count = len(state.position)
+        each: Any = side_by_side if single in self._ready and not self._together else map
+        parts = joined(each(run, padded(count, self._group)))
         self._ready.add(single)
-        return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+        return take(parts, slice(count))
 
 
 def _compiled(log_density: Callable[[Inputs, Array], Array], together: bool, single: bool) -> Any:
