@@ -172,8 +172,7 @@ class _Chains:
         """Write new draws of every chain, from the place `first` on."""
         for draw in range(first, kept["position"].shape[1]):
             stats = self.move(thinning)
-            position = self.preconditioner.place(self.state.position)
-            for name, values in (stats | {"position": position}).items():
+            for name, values in (stats | {"position": self.state.unwhitened}).items():
                 kept[name][:, draw] = values
             tick()
 

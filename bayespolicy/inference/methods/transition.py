@@ -59,6 +59,7 @@ class ChainState(NamedTuple):
     position: Any
     log_density: Any
     gradient: Any
+    unwhitened: Any  # the position in the target's own coordinates
 
 
 class Move(NamedTuple):
@@ -108,7 +109,7 @@ class Transition:
 
     def placed(self, inputs: Inputs, points: np.ndarray) -> tuple[ChainState, Stats]:
         """Any number of chains, at some points. A step of size zero needs nothing more compiled."""
-        state = ChainState(points, np.full(len(points), UNPLACED), np.zeros_like(points))
+        state = ChainState(points, np.full(len(points), UNPLACED), np.zeros_like(points), points)
         still = Move(np.zeros(len(points), dtype=np.int64), np.zeros(len(points)), 1, LEAPFROG.b)
         return self(inputs, state, [still], tuned=False)
 
@@ -157,7 +158,10 @@ def _compiled(log_density: Callable[[Inputs, Array], Array], together: bool, sin
         momentum = jax.random.normal(first, state.position.shape)
         start = IntegratorState(state.position, momentum, jnp.zeros(()), state.gradient)
         end = jax.lax.fori_loop(0, count, advance, start)
-        proposal = ChainState(end.position, log_density(inputs, end.position), end.logdensity_grad)
+        there = end.position
+        proposal = ChainState(
+            there, log_density(inputs, there), end.logdensity_grad, inputs[1].place_one(there)[0]
+        )
         before = kinetic(momentum) - state.log_density
         after = kinetic(end.momentum) - proposal.log_density
         lost = ~jnp.isfinite(after)

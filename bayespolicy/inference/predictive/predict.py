@@ -1,5 +1,6 @@
 """Posterior predictions for a study's tasks."""
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from bayespolicy._arrays import Array, in_batches, repeated, take
+from bayespolicy._arrays import Array, in_batches, n_rows, repeated, take
 from bayespolicy._compile import compiled, double_precision
 from bayespolicy._errors import InputError, listing, require_choice, warn_all
 from bayespolicy._threads import side_by_side
@@ -106,17 +107,21 @@ def overall_means(
 
     Each task meets a fresh pair of opposite respondents in each draw, so a sum over tasks has next to none.
     """
-    rng = np.random.default_rng(0)
+    numbers = np.arange(n_rows(draws))
+    streams = itertools.count()
 
     def predict_chunk(chunk: Tasks) -> np.ndarray:
         chunk = replace(chunk, respondent=np.arange(chunk.size), n_respondents=chunk.size)
+        stream = next(streams)
 
-        def predict_batch(some: Params) -> Array:
+        def predict_batch(rows: np.ndarray) -> Array:
+            rng = np.random.default_rng((stream, rows[0]))
             half = rng.standard_normal((_SMALL_BATCH, chunk.size, program.n_noise))
             noise = np.stack([half, -half], axis=1)
-            return compiled(_predict, static=(0, 1))(program, site, some, noise, None, fixed, chunk, None)[0]
+            predict = compiled(_predict, static=(0, 1))
+            return predict(program, site, take(draws, rows), noise, None, fixed, chunk, None)[0]
 
-        return np.mean(in_batches(predict_batch, draws, _SMALL_BATCH), axis=0)
+        return np.mean(in_batches(predict_batch, numbers, _SMALL_BATCH, side_by_side), axis=0)
 
     with double_precision():
         return np.asarray(in_batches(predict_chunk, tasks, _chunk(program, tasks)))
