@@ -13,7 +13,7 @@ from bayespolicy.cli.options import MODELS, names_in
 from bayespolicy.cli.reading import called, covariates_of, require_taken
 from bayespolicy.cli.study import Study
 from bayespolicy.cli.study_file import path_of
-from bayespolicy.data.tasks import outcome_kind
+from bayespolicy.data.tasks import STATUS_QUO, outcome_kind, status_quo
 
 _SETTINGS = names_in("model", but="model")
 
@@ -61,7 +61,8 @@ def builtin_model(study: Study, data: "bp.Conjoint", warn: Callable[[str], None]
                 f"The {name} model ignores {asked!r}, so all its groups would get the same answer. Let them "
                 f"differ with --groups {asked}, or use --model hierarchical."
             )
-    unused = [c for c in covariates if c not in (study.get("groups"), *study.asked_about)]
+    used = (study.get("groups"), *study.asked_about, *map(STATUS_QUO.format, status_quo(data.tasks)))
+    unused = [name for name in covariates if name not in used]
     if unused and "population" not in study:  # they then match its cells to respondents
         warn(f"{model!r} does not use {listing(unused)}. It takes one covariate, in --groups.")
     return model

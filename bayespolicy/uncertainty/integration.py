@@ -1,9 +1,9 @@
 """Which expectation rules suit a question, and setting one up with the predictions that it needs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -183,11 +183,16 @@ class Integrator:
     @cached_property
     def few(self) -> int:
         """How many respondents can stand for all, by `cubature`; 0 if no few can, or all are few."""
-        return Cubature(self.respondents, self.question).size_needed(FEW_AGENTS)
+        return self._cubature(0).size_needed(FEW_AGENTS)
+
+    @cached_property
+    def _cubature(self) -> Callable[[int], Cubature]:
+        """That of each stream."""
+        return cache(partial(Cubature, self.respondents, self.question))
 
     def _population(self, plan: Plan, people: int) -> Population:
         if plan.agents == FEW_AGENTS and self.few:
-            return Cubature(self.respondents, self.question, people).population(self.few)
+            return self._cubature(people).population(self.few)
         population = self.respondents.population(plan.agents, people)
         if plan.multipliers is None or people:
             return population

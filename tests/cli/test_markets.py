@@ -12,6 +12,7 @@ from bayespolicy.cli.parser import parse
 from bayespolicy.cli.study import Study
 from tests import journeys
 from tests.quantities.markets.known import THETA, World, from_draws
+from tests.readers.test_status_quo import NEW, clinics
 
 READING = ["--outcome", "outcome", "--respondent", "respondent", "--task", "task", "--numeric", "price"]
 READING += ["--factors", "brand,price,wifi", "--interactions", "none", "--draws", "100"]
@@ -302,3 +303,18 @@ def test_a_labelled_studys_line_needs_rivals_before_the_fit(run):
     assert ran.status == 2
     assert "Give `opponent` a table of rivals" in ran.err
     assert "Fitting" not in ran.err
+
+
+def test_a_status_quos_own_level_is_no_unused_covariate(run):
+    frame = clinics()
+    own = frame["alt"] == 3
+    frame["fee (status quo)"] = frame["fee"].where(own).bfill()
+    frame.loc[own, ["fee", "size"]] = None
+    frame.to_csv("clinics.csv", index=False)
+    NEW.to_csv("new.csv", index=False)
+    Path("s.toml").write_text(
+        'source = "clinics.csv"\noutcome = "y"\nrespondent = "id"\ntask = "task"\nprofile = "alt"\n'
+        'factors = ["fee", "size"]\nnumeric = ["fee"]\nnone = { alt = 3 }\ncovariates = ["fee (status quo)"]'
+    )
+    ran = run("shares", "s.toml", "--products", "new.csv", "--draws", 20)
+    assert (ran.status, "does not use" in ran.err) == (0, False)
