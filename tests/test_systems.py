@@ -52,7 +52,7 @@ def test_whichever_move_fails_the_earlier_files_stay(tmp_path, earlier, monkeypa
     folder.add(new)
     deny(monkeypatch, os, "replace", lambda number, *_: number == failing)
     with pytest.raises(PermissionError, match="open in another program"):
-        folder.write({})
+        folder.write()
     assert contents(tmp_path) == earlier
     assert contents(*tmp_path.glob("unfinished-*")) == new
 
@@ -62,7 +62,9 @@ def test_a_private_file_stays_private(tmp_path, earlier):
     for name in NAMES:
         (tmp_path / name).chmod(0o600)
     _files.write_bytes(b"new", tmp_path / "result.nc")
-    Folder(str(tmp_path), NAMES).write({"policy.csv": "new", "report.html": "new"})
+    folder = Folder(str(tmp_path), NAMES)
+    folder.add({"policy.csv": "new", "report.html": "new"})
+    folder.write()
     assert contents(tmp_path) == dict.fromkeys(NAMES, b"new")
     assert [path.stat().st_mode & 0o777 for path in tmp_path.iterdir()] == [0o600] * 3
 
@@ -71,8 +73,9 @@ def test_a_file_opened_during_a_run_costs_neither_run(tmp_path, earlier, monkeyp
     folder = Folder(str(tmp_path), NAMES)
     folder.add({"result.nc": b"new"})
     deny(monkeypatch, os, "replace", lambda _, *paths: tmp_path / "policy.csv" in paths)
+    folder.add({"policy.csv": "new", "report.html": "new"})
     with pytest.raises(PermissionError, match=r"policy\.csv.*this run's are in"):
-        folder.write({"policy.csv": "new", "report.html": "new"})
+        folder.write()
     assert contents(tmp_path) == earlier
     assert contents(*tmp_path.glob("unfinished-*")) == dict.fromkeys(NAMES, b"new")
 
