@@ -17,6 +17,7 @@ References
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
+from bayespolicy._arrays import evenly_spaced, take
 from bayespolicy._records import as_subclass
 from bayespolicy.data import limits
 from bayespolicy.data.choices import UNAVAILABLE
@@ -114,6 +116,11 @@ class _Shifts:
 
 
 class _Moved(Reframed):
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Its latent classes are numbered as the fit's."""
+        return take(self.source.draws, evenly_spaced(self.source.posterior.size, _DRAWS))
+
     @property
     def one_step(self) -> OneStepEstimator | str:
         return "it is not wanted"
@@ -125,7 +132,8 @@ class _MovedProgram(Program):
 
     def run(self, params: Params, tasks: Tasks, *given: Any, **named: Any) -> Trace:
         covariates = dict(tasks.covariates)
-        shifts = jnp.asarray(self.shifts.by_kind)[covariates.pop(_KIND)]
+        kind = covariates.pop(_KIND, np.zeros(tasks.size, int))  # the agents of the fit's trials have none
+        shifts = jnp.asarray(self.shifts.by_kind)[kind]
         trace = super().run(params, replace(tasks, covariates=covariates), *given, **named)
         trace["outcome"]["moved"] = jnp.einsum("taf,tf->ta", main_features(tasks, jnp), shifts)
         return trace

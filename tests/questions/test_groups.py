@@ -64,6 +64,17 @@ def test_so_are_policies_games_and_populations_of_such_groups(divided):
 
 
 @pytest.mark.slow
+def test_latent_classes_are_refused_only_where_it_matters(divided):
+    tastes = np.random.default_rng(0).normal([-1.0, 1.4], 0.04, (24, 2))
+    fit = bp.Fit.from_draws(voters.in_classes, divided.data, {"taste": tastes[None]}, robust=False)
+    even = pd.DataFrame({"party": ["Left", "Right"]})
+    table = bp.shares(fit, DUEL, population=even, by="segment")
+    np.testing.assert_allclose(draws_of(table)[:, ::2], expit(tastes), atol=1e-9)
+    with pytest.raises(bp.InputError, match="ignores 'party'"):
+        bp.shares(fit, DUEL, population=even.assign(weight=[9, 1]))
+
+
+@pytest.mark.slow
 def test_a_population_like_the_sample_is_not_refused_however_much_its_groups_differ():
     """Most like hawks, and a few dislike them. A model that ignores this has the right mean."""
     data = voters.study(3000)

@@ -45,6 +45,13 @@ def own_taste(tasks, outcome=None):
     bp.models.observe(tasks, taste[:, None] * hawk(tasks) + 0.5 * young, outcome)
 
 
+def in_classes(tasks, outcome=None):
+    taste = numpyro.sample("taste", dist.Normal(0, 2).expand([2]).to_event(1))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        segment = numpyro.sample("segment", dist.Categorical(logits=np.zeros(2)))
+    bp.models.observe(tasks, taste[segment][tasks.respondent, None] * hawk(tasks), outcome)
+
+
 @cache
 def study(respondents=300):
     truth = {"slope": 1.5, "south": 0.4}
