@@ -42,6 +42,7 @@ from bayespolicy.questions.people import People
 SIGNIFICANT = 0.001
 _NOTABLE = 0.05  # a factor's p-value, below which its effects are moved
 _DRAWS = 100
+_BANDS = 12  # the most groups that are made of an ignored number
 _KIND = "bayespolicy.kind"  # a covariate: people of one kind are moved alike
 
 
@@ -51,6 +52,7 @@ class Departure:
 
     ignored: list[str]  # the covariates that define them, and that the model does not read
     names: list[str]  # those that tell one from another
+    bands: dict[str, np.ndarray]  # the values that stand for all, of those that are ignored numbers
     keys: np.ndarray  # [group, name]
     shifts: np.ndarray  # [group, main feature]
     worst: str  # the group that departs most surely, in words
@@ -58,10 +60,11 @@ class Departure:
 
     def shifts_of(self, frame: Frame) -> np.ndarray:
         """``[row, main feature]``."""
+        frame = _banded(frame, self.bands)
         examples, row = frame.distinct(self.names)
         member = np.ones((len(examples), len(self.keys)))
         for name, keys in zip(self.names, self.keys.T, strict=True):
-            member *= frame.covariates[name][examples, None] == keys
+            member *= np.isclose(frame.covariates[name][examples, None], keys, 0, 0, equal_nan=True)
         return (member @ self.shifts)[row]
 
 
@@ -150,7 +153,9 @@ def _departure(
     fit: Fitted, among: dict[str, Any], names: list[str], ignored: list[str], every: bool
 ) -> Departure | None:
     """With `every`, all the groups are moved if one departs."""
-    frame = fit.frame
+    numbers = [name for name in names if name in ignored and name not in fit.frame.categories]
+    bands = {name: _typical(fit.frame.covariates[name]) for name in numbers}
+    frame = _banded(fit.frame, bands)
     masks = {name: frame.holding(name, wanted) for name, wanted in among.items()}
     inside = np.all([frame.weights > 0, *masks.values()], axis=0)
     alike = np.all(
@@ -174,11 +179,29 @@ def _departure(
     return Departure(
         [name for name in (*names, *among) if name in ignored],
         names,
+        bands,
         keys.T,
         np.array(shifts),
         ", ".join(filter(None, described)),
         p_value,
     )
+
+
+def _typical(values: np.ndarray) -> np.ndarray:
+    """A covariate's values in order or, if they are many, some of its quantiles."""
+    values = values[np.isfinite(values)]
+    if len(distinct := np.unique(values)) <= _BANDS:
+        return distinct
+    return np.unique(np.quantile(values, (np.arange(_BANDS) + 0.5) / _BANDS, method="inverted_cdf"))
+
+
+def _banded(frame: Frame, bands: dict[str, np.ndarray]) -> Frame:
+    """With each number at the nearest of its `bands`, so that all are like some respondents'."""
+    covariates = dict(frame.covariates)
+    for name, values in bands.items():
+        nearest = np.searchsorted((values[1:] + values[:-1]) / 2, covariates[name])
+        covariates[name] = np.append(values, np.nan)[np.where(np.isnan(covariates[name]), -1, nearest)]
+    return replace(frame, covariates=covariates)
 
 
 class _Test(NamedTuple):

@@ -75,6 +75,23 @@ def test_latent_classes_are_refused_only_where_it_matters(divided):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("coded", [lambda x: x, np.round, lambda x: np.where(x > 0.5, np.nan, 0)])
+def test_so_is_a_population_of_an_ignored_number_whatever_its_values(coded):
+    """The rich like hawks. No respondent has just their income, or it is missing."""
+    data = voters.study(1000)
+    rng = np.random.default_rng(1)
+    income = rng.normal(size=1000)[data.tasks.respondent]
+    won = rng.logistic(size=data.n_tasks) < 1.5 * income * (voters.hawk(data.tasks) @ np.array([1, -1]))
+    tasks = replace(data.tasks, covariates={"income": coded(income)}, categories={})
+    fit = bp.fit(replace(data, tasks=tasks, outcome=won.astype(int)), bp.models.Logit("none"), draws=40)
+    rich = pd.DataFrame({"income": coded(np.array([1.0, 2.0])) + 0.1, "weight": 1})
+    with pytest.raises(bp.InputError, match="ignores 'income'"):
+        bp.shares(fit, DUEL, population=rich)
+    hawk = bp.shares(fit, DUEL, population=pd.DataFrame({"income": coded(income), "weight": 1})).loc["hawk"]
+    assert abs(hawk["estimate"] - expit(1.5 * income).mean()) < 3 * hawk["delta_se"]
+
+
+@pytest.mark.slow
 def test_a_population_like_the_sample_is_not_refused_however_much_its_groups_differ():
     """Most like hawks, and a few dislike them. A model that ignores this has the right mean."""
     data = voters.study(3000)
