@@ -1,9 +1,12 @@
 """A user's latent classes, whose labels switch between chains."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy.special import expit
 
 import bayespolicy as bp
 from bayespolicy.inference.posterior import Posterior
@@ -40,3 +43,22 @@ def test_the_chains_are_put_in_one_order_only_along_a_symmetry(centres, is_symme
     found = relabelled(program, Posterior(switched, markov=True), voters.study()).draws
     for name, values in (steady if is_symmetric else switched).items():
         np.testing.assert_array_equal(found[name], values)
+
+
+def by_ideology(tasks, outcome=None):
+    slope = numpyro.sample("slope", dist.Normal(0, 2).expand([2]).to_event(1))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        camp = numpyro.sample("camp", dist.Categorical(logits=np.zeros(2)))
+    taste = slope[camp][tasks.respondent] * tasks.covariates["ideology"]
+    bp.models.observe(tasks, taste[:, None] * voters.hawk(tasks), outcome)
+
+
+def test_classes_are_told_apart_though_they_are_alike_for_the_first_respondent():
+    data = voters.study()
+    ideology = np.where(data.tasks.respondent == 0, 0.0, data.tasks.covariates["ideology"])
+    data = replace(data, tasks=replace(data.tasks, covariates={"ideology": ideology}, categories={}))
+    slopes = np.random.default_rng(0).normal([-1, 2], 0.05, (2, 12, 2))
+    switched = np.stack([slopes[0], slopes[1, :, ::-1]])
+    fit = bp.Fit.from_draws(by_ideology, data, {"slope": switched}, robust=False)
+    table = bp.shares(fit, voters.DUEL, by="camp", among={"ideology": 1})
+    np.testing.assert_allclose(voters.draws_of(table)[:, ::2], expit(slopes).reshape(-1, 2), atol=1e-9)

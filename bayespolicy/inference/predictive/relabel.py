@@ -12,10 +12,12 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, evenly_spaced, joined, take
-from bayespolicy.data.conjoint import Conjoint, population_weights
+from bayespolicy.data.conjoint import Conjoint, population_weights, sample_frame
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
@@ -24,6 +26,7 @@ from bayespolicy.programs.distributions import log_prob
 from bayespolicy.programs.program import Agent, Params, Program
 
 _PROBES = 128  # random tasks, on which classes are compared
+_RESPONDENTS = 8  # who share those, since classes may be alike at some values of the covariates
 _SIZING_DRAWS = 50  # from which the classes' shares are found
 _MOST_ROUNDS = 20
 _MOST_CANDIDATES = 256  # ways in which the sites' axes might run over the classes
@@ -38,12 +41,20 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     from scipy.optimize import linear_sum_assignment
 
     count = program.n_classes
-    covariates = {name: np.full(count, data.tasks.covariates[name][0]) for name in program.outcome_covariates}
-    agents = Agent(covariates, np.zeros((count, program.n_noise)), np.arange(count))
-    levels = space_of(program.design).sample(np.random.default_rng(0), (_PROBES, len(program.layout)))
+    frame = sample_frame(data)
+    examples, _ = frame.distinct(program.outcome_covariates)
+    rows = examples[evenly_spaced(len(examples), _RESPONDENTS)]
+    covariates = {name: frame.covariates[name][rows] for name in program.outcome_covariates}
+    shape = (len(rows), _PROBES // len(rows), len(program.layout))
+    levels = space_of(program.design).sample(np.random.default_rng(0), shape)
 
     def predict(params: Params) -> Array:
-        scores = program.scores({**posterior.fixed, **params}, agents, levels)
+        def of_one(own: Mapping[str, Array], tasks: Array) -> Array:
+            alike = {name: jnp.full(count, value) for name, value in own.items()}
+            agents = Agent(alike, np.zeros((count, program.n_noise)), np.arange(count))
+            return program.scores({**posterior.fixed, **params}, agents, tasks)
+
+        scores = jax.vmap(of_one, out_axes=1)(covariates, levels)
         return scores if program.link == "identity" else program.outcome.probability(scores)
 
     predicted = over_draws(predict, shared_draws(program, posterior.flat()), data)
