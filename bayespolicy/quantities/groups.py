@@ -41,19 +41,22 @@ def checked(
     answer: Callable[[Fitted], _Answer],
     figures: Callable[[_Answer], pd.DataFrame],
     pooled: bool = False,
+    again: Callable[[Fitted, _Answer], pd.Series] | None = None,
 ) -> _Answer:
     """An answer, unless its `figures` would be quite different if the model read the people's groups.
 
-    With `pooled`, the groups of `by` have no figures of their own, but count towards the same ones.
+    With `pooled`, the groups of `by` have no figures of their own, but count towards the same ones. If the
+    answer chooses its own rows, `again` gives another fit's estimates of those.
     """
     found = answer(fit)
     if not (apart := departures(fit, people, pooled)):
         return found
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
-        moved = figures(answer(with_departures(fit, people, apart)))
+        other = with_departures(fit, people, apart)
+        moved = again(other, found) if again else figures(answer(other))["estimate"]
     table = figures(found)
     errors = table["delta_se" if "delta_se" in table else "se"].fillna(table["posterior_sd"])
-    gaps = np.abs(moved["estimate"].reindex(table.index) - table["estimate"])
+    gaps = np.abs(moved.reindex(table.index) - table["estimate"])
     if not (gaps > _ERRORS * errors + 1e-9).any():
         return found
     worst = min(apart, key=lambda each: each.p_value)

@@ -1,6 +1,7 @@
 """`by` and `among`, for covariates that the model reads and for those that it does not."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -104,6 +105,23 @@ def test_a_population_like_the_sample_is_not_refused_however_much_its_groups_dif
     assert abs(hawk["estimate"] - (0.75 * expit(3) + 0.25 * expit(-1))) < 3 * hawk["delta_se"]
     with pytest.raises(bp.InputError, match="ignores 'few'"):
         bp.shares(fit, DUEL, population=pd.DataFrame({"few": [0, 1], "weight": [2, 1]}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ask", [bp.best_profiles, partial(bp.best_lines, size=1, n=2)])
+def test_a_group_is_not_told_the_opposite_of_its_best_though_that_is_worth_as_much(ask):
+    """A few like doves as much as people at large like hawks."""
+    data = voters.study(1000)
+    few = data.tasks.respondent % 4 == 0
+    utility = np.where(few, -0.4, 1.0)[:, None] * voters.hawk(data.tasks)
+    won = np.random.default_rng(0).logistic(size=data.n_tasks) < utility[:, 0] - utility[:, 1]
+    tasks = replace(data.tasks, covariates={"few": 1.0 * few}, categories={})
+    fit = bp.fit(replace(data, tasks=tasks, outcome=won.astype(int)), bp.models.Logit("none"), draws=40)
+    with pytest.raises(bp.InputError, match="ignores 'few'"):
+        ask(fit, population=pd.DataFrame({"few": [1]}))
+    best = ask(fit, population=pd.DataFrame({"few": [0, 1], "weight": [3, 1]})).iloc[0]
+    assert best["stance"] == "Hawk"
+    assert abs(best["estimate"] - (0.25 + expit([1.0, -0.4]) @ [0.375, 0.125])) < 3 * best["delta_se"]
 
 
 @pytest.mark.parametrize(

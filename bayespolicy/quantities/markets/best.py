@@ -1,9 +1,9 @@
 """Which profiles are best, alone or as a line of products that are offered together, and how sure that is."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from bayespolicy.data.tasks import Tasks, outcome_kind, usual_layout
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.arguments import refusing
-from bayespolicy.quantities.groups import for_people
+from bayespolicy.quantities.groups import checked
 from bayespolicy.quantities.markets.ranking import Ranked, Ranking
 from bayespolicy.quantities.markets.search import Space
 from bayespolicy.quantities.markets.seating import seating_for
@@ -46,6 +46,12 @@ from bayespolicy.uncertainty.population import Respondents
 from bayespolicy.uncertainty.winners import DEBIASED_FIGURES, winner
 
 _COUNTLESS = 10**100  # candidates; more would overflow a float
+
+
+class _Asked(NamedTuple):
+    ranking: Ranking
+    value: str  # its name
+    warnings: list[WarningRecord]
 
 
 @refusing(
@@ -112,10 +118,11 @@ def best_profiles(
     market = Market.of(fitted_of(fit).data.design, opponent, with_none, margin)
     constraints = Constraints(allow, forbid, budget=budget)
 
-    def table(fitted: Fitted, people: People) -> EstimateTable:
-        return profile_table(fitted, Goal(people, market, constraints), n, prob, progress)
+    def ranking(fitted: Fitted, people: People) -> _Asked:
+        return _of_profiles(fitted, Goal(people, market, constraints))
 
-    return for_people(fit, People(among, population=population, respondents=respondents), table)
+    people = People(among, population=population, respondents=respondents)
+    return _for_people(fitted_of(fit), people, ranking, "profile", n, prob, progress)
 
 
 @refusing(
@@ -186,29 +193,59 @@ def best_lines(
     market = Market.of(tasks.design, opponent, with_none, margin)
     require_lines(tasks, market)
 
-    def table(fitted: Fitted, people: People) -> EstimateTable:
+    def ranking(fitted: Fitted, people: People) -> _Asked:
         electorate = people.electorate(fitted)
         met = _met_by_lines(fitted, electorate, market)
-        with computing(fitted), stage("Looking for the best lines", progress):
-            ranking, more = _ranking(fitted, electorate, market, met, space, present)
-            value = "total share" if margin is None else "total profit"
-            return _table(ranking, ranking.best(n, True), "line", value, prob, warnings + more)
+        found, more = _ranking(fitted, electorate, market, met, space, present)
+        return _Asked(found, "total share" if margin is None else "total profit", warnings + more)
 
-    return for_people(fit, People(among, population=population, respondents=respondents), table)
+    people = People(among, population=population, respondents=respondents)
+    return _for_people(fitted_of(fit), people, ranking, "line", n, prob, progress)
 
 
-def profile_table(
-    fit: Fitted, goal: Goal, n: int, prob: float, progress: bool, thorough: bool = True
+def profile_table(fit: Fitted, goal: Goal, n: int, prob: float) -> EstimateTable:
+    """The table of `best_profiles`, without a thorough search: see `Ranking.best`."""
+    with computing(fit):
+        asked = _of_profiles(fit, goal)
+        return _table(asked, asked.ranking.best(n, thorough=False), "profile", prob)
+
+
+def _for_people(
+    fit: Fitted,
+    people: People,
+    ask: Callable[[Fitted, People], _Asked],
+    what: str,
+    n: int,
+    prob: float,
+    progress: bool,
 ) -> EstimateTable:
-    """The table of `best_profiles`; see `Ranking.best`. The goal's reference plays no part."""
+    """The same lines are valued for groups that depart from the model, whose own best may be as good."""
+    people = people.read(fit.data)
+
+    def answer(fitted: Fitted) -> tuple[Ranked, EstimateTable]:
+        with computing(fitted), stage(f"Looking for the best {what}s", progress):
+            asked = ask(fitted, people)
+            ranked = asked.ranking.best(n, thorough=True)
+            return ranked, _table(asked, ranked, what, prob)
+
+    def again(fitted: Fitted, found: tuple[Ranked, EstimateTable]) -> pd.Series:
+        with computing(fitted):
+            ranking = ask(fitted, people).ranking
+            ranked, order = ranking.finely(found[0].profiles, n)
+        return pd.Series(ranked.values.value[order.argsort()].repeat(ranking.space.size), found[1].index)
+
+    return checked(people.fit_for(fit), people, answer, lambda found: found[1], again=again)[1]
+
+
+def _of_profiles(fit: Fitted, goal: Goal) -> _Asked:
+    """The goal's reference plays no part."""
     market = goal.market
     none = Products.no(fit.data.design)
     space = line_space(fit.data.design, replace(goal.constraints, reference=None), 1, none, fit.seed)
-    with computing(fit), stage("Looking for the best profiles", progress):
-        people = goal.people.electorate(fit)
-        ranking, warnings = _ranking(fit, people, market, market.competitors(fit, people), space, none)
-        value = fit.program.outcome.value_name if market.margin is None else "expected profit"
-        return _table(ranking, ranking.best(n, thorough), "profile", value, prob, warnings)
+    people = goal.people.electorate(fit)
+    ranking, warnings = _ranking(fit, people, market, market.competitors(fit, people), space, none)
+    value = fit.program.outcome.value_name if market.margin is None else "expected profit"
+    return _Asked(ranking, value, warnings)
 
 
 def line_space(study: Design, constraints: Constraints, size: int, own: Products, seed: int) -> Space:
@@ -268,13 +305,12 @@ def _ranking(
     return ranking, met.warnings + drawn.warnings + layout_warnings(seating.program, size)
 
 
-def _table(
-    ranking: Ranking, ranked: Ranked, what: str, value: str, prob: float, warnings: list[WarningRecord]
-) -> EstimateTable:
+def _table(asked: _Asked, ranked: Ranked, what: str, prob: float) -> EstimateTable:
     """Of each "profile", or of each product of each "line"."""
+    ranking, value, warnings = asked
     fit = ranking.competition.respondents.fit
     space = ranking.space
-    ranks = pd.RangeIndex(1, len(ranked.levels) + 1, name="rank")
+    ranks = pd.RangeIndex(1, len(ranked.profiles) + 1, name="rank")
     # If all the firm's products have one margin, its value is a share of that.
     wholes = ranked.margins[:, 0] * (np.ptp(ranked.margins, axis=1) == 0) * (fit.program.link == "logit")
     first = winner(fit, ranked.values, min(space.count, _COUNTLESS), prob, wholes[0])
@@ -282,7 +318,7 @@ def _table(
     figures = pd.DataFrame([first.figures], ranks[:1], DEBIASED_FIGURES).join(figures, how="right")
     figures["probability_best"] = ranked.probability_best
     order = np.argsort(-ranked.shares, axis=1, kind="stable")
-    levels = np.take_along_axis(ranked.levels, order[..., None], axis=1)
+    levels = np.take_along_axis(space.products(ranked.profiles).levels, order[..., None], axis=1)
     index: pd.Index = ranks
     if what == "line":
         index = pd.MultiIndex.from_product([ranks, range(1, space.size + 1)], names=["rank", "product"])

@@ -44,7 +44,7 @@ _SAMPLED_DRAWS = 100  # whose own best profiles are always searched for
 class Ranked(NamedTuple):
     """The best profiles or lines, in order."""
 
-    levels: np.ndarray  # [line, product, factor]
+    profiles: np.ndarray  # [line, column]: as `Space` holds them
     shares: np.ndarray  # [line, product]: at the estimate
     margins: np.ndarray  # [line, product]: those of the firm's own products follow
     values: Estimates  # theirs, and then those of their nearest rivals
@@ -74,12 +74,12 @@ class Ranking:
         profiles, examined = (self._listed, len(self._listed)) if self.pools_all else self._shortlist(count)
         if not (thorough or self.pools_all):
             finalists = _finalists(self._near_estimate(profiles)[:, 0], count)
-            return self._finely(profiles[finalists], n, examined)[0]
+            return self.finely(profiles[finalists], n, examined)[0]
         pool = Scored(self._in_every_draw)
         pool.add(profiles)
         searched = None if self.pools_all else self._search_sampled_draws(pool, count)
         finalists = _finalists(pool.values[:, 0], count)
-        ranked, order = self._finely(pool.profiles[finalists], n, examined)
+        ranked, order = self.finely(pool.profiles[finalists], n, examined)
         chances = self._chances(pool, finalists[order], ranked.values.draws, n)
         return ranked._replace(probability_best=chances, optimism=_optimism(pool.values[:, 1:], searched))
 
@@ -218,7 +218,7 @@ class Ranking:
         pool.surround(self.space, finalists // 2)
         return draws
 
-    def _finely(self, finalists: np.ndarray, n: int, examined: int) -> tuple[Ranked, np.ndarray]:
+    def finely(self, finalists: np.ndarray, n: int, examined: int = 0) -> tuple[Ranked, np.ndarray]:
         """The best `n` on finer samples, and the order of all the finalists."""
         lines = self.space.products(finalists)
         answer = estimate(Offers(self.competition, lines), "Valuing the finalists", progress=False)
@@ -228,8 +228,8 @@ class Ranking:
         order = np.argsort(-values.value, kind="stable")
         shares = answer.estimates.value.reshape(margins.shape)[:, : self.space.size]
         error = float(np.max((np.abs(totals) * answer.check.errors).sum(axis=1)))
-        levels, shares, margins = take((lines.levels, shares, margins), order[:n])
-        return Ranked(levels, shares, margins, values[order], error, answer.warnings, examined), order
+        best, shares, margins = take((finalists, shares, margins), order[:n])
+        return Ranked(best, shares, margins, values[order], error, answer.warnings, examined), order
 
     def _chances(self, pool: Scored, finalists: np.ndarray, fine: np.ndarray, n: int) -> np.ndarray:
         """The share of the draws in which each of the first `n` finalists is the best. Ties are split."""

@@ -83,7 +83,7 @@ def _audiences(result: ResultTables, fit: Fitted, people: People) -> dict[str, P
 
 def _best(result: ResultTables, fit: Fitted, goal: Goal) -> Tables:
     return {
-        group: profile_table(fit, replace(goal, people=people), _BEST, 0.95, False, thorough=False)
+        group: profile_table(fit, replace(goal, people=people), _BEST, 0.95)
         for group, people in _audiences(result, fit, goal.people).items()
     }
 
