@@ -30,6 +30,7 @@ from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.markets.shares import Shares, product_margins, product_names, shares
 from bayespolicy.quantities.markets.tabulation import Table, Tabulation
+from bayespolicy.quantities.utilities import utilities
 from bayespolicy.questions.layouts import layout_warnings
 from bayespolicy.questions.people import People, Population, group_labels
 from bayespolicy.readers.products import opened
@@ -128,9 +129,10 @@ def page(
         markets = [Shares(fitted, group, base, with_none) for group in groups.values()]
         tabulation = Tabulation(markets[0])
         tables = [tabulation.tables(market, len(markets)) for market in markets]
-    if departures(fitted, people, pooled=False):  # it refuses people whom the model misjudges
-        asked = {"among": people.among, "by": people.by, "population": people.population}
-        shares(fit, products, **asked, with_none=with_none, progress=progress)  # type: ignore[arg-type]
+    if departures(fitted, people, pooled=False):  # these refuse people whom the model misjudges
+        asked: dict[str, Any] = {"among": people.among, "by": people.by, "population": people.population}
+        shares(fit, products, **asked, with_none=with_none, progress=progress)
+        utilities(fit, **asked, progress=progress)  # any level can be entered
     warn_all(layout_warnings(tabulation.seating.program, 2))
     none: list[list[tuple[int, int]]] = [[]] * markets[0].none  # the term that has no knot
     mains = tabulation.mains

@@ -65,6 +65,13 @@ def test_so_are_policies_games_and_populations_of_such_groups(divided):
 
 
 @pytest.mark.slow
+def test_a_simulator_is_refused_though_they_agree_on_its_base_case(divided, tmp_path):
+    """Its user can make a candidate young."""
+    with pytest.raises(bp.InputError, match="ignores 'party'"):
+        bp.simulator(divided, DUEL, tmp_path / "market.html", among={"party": "Left"})
+
+
+@pytest.mark.slow
 def test_latent_classes_are_refused_only_where_it_matters(divided):
     tastes = np.random.default_rng(0).normal([-1.0, 1.4], 0.04, (24, 2))
     fit = bp.Fit.from_draws(voters.in_classes, divided.data, {"taste": tastes[None]}, robust=False)
