@@ -15,7 +15,7 @@ Array: TypeAlias = jax.Array | np.ndarray  # code that takes only one of the two
 
 MEMORY = 2**24  # numbers that one batch may hold: 128 MB. Every other bound on memory is a multiple of it
 _ROUNDING = 1e-12
-_NEIGHBOURS = 256
+_NEIGHBOURS = 256  # rows of a thin product that are taken together
 _LARGEST = 50  # larger batches fall out of the cache, and wait longer for their slowest row
 
 

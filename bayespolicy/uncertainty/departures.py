@@ -30,6 +30,7 @@ from bayespolicy._records import as_subclass
 from bayespolicy.data import limits
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.frame import RESPONDENT, Frame, distinct_rows
+from bayespolicy.data.numeric import nearest
 from bayespolicy.data.tasks import STATUS_QUO, Tasks, outcome_kind
 from bayespolicy.inference.audience import Reframed
 from bayespolicy.inference.fitted import Fitted
@@ -199,8 +200,9 @@ def _banded(frame: Frame, bands: dict[str, np.ndarray]) -> Frame:
     """With each number at the nearest of its `bands`, so that all are like some respondents'."""
     covariates = dict(frame.covariates)
     for name, values in bands.items():
-        nearest = np.searchsorted((values[1:] + values[:-1]) / 2, covariates[name])
-        covariates[name] = np.append(values, np.nan)[np.where(np.isnan(covariates[name]), -1, nearest)]
+        given = covariates[name]
+        typical = values[nearest(values, given)] if len(values) else np.nan
+        covariates[name] = np.where(np.isnan(given), np.nan, typical)
     return replace(frame, covariates=covariates)
 
 
