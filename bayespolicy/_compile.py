@@ -2,6 +2,7 @@
 
 On a CPU, XLA's YNNPACK fusions are turned off: in jaxlib 0.10.2 they return wrong numbers, without an
 error, for a batched product with a broadcast operand, which is what vmapping a program produces.
+On a GPU, sums are made to keep their order, so that a seed gives the same draws in every run.
 """
 
 import gc
@@ -19,6 +20,7 @@ from bayespolicy._errors import InputError
 
 _NO_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _YNNPACK_MENDED = (0, 12, 2)  # the oldest jaxlib that was seen to give the right numbers with it
+_REPEATABLE = {"xla_gpu_deterministic_ops": True}
 _FASTER = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
@@ -40,7 +42,7 @@ def jit(function: Callable[..., Any], **settings: Any) -> Any:
 
     @cache
     def for_platform(platform: str) -> Any:
-        return jax.jit(traced, compiler_options=_cpu_options() if platform == "cpu" else None, **settings)
+        return jax.jit(traced, compiler_options=_options(platform), **settings)
 
     def call(*arguments: Any, **named: Any) -> Any:
         return in_right_precision(partial(for_platform(devices()[0].platform), *arguments, **named))
@@ -72,9 +74,12 @@ def devices() -> tuple[Any, ...]:
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """Work in float64, on a device that has it and with room for new compiled code."""
+    """Work in float64, on a device that has it and with room for new compiled code.
+
+    What is asked for in float32 keeps all its 24 bits. Left alone, a GPU would multiply matrices with 11.
+    """
     _MAPS.make_room()
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.default_matmul_precision("highest"):
         _require_float64(devices()[0])
         yield
 
@@ -151,10 +156,12 @@ def _require_float64(device: Any) -> None:
 
 
 @cache
-def _cpu_options() -> dict[str, Any]:
+def _options(platform: str) -> dict[str, Any]:
     """XLA's options come and go between releases."""
-    options = {name: value for name, value in (_NO_YNNPACK | _FASTER).items() if _accepted(name, value)}
-    if not _NO_YNNPACK.keys() <= options.keys() and jaxlib.version.__version_info__ < _YNNPACK_MENDED:
+    wanted: dict[str, Any] = _NO_YNNPACK | _FASTER if platform == "cpu" else _REPEATABLE
+    options = {name: value for name, value in wanted.items() if _accepted(name, value)}
+    is_unguarded = platform == "cpu" and not _NO_YNNPACK.keys() <= options.keys()
+    if is_unguarded and jaxlib.version.__version_info__ < _YNNPACK_MENDED:
         raise InputError(
             f"jaxlib {jaxlib.version.__version__} can give wrong numbers on a CPU, and it refused the option "
             f"that prevents them, {min(_NO_YNNPACK)}. Install another release: pip install -U jax jaxlib."

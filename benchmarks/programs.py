@@ -78,15 +78,18 @@ def by_party(model: Any, _: Path) -> Figures:
     return timed(bp.datasets.ono_burden(), model, partial(bp.minimax, game=party_game(), penalty=bp.KL(0.05)))
 
 
-def camera(copies: int, folder: Path) -> Figures:
+def camera_study(copies: int, folder: Path) -> bp.Conjoint:
     """A copy of a respondent keeps their tasks and their answers."""
     rows = pd.read_csv(folder / "camera.csv", keep_default_na=False, na_values=[""])
     rows = rows[rows["task"] <= CAMERA_TASKS]
     rows = pd.concat([rows.assign(id=rows["id"] + 1000 * copy) for copy in range(copies)], ignore_index=True)
     roles = {"outcome": "choice", "respondent": "id", "task": "task", "profile": "alt"}
-    return timed(
-        bp.read(rows, factors=CAMERA, none={"is_none": 1}, **roles), bp.models.Hierarchical(), bp.optimize
-    )
+    return bp.read(rows, factors=CAMERA, none={"is_none": 1}, **roles)
+
+
+def camera(copies: int, folder: Path) -> Figures:
+    """The best policy under `Hierarchical`."""
+    return timed(camera_study(copies, folder), bp.models.Hierarchical(), bp.optimize)
 
 
 def mixed_logit(folder: Path) -> Figures:

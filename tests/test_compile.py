@@ -17,7 +17,7 @@ import threadpoolctl
 import bayespolicy as bp
 from bayespolicy import _compile
 from bayespolicy._compile import double_precision, is_out_of_memory, jit
-from bayespolicy._threads import small_matrices
+from bayespolicy._threads import side_by_side, small_matrices
 
 
 def in_new_process(script, **environment):
@@ -37,6 +37,19 @@ def test_a_cpu_beside_a_gpu_still_gives_the_right_numbers(monkeypatch):
         np.testing.assert_allclose(squares(rows, 1.0), ((rows @ matrix) ** 2).sum(axis=1), rtol=1e-4)
 
 
+def test_single_precision_keeps_all_its_bits_in_every_thread():
+    """A GPU rounds the inputs to 11 bits unless the product says otherwise. A CPU never does."""
+    matrix = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
+
+    def squared(_):
+        assert "HIGHEST" in jax.jit(lambda x: x @ x).lower(matrix).as_text()
+        return jit(lambda x: x @ x)(matrix)
+
+    with double_precision():
+        for found in side_by_side(squared, [0, 1]):
+            np.testing.assert_allclose(found, matrix.astype(float) @ matrix, atol=2e-4)
+
+
 @pytest.fixture
 def unprobed():
     """`_compile` as a new process has it, before it has tried the device and XLA's options."""
@@ -53,7 +66,7 @@ def test_a_faulty_jaxlib_that_refuses_the_option_is_refused(unprobed, monkeypatc
 
     monkeypatch.setattr(jax, "jit", refusing)
     monkeypatch.setattr(jaxlib.version, "__version_info__", version)
-    doubled = unprobed["jit"](lambda x: 2 * x)
+    doubled = jax.default_device("cpu")(unprobed["jit"](lambda x: 2 * x))
     if faulty:
         with pytest.raises(bp.InputError, match=r"wrong numbers.*pip install"):
             doubled(1)
@@ -86,7 +99,14 @@ with double_precision():
         print(map_rows(doubled, None, None, np.arange(6), 1).sum(), len(shards))
     print(map_rows(doubled, None, None, np.arange(6), 1).sum(), len(shards))
 """
-    assert in_new_process(script, JAX_NUM_CPU_DEVICES="2") == ["1", "1", "30", "0", "30", "3"]
+    assert in_new_process(script, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu") == [
+        "1",
+        "1",
+        "30",
+        "0",
+        "30",
+        "3",
+    ]
 
 
 @pytest.mark.slow

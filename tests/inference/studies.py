@@ -12,6 +12,7 @@ from scipy.special import expit, softmax
 
 import bayespolicy as bp
 from bayespolicy._arrays import MEMORY
+from bayespolicy._compile import double_precision
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.regression.likelihood import Likelihood
 from bayespolicy.inference.regression.mode import RegressionMode
@@ -136,7 +137,7 @@ def assert_whitened_is_the_program(model, data, memory=MEMORY):
     """The two log densities differ by the change of variables, and by a constant."""
     model, data = as_outcome_model(model).bind(data)
     program = inspect_program(model, data)
-    with jax.enable_x64():
+    with double_precision():
         mode = RegressionMode(model, data)
         mode.likelihood = Likelihood(model, data, memory)
         target, density = regression_target(mode, program), Density(program, data)
