@@ -62,3 +62,19 @@ def test_classes_are_told_apart_though_they_are_alike_for_the_first_respondent()
     fit = bp.Fit.from_draws(by_ideology, data, {"slope": switched}, robust=False)
     table = bp.shares(fit, voters.DUEL, by="camp", among={"ideology": 1})
     np.testing.assert_allclose(voters.draws_of(table)[:, ::2], expit(slopes).reshape(-1, 2), atol=1e-9)
+
+
+def attending(tasks, outcome=None):
+    taste = numpyro.sample("taste", dist.Normal(0, 2).expand([2]).to_event(1))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        heeds = numpyro.sample("heeds", dist.Categorical(np.array([0.5, 0.3, 0.2])))[tasks.respondent, None]
+    young = bp.models.factor_columns(tasks, "age", "Young")
+    utility = (heeds == 1) * taste[0] * voters.hawk(tasks) + (heeds == 2) * taste[1] * young
+    bp.models.observe(tasks, utility, outcome)
+
+
+def test_classes_that_read_different_factors_keep_their_names_though_they_predict_alike():
+    tastes = np.random.default_rng(0).normal(0.05, 0.3, (24, 2))
+    fit = bp.Fit.from_draws(attending, voters.study(), {"taste": tastes[None]}, robust=False)
+    hawk = voters.draws_of(bp.shares(fit, voters.DUEL, by="heeds"))[:, ::2]
+    np.testing.assert_allclose(hawk, expit(tastes[:, :1] * [0, 1, 0]), atol=1e-9)

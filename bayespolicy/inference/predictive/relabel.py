@@ -1,7 +1,8 @@
 """Undoing label switching among a program's latent classes.
 
 Each draw's classes are permuted to lie nearest a pivot, which is then the mean of the permuted draws:
-``order = argmax Σₖ pivot[k]·prediction[order[k]]``, a linear assignment problem.
+``order = argmax Σₖ pivot[k]·prediction[order[k]]``, a linear assignment problem. Classes that read
+different factors, as when one ignores the price, differ by definition, and never trade places.
 
 References
 ----------
@@ -28,6 +29,7 @@ from bayespolicy.programs.program import Agent, Params, Program
 _PROBES = 128  # random tasks, on which classes are compared
 _RESPONDENTS = 8  # who share those, since classes may be alike at some values of the covariates
 _SIZING_DRAWS = 50  # from which the classes' shares are found
+_CHANGED_DRAWS = 10  # which show the factors that a class reads
 _MOST_ROUNDS = 20
 _MOST_CANDIDATES = 256  # ways in which the sites' axes might run over the classes
 
@@ -41,6 +43,26 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     from scipy.optimize import linear_sum_assignment
 
     count = program.n_classes
+    predicted, reads = _probed(program, posterior, data)
+    barred = np.where((reads[:, None] == reads).all(axis=-1), 0, -np.inf)
+
+    def nearest(draw: np.ndarray, pivot: np.ndarray) -> np.ndarray:
+        return np.asarray(linear_sum_assignment(pivot @ draw.T + barred, maximize=True)[1])
+
+    pivot = predicted[0]
+    order = np.zeros((posterior.size, count), dtype=np.int32)
+    for _ in range(_MOST_ROUNDS):
+        previous = order
+        order = np.array([nearest(draw, pivot) for draw in predicted])
+        pivot = np.take_along_axis(predicted, order[..., None], axis=1).mean(axis=0)
+        if np.array_equal(order, previous):
+            break
+    return order[:, np.argsort(order[0])].reshape(*posterior.shape, count)
+
+
+def _probed(program: Program, posterior: Posterior, data: Conjoint) -> tuple[np.ndarray, np.ndarray]:
+    """``[draw, class, probe]`` predictions, and whether each ``[class, factor]`` has a part in them."""
+    count = program.n_classes
     frame = sample_frame(data)
     examples, _ = frame.distinct(program.outcome_covariates)
     rows = examples[evenly_spaced(len(examples), _RESPONDENTS)]
@@ -48,26 +70,25 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     shape = (len(rows), _PROBES // len(rows), len(program.layout))
     levels = space_of(program.design).sample(np.random.default_rng(0), shape)
 
-    def predict(params: Params) -> Array:
+    def predict(row: tuple[Params, Array]) -> Array:
+        """With one factor's levels taken from other tasks or, for −1, with none."""
+        params, changed = row
+
         def of_one(own: Mapping[str, Array], tasks: Array) -> Array:
             alike = {name: jnp.full(count, value) for name, value in own.items()}
             agents = Agent(alike, np.zeros((count, program.n_noise)), np.arange(count))
             return program.scores({**posterior.fixed, **params}, agents, tasks)
 
-        scores = jax.vmap(of_one, out_axes=1)(covariates, levels)
+        shown = jnp.where(np.arange(levels.shape[-1]) == changed, np.roll(levels, 1, axis=1), levels)
+        scores = jax.vmap(of_one, out_axes=1)(covariates, shown)
         return scores if program.link == "identity" else program.outcome.probability(scores)
 
-    predicted = over_draws(predict, shared_draws(program, posterior.flat()), data)
-    predicted = np.nan_to_num(predicted.reshape(posterior.size, count, -1))
-    pivot = predicted[0]
-    order = np.zeros((posterior.size, count), dtype=np.int32)
-    for _ in range(_MOST_ROUNDS):
-        previous = order
-        order = np.array([linear_sum_assignment(pivot @ draw.T, maximize=True)[1] for draw in predicted])
-        pivot = np.take_along_axis(predicted, order[..., None], axis=1).mean(axis=0)
-        if np.array_equal(order, previous):
-            break
-    return order[:, np.argsort(order[0])].reshape(*posterior.shape, count)
+    some, factors = np.meshgrid(evenly_spaced(posterior.size, _CHANGED_DRAWS), np.arange(levels.shape[-1]))
+    draws = take(shared_draws(program, posterior.flat()), np.append(np.arange(posterior.size), some))
+    found = over_draws(predict, (draws, np.append(np.full(posterior.size, -1), factors)), data)
+    plain, changed = np.split(np.nan_to_num(found.reshape(len(found), count, -1)), [posterior.size])
+    moves = ~np.isclose(changed.reshape(plain[some].shape), plain[some], rtol=1e-10, atol=1e-12)
+    return plain, moves.any(axis=(1, 3)).T
 
 
 def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Posterior:
