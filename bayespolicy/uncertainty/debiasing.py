@@ -62,7 +62,7 @@ def debias(selection: Selection, one_step: OneStepEstimator | str) -> Debiased:
         return withheld("debiased_unavailable", f"{one_step}. {_REMEDY}")
     if not selection.is_isolated:
         return withheld("debiased_unavailable", f"the solver found no single solution. {_REMEDY}")
-    found = one_step(np.vstack([selection.functions, selection.gradient]), selection.policy.influence)
+    found = one_step(selection.functions, selection.policy.influence, selection.gradient)
     debiased = _by_stein(selection.plug_in, found, np.ones((2, len(selection.policy))))
     if debiased.warning is None and _jumps(selection, found.from_answers):
         return withheld(
@@ -83,7 +83,7 @@ def debias_sums(
     plug_in = weights @ [part.plug_in[0] for part in parts]
     functions = weights @ np.stack([part.functions[0] for part in parts]) + through_weights
     policies = np.vstack([part.policy.influence for part in parts])
-    found = one_step(np.vstack([functions, *(part.gradient for part in parts)]), policies)
+    found = one_step(functions, policies, np.vstack([part.gradient for part in parts]))
     return _by_stein(plug_in, found, np.repeat(weights, [len(part.policy) for part in parts], axis=1))
 
 
@@ -94,21 +94,19 @@ def withheld(code: str, reason: str) -> Debiased:
 
 
 def _by_stein(plug_in: np.ndarray, found: OneStep, weights: np.ndarray) -> Debiased:
-    """`found` is for the two functions and then the rows of ``M′``, which count by ``[2, row]`` weights."""
-    variance = found.variance[:2]
-    if not np.isfinite(variance).all():
+    """`found` is for the two functions. Its others, the rows of ``M′``, count by ``[2, row]`` weights."""
+    if not np.isfinite(found.variance).all():
         return withheld("debiased_unavailable", f"some of the draws that it needs gave NaN. {_REMEDY}")
-    if (found.left_to_prior[:2] > _LEFT_TO_PRIOR).any():
+    if (found.left_to_prior > _LEFT_TO_PRIOR).any():
         return withheld(
             "debiased_unavailable",
             "the study's tasks do not determine this value, which rests on the priors. Unless it is for "
             "people who had no respondent, raise the strength, or fit a model with fewer interactions.",
         )
-    k = found.covariance[:, 2:] * weights[:, None]
-    optimism = np.einsum("fii->f", k)
-    second_order = np.maximum(np.einsum("fij,fji->f", k, k), 0)
-    se = np.sqrt(np.maximum(variance + second_order, 0))
-    return Debiased(plug_in + found.step[:2] - optimism, se, optimism)
+    optimism = weights @ np.diag(found.covariance)
+    second_order = np.maximum(np.vecdot(weights @ (found.covariance * found.covariance.T), weights), 0)
+    se = np.sqrt(np.maximum(found.variance + second_order, 0))
+    return Debiased(plug_in + found.step - optimism, se, optimism)
 
 
 def _jumps(selection: Selection, from_answers: float) -> bool:

@@ -64,7 +64,7 @@ def winner(fit: Fitted, values: Estimates, candidates: int, prob: float, whole: 
     if se == 0:
         return Winner(np.full(3, best))
     first = np.nan_to_num(values[0].influence)
-    from_answers = min(fit.one_step(first, first).from_answers, 1.0)
+    from_answers = min(fit.one_step(first, first, first).from_answers, 1.0)
     covariance = values.covariance[0]
     slopes = from_answers * (covariance[0] - covariance) / se**2
     errors = _hybrid((best - values.value) / se, slopes, candidates, prob)

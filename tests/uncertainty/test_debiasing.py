@@ -195,9 +195,7 @@ def test_the_one_step_variance_is_the_clustered_one_with_weights(ratings):
     weights = np.repeat(np.random.default_rng(0).uniform(0.3, 1.7, 100), 3)
     data = replace(ratings, weights=weights / weights.mean())
     fit = bp.fit(data, rated(100.0), method="laplace", covariance="cluster", draws=8)
-    found = one_step_estimator(fit._fitted.program, fit._fitted.posterior, data, fit.robust)(
-        np.eye(4), np.eye(4)
-    )
+    found = one_step_estimator(fit._fitted.program, fit._fitted.posterior, data, fit.robust)(*[np.eye(4)] * 3)
     model = sm.WLS(data.outcome, sm.add_constant(columns(data.tasks)), data.weights)
     options = {"groups": data.tasks.respondent, "use_correction": False}
     right = model.fit(cov_type="cluster", cov_kwds=options).cov_params() * 100 / 99

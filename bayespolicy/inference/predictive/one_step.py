@@ -27,6 +27,7 @@ References
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.inference.predictive.tangent import tangent_regression
 from bayespolicy.programs.program import Program
 
+_INVERTED_AFTER = 0.125  # rows solved, over the size of the matrix
 _FEWEST_DRAWS = 100
 _RIDGE = 1e-3  # ε
 _RIDGE_OF_DRAWS = 1e-2  # larger, since a curved model's draws stray a little in every direction
@@ -61,12 +63,12 @@ class OneStep(NamedTuple):
     step: np.ndarray
     variance: np.ndarray
     left_to_prior: np.ndarray  # the share of its second term, at a small ε
-    covariance: np.ndarray  # [fitted output, function]
+    covariance: np.ndarray  # [fitted output, other function]
     from_answers: float  # the share of the fitted outputs' variance that another sample would show
 
 
-# It takes the influence of the functions, and that of the fitted outputs.
-OneStepEstimator = Callable[[np.ndarray, np.ndarray], OneStep]
+# It takes the influence of the functions, of some fitted outputs, and of other functions.
+OneStepEstimator = Callable[[np.ndarray, np.ndarray, np.ndarray], OneStep]
 
 
 def one_step_estimator(
@@ -135,23 +137,28 @@ def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
     precision = likelihood + (np.diag(prior) if prior.ndim == 1 else prior)
     floor = 1e-12 * np.diag(precision)  # a constrained site has more entries than directions
     try:
-        ridged = _solver(likelihood + _RIDGE * precision + np.diag(floor))
-        whole = _solver(precision + np.diag(floor))
+        ridged = _Inverse(likelihood + _RIDGE * precision + np.diag(floor))
+        whole = _Inverse(precision + np.diag(floor))
     except np.linalg.LinAlgError:
         return "without its priors, this model's likelihood has no peak. Fit it with method='hmc'"
 
     def times_prior(rows: np.ndarray) -> np.ndarray:
         return rows * prior if prior.ndim == 1 else rows @ prior
 
-    def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
-        z = ridged(functions)
+    def times_spread(rows: np.ndarray) -> np.ndarray:
+        """By ``A⁻¹ (B + Λ) A⁻¹``."""
+        return thin_product(rows, gaussian.covariance) - np.outer(rows @ bias, bias)
+
+    def one_step(functions: np.ndarray, fitted: np.ndarray, others: np.ndarray) -> OneStep:
+        z, z_of_others = np.split(ridged(np.vstack([functions, others])), [len(functions)])
         of_prior = times_prior(z)
         pulled = (functions + of_prior - floor * z) / (1 + _RIDGE)  # Az
-        spread = pulled @ gaussian.covariance - np.outer(pulled @ bias, bias)  # A⁻¹(B + Λ)z
         left = _RIDGE**2 * np.vecdot(z, pulled)
-        variance = np.vecdot(pulled, spread) - np.vecdot(z, of_prior) + left
+        variance = np.vecdot(pulled, times_spread(pulled)) - np.vecdot(z, of_prior) + left
         moved = whole(fitted)
-        covariance = thin_product(fitted, spread.T) - moved @ of_prior.T
+        spread = times_spread(fitted) / (1 + _RIDGE)
+        by_z = times_prior(spread - moved) - floor * spread
+        covariance = thin_product(others, spread.T).T + by_z @ z_of_others.T
         total = np.vdot(moved, fitted)
         share = (total - np.vdot(moved, times_prior(moved) + floor * moved)) / max(total, 1e-300)
         return OneStep(z @ score, variance, left / np.maximum(variance, 1e-300), covariance, float(share))
@@ -159,11 +166,28 @@ def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
     return one_step
 
 
-def _solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Multiplies rows by the inverse of a positive definite matrix."""
-    root, lower = scipy.linalg.cho_factor(matrix, check_finite=False)
-    factor = (np.asfortranarray(root), lower)  # or LAPACK would copy it in every call
-    return lambda rows: scipy.linalg.cho_solve(factor, rows.T, check_finite=False).T
+class _Inverse:
+    """Multiplies rows by the inverse of a positive definite matrix.
+
+    Each of many groups brings rows that are mostly 0, which only the inverse itself can skip. That is worked
+    out once solving has cost a part of what it does.
+    """
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        root = scipy.linalg.cholesky(matrix, check_finite=False)
+        self._root = np.asfortranarray(root)  # or LAPACK would copy it in every call
+        self._solved = 0
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        self._solved += len(rows)
+        if self._solved < _INVERTED_AFTER * len(self._root):
+            return np.asarray(scipy.linalg.cho_solve((self._root, False), rows.T, check_finite=False).T)
+        return thin_product(rows, self._whole)
+
+    @cached_property
+    def _whole(self) -> np.ndarray:
+        upper, _ = scipy.linalg.lapack.dpotri(self._root)
+        return np.asarray(upper.T + np.triu(upper, 1), order="C")
 
 
 class _Wave:
@@ -217,14 +241,18 @@ def _from_regressions(
         share = float(answered / max(np.sum(moved**2), 1e-300))
         return OneStep(step, variance, of_prior / np.maximum(variance, 1e-300), covariance, share)
 
-    def one_step(functions: np.ndarray, fitted: np.ndarray) -> OneStep:
-        g, moved = (coordinates.of_influence(each).T for each in (functions, fitted))
-        offset = coordinates.offset(functions)
+    def one_step(functions: np.ndarray, fitted: np.ndarray, others: np.ndarray) -> OneStep:
+        every = np.vstack([functions, others])
+        g, moved = (coordinates.of_influence(each).T for each in (every, fitted))
+        offset = coordinates.offset(every)
         g[:, np.isnan(offset)] = np.nan
         found = solved(g, moved, ridged)
         if has_own_variables:
-            return solved(g, moved, filtered)._replace(left_to_prior=found.left_to_prior)
-        # The residuals are those of the points' mean, and the caller starts from that of all draws.
-        return found._replace(step=found.step + offset)
+            found = solved(g, moved, filtered)._replace(left_to_prior=found.left_to_prior)
+        else:  # the residuals are those of the points' mean, and the caller starts from that of all draws
+            found = found._replace(step=found.step + offset)
+        step, variance, left, covariance, share = found
+        count = len(functions)
+        return OneStep(step[:count], variance[:count], left[:count], covariance[:, count:], share)
 
     return one_step
