@@ -11,7 +11,7 @@ from bayespolicy.cli.console import Console
 from bayespolicy.cli.options import names_in
 from bayespolicy.cli.study import Study
 from bayespolicy.cli.study_file import path_of
-from bayespolicy.data.tasks import STATUS_QUO
+from bayespolicy.data.tasks import status_quo_covariates
 from bayespolicy.inference.fit import fitted_of
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.results.fits import fit_tree
@@ -67,7 +67,7 @@ def _saved(path: Path, data: "bp.Conjoint", model: Any, options: dict[str, Any])
         raise refusal(f"was fitted with another {listing(others)}")
     now, then = (study.to_frame().astype(str) for study in (data, fit.data))
     spare = {*fit.data.tasks.covariates, *fit.data.tasks.responses} - {*now}
-    then = then.drop(columns=list(spare.difference(map(STATUS_QUO.format, data.design.factors))))
+    then = then.drop(columns=list(spare.difference(status_quo_covariates(data.design))))
     if data.design != fit.data.design or not now.sort_index(axis=1).equals(then.sort_index(axis=1)):
         raise refusal("holds a fit of other data, or lacks a covariate that is read now")
     warn_all(fit.warnings)

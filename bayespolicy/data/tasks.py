@@ -20,7 +20,7 @@ _STRUCTURE = ("design", "n_respondents", "offers_none", "_declared_kind", "_vary
 _RESPONSES = "responses of the study"
 _ENOUGH_TASKS = 100_000  # to tell which task is the most usual
 STATUS_QUO = "{} (status quo)"  # names the covariate that holds a status quo's own level of a factor
-COMMON = "bayespolicy.common {}"  # and, from that name, one that takes its place in the status quo alone
+OWN = "bayespolicy.own {}"  # and, from that name, the person's own where a question has replaced it
 
 
 class OptionalArrays(NamedTuple):
@@ -252,18 +252,29 @@ def numeric_values(tasks: Tasks) -> Array:
     return space_of(tasks.design).values_of(tasks.levels) if tasks._exact is None else tasks._exact
 
 
+def status_quo_covariates(design: Design) -> dict[str, str]:
+    """The names of those that a study may have, each with its factor."""
+    return {STATUS_QUO.format(factor): factor for factor in design.factors}
+
+
 def status_quo(tasks: Tasks) -> dict[str, Array]:
     """``[task]``, by factor: the levels or exact values of a "none" option that has its own."""
-    names = {factor: STATUS_QUO.format(factor) for factor in tasks.design.factors if tasks.offers_none}
+    factors = status_quo_covariates(tasks.design) if tasks.offers_none else {}
 
-    def own(factor: str, name: str) -> Array:
+    def held(name: str) -> Array:
         values: Array = tasks.covariates[name]
-        if factor in tasks.design.numeric and name in tasks.categories:  # a model has made groups of them
+        is_grouped = name in tasks.categories and OWN.format(name) not in tasks.covariates
+        if factors[name] in tasks.design.numeric and is_grouped:  # a model has made groups of the numbers
             xp: Any = np if isinstance(values, np.ndarray) else jnp
             values = xp.asarray(list(map(number_of, tasks.categories[name])))[values]
-        return tasks.covariates.get(COMMON.format(name), values)
+        return values
 
-    return {factor: own(factor, name) for factor, name in names.items() if name in tasks.covariates}
+    return {factor: held(name) for name, factor in factors.items() if name in tasks.covariates}
+
+
+def personal(covariates: Mapping[str, Array], name: str) -> Array:
+    """A covariate that tastes go with. They stay as they were when people are given another status quo."""
+    return covariates.get(OWN.format(name), covariates[name])
 
 
 def holds_factor(tasks: Tasks, factor: str) -> Array:

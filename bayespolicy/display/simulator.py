@@ -25,7 +25,7 @@ from bayespolicy.data.products import (
     read_products,
     shown_range,
 )
-from bayespolicy.data.tasks import STATUS_QUO
+from bayespolicy.data.tasks import status_quo_covariates
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.quantities.markets.shares import Shares, product_margins, product_names, shares
@@ -162,7 +162,7 @@ def _groups(fit: Fitted, people: People) -> dict[str, People]:
     groups = {among or "Everybody": everybody}
     if people.by is not None:
         return groups | {f"{', '.join(people.splitters)}: {x}": one for x, one in people.split(fit).items()}
-    passed_over = [*people.named, *map(STATUS_QUO.format, fit.data.design.factors)]
+    passed_over = [*people.named, *status_quo_covariates(fit.data.design)]
     for name in (*(site.name for site in fit.program.discrete), *fit.program.read_covariates):
         if name not in passed_over and 1 < len(group_labels(fit, name)) <= _GROUPS + 1 - len(groups):
             groups |= {f"{name}: {x}": one for x, one in replace(people, by=name).split(fit).items()}

@@ -15,7 +15,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint
-from bayespolicy.data.tasks import Tasks, outcome_kind
+from bayespolicy.data.tasks import Tasks, outcome_kind, personal
 from bayespolicy.models.builtin import WEAK, BuiltinProgram, outcome_sd
 from bayespolicy.models.coding import Labelled, has_constant, main_effects
 from bayespolicy.models.likelihood import outcome_site, predictor_of
@@ -112,11 +112,12 @@ def covariate_columns(
     """
     columns = []
     for name in names:
+        own = personal(values, name)
         if name in tasks.categories:
-            columns.append(xp.asarray(scipy.linalg.helmert(len(tasks.categories[name])).T)[values[name]])
+            columns.append(xp.asarray(scipy.linalg.helmert(len(tasks.categories[name])).T)[own])
         else:
             mean, sd = standard.get(name, (0.0, 1.0))
-            columns.append(((values[name] - mean) / sd)[:, None])
+            columns.append(((own - mean) / sd)[:, None])
     return xp.concatenate(columns, axis=1)
 
 

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, listing, require_choice
 from bayespolicy.data.conjoint import Conjoint, with_categories
-from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
+from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind, personal
 from bayespolicy.models.builtin import WEAK, Builtin, BuiltinProgram, outcome_sd
 from bayespolicy.models.coding import (
     Coding,
@@ -198,7 +198,8 @@ class Regression(BuiltinProgram):
         modifiers = {}
         rows = xp.ones((tasks.size, 1))
         if self.groups is not None:
-            member = tasks.covariates[self.groups][:, None] == np.arange(len(tasks.categories[self.groups]))
+            group = personal(tasks.covariates, self.groups)
+            member = group[:, None] == np.arange(len(tasks.categories[self.groups]))
             modifiers["group"] = member * rows
             rows = xp.concatenate([rows, member], axis=1)
         if self.stages is not None:

@@ -16,7 +16,7 @@ from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.design import Design
 from bayespolicy.data.outcomes import OutcomeKind
-from bayespolicy.data.tasks import COMMON, Tasks, optional_arrays
+from bayespolicy.data.tasks import OWN, Tasks, optional_arrays
 from bayespolicy.models.likelihood import CompositeAnswers
 from bayespolicy.models.protocol import OutcomeModel
 from bayespolicy.programs import distributions
@@ -250,11 +250,9 @@ class Program:
         """Some tasks, all put to one agent, who is the first of a few."""
         # A covariate on which nothing depends is left out of an agent; the program may still read it.
         unused = {name: 0 if name in dict(self.categories) else 0.0 for name in self.covariates}
-        # A built-in model reads a covariate only for a person's tastes, which stay with another status quo.
-        common = {
-            COMMON.format(name) if self.model.keeps_contract else name: x for name, x in self.status_quo
-        }
-        covariates = {**unused, **agent.covariates, **common}
+        covariates = {**unused, **agent.covariates}
+        for name, common in self.status_quo:
+            covariates |= {OWN.format(name): covariates[name], name: common}
         return replace(
             self.unanswered(tasks),
             covariates={name: jnp.full(tasks.size, x) for name, x in covariates.items()},

@@ -14,7 +14,7 @@ from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint, sample_frame
 from bayespolicy.data.frame import RESPONDENT, Frame, distinct_rows
 from bayespolicy.data.labels import as_labels
-from bayespolicy.data.tasks import STATUS_QUO
+from bayespolicy.data.tasks import status_quo_covariates
 from bayespolicy.inference.audience import for_known, for_population
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.readers.population import read_population, require_table
@@ -201,7 +201,7 @@ def serving(fit: Fitted, names: Sequence[str]) -> str:
     ignored = [name for name in names if name in fit.data.tasks.covariates]
     if not ignored:
         return "Fit a model that reads the covariates in which they differ."
-    read = set(fit.data.tasks.covariates).difference(map(STATUS_QUO.format, fit.data.design.factors))
+    read = set(fit.data.tasks.covariates).difference(status_quo_covariates(fit.data.design))
     wanted = [*(name for name in program.read_covariates if name in read), *ignored]
     regression = "Logit" if program.study_outcome.is_choice else "Linear"
     models = f"{regression}(groups={ignored[0]!r}) or " * (len(ignored) == 1) + f"Hierarchical({wanted!r})"

@@ -12,7 +12,7 @@ from bayespolicy.data.labels import MISSING
 from bayespolicy.data.log import Log, Private, counted
 from bayespolicy.data.numeric import checked_numeric
 from bayespolicy.data.rankings import explode
-from bayespolicy.data.tasks import STATUS_QUO, Tasks
+from bayespolicy.data.tasks import Tasks, status_quo_covariates
 from bayespolicy.readers.answers import check_answers, with_second_answers
 from bayespolicy.readers.arrange import arrange
 from bayespolicy.readers.column import Column
@@ -21,8 +21,8 @@ from bayespolicy.readers.inferring.empty_cells import with_unshown, with_whole_p
 from bayespolicy.readers.inferring.labels import as_offered, find_label, with_label
 from bayespolicy.readers.inferring.repetition import row_keys, seen_by_all
 from bayespolicy.readers.inferring.status_quo import (
+    held_covariates,
     stated_status_quo,
-    status_quo_covariates,
     with_own_status_quo,
     with_status_quo,
     with_status_quo_levels,
@@ -76,8 +76,8 @@ def assemble(rows: Rows, request: Request) -> Conjoint:
     applies = applies[layout.rows] & layout.real[..., None]
     design, codes, exact = design_and_levels(columns, label, applies, layout, random, request)
 
-    covariates, categories = status_quo_covariates(own, design, codes, layout, request)
-    held = {STATUS_QUO.format(factor): factor for factor in design.factors if layout.is_none.any()}
+    covariates, categories = held_covariates(own, design, codes, layout, request)
+    held = status_quo_covariates(design) if layout.is_none.any() else {}
     for column in (layout.of_tasks(column, log) for column in described):
         if column.name in held:
             covariates[column.name], labels = stated_status_quo(column, held[column.name], design)

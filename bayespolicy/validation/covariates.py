@@ -11,7 +11,7 @@ from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_positive, unknown
 from bayespolicy.data.design import Design
 from bayespolicy.data.frame import distinct_rows
-from bayespolicy.data.tasks import STATUS_QUO
+from bayespolicy.data.tasks import status_quo_covariates
 from bayespolicy.readers.population import WEIGHT
 from bayespolicy.validation.versions import VERSION
 
@@ -49,7 +49,7 @@ class Recruits(NamedTuple):
 
     def replaced(self, covariates: Covariates, design: Design) -> "Recruits":
         """A user's, and any version or status quo that they lack. Each is coded as here, or as its factor."""
-        factors = {STATUS_QUO.format(factor): factor for factor in design.factors}
+        factors = status_quo_covariates(design)
         kept = {VERSION, *factors}
         known = {name: design.levels[f] for name, f in factors.items() if f not in design.numeric}
         known |= self.categories

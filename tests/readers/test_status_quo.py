@@ -266,6 +266,23 @@ def test_one_status_quo_for_everybody_leaves_tastes_that_go_with_their_own():
 
 
 @pytest.mark.slow
+def test_a_users_program_keeps_those_tastes_too():
+    frame = clinics()
+    copied = frame.assign(had=frame["task"].map(frame[frame["alt"] == 3].set_index("task")["fee"]))
+    data = read(copied, covariates=["had"])
+
+    def shares(name):
+        def model(tasks, outcome=None):
+            utility = bp.models.part_worths(tasks) + bp.models.respondent_effects(tasks, covariates=[name])
+            bp.models.observe(tasks, utility, outcome)
+
+        fit = bp.fit(data, model, prior_only=True, draws=40)
+        return bp.shares(fit, NEW, with_none={"fee": 30})["estimate"]
+
+    np.testing.assert_allclose(shares("fee (status quo)"), shares("had"), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_people_who_are_loyal_to_their_status_quo_need_a_model_that_says_so(tmp_path):
     frame = clinics(200, 6)
     had = frame["task"].map(frame[frame["alt"] == 3].set_index("task")["size"])

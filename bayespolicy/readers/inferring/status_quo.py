@@ -191,7 +191,7 @@ def with_status_quo_levels(column: Column, own: Sequence[Column], layout: Layout
     return layout.of_profiles(column).used()
 
 
-def status_quo_covariates(
+def held_covariates(
     own: Sequence[Column], design: Design, codes: np.ndarray, layout: Layout, request: Request
 ) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, ...]]]:
     """The status quo's levels as covariates, and the categories of those that are not numbers."""
