@@ -56,7 +56,7 @@ def checked(
         moved = again(other, found) if again else figures(answer(other))["estimate"]
     table = figures(found)
     errors = table["delta_se" if "delta_se" in table else "se"].fillna(table["posterior_sd"])
-    gaps = np.abs(moved.reindex(table.index) - table["estimate"])
+    gaps = np.abs(moved.fillna(np.inf).reindex(table.index) - table["estimate"])  # it might cease to exist
     if not (gaps > _ERRORS * errors + 1e-9).any():
         return found
     worst = min(apart, key=lambda each: each.p_value)

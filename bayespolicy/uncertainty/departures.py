@@ -15,9 +15,9 @@ References
 .. [1] Boos, D. D. (1992). On generalized score tests. The American Statistician 46(4), 327–333.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from bayespolicy.data import limits
 from bayespolicy.data.choices import UNAVAILABLE
 from bayespolicy.data.frame import RESPONDENT, Frame, distinct_rows
 from bayespolicy.data.numeric import nearest
-from bayespolicy.data.tasks import STATUS_QUO, Tasks, outcome_kind
+from bayespolicy.data.tasks import Tasks, outcome_kind, status_quo_covariates
 from bayespolicy.inference.audience import Reframed
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.predictive.one_step import OneStepEstimator
@@ -43,8 +43,10 @@ from bayespolicy.questions.people import People
 SIGNIFICANT = 0.001
 _NOTABLE = 0.05  # a factor's p-value, below which its effects are moved
 _DRAWS = 100
-_BANDS = 12  # the most groups that are made of an ignored number
+_BANDS = 12  # the most groups that are made of an ignored number, or of very many categories
 _KIND = "bayespolicy.kind"  # a covariate: people of one kind are moved alike
+
+_Bands = dict[str, Callable[[np.ndarray], np.ndarray]]  # by covariate: the value that stands for each value
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class Departure:
 
     ignored: list[str]  # the covariates that define them, and that the model does not read
     names: list[str]  # those that tell one from another
-    bands: dict[str, np.ndarray]  # the values that stand for all, of those that are ignored numbers
+    bands: _Bands
     keys: np.ndarray  # [group, name]
     shifts: np.ndarray  # [group, main feature]
     worst: str  # the group that departs most surely, in words
@@ -81,13 +83,13 @@ def departures(fit: Fitted, people: People, pooled: bool) -> list[Departure]:
     among = {name: wanted for name, wanted in (people.among or {}).items() if name in covariates}
     splitters = [name for name in people.splitters if name in covariates]
     # To value a status quo's levels is not to let tastes go with them.
-    read = set(study.program.read_covariates).difference(map(STATUS_QUO.format, study.data.design.factors))
+    read = set(study.program.read_covariates).difference(status_quo_covariates(study.data.design))
     ignored = [name for name in covariates if name not in read]
     weighted = [name for name in fit.frame.stated if name in ignored and name not in people.named]
     tested = [([name], True) for name in weighted]
     if any(name in ignored for name in people.named):
         tested.append((splitters, pooled))
-    found = (_departure(study, among, names, ignored, every) for names, every in tested)
+    found = (_departure(fit, among, names, ignored, every) for names, every in tested)
     return [departure for departure in found if departure]
 
 
@@ -154,10 +156,10 @@ def _departure(
     fit: Fitted, among: dict[str, Any], names: list[str], ignored: list[str], every: bool
 ) -> Departure | None:
     """With `every`, all the groups are moved if one departs."""
-    numbers = [name for name in names if name in ignored and name not in fit.frame.categories]
-    bands = {name: _typical(fit.frame.covariates[name]) for name in numbers}
-    frame = _banded(fit.frame, bands)
-    masks = {name: frame.holding(name, wanted) for name, wanted in among.items()}
+    sample = fit.original.frame
+    bands = {name: band for name in names if name in ignored and (band := _band(fit.frame, sample, name))}
+    frame = _banded(sample, bands)
+    masks = {name: _like(fit.frame, sample, name, wanted) for name, wanted in among.items()}
     inside = np.all([frame.weights > 0, *masks.values()], axis=0)
     alike = np.all(
         [frame.weights > 0, *(mask for name, mask in masks.items() if name not in ignored)], axis=0
@@ -166,9 +168,9 @@ def _departure(
     _, kind = frame.distinct([name for name in names if name not in ignored])
     rows = np.flatnonzero(inside)
     examples = rows[distinct_rows([group[rows]], len(rows))[0]]
-    if not 0 < len(examples) <= limits.GROUPS:
+    if not len(examples):
         return None
-    scores = _Scores.of(fit)
+    scores = _Scores.of(fit.original)
     tests = [scores.test(inside & (group == group[row]), alike & (kind == kind[row])) for row in examples]
     p_value, moved = _verdict(tests, every)
     if not p_value < SIGNIFICANT:
@@ -188,22 +190,42 @@ def _departure(
     )
 
 
-def _typical(values: np.ndarray) -> np.ndarray:
-    """A covariate's values in order or, if they are many, some of its quantiles."""
-    values = values[np.isfinite(values)]
-    if len(distinct := np.unique(values)) <= _BANDS:
-        return distinct
-    return np.unique(np.quantile(values, (np.arange(_BANDS) + 0.5) / _BANDS, method="inverted_cdf"))
+def _like(people: Frame, sample: Frame, name: str, wanted: Any) -> np.ndarray:
+    """The sample's rows that have some values or, if only a population has them, the nearest."""
+    mask = sample.holding(name, wanted)
+    if mask.any() or name in sample.categories:
+        return mask
+    typical = partial(_typical, sample.covariates[name])
+    theirs = people.covariates[name][people.holding(name, wanted)]
+    return np.isin(typical(sample.covariates[name]), typical(theirs))
 
 
-def _banded(frame: Frame, bands: dict[str, np.ndarray]) -> Frame:
-    """With each number at the nearest of its `bands`, so that all are like some respondents'."""
-    covariates = dict(frame.covariates)
-    for name, values in bands.items():
-        given = covariates[name]
-        typical = values[nearest(values, given)] if len(values) else np.nan
-        covariates[name] = np.where(np.isnan(given), np.nan, typical)
-    return replace(frame, covariates=covariates)
+def _band(people: Frame, sample: Frame, name: str) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Numbers go with those near them. Too many categories go with those that are reweighted alike."""
+    if name not in sample.categories:
+        return partial(_typical, sample.covariates[name])
+    count = len(people.categories[name])
+    had, wanted = (np.bincount(each.covariates[name], each.weights, count) for each in (sample, people))
+    if np.count_nonzero(had * wanted) <= limits.GROUPS:
+        return None
+    order = np.flatnonzero(had)[np.argsort(wanted[had > 0] / had[had > 0], kind="stable")]
+    band = (_BANDS * (np.cumsum(had[order]) - had[order] / 2)).astype(int)
+    first = np.arange(count)
+    first[order] = order[np.searchsorted(band, band)]
+    return first.take
+
+
+def _typical(sampled: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The nearest of a sample's values or, if those are many, of some of its quantiles."""
+    sampled = sampled[np.isfinite(sampled)]
+    if len(typical := np.unique(sampled)) > _BANDS:
+        typical = np.unique(np.quantile(sampled, (np.arange(_BANDS) + 0.5) / _BANDS, method="inverted_cdf"))
+    return np.where(np.isnan(values), np.nan, typical[nearest(typical, values)] if len(typical) else np.nan)
+
+
+def _banded(frame: Frame, bands: _Bands) -> Frame:
+    moved = {name: band(frame.covariates[name]) for name, band in bands.items()}
+    return replace(frame, covariates={**frame.covariates, **moved})
 
 
 class _Test(NamedTuple):

@@ -95,8 +95,27 @@ def test_so_is_a_population_of_an_ignored_number_whatever_its_values(coded):
     rich = pd.DataFrame({"income": coded(np.array([1.0, 2.0])) + 0.1, "weight": 1})
     with pytest.raises(bp.InputError, match="ignores 'income'"):
         bp.shares(fit, DUEL, population=rich)
+    first = rich["income"][0] if rich["income"].notna().all() else "(missing)"
+    with pytest.raises(bp.InputError, match="ignores 'income'"):
+        bp.shares(fit, DUEL, population=rich.iloc[:1], among={"income": first})
     hawk = bp.shares(fit, DUEL, population=pd.DataFrame({"income": coded(income), "weight": 1})).loc["hawk"]
     assert abs(hawk["estimate"] - expit(1.5 * income).mean()) < 3 * hawk["delta_se"]
+
+
+@pytest.mark.slow
+def test_so_is_a_population_of_hundreds_of_ignored_counties():
+    data = voters.study(1000)
+    county = data.tasks.respondent % 400
+    utility = np.where(county % 3, 1.0, -1.0)[:, None] * voters.hawk(data.tasks)
+    won = np.random.default_rng(0).logistic(size=data.n_tasks) < utility[:, 0] - utility[:, 1]
+    names = tuple(f"county {i}" for i in range(400))
+    tasks = replace(data.tasks, covariates={"county": county}, categories={"county": names})
+    fit = bp.fit(replace(data, tasks=tasks, outcome=won.astype(int)), bp.models.Logit("none"), draws=40)
+    census = pd.DataFrame({"county": [*names, "unvisited"], "weight": np.where(np.arange(401) % 3, 1, 5)})
+    with pytest.raises(bp.InputError, match="ignores 'county'"):
+        bp.shares(fit, DUEL, population=census)
+    hawk = bp.shares(fit, DUEL, population=census.assign(weight=1)).loc["hawk"]
+    assert abs(hawk["estimate"] - expit([1, -1]) @ [2 / 3, 1 / 3]) < 3 * hawk["delta_se"]
 
 
 @pytest.mark.slow
