@@ -72,14 +72,20 @@ def devices() -> tuple[Any, ...]:
     return tuple(jax.devices()) if chosen is None else (chosen,)
 
 
+def on_cpu() -> bool:
+    """Whether those devices are CPUs."""
+    return bool(devices()[0].platform == "cpu")
+
+
 @contextmanager
 def double_precision() -> Iterator[None]:
     """Work in float64, on a device that has it and with room for new compiled code.
 
     What is asked for in float32 keeps all its 24 bits. Left alone, a GPU would multiply matrices with 11.
+    A CPU never does, and is slower if it is told not to.
     """
     _MAPS.make_room()
-    with jax.enable_x64(), jax.default_matmul_precision("highest"):
+    with jax.enable_x64(), jax.default_matmul_precision(None if on_cpu() else "highest"):
         _require_float64(devices()[0])
         yield
 

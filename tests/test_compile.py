@@ -37,8 +37,9 @@ def test_a_cpu_beside_a_gpu_still_gives_the_right_numbers(monkeypatch):
         np.testing.assert_allclose(squares(rows, 1.0), ((rows @ matrix) ** 2).sum(axis=1), rtol=1e-4)
 
 
-def test_single_precision_keeps_all_its_bits_in_every_thread():
-    """A GPU rounds the inputs to 11 bits unless the product says otherwise. A CPU never does."""
+def test_single_precision_keeps_all_its_bits_in_every_thread(monkeypatch):
+    """A GPU rounds the inputs to 11 bits unless the product says otherwise."""
+    monkeypatch.setattr(_compile, "on_cpu", lambda: False)
     matrix = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
 
     def squared(_):

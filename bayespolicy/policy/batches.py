@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bayespolicy._arrays import MEMORY, Array, in_batches, n_numbers, n_rows, take
-from bayespolicy._compile import devices, jit
+from bayespolicy._compile import devices, jit, on_cpu
 from bayespolicy._threads import side_by_side
 
 _WIDER = 8  # a GPU's batches. It takes as long over a CPU's batch as over several
@@ -23,8 +23,7 @@ def map_rows(function: Callable[..., Any], static: Hashable, shared: Any, rows: 
     on their number. Control returns to Python between batches, which lets Ctrl-C through.
     """
     available = devices()
-    on_cpu = available[0].platform == "cpu"
-    if not on_cpu and batch > 1:  # a row that comes alone may fill the memory
+    if not on_cpu() and batch > 1:  # a row that comes alone may fill the memory
         batch *= _WIDER
     kernel, sharding = _compiled(function, available)
 
@@ -37,7 +36,7 @@ def map_rows(function: Callable[..., Any], static: Hashable, shared: Any, rows: 
         return kernel(static, shared, jax.tree.map(placed, some))
 
     # XLA spreads a batch over a CPU's cores only if it reads huge arrays. Otherwise several run at once.
-    small = sharding is None and on_cpu and n_numbers(shared) <= MEMORY
+    small = sharding is None and on_cpu() and n_numbers(shared) <= MEMORY
     each: Any = side_by_side if small else map
     return in_batches(run, rows, batch * len(available), each)
 

@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import Array, joined, padded, take
-from bayespolicy._compile import devices, jit, traced_once
+from bayespolicy._compile import jit, on_cpu, traced_once
 from bayespolicy._threads import cores, side_by_side
 from bayespolicy.inference.methods.linear import with_design_matrices
 from bayespolicy.inference.methods.precision import LARGE, footprint, in_single_precision
@@ -87,8 +87,7 @@ class Transition:
         self.single = sizes.varying >= LARGE
         # Chains in one `vmap` share each pass over a design matrix. Where that is not most of the work, large
         # arrays are faster one chain at a time on a CPU.
-        is_alone = self.single and sizes.varying >= _MOSTLY_SHARED * sizes.shared
-        self._together = not is_alone or devices()[0].platform != "cpu"
+        self._together = not (self.single and on_cpu()) or sizes.varying < _MOSTLY_SHARED * sizes.shared
         groups = 1 if self._together else max(n for n in range(1, cores() + 1) if chains % n == 0)
         self._group = chains // groups
         self._compiled = cache(partial(_compiled, log_density, self._together))
