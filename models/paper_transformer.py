@@ -8,6 +8,10 @@ its multiplier ``ω``, the log odds that ``a`` beats ``b`` are::
 `fit` puts an independent normal posterior on every weight, by minibatch variational inference. Such a
 posterior is only an approximation, so check what it says against `bp.models.Logit`. The paper's size is
 ``fit(data, width=64, depth=8)``. It does not give its priors, its heads or its pooling: those are ours.
+
+An independent posterior must pay to quieten every weight that adds noise, and in a large network it would
+rather ignore the data (Coker, Bruinsma, Burt, Pan and Doshi-Velez 2022, PMLR 151, 5276–5333). So the gates'
+prior narrows with the depth, and ``h`` reads only the first few entries of ``φ``, which every layer can fill.
 """
 
 from collections.abc import Callable
@@ -26,6 +30,7 @@ from numpyro.infer.autoguide import AutoNormal
 import bayespolicy as bp
 
 HEAD_WIDTH = 16  # of one attention head
+READ = 8  # the most entries that the utility reads
 BATCH = 128  # tasks in one step of the fit
 RATE = 0.03  # Adam's, at first
 
@@ -76,14 +81,15 @@ def transformer(width: int = 8, depth: int = 1) -> Callable[..., None]:
             "attention": weights("attention", depth, 4, width, width) / width**0.5,
             "up": weights("up", depth, width, 2 * width) / width**0.5,
             "down": weights("down", depth, 2 * width, width) / (2 * width) ** 0.5,
-            "gate": weights("gate", depth, 2),
+            "gate": weights("gate", depth, 2) / depth,
         }
-        head = weights("head", width) / width**0.5
+        read = min(width, READ)
+        head = weights("head", read) / read**0.5
         matchup = weights("multiplier") * weights("matchup", width, width) / width
         with numpyro.plate("task", tasks.size, subsample_size=min(BATCH, tasks.size)) as rows:
             some, answers = jax.tree.map(lambda values: jnp.asarray(values)[rows], (tasks, outcome))
             a, b = encoded(some, embedding, layers).swapaxes(0, 1)
-            logits = (a - b) @ head + jnp.sum(a @ (matchup - matchup.T) * b, axis=-1)
+            logits = (a - b)[:, :read] @ head + jnp.sum(a @ (matchup - matchup.T) * b, axis=-1)
             numpyro.sample("outcome", dist.Bernoulli(logits=logits), obs=answers)
 
     return paper_transformer

@@ -172,7 +172,7 @@ def test_the_hierarchical_logit_with_lapses_has_the_policy_of_its_population():
 
 
 def literal_encoder(params, levels, shown):
-    """The paper's encoder for one profile, with two heads."""
+    """The paper's encoder for one profile, with two heads and two layers."""
 
     def normed(x):
         return x / np.sqrt(np.mean(x**2, axis=-1, keepdims=True) + 1e-6)
@@ -181,9 +181,9 @@ def literal_encoder(params, levels, shown):
     for attention, up, down, gate in zip(*map(params.get, ["attention", "up", "down", "gate"]), strict=True):
         heads = zip(*(np.split(normed(x) @ each / 32**0.5, 2, axis=1) for each in attention[:3]), strict=True)
         attended = np.hstack([softmax(query @ key.T / 4, axis=1) @ value for query, key, value in heads])
-        x = x + gate[0] * attended @ attention[3] / 32**0.5
+        x = x + gate[0] / 2 * attended @ attention[3] / 32**0.5
         hidden = normed(x) @ up / 32**0.5
-        x = x + gate[1] * (hidden * ndtr(hidden)) @ down / 8
+        x = x + gate[1] / 2 * (hidden * ndtr(hidden)) @ down / 8
     return normed(x.mean(axis=0))
 
 
@@ -195,7 +195,7 @@ def test_the_papers_transformer_has_the_papers_logit():
     for levels, shown in zip(data.tasks.levels, data.tasks.shown, strict=True):
         a, b = (literal_encoder(params, each, shown) for each in levels)
         matchup = a @ params["matchup"] @ b - b @ params["matchup"] @ a
-        logits.append((a - b) @ params["head"] / 32**0.5 + params["multiplier"] * matchup / 32)
+        logits.append((a - b)[:8] @ params["head"] / 8**0.5 + params["multiplier"] * matchup / 32)
     chances = expit(np.array(logits) * (2 * data.outcome - 1))
     np.testing.assert_allclose(np.exp(found["log likelihood"]), chances, atol=1e-4)  # JAX's GELU is by tanh
 
