@@ -59,22 +59,27 @@ def _with_winners(name: str, layout: Layout, log: Log) -> Layout:
 
 
 def _are_first_and_last(layout: Layout) -> bool:
-    ranks = np.nan_to_num(layout.outcome)
-    sizes = layout.available.sum(axis=1)
-    ends = (np.count_nonzero(ranks, axis=1) == 2) & (ranks == 1).any(axis=1) & (ranks.max(axis=1) == sizes)
-    return bool((ends & (sizes > 2)).sum() > MOST * (sizes > 2).sum())
+    """Whether tasks have two ranks, and often a gap between them, which the first two places never have."""
+    ranks = np.nan_to_num(layout.outcome)[layout.available.sum(axis=1) > 2]
+    two = (np.count_nonzero(ranks, axis=1) == 2) & (ranks == 1).any(axis=1)
+    return bool(two.sum() > MOST * len(ranks) and (ranks[two] > 2).sum() > SOME * len(ranks))
+
+
+def _refuse_marks(name: str, odd: np.ndarray) -> None:
+    if len(odd):
+        raise InputError(
+            f"The outcome {name!r} holds {listing((f'{x:g}' for x in np.unique(odd)), 5)}. Code the best as "
+            "1, the worst as -1 and the rest as 0, or rank only the first and the last of those on offer. A "
+            "code for no answer goes in `missing`."
+        )
 
 
 def _with_best_and_worst(name: str, layout: Layout, log: Log) -> Layout:
+    """A task's greatest rank is its worst. What was offered is not yet known, so `check_answers` tests it."""
     marks = np.nan_to_num(layout.outcome)
-    if marks.min() >= 0:  # the worst has the last rank
-        marks[marks == layout.available.sum(axis=1, keepdims=True)] = -1
-    if len(odd := np.setdiff1d(marks, (-1, 0, 1))):
-        raise InputError(
-            f"The outcome {name!r} holds {listing((f'{x:g}' for x in odd), 5)}. Code the best as 1, the "
-            "worst as -1 and the rest as 0, or rank only the first and the last. A code for no answer goes "
-            "in `missing`."
-        )
+    if marks.min() >= 0:
+        marks[(marks == marks.max(axis=1, keepdims=True)) & np.isin(marks, range(2, marks.shape[1] + 1))] = -1
+    _refuse_marks(name, np.setdiff1d(marks, (-1, 0, 1)))
     log.note("The best is read as a choice from all, and the worst as one from the rest.")
     unclear = ((marks == 1).sum(axis=1) != 1) | ((marks == -1).sum(axis=1) > 1)
     layout = replace(layout, outcome=marks, coding="best-worst")
@@ -150,8 +155,12 @@ def with_second_answers(layout: Layout, second: Column, declining: Sequence[str]
 
 
 def check_answers(layout: Layout, factors: Sequence[Column], rows: Rows, log: Log) -> None:
-    """Warn of answers that look like an accident of the table."""
+    """Refuse a worst that is not ranked last, and warn of answers that look like an accident of the table."""
     answers = layout.outcome
+    if layout.coding == "best-worst" and (worst := answers == -1).any():
+        ranks = rows.outcome.take(layout.rows[worst]).used().numbers("")
+        offered = layout.available.sum(axis=1)[worst.any(axis=1)]
+        _refuse_marks(rows.outcome.name, ranks[(ranks > 0) & (ranks < offered)])
     if len(answers) >= MANY_TASKS and (answers == answers[0]).all():
         log.warn(
             "constant_outcome",

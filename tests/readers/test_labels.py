@@ -374,3 +374,21 @@ def test_a_row_with_only_its_label_was_not_offered_whatever_the_answers(coding):
     assert_same(read(emptied, coding=coding), read(frame[~absent], coding=coding))
     with pytest.raises(bp.InputError, match="only zeros, and nobody chose it"):
         read(frame.assign(**frame[["minutes", "fare"]].mask(absent, 0)), coding=coding)
+
+
+@pytest.mark.parametrize("coding", ["rank", "best-worst"])
+def test_a_last_rank_counts_only_the_alternatives_on_offer(coding):
+    frame = table(offered=0.4)
+    absent = frame.pop("offered") == 0
+    noise = pd.Series(np.random.default_rng(0).random(len(frame))).mask(absent)
+    ranks = noise.groupby([frame["id"], frame["task"]]).rank()
+    is_last = ranks == ranks.groupby([frame["id"], frame["task"]]).transform("max")
+    marks = 1 * (ranks == 1) - is_last
+    frame["chosen"] = ranks.where(marks != 0)
+    emptied = frame.assign(**frame[FACTORS[1:]].mask(absent))
+    for options in ({}, {"factors": None}):
+        data = read(emptied, coding=coding, **options)
+        np.testing.assert_array_equal(data.outcome.ravel(), marks)
+        np.testing.assert_array_equal(data.tasks.available.ravel(), ~absent)
+    with pytest.raises(bp.InputError, match=r"holds '2'.*last of those on offer"):
+        read(frame, coding=coding)
