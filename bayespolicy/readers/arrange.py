@@ -90,12 +90,12 @@ def _grouped(table: Rows, log: Log) -> _Grouped:
 
 def _outcome(table: Rows, rows: np.ndarray, person: np.ndarray, log: Log) -> Outcome:
     """Without `profile`, the labels are the sides if the outcome names one as the winner."""
-    side = table.profile or (table.label if table.coding.name in (None, "position") else None)
-    side = side and side.take(rows).merged(None).sorted()
-    outcome = outcome_of(table.outcome.take(rows), person, side, table.coding, log)
+    profile, label = (x and x.take(rows).merged(None).sorted() for x in (table.profile, table.label))
+    side = profile or (label if table.coding.name in (None, "position") else None)
+    outcome = outcome_of(table.outcome.take(rows), person, side, label, table.coding, log)
     if np.isnan(outcome.y).all():
         raise InputError(f"The outcome {outcome.name!r} is empty. Name the column that holds the answers.")
-    return outcome if table.profile or outcome.by_label else replace(outcome, side=None)
+    return outcome if table.profile or outcome.named else replace(outcome, side=None)
 
 
 def rows_with_ids(ids: Sequence[Column | None], size: int, log: Log) -> np.ndarray:
@@ -144,7 +144,7 @@ def _comparisons(grouped: _Grouped, table: Rows, found: str, log: Log) -> Layout
         declined |= ~grouped.answers.any(y > 0) & ~tied
     warn_if_unused("none", coding.none, outcome.name, declined, log)
     if found == "position":
-        own = outcome.side.codes if outcome.side and outcome.by_label else grouped.position
+        own = outcome.named.codes if outcome.named else grouped.position
         numbers = np.where((tied | declined)[task] | (y == HALF), np.nan, y)
         y = marks_from_positions(outcome.name, TaskAnswers(numbers, task), own + 1)
     y = np.where(tied[task], HALF, np.where(declined[task], 0, y))

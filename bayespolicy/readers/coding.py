@@ -1,5 +1,6 @@
 """The ways to write an outcome down, and the way from each to the winner of a task."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, listing, require_choice
+from bayespolicy.data import limits
 from bayespolicy.data.labels import NO_NUMBER, YES_NO, find, fold, mark_of, number_of
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
@@ -151,12 +153,13 @@ class Outcome:
     side: Column | None  # the `profile` column, or the labels that the outcome names
     tied: np.ndarray  # holds the answer for a tie
     declined: np.ndarray  # holds the answer for "none"
-    by_label: bool  # `y` counts the labels of `profile` from 1, and not a task's rows
+    named: Column | None  # `y` counts the labels of this column from 1, and not a task's rows
 
     def take(self, rows: np.ndarray) -> "Outcome":
         """Some rows, in that order."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "person", "tied", "declined")}
-        return replace(self, side=self.side and self.side.take(rows), **arrays)
+        side, named = (x and x.take(rows) for x in (self.side, self.named))
+        return replace(self, side=side, named=named, **arrays)
 
     def tasks_with(self, rows: np.ndarray, task: np.ndarray) -> np.ndarray:
         """The tasks whose answer is the one in some rows. A 0, a 1 or an empty cell must fill its task."""
@@ -166,9 +169,14 @@ class Outcome:
 
 
 def outcome_of(
-    column: Column, person: np.ndarray, side: Column | None, coding: OutcomeCoding, log: Log
+    column: Column,
+    person: np.ndarray,
+    side: Column | None,
+    label: Column | None,
+    coding: OutcomeCoding,
+    log: Log,
 ) -> Outcome:
-    """Read the outcome column. A winner may be named by a label of `side`."""
+    """Read the outcome column. A winner may be named by its `side` or, in words, by its `label`."""
     column = column.used()
     tied, declined = (column.holding([] if x is None else cell_labels(x)) for x in (coding.tie, coding.none))
     warn_if_unused("tie", coding.tie, column.name, tied, log)
@@ -176,13 +184,34 @@ def outcome_of(
     if apart.any():  # but for answers that other tasks hold too
         apart &= ~column.holding(["", "0"] if coding.name == "position" else ["", "0", "1"])
     column = column.blanked(apart).used().answered(log)
-    y = None if side is None else profiles_named(column, side)
-    by_label = y is not None and coding.name == "position"
-    if y is not None and coding.name is None and _is_text(column):
-        raise InputError(f"The outcome {column.name!r} seems to name the profile chosen. {AS_POSITIONS}")
-    if y is None or not by_label:
-        y = _numbers(column)
-    return Outcome(column.name, np.where(apart, HALF, y), person, side, tied, declined, by_label)
+    named = _named_in_words(column, [side, label], coding) if _is_text(column) else side
+    y = profiles_named(column, named) if named and coding.name == "position" else None
+    if y is None:
+        y, named = _numbers(column), None
+    return Outcome(column.name, np.where(apart, HALF, y), person, side, tied, declined, named)
+
+
+def _named_in_words(column: Column, namers: Sequence[Column | None], coding: OutcomeCoding) -> Column | None:
+    """The first of some columns whose labels are the answers. Refuses answers that are so only in part."""
+    if coding.name not in (None, "choice", "position"):
+        return None
+    for names in filter(None, namers):
+        if profiles_named(column, names) is None:
+            continue
+        if coding.name != "position":
+            raise InputError(f"The outcome {column.name!r} seems to name the profile chosen. {AS_POSITIONS}")
+        return names
+    words = [x for x in column.labels[: limits.ALTERNATIVES] if np.isnan(number_of(x))]
+    words = [x for x in words if fold(x) not in NO_NUMBER]
+    for names in filter(None, namers):
+        if 0 < len(odd := [x for x in words if not names.find(x)]) < len(words):
+            raise InputError(
+                f"The outcome {column.name!r} names the profile chosen, but also holds {listing(odd, 5)}, "
+                f"which {names.name!r} does not. If that answer means none of them, pass "
+                f"`none={{{column.name!r}: {odd[-1]!r}}}`, and for no preference pass `tie`. A code for no "
+                "answer goes in `missing`."
+            )
+    return None
 
 
 def best_worst_marks(name: str, best: np.ndarray, worst: np.ndarray, side: np.ndarray) -> Column:
@@ -233,7 +262,7 @@ def _numbers(column: Column) -> np.ndarray:
         )
     return column.numbers(
         "Give the outcome as 1/0, TRUE/FALSE or Yes/No for a choice, or as a rating. An answer that means no "
-        "preference goes in `tie`."
+        "preference goes in `tie`. If it names the winner, give the column of those names as `labels`."
     )
 
 

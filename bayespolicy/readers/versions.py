@@ -51,9 +51,9 @@ def read_answers(
         One with a row for each profile. Its first three columns are the version, the task and the profile.
         Those named ``randomised`` and ``is_none`` mark such tasks and rows. Others that vary are factors.
     choices
-        For each task of a version in order, the column with the chosen profile's number, or ``""`` to skip
-        it. Any fixed tasks of version 0 may follow. With `coding`, give a list for each task: the column of
-        the best and of the worst, or one for each profile.
+        For each task of a version in order, the column with the chosen profile's number or its name in
+        `labels`, or ``""`` to skip it. Any fixed tasks of version 0 may follow. With `coding`, give a list
+        for each task: the column of the best and of the worst, or one for each profile.
     version
         The column of `answers` that says which version each respondent saw.
     responses

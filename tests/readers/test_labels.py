@@ -392,3 +392,19 @@ def test_a_last_rank_counts_only_the_alternatives_on_offer(coding):
         np.testing.assert_array_equal(data.tasks.available.ravel(), ~absent)
     with pytest.raises(bp.InputError, match=r"holds '2'.*last of those on offer"):
         read(frame, coding=coding)
+
+
+def test_answers_may_name_labels_that_change_sides_and_a_refusal_says_how():
+    shown = table(1, 4).assign(id=1, side=[1, 2, 3, 3, 1, 2, 2, 3, 1, 3, 2, 1])[
+        ["id", "task", "side", *FACTORS]
+    ]
+    answers = pd.DataFrame([[1, "Air", "Air", "Stay home", "Car"]], columns=["saw", *"abcd"])
+    asked = {"choices": list("abcd"), "version": "saw", "labels": "mode", "none": "Stay home"}
+    assert bp.read_answers(answers, shown, **asked).outcome.tolist() == [0, 2, 3, 0]
+    with pytest.raises(bp.InputError, match="those names as `labels`"):
+        bp.read_answers(answers, shown, **asked | {"labels": None})
+    long = shown.assign(chosen=answers.iloc[0, 1:].repeat(3).to_numpy())
+    with pytest.raises(bp.InputError, match="also holds 'Stay home', which 'mode' does not"):
+        read(long, labels="mode")
+    with pytest.raises(bp.InputError, match='pass `coding="position"`'):
+        read(long, labels="mode", none={"chosen": "Stay home"})
