@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -46,7 +47,7 @@ def _cells(table: Table, sample: Frame, named: Sequence[str], log: Log) -> Frame
         raise InputError(f"{WEIGHT!r} is a cell's size here, and a covariate in the study. Rename that one.")
     used = {fold(name) for name in (*names, WEIGHT)}
     others = [table.at(i) for i, name in enumerate(table.names) if name and fold(name) not in used]
-    _require_covariates(names, [column.name for column in others], sample)
+    _require_covariates(names, others, sample)
     if WEIGHT in table:
         weights = _weights(table[WEIGHT])
         _refuse_totals(table, weights, sample)
@@ -66,16 +67,28 @@ def _cells(table: Table, sample: Frame, named: Sequence[str], log: Log) -> Frame
     return rows.take(examples, np.bincount(cell, rows.weights))
 
 
-def _require_covariates(names: Sequence[str], others: Sequence[str], sample: Frame) -> None:
-    """A column that is left out is taken from the respondents, which would hide a misspelling."""
+def _require_covariates(names: Sequence[str], others: Sequence[Column], sample: Frame) -> None:
+    """A column that is left out is taken from the respondents, which would hide one under another name."""
     for name in (name for name in sample.covariates if name not in names):
-        for close in difflib.get_close_matches(name, others, n=1, cutoff=0.8):
+        for close in (x.name for x in others if _may_hold(x, name, sample.categories.get(name, ()))):
             raise InputError(f"There is a column {close!r} but no {name!r}. Rename it, or leave it out.")
     if not any(name in sample.covariates for name in names):
         raise InputError(
             f"No column is one of the study's covariates, {listing(sample.covariates)}, so nothing says how "
             "these people differ from the sample. Rename the columns, or read the study with `covariates`."
         )
+
+
+def _may_hold(column: Column, covariate: str, categories: Sequence[str]) -> bool:
+    """Whether a column has nearly a covariate's name, or that name as a word, or only its categories."""
+    name = fold(covariate)
+    if difflib.get_close_matches(
+        name, [fold(column.name), *re.split(r"[\W_]+", column.name.casefold())], cutoff=0.8
+    ):
+        return True
+    labels = column.used().labels
+    known = [*categories, *(x[0] for x in categories if x.isalpha())]  # F and M, for Female and Male
+    return 0 < len(labels) <= len(categories) and all(find(x, known) for x in labels)
 
 
 def _weights(column: Column) -> np.ndarray:
