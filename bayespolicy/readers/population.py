@@ -11,14 +11,16 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing, quoted
 from bayespolicy.data import limits
 from bayespolicy.data.frame import Frame
-from bayespolicy.data.labels import MISSING, find, fold
+from bayespolicy.data.labels import MISSING, NO_NUMBER, find, fold
 from bayespolicy.data.log import Log
+from bayespolicy.data.numeric import values_of
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.numeric import are_numbers
 from bayespolicy.readers.table import Source, Table, open_table, without_repeated_headers
 from bayespolicy.readers.thresholds import MOST
 
 WEIGHT = "weight"
+_GROUPED = re.compile(r"\d{1,3}(\.\d{3})?")  # a count, if a point marks thousands
 _ROUNDING = 0.005  # of a total, where percentages were rounded
 
 
@@ -92,7 +94,7 @@ def _may_hold(column: Column, covariate: str, categories: Sequence[str]) -> bool
 
 
 def _weights(column: Column) -> np.ndarray:
-    weights = column.numbers("Give each cell a weight of 0 or more.")
+    weights = _sizes(column.used())
     if (bad := ~(weights >= 0)).any():
         row = int(bad.argmax())
         what = "missing" if np.isnan(weights[row]) else f"negative ({weights[row]:g})"
@@ -100,6 +102,22 @@ def _weights(column: Column) -> np.ndarray:
     if not weights.any():
         raise InputError(f"Every {WEIGHT} is 0. Give at least one cell a positive weight.")
     return weights
+
+
+def _sizes(column: Column) -> np.ndarray:
+    """Text is read as a numeric factor's labels are, so it may have percent signs or marks of thousands."""
+    remedy = "Write the weights as plain numbers, with no mark for thousands."
+    if column.values is not None or column.stored:
+        return column.numbers(remedy)
+    column = column.emptied(np.isin([x.casefold() for x in column.labels], list(NO_NUMBER)))
+    if column.label_numbers() is not None and not all(map(_GROUPED.fullmatch, column.labels)):
+        return column.numbers(remedy)
+    try:
+        return column.spread(values_of(WEIGHT, column.labels.tolist(), {}), np.nan)
+    except InputError:
+        column.numbers(remedy)  # it names any text that is no number
+        marked = listing((x for x in column.labels if not x.isdigit()), 3)
+        raise InputError(f"In {WEIGHT!r}, {marked} may hold decimals or thousands. {remedy}") from None
 
 
 def _refuse_sizes(others: Sequence[Column]) -> None:

@@ -23,3 +23,22 @@ def test_a_covariate_under_another_name_is_not_passed_over_in_silence(name, cell
     assert list(read_population(census, SAMPLE, []).covariates) == ["region"]
     with pytest.raises(bp.InputError, match=f"a column '{name}' but no '{meant}'"):
         read_population(census.assign(**{name: cells}), SAMPLE, [])
+
+
+def shares_in(path, weights):
+    path.write_text(f"region;weight\n0;{weights[0]}\n1;{weights[1]}\n")
+    found = read_population(path, SAMPLE, []).weights
+    return found / found.sum()
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [("20%", "80%"), ("5,5 %", "22 %"), ("250.000", "1.000.000"), ("500", "2 000"), ("0.250", "1")],
+)
+def test_weights_may_be_percentages_or_have_marks_of_thousands(weights, tmp_path):
+    assert shares_in(tmp_path / "census.csv", weights) == pytest.approx([0.2, 0.8])
+
+
+def test_a_point_that_may_mark_thousands_is_not_taken_for_decimals(tmp_path):
+    with pytest.raises(bp.InputError, match=r"'3\.800' may hold decimals or thousands"):
+        shares_in(tmp_path / "census.csv", ("950", "3.800"))
