@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import bayespolicy as bp
 from bayespolicy.data.design import design_from_json, design_to_json
+from bayespolicy.readers.products import product_table
 from tests import journeys
 from tests.journeys import FACTORS, MODES, by_mode, read, read_wide, table, wide
 from tests.readers import studies
@@ -408,3 +409,10 @@ def test_answers_may_name_labels_that_change_sides_and_a_refusal_says_how():
         read(long, labels="mode")
     with pytest.raises(bp.InputError, match='pass `coding="position"`'):
         read(long, labels="mode", none={"chosen": "Stay home"})
+
+
+@pytest.mark.parametrize("gap", ["NA", "n/a", "-"])
+def test_a_file_of_products_may_spell_out_what_does_not_apply(gap, tmp_path):
+    path = tmp_path / "market.csv"
+    path.write_text(f"mode,minutes,fare,wifi\nAir,50,40,Yes\nCar,90,20,{gap}\n")
+    assert product_table(path, read(table()).design, "products")["wifi"].tolist() == ["Yes", None]
