@@ -97,7 +97,7 @@ class Check:
         lines += ["", *_verdict("Balance", self.balance, "The study has no covariates."), ""]
         lines += _verdict("Position", self.position, "Each task has one profile, or each label one place.")
         lines += [
-            f"  side {side} won {share:.3f} ({low:.3f} to {high:.3f})"
+            f"  side {side}{_holder(self.data, side - 1)} won {share:.3f} ({low:.3f} to {high:.3f})"
             for side, share, _, low, high in self.sides.itertuples()
         ]
         lines += ["", *_verdict("Carry-over", self.carryover, "Nobody did two random tasks.")]
@@ -281,6 +281,17 @@ def _carryover(data: Conjoint, profiles: ProfileRows) -> Tests:
         residuals = _residuals(following, following.side)
         for factor, levels in zip(data.design.factors, profiles.levels[before[later]].T, strict=True):
             yield ("previous task", factor), _score_test(following, residuals, levels)
+
+
+def _holder(data: Conjoint, side: int) -> str:
+    """In brackets, any label or "none" that a side always holds. The reader may have reordered the sides."""
+    design = data.design
+    names = np.full(data.n_tasks, "", dtype=object)
+    if design.labelled_by is not None:
+        codes = data.tasks.levels[:, side, design.factor_index(design.labelled_by)]
+        names = np.array(design.levels[design.labelled_by], dtype=object)[codes]
+    held = set(np.where(data.tasks.is_none[:, side], '"none"', names)[data.tasks.available[:, side]])
+    return f" ({held.pop()})" if len(held) == 1 and all(held) else ""
 
 
 def _sides(data: Conjoint) -> pd.DataFrame:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from tests import journeys
 from tests.readers.studies import read, table
 
 DATA = bp.datasets.candidates(respondents=800, tasks=6)
@@ -55,3 +56,11 @@ def test_what_cannot_be_tested_says_so():
     frame = table(respondents=5, tasks=1, width=1).assign(chosen=[1, 2, 3, 4, 5])
     text = repr(bp.check(read(frame, design=bp.Design({"union": ["No", "Yes"]}))))
     assert text.count("not tested") == 3
+
+
+def test_a_side_is_named_by_the_label_that_always_holds_it():
+    frame = journeys.table()
+    printed = repr(bp.check(journeys.read(frame[::-1])))
+    for side, mode in enumerate(journeys.MODES[::-1], 1):
+        assert f"side {side} ({mode}) won {frame['chosen'][frame['mode'] == mode].mean():.3f}" in printed
+    assert "side 1 won" in repr(bp.check(journeys.read(frame.sample(frac=1, random_state=0))))
