@@ -17,6 +17,7 @@ from bayespolicy._arrays import MEMORY, Array, in_traced_batches
 from bayespolicy._errors import InputError, WarningRecord, unknown
 from bayespolicy._records import as_subclass
 from bayespolicy.data.frame import RESPONDENT, Frame
+from bayespolicy.data.labels import MISSING
 from bayespolicy.inference.basis import Basis
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.predictive.membership import drawn_classes, given_answers
@@ -89,6 +90,8 @@ def _checked(name: str, cells: Frame, sample: Frame) -> list[WarningRecord]:
     if name in sample.categories:
         known = sample.categories[name]
         if values.max() >= len(known):
+            if MISSING in cells.categories[name][len(known) :]:
+                raise _empty(name)
             error = unknown(f"value of {name!r} in `population`", cells.categories[name][values.max()], known)
             raise InputError(
                 f"{error} To include a category that has no respondent, declare it to the reader, as in "
@@ -96,17 +99,24 @@ def _checked(name: str, cells: Frame, sample: Frame) -> list[WarningRecord]:
             )
         return []
     if np.isnan(values).any() and not np.isnan(sample.covariates[name]).any():
-        raise InputError(
-            f"In `population`, {name!r} is empty for some cells. Fill it in, or drop the column."
-        )
+        raise _empty(name)
     low, high = np.nanmin(sample.covariates[name]), np.nanmax(sample.covariates[name])
-    if not (np.abs(values - (low + high) / 2) > (0.5 + _BEYOND) * (high - low)).any():
+    beyond = np.maximum(low - values, values - high)
+    if not (beyond > _BEYOND * (high - low)).any() and cells.weights @ (beyond > 0) < 0.5:
         return []
     text = (
-        f"In `population`, {name!r} runs from {values.min():g} to {values.max():g}, far beyond the "
-        "respondents' values. What the model predicts there is an extrapolation. Check the unit."
+        f"In `population`, {name!r} runs from {np.nanmin(values):g} to {np.nanmax(values):g}, and the "
+        f"respondents' from {low:g} to {high:g}. Many people lie outside that, or some far beyond it, where "
+        "the model extrapolates. Check the unit."
     )
     return [WarningRecord("population_extrapolated", text)]
+
+
+def _empty(name: str) -> InputError:
+    return InputError(
+        f"In `population`, {name!r} is empty for some cells. Each row must give every column a value, so "
+        "margins cannot be stacked. Fill it in, or drop the column."
+    )
 
 
 @dataclass(frozen=True)

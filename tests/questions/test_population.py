@@ -137,6 +137,7 @@ def test_a_game_among_a_population_is_the_one_with_its_shares():
         (CENSUS.assign(region=["All", *CENSUS["region"][1:]], weight=[9, 2, 3, 3, 1]), "Row 1 .* totals"),
         (CENSUS[["state", "weight"]], "No column is one of the study's covariates"),
         (CENSUS[:0], "no rows"),
+        (CENSUS.assign(region=[None, *CENSUS["region"][1:]]), "'region' is empty.*margins"),
         ({"region": "North"}, "must be a DataFrame or the path"),
     ],
 )
@@ -145,9 +146,11 @@ def test_a_bad_population_is_refused(cells, message):
         value(population=cells)
 
 
-def test_a_population_far_from_the_sample_is_warned_of():
+@pytest.mark.parametrize("step", [10, 0.01])
+def test_a_population_far_from_the_sample_or_mostly_outside_it_is_warned_of(step):
+    highest = voters.study().tasks.covariates["ideology"].max()
     with pytest.warns(bp.AnalysisWarning, match="far beyond"):
-        value(population=CENSUS.assign(ideology=[10, 20, 30, 40, 50]))
+        value(population=CENSUS.assign(ideology=highest + step * np.arange(1, 6)))
 
 
 def test_held_out_respondents_are_reweighted_to_the_cells():
