@@ -34,6 +34,14 @@ def write_bytes(content: Content, path: str | os.PathLike[str]) -> None:
             partial.unlink()
 
 
+def require_html(path: str | os.PathLike[str]) -> None:
+    """Refuse a name that promises another kind of file, and might be that of a saved fit or a table."""
+    if Path(path).suffix.lower() not in ("", ".html", ".htm"):
+        raise InputError(
+            f"This writes a web page, so end {str(path)!r} with .html. For a PDF, print it from a browser."
+        )
+
+
 def locked(file: Path) -> str:
     """What to say of a file that the system will not let go."""
     return (

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayespolicy._errors import InputError, require_prob, warn_all
-from bayespolicy._files import write_bytes
+from bayespolicy._files import require_html, write_bytes
 from bayespolicy._progress import stage
 from bayespolicy.data.amounts import Margin, level_amounts, require_amounts, unknown_levels
 from bayespolicy.data.design import Design, space_of
@@ -90,6 +90,7 @@ def simulator(
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     bp.simulator(fit, products, pathlib.Path(folder, "market.html"))
     """
+    require_html(path)
     people = People(among, by, None, population, respondents)
     offered = opened(products, fitted_of(fit).data.design)
     write_bytes(page(fit, offered, margin, people, with_none, prob, progress).encode(), path)

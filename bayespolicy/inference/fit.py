@@ -405,5 +405,8 @@ class Fit:
 def fitted_of(fit: object) -> Fitted:
     """What a user's fit holds. Anything but a fit is refused."""
     if not isinstance(fit, Fit):
-        raise InputError(f"`fit` must be a Fit, not {type(fit).__name__}. Make one with `bp.fit(data)`.")
+        raise InputError(
+            f"`fit` must be a Fit, not {type(fit).__name__}. Make one with `bp.fit(data)`, or open a saved "
+            "one with `bp.load`."
+        )
     return fit._fitted

@@ -95,6 +95,14 @@ def test_a_pickle_leaves_the_fit_behind_and_keeps_the_tables():
     assert len(plain().tree.attrs["supplement"]) < 10_000
 
 
+def test_a_report_does_not_take_the_place_of_another_kind_of_file(tmp_path):
+    saved = tmp_path / "result.nc"
+    saved.write_bytes(b"kept")
+    with pytest.raises(bp.InputError, match=r"web page.*\.html"):
+        plain().report(saved)
+    assert saved.read_bytes() == b"kept"
+
+
 def test_without_the_fit_the_page_says_what_it_lacks_and_how_to_get_it():
     assert words(written(without_tables(plain()))).count("use result.report(path, fit)") == 3
     assert words(written(game())).count("This page lacks") == 2

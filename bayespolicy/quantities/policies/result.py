@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayespolicy._errors import warn_all
-from bayespolicy._files import write_bytes
+from bayespolicy._files import require_html, write_bytes
 from bayespolicy._progress import stage
 from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
@@ -114,6 +114,7 @@ class Result(ResultTables):
         """
         from bayespolicy.display.report import page, pictures
 
+        require_html(path)
         fitted = None if fit is None else fitted_of(fit)
         if fitted is not None:
             with computing(fitted), stage("Checking the fit against the result", progress):
