@@ -176,7 +176,9 @@ def replicate(
         raise InputError(
             "`executor` must be a concurrent.futures.Executor. For Dask, use client.get_executor()."
         )
-    population = replace(world, tasks=1, versions=None, tastes=None).study(_POPULATION, 0)
+    # Whole versions are handed out, since they set which labels meet and how far numbers range.
+    length = 1 if world.versions is None else world.tasks
+    population = replace(world, tasks=length, tastes=None).study(_POPULATION, 0)
     if analysis is None:
         analysis = partial(optimize, penalty=checked_penalty(None, population), progress=False)
     options = _options_for(fitting, design, model)

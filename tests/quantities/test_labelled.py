@@ -286,6 +286,21 @@ def test_simulated_tasks_are_like_the_studys():
         bp.simulate(fit, alternatives=4)
 
 
+def test_the_truth_of_replications_is_for_the_labels_that_their_questionnaire_sets_together():
+    def analysis(fit):
+        found.append(bp.evaluate(fit, {"mode": "Bus"}))
+        return found[-1]
+
+    found = []
+    wave = bp.questionnaire(known_fit().data.design, tasks=6, versions=1, alternatives=2)
+    pairs = pd.concat([PROFILES[IS_BUS][:6], PROFILES[PROFILES["mode"] == "Air"][:6]])
+    wave[FACTORS] = pairs.to_numpy()[np.arange(12).reshape(2, 6).T.ravel()]
+    with pytest.raises(bp.InputError, match="Every replication failed"):
+        bp.replicate(wave, known_fit(), analysis=analysis, replications=2, fitting={"method": "magic"})
+    leads = utility(PROFILES[IS_BUS])[:, None] - utility(PROFILES[PROFILES["mode"] == "Air"])
+    assert found[0]["estimate"].item() == pytest.approx(expit(leads).mean(), abs=1e-5)
+
+
 def test_a_simulated_respondent_chooses_only_what_is_offered():
     def heedless(tasks, outcome=None):
         logits = numpyro.sample("main", dist.Normal(0, 1)) * tasks.numeric["fare"]
