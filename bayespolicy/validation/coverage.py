@@ -99,7 +99,7 @@ def coverage_table(
     miss = data["estimate"] - data["truth"]
     covered = (data["low"] - _ROUNDING <= data["truth"]) & (data["truth"] <= data["high"] + _ROUNDING)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # if all failed, a figure is NaN
-        coverage = covered.where(ran).mean("replication")
+        coverage = covered.where(ran & data["truth"].notnull()).mean("replication")
         return data.assign(
             covered=covered,
             bias=miss.mean("replication"),

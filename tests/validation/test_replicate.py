@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.optimize import minimize
@@ -13,6 +14,7 @@ from scipy.special import rel_entr, softmax
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
+from bayespolicy.validation.coverage import COLUMNS
 from tests.validation import known
 
 ANALYSIS = partial(bp.optimize, penalty=bp.KL(0.1), progress=False)
@@ -157,6 +159,16 @@ def test_failures_are_counted(runs):
     assert flawed["failed"].to_numpy().tolist() == [1, 0]
     others = runs.sel(respondents=100, replication=[0, 2])
     np.testing.assert_allclose(flawed["coverage"].sel(respondents=100), others["covered"].mean("replication"))
+
+
+def test_a_figure_that_has_no_truth_has_no_coverage():
+    def analysis(fit):
+        true = fit.data.n_respondents > 100
+        table = pd.DataFrame(0.5, ["defined", "undefined"], COLUMNS)
+        return table.assign(estimate=[0.5, np.nan if true else 0.5])
+
+    coverage = run(analysis=analysis, respondents=100, replications=2)["coverage"]
+    np.testing.assert_array_equal(coverage.squeeze(), [[1, 1], [np.nan, np.nan]])
 
 
 @pytest.mark.arviz
