@@ -28,6 +28,7 @@ from bayespolicy._errors import (
     warn,
 )
 from bayespolicy._progress import progress_bar
+from bayespolicy._records import to_json
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, design_to_json
 from bayespolicy.inference.fit import Fit
@@ -40,8 +41,10 @@ from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.quantities.arguments import refusing
 from bayespolicy.quantities.optimize import optimize
+from bayespolicy.quantities.policies.rebuilding import request_of
 from bayespolicy.quantities.policies.result import Result
 from bayespolicy.questions.options import checked_penalty
+from bayespolicy.questions.request import people_of
 from bayespolicy.results.storage import as_json
 from bayespolicy.validation.checkpoints import Checkpoint, Key, Store
 from bayespolicy.validation.covariates import Covariates
@@ -349,5 +352,8 @@ def _settings(experiment: _Experiment, population: Conjoint, known: Answer) -> d
 def _described(known: Answer) -> dict[str, Any]:
     """An analysis, by its settings. A table keeps none, and counts by what it gives at the truth."""
     if isinstance(known, Result):
-        return {name: value for name, value in known.settings.items() if name != "model"}
+        settings = {name: value for name, value in known.settings.items() if name != "model"}
+        cells = people_of(request_of(known).aim).population  # of which the settings give only the size
+        digest = None if cells is None else hashlib.sha256(to_json(cells).encode()).hexdigest()
+        return settings | {"cells": digest}
     return {str(entry): f"{value:.6g}" for entry, value in every_row(known, None)["estimate"].items()}

@@ -125,6 +125,15 @@ def test_an_interrupted_run_resumes(runs, tmp_path):
         run(store=tmp_path)
 
 
+def test_a_store_is_refused_when_only_the_weights_of_a_population_changed(tmp_path):
+    for weights, message in (([9, 1], "magic"), ([9, 1], "magic"), ([1, 9], "other settings")):
+        analysis = partial(ANALYSIS, population=pd.DataFrame({"group": ["x", "y"], "weight": weights}))
+        with pytest.raises(bp.InputError, match=message):
+            run(
+                analysis=analysis, fitting={"method": "magic"}, respondents=10, replications=2, store=tmp_path
+            )
+
+
 def test_a_store_is_refused_when_only_the_fitted_programs_prior_changed(tmp_path):
     def stored(sd):
         def model(tasks, outcome=None):
