@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespolicy._arrays import evenly_spaced
+from bayespolicy._compile import double_precision, jit
 from bayespolicy._errors import InputError, listing, quoted, require_count, unknown, warn
 from bayespolicy.data.conjoint import Conjoint, as_shown, population_weights
 from bayespolicy.data.design import Design, labelled, revised, space_of, standardised_as
@@ -20,6 +22,7 @@ from bayespolicy.data.tasks import (
     outcome_kind,
 )
 from bayespolicy.inference.fit import Fit, fitted_of
+from bayespolicy.inference.fitted import Fitted
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.program import ORDER, Program
@@ -27,6 +30,8 @@ from bayespolicy.validation.covariates import Covariates, JointCovariates, Recru
 from bayespolicy.validation.tastes import estimated_tastes
 from bayespolicy.validation.versions import VERSION, Versions
 from bayespolicy.validation.world import World
+
+_COMPARED = 256  # of a fit's tasks, which are predicted under its own design and under another
 
 
 def simulate(
@@ -133,9 +138,15 @@ def build_world(
         world = replace(world, layout=layout, lineups=None, versions=None)
     if parameters and isinstance(model, Fit):
         world = replace(world, note=f"{world.note} These were set instead: {listing(parameters)}.")
+    elif isinstance(model, Fit) and outcome_kind(model.data.tasks).compares != (len(world.layout) > 1):
+        raise InputError(
+            "A fit to single profiles does not say how people would choose between alternatives, nor a fit "
+            "to such choices how they would judge one profile. Keep to the fitted study's kind of task, or "
+            "give `parameters` that suit the other."
+        )
     given = {**world.parameters, **(parameters or {})}
     try:
-        return _with_parameters(world, given)
+        world = _with_parameters(world, given)
     except InputError as error:
         if isinstance(model, Fit) and none not in (None, model.data.tasks.offers_none):
             raise InputError(
@@ -148,6 +159,27 @@ def build_world(
         with suppress(InputError):
             return _with_parameters(replace(world, rated=True), given)
         raise
+    if isinstance(model, Fit):
+        _require_same_meaning(fitted_of(model), world)
+    return world
+
+
+def _require_same_meaning(fit: Fitted, world: World) -> None:
+    """Refuse a design under which a fit's parameters still have their shapes, but give other predictions."""
+    (params,) = fit.some_draws(1)
+    reshaped = any(np.shape(params.get(name, ())) != x.shape for name, x in world.parameters.items())
+    if reshaped or world.design == fit.data.design:
+        return
+    tasks = fit.data.tasks.take(evenly_spaced(fit.data.n_tasks, _COMPARED))
+    with double_precision():
+        scores = jit(fit.program.reference_scores)
+        fitted, moved = (scores(params, each) for each in (tasks, replace(tasks, design=world.design)))
+    if not np.allclose(fitted, moved, equal_nan=True):
+        raise InputError(
+            f"The parameters of {fit.program.model.name} would mean something else under this design, as "
+            "those of chosen interactions do when other combinations are ruled out. Keep to the combinations "
+            "of the fitted study, or fit a model that shrinks all interactions, such as `Logit()`."
+        )
 
 
 def _with_questionnaire(

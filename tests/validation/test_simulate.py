@@ -11,6 +11,7 @@ import bayespolicy as bp
 from bayespolicy.data.conjoint import profile_outcomes
 from bayespolicy.data.design import space_of
 from bayespolicy.validation.covariates import JointCovariates
+from tests import support
 from tests.validation import known
 
 
@@ -71,6 +72,30 @@ def test_a_fit_is_recovered_from_its_simulation():
     np.testing.assert_allclose(refit.predict(data), fit.predict(data), atol=0.03)
     other = bp.Design(known.LEVELS, {"a": {"0": 0.9, "1": 0.1}})
     assert bp.simulate(other, fit).tasks.levels[..., 0].mean() == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_fit_is_refused_a_design_under_which_its_interactions_are_other_ones():
+    def ruling_out(a, b):
+        return bp.Design({"a": list("012"), "b": list("012")}, forbid=[{"a": a, "b": b}])
+
+    draws = {"main_raw": np.zeros((1, 2, 4)), "interaction_raw": np.ones((1, 2, 3))}
+    fit = bp.Fit.from_draws(bp.models.Logit("full"), support.study(ruling_out("2", "2")), draws)
+    with pytest.raises(bp.InputError, match="would mean something else"):
+        bp.simulate(ruling_out("0", "0"), fit)
+
+
+@pytest.mark.parametrize(("fitted", "asked"), [(1, 2), (2, 1)])
+def test_an_intercept_is_not_taken_for_the_utility_of_none(fitted, asked):
+    def model(tasks, outcome=None):
+        bp.models.observe(tasks, bp.models.part_worths(tasks), outcome)
+
+    def form(alternatives):
+        return {"alternatives": alternatives, "none": alternatives == 2}
+
+    pilot = bp.simulate(known.DESIGN, model, {"part_worth_raw": np.zeros(4)}, respondents=20, **form(fitted))
+    fit = bp.Fit.from_draws(model, pilot, {"part_worth_raw": np.ones((1, 2, 4))})
+    with pytest.raises(bp.InputError, match="fitted study's kind of task"):
+        bp.simulate(fit, **form(asked))
 
 
 def test_a_fits_numeric_covariate_stays_numeric():
