@@ -27,6 +27,7 @@ from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.blocks import ByLabel
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.labels import as_labels
 from bayespolicy.data.restrictions import widened
 from bayespolicy.data.space import Distribution
 from bayespolicy.effects.marginal import baseline_levels, effect_rows, mean_rows, on_common_support, row_index
@@ -82,7 +83,7 @@ def _table(
     fit: Fitted,
 ) -> EstimateTable:
     design = fit.data.design
-    policy = space_of(design).by_label(distribution, what="distribution")
+    policy = _for_every_label(design, distribution)
     cells = policy.pooled
     contrasts = _contrasts(design, policy, baseline_levels(design, baseline) if quantity == "amce" else None)
     groups = people.split(fit)
@@ -94,7 +95,7 @@ def _table(
     reference = cells if reaches else (cells + space_of(design).cell_probabilities) / 2
     opponent = distribution if fit.program.layout.count(False) > 1 else None
     opponent = opponent and {key: table for key, table in opponent.items() if key != design.labelled_by}
-    design = widened(design, policy)
+    design = widened(design, policy._replace(shares=np.ones(len(policy.shares))))
     computed = np.isfinite(contrasts).all(axis=1) & contrasts.any(axis=1)
     found = {}
     warnings: list[WarningRecord] = []
@@ -135,6 +136,17 @@ def _table(
     return reported(
         summary, Estimates.joined(list(effects.values())), quantity, request.prob, warnings, **facts
     )
+
+
+def _for_every_label(design: Design, distribution: Distribution | None) -> ByLabel:
+    """A label that a distribution leaves out has a row too, and follows the tables that hold for all."""
+    space = space_of(design)
+    policy = space.by_label(distribution, what="distribution")
+    if policy.shares.all():
+        return policy
+    tables = {key: x for key, x in (distribution or {}).items() if design.labelled_by not in as_labels(key)}
+    common = space.by_label(tables, what="distribution")
+    return policy._replace(cells=np.where(policy.shares[:, None] > 0, policy.cells, common.cells))
 
 
 def _refuse_options_for_data(weighted: object, reliability: object) -> None:

@@ -238,6 +238,14 @@ def test_a_models_effects():
     assert effects["mode", "Car"] == pytest.approx(expected[0]["Car"] - expected[0]["Air"], abs=1e-6)
 
 
+def test_a_label_that_a_distribution_leaves_out_follows_its_other_factors():
+    cheap = PROFILES[PROFILES["fare"] == 20]
+    expected = cheap.assign(value=values(cheap, opponents=cheap)).groupby("mode")["value"].mean()
+    with pytest.warns(bp.AnalysisWarning, match="minutes: 50.* are NaN"):
+        found = bp.marginal_means(known_fit(), distribution={"mode": "Bus", "fare": 20})
+    np.testing.assert_allclose(found.loc["mode", "estimate"], expected, atol=1e-6)
+
+
 @pytest.mark.parametrize("mode", ["Bus", "Car"])
 def test_willingness_to_pay_for_one_label(mode):
     found = bp.willingness_to_pay(known_fit(), "fare", allow={"mode": mode})["estimate"]
