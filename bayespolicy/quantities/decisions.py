@@ -137,20 +137,27 @@ def decide(result: Result, fit: Fit | None = None, *, progress: bool = True) -> 
     size = posterior.sizes["chain"] * posterior.sizes["draw"]
     best = posterior["objective"].to_numpy().reshape(size, -1)
     penalty = (delta["value"] - delta["objective"]).to_numpy().ravel()
-    objectives = {"recommended": posterior["recommended"].to_numpy().reshape(size, -1) - penalty}
+    recommended = posterior["recommended"].to_numpy().reshape(size, -1)
+    objectives = {"recommended": recommended - penalty}
     bayes = None
     if fit is not None:
         fitted = fitted_of(fit)
         with computing(fitted), stage("Optimising the posterior mean", progress):
-            policies, heights = zip(*map(_best_on_average, solved_again(result, fitted)), strict=True)
+            points = solved_again(result, fitted)
+            own = np.split(result._policies, len(points))
+            policies, leads = zip(*map(_best_on_average, points, own), strict=True)
         bayes = np.concatenate(policies)
-        objectives["bayes"] = np.column_stack(heights)
+        objectives["bayes"] = recommended + np.column_stack(leads)
     regrets = {name: np.maximum(best - each, 0) for name, each in objectives.items()}
     return Decision(result, _bayes=bayes, _regrets={} if result._split == "player" else regrets)
 
 
-def _best_on_average(point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
-    """The ``[player, cell]`` solution of the posterior mean objective, and its objective in each draw."""
+def _best_on_average(point: PointEstimate, recommended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``[player, cell]`` solution of the posterior mean objective, and that objective in each draw.
+
+    The value of the `recommended` policy is taken off it. A regret is far smaller than a value, and would be
+    swamped by any error that the two policies' values share here but not in the result.
+    """
     search = point.search
     predictor = point.setup.predictor
     state = jax.eval_shape(prepare, None, search.problem, point.predictions)["state"]
@@ -176,5 +183,8 @@ def _best_on_average(point: PointEstimate) -> tuple[np.ndarray, np.ndarray]:
             f"The policy that is best on average did not converge (residual {best.residual[0]:.2g}). Solve "
             "with more steps in `solver=`, or raise the strength.",
         )
-    held = joined(search.run(rows, best.policies[0], point.strength, 0) for rows in predictor.chunks())
-    return best.policies[0], held.values.objective
+    held = joined(
+        search.run(rows, best.policies[0], point.strength, 0, recommended=recommended)
+        for rows in predictor.chunks()
+    )
+    return best.policies[0], held.values.objective - held.values.recommended

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, minimize
@@ -5,6 +7,7 @@ from scipy.special import expit, rel_entr, softmax
 
 import bayespolicy as bp
 from bayespolicy.data.design import space_of
+from bayespolicy.inference.fit import fitted_of
 from tests import support
 from tests.validation import known
 
@@ -69,6 +72,20 @@ def test_each_group_has_its_own_decision():
         decision.summary().loc["y", "recommended"].to_numpy(), (0, 1)
     )
     assert regret["y", "recommended"] - regret["y", "bayes"] == pytest.approx(gap.mean(), abs=1e-7)
+
+
+def test_two_regrets_differ_by_what_one_set_of_values_makes_of_the_two_policies():
+    """Values that are worked out again may be a little off, as they are under these other draws."""
+    decision = bp.decide(bp.optimize(fit_of(1.002 * DRAWS), PENALTY), fit_of(DRAWS))
+    table, regret = decision.summary(), decision.summary("regret")["posterior_mean"]
+    gap = objectives(table["bayes"].to_numpy()) - objectives(table["recommended"].to_numpy())
+    assert regret["recommended"] - regret["bayes"] == pytest.approx(gap.mean(), abs=1e-7)
+
+
+def test_a_fit_whose_draws_were_rescaled_is_another_fit():
+    plain, rescaled = (bp.Fit(replace(fitted_of(fit_of(DRAWS)), robust=each)) for each in (False, True))
+    with pytest.raises(bp.InputError, match="not the one"):
+        bp.decide(bp.optimize(plain, PENALTY), rescaled)
 
 
 def test_the_results_own_solver_is_used():

@@ -79,7 +79,9 @@ def test_a_rule_that_fails_only_in_the_draws_is_left_for_a_finer_one():
         [half := rng.normal(size=50), -half]
     )  # a level that was hardly seen
     fit = bp.Fit.from_draws(model, study(design), {"main": main})
-    assert bp.optimize(fit, bp.KL(0.05)).diagnostics["integration"] == "exact"
+    result, exact = (bp.optimize(fit, bp.KL(0.05), integration=rule) for rule in ("auto", "exact"))
+    assert result.diagnostics["integration"] == "exact"
+    np.testing.assert_allclose(*(bp.decide(x, fit).summary()["bayes"] for x in (result, exact)), atol=1e-7)
     with pytest.warns(bp.AnalysisWarning, match="more extreme draws"):
         bp.optimize(fit, bp.KL(0.05), integration="moments")
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,22 +34,39 @@ def solved_again(result: ResultTables, fit: Fitted) -> list[PointEstimate]:
     """The result's solutions at the estimate. A fit that does not give them is refused."""
     settings = result.settings
     wrong = InputError("`fit` is not the one that gave this result. Solve again from this fit.")
-    origin = (result.design, settings["model"], settings["draws"], int(result.tree.attrs["seed"]))
-    if (fit.data.design, fit.program.model.name, fit.posterior.size, fit.seed) != origin:
+    made = [settings[name] for name in ("model", "method", "robust", "draws")]
+    if [fit.program.model.name, fit.method, fit.robust, fit.posterior.size] != made:
+        raise wrong
+    if (fit.data.design, fit.seed) != (result.design, int(result.tree.attrs["seed"])):
         raise wrong
     fit = fit_for(result, fit)
-    problems = (optimum_at(result, fit, group, 1) for group in strengths_of(result))
-    points = [refined(problem, problem.ladder(), None)[0].point for problem in problems]
+    points = [
+        _under_rule(optimum_at(result, fit, group, 1), diagnostics["integration"])
+        for group, diagnostics in _by_group(result).items()
+    ]
     policies = np.concatenate([point.policies for point in points])
     if not np.allclose(policies, result._policies, atol=_SAME_POLICY, equal_nan=True):
         raise wrong
     return points
 
 
+def _under_rule(problem: Optimum, rule: str) -> PointEstimate:
+    """The result may have left a rule that serves at the estimate, because it failed in the draws."""
+    ladder = problem.ladder()
+    solution, check = refined(problem, ladder, None)
+    if check.plan.name != rule and rule in [plan.name for plan in ladder[1:]]:
+        solution, _ = refined(problem, ladder[1:], solution)
+    return solution.point
+
+
+def _by_group(result: ResultTables) -> dict[str, Any]:
+    """Each group's diagnostics. Without groups, the one key is empty."""
+    return dict(result.diagnostics.get("groups", {"": result.diagnostics}))
+
+
 def strengths_of(result: ResultTables) -> dict[str, float]:
     """The strength that each group's policy was solved at. Without groups, the one key is empty."""
-    groups = result.diagnostics.get("groups", {"": result.diagnostics})
-    return {group: diagnostics["strength"] for group, diagnostics in groups.items()}
+    return {group: diagnostics["strength"] for group, diagnostics in _by_group(result).items()}
 
 
 def optimum_at(result: ResultTables, fit: Fitted, group: str, multiple: float) -> Optimum:
