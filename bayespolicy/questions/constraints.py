@@ -20,6 +20,7 @@ from bayespolicy.data.restrictions import (
 )
 from bayespolicy.data.space import Distribution
 from bayespolicy.policy.spending import SpendingLimit
+from bayespolicy.questions.people import with_lists
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,8 @@ class Constraints(Record):
 
     def __post_init__(self) -> None:
         require_amounts(None, self.budget)
-        object.__setattr__(self, "forbid", listed_rules(self.forbid))
+        object.__setattr__(self, "allow", with_lists(self.allow))
+        object.__setattr__(self, "forbid", tuple(map(with_lists, listed_rules(self.forbid))))
 
     def ties(self, design: Design) -> Sequence[Iterable[str]]:
         """The sets of factors that the policy must draw together."""

@@ -10,7 +10,7 @@ from bayespolicy.data.declared import listed_rules
 from bayespolicy.data.frame import Frame
 from bayespolicy.data.restrictions import Forbidden
 from bayespolicy.data.space import Distribution
-from bayespolicy.questions.people import People, Population
+from bayespolicy.questions.people import People, Population, with_lists
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,8 @@ class Player(Record):
     forbid: Forbidden = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "forbid", listed_rules(self.forbid))
+        object.__setattr__(self, "allow", with_lists(self.allow))
+        object.__setattr__(self, "forbid", tuple(map(with_lists, listed_rules(self.forbid))))
         if not isinstance(self.name, str) or not self.name:
             raise InputError(f"A player's name must be some text, not {quoted(self.name)}.")
         if not isinstance(self.primary, Primary | None):

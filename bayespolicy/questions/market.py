@@ -43,7 +43,8 @@ class Rivals(Record):
     def of(cls, table: pd.DataFrame) -> "Rivals":
         """Rows that have no names of their own are numbered from 1."""
         names = range(1, len(table) + 1) if table.index.equals(pd.RangeIndex(len(table))) else table.index
-        return cls([str(name) for name in names], list(table.columns), table.to_numpy(object).tolist())
+        rows = np.where(table.isna(), np.array(None), table.to_numpy(object)).tolist()
+        return cls([str(name) for name in names], list(table.columns), rows)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from bayespolicy._records import Record
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint, sample_frame
 from bayespolicy.data.frame import RESPONDENT, Frame, distinct_rows
-from bayespolicy.data.labels import as_labels
+from bayespolicy.data.labels import as_labels, as_list
 from bayespolicy.data.tasks import status_quo_covariates
 from bayespolicy.inference.audience import for_known, for_population
 from bayespolicy.inference.fitted import Fitted
@@ -48,6 +48,7 @@ class People(Record):
     def __post_init__(self) -> None:
         if not isinstance(self.among, Mapping | None):
             raise InputError(f"`among` must be {{covariate: label}}, not {quoted(self.among)}.")
+        object.__setattr__(self, "among", with_lists(self.among))
         names = self.splitters if isinstance(self.by, str | list | tuple | None) else [self.by]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise InputError(
@@ -163,6 +164,15 @@ class People(Record):
             name: everybody._replace(weights=everybody.weights * chances[:, classes == k].sum(axis=1))
             for k, name in enumerate(groups)
         }
+
+
+def with_lists(chosen: Any) -> Any:
+    """``{name: label or labels}``, with any several labels in a list, which a saved record gives back."""
+    if not isinstance(chosen, Mapping):
+        return chosen
+    return {
+        name: labels if pd.api.types.is_scalar(labels) else as_list(labels) for name, labels in chosen.items()
+    }
 
 
 def latent_classes(fit: Fitted, name: str) -> np.ndarray | None:

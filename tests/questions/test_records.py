@@ -58,6 +58,29 @@ def test_a_goal_comes_back_the_same():
     assert goal.constraints.reference == {"zoom": {"Yes": 0.1, "No": 0.9}}
 
 
+@pytest.mark.parametrize("several", [pd.Series, iter])
+def test_labels_in_any_collection_come_back_as_labels(several):
+    def chosen():
+        return {"brand": several(["Ace", "Bolt"]), "price": 20}
+
+    goal = from_json(to_json(Goal.of({"among": chosen(), "allow": chosen(), "forbid": chosen()})))
+    player = from_json(to_json(bp.Player("One", allow=chosen(), forbid=[chosen()])))
+    found = [
+        goal.people.among,
+        goal.constraints.allow,
+        *goal.constraints.forbid,
+        player.allow,
+        *player.forbid,
+    ]
+    assert found == 5 * [{"brand": ["Ace", "Bolt"], "price": 20}]
+
+
+def test_a_rivals_empty_cell_comes_back_empty():
+    rivals = pd.DataFrame({"mode": ["Bus", "Car"], "wait": [5, None]}).convert_dtypes()
+    table = from_json(to_json(Goal.of({"opponent": rivals}))).market.rivals.table
+    assert table.to_numpy().tolist() == [["Bus", 5], ["Car", None]]
+
+
 def test_a_record_checks_itself_when_it_is_loaded():
     saved = json.loads(to_json(People(by="party")))
     with pytest.raises(bp.InputError, match="in both `by` and `among`"):
