@@ -154,7 +154,8 @@ def _listed_levels(table: Table, design: Design, log: Log) -> list[np.ndarray]:
         options[-1] = True  # an empty cell has the code -1
         for option, text in zip(options, column.labels, strict=False):
             for name in [text] if find(text, labels) else text.split("|"):
-                if len(found := find(name.strip(), labels)) != 1:
+                found = find(name.strip(), labels) or [space_of(design).level_index(factor, name.strip())]
+                if len(found) != 1:
                     raise unknown(f"level of {factor!r}", name.strip(), labels)
                 option[found] = True
         listed.append(options[column.codes])

@@ -194,6 +194,7 @@ def test_the_policy_can_be_evaluated_sampled_and_scored():
     scores = bp.score(result, PROFILES)["estimate"]
     cells, _ = ruled().best(MARGINS * shares(), 0.04, COST, 0.5)
     np.testing.assert_allclose(np.exp(scores), ruled().joint(cells), atol=1e-5)
+    np.testing.assert_array_equal(bp.score(result, PROFILES.assign(price=PRICE))["estimate"], scores)
 
 
 def test_a_saved_result_keeps_its_question_for_decide(tmp_path):
