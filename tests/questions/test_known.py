@@ -41,6 +41,13 @@ def test_any_covariate_splits_them_and_a_population_reweights_them():
         bp.shares(own_fit(), DUEL, population=pd.DataFrame({"ideology": [0.5]}), respondents="known")
 
 
+def test_no_wave_is_planned_for_a_figure_that_is_partly_about_them():
+    new, known = (bp.shares(own_fit(), DUEL, respondents=who) for who in ("new", "known"))
+    wave = bp.questionnaire(own_fit().data.design, tasks=2, versions=5)
+    with pytest.raises(bp.InputError, match="will not answer again"):
+        bp.expected_errors(bp.derive(np.subtract, new, known), wave, respondents=100)
+
+
 def test_a_policy_for_them_is_solved_in_each_draw():
     result = bp.optimize(own_fit(), bp.KL(0.3), opponent=DOVE, allow={"age": "Old"}, respondents="known")
     expected = expit((wins(own_fit()).mean(axis=1) - 0.5) / 0.3)
