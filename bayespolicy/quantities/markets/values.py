@@ -82,6 +82,8 @@ class LineShares(MarketSurface):
                 return match.wins_by_label(self.weights, self.lineups, self._labels)[None]
             return match.own.values(match.by_bin([self.weights[0]] * self.opponents))
         met = _beside(other.reshape(len(firm), *self._shape[2:]), none)
+        if not met.shape[-1]:  # the lead would be infinite, and its derivative NaN
+            return jnp.broadcast_to(agents[:, None], firm.shape)
         lead = firm[..., None] - jax.nn.logsumexp(met, axis=-1)[:, None]
         wins = jax.nn.sigmoid(lead) if self.program.link == "logit" else self.program.even + lead
         return agents[:, None] * self._over_sets(wins)
