@@ -109,7 +109,7 @@ def build_world(
     if not isinstance(design, Design | pd.DataFrame) or model is None:
         raise InputError(
             "Give a Design and a model, as in simulate(design, model, parameters), or one Fit. A "
-            "questionnaire can take the place of the design."
+            "questionnaire's DataFrame, but not its file, can take the place of the design."
         )
     planned = None
     if isinstance(design, pd.DataFrame):
