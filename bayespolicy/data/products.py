@@ -95,7 +95,7 @@ def read_products(tasks: Tasks, table: object, what: str = "products") -> Produc
 def checked_products(tasks: Tasks, table: object, what: str) -> tuple[Products, list[WarningRecord]]:
     """`read_products`, with its warnings returned and not raised."""
     design = tasks.design
-    columns = _columns(design, table, what)
+    columns = factor_table(design, table, what)
     levels = np.zeros((len(columns), len(design.factors)), dtype=np.int32)
     products = Products.at(design, levels)
     space = space_of(design)
@@ -239,7 +239,7 @@ def unshown_warnings(tasks: Tasks, design: Design, given: ByLabel) -> list[Warni
     return range_warnings(tasks, values, np.arange(len(new))[:, None])
 
 
-def _columns(design: Design, table: Any, what: str) -> pd.DataFrame:
+def factor_table(design: Design, table: Any, what: str) -> pd.DataFrame:
     """The table, once it is known to have a column for each factor and no other."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(

@@ -4,6 +4,7 @@ import pickle
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayespolicy as bp
@@ -157,6 +158,13 @@ def test_each_group_has_its_own_tables_and_the_lead_is_judged():
     np.testing.assert_allclose(kept["strengths"].tables["Red"].loc[0.5][4:], bolder, atol=1e-6)
     assert "shows that targeting pays" in text
     assert f"lead {grouped().summary('overall').loc['lead', 'estimate']:.3f}" in text
+
+
+def test_rivals_with_headers_in_another_case_have_their_shares_too():
+    fit = fitted()
+    rival = pd.DataFrame({name.upper(): labels[:1] for name, labels in fit.data.design.levels.items()})
+    result = bp.optimize(fit, opponent=rival, progress=False)
+    assert "Your best profile" in words(written(result))
 
 
 def test_a_market_has_the_shares_and_profits_of_enumeration():

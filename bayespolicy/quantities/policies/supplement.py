@@ -11,6 +11,7 @@ import pandas as pd
 from bayespolicy._errors import AnalysisWarning, InputError
 from bayespolicy.data.amounts import meets_budget
 from bayespolicy.data.design import space_of
+from bayespolicy.data.products import factor_table
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.solvers.equilibrium import EXPLOITABLE
@@ -103,7 +104,7 @@ def _markets(
 ) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
     """For each group, its best profile followed by the rivals, and the arguments that say who chooses."""
     assert goal.market.rivals is not None
-    rivals = goal.market.rivals.table.rename(columns=str).to_dict("records")
+    rivals = factor_table(result.design, goal.market.rivals.table, "opponent").to_dict("records")
     for group, people in _audiences(result, fit, goal.people).items():
         own = {factor: best[group][factor].iloc[0] for factor in result.design.factors}
         who = {"among": people.among, "population": people.population, "respondents": people.respondents}
