@@ -1,4 +1,5 @@
 import os
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
@@ -20,6 +21,12 @@ settings.register_profile(
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_configure(config):
+    """ArviZ 0.23 writes a file at the day's first import, and fails if two workers do so at once."""
+    if config.getoption("numprocesses", None):
+        import_module("arviz")
 
 
 @pytest.fixture(scope="session")
