@@ -10,7 +10,6 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,19 +17,17 @@ import jax
 import pandas as pd
 import programs
 import user_programs
-from measure import run_python
+from measure import parsed_with_rows, run_python
+from questions import MINIMAX, OPTIMIZE
 
 import bayespolicy as bp
-
-BEST = partial(bp.optimize, penalty=bp.KL(0.05))
-GAME = partial(bp.minimax, game=programs.party_game(), penalty=bp.KL(0.05))
 
 
 class Row(NamedTuple):
     """A model and a question."""
 
     model: Any
-    ask: Callable[..., Any] = BEST
+    ask: Callable[..., Any] = OPTIMIZE
     draws: int = 1000
 
 
@@ -38,7 +35,7 @@ ROWS = {
     "1000_draws": Row(bp.models.Logit()),
     "100000_draws": Row(bp.models.Logit(), draws=100_000),
     "own_program": Row(user_programs.pairs),
-    "game": Row(bp.models.Logit(groups=user_programs.PARTY), GAME),
+    "game": Row(bp.models.Logit(groups=user_programs.PARTY), MINIMAX),
     "camera": Row(bp.models.Hierarchical(), bp.optimize),
 }
 
@@ -76,12 +73,9 @@ def main(names: list[str], folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("rows", nargs="*", metavar="row", help=", ".join(ROWS))
     parser.add_argument("--data", type=Path, default=Path(), help="the folder of camera.csv")
     parser.add_argument("--one", choices=ROWS, help="run one row in this process, and print it as JSON")
-    options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
-        parser.error(f"There is no row {min(unknown)!r}. Choose from {', '.join(ROWS)}.")
+    options = parsed_with_rows(parser, ROWS)
     if options.one:
         warnings.simplefilter("ignore", bp.AnalysisWarning)
         print(json.dumps(measured(options.one, options.data)))

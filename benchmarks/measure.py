@@ -1,10 +1,11 @@
 """What the speed and scale benchmarks share: measuring a process, and the table of results."""
 
+import argparse
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from yardstick import yardstick
@@ -33,6 +34,15 @@ def run_python(arguments: Sequence[object], environment: Mapping[str, str] | Non
     return Run(
         time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, output
     )
+
+
+def parsed_with_rows(parser: argparse.ArgumentParser, rows: Collection[str]) -> argparse.Namespace:
+    """A command's options, with any of its `rows` that are named."""
+    parser.add_argument("rows", nargs="*", metavar="row", help=", ".join(rows))
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(rows):
+        parser.error(f"There is no row {min(unknown)!r}. Choose from {', '.join(rows)}.")
+    return options
 
 
 def median_seconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import user_programs
-from measure import run_python
+from measure import parsed_with_rows, run_python
 from yardstick import yardstick
 
 import bayespolicy as bp
@@ -178,14 +178,11 @@ def main(names: list[str], folder: Path) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("rows", nargs="*", metavar="row", help=", ".join(ROWS))
     parser.add_argument("--data", type=Path, default=Path(), help="the folder of the other two studies")
     parser.add_argument(
         "--one", choices=ROWS, help="run one row in this process, and print its figures as JSON"
     )
-    options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
-        parser.error(f"There is no row {min(unknown)!r}. Choose from {', '.join(ROWS)}.")
+    options = parsed_with_rows(parser, ROWS)
     if options.one:
         warnings.simplefilter("ignore", bp.AnalysisWarning)  # the table lists those of the fit
         print(json.dumps(ROWS[options.one].work(options.data)))

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import user_programs
-from measure import run_python
+from measure import parsed_with_rows, run_python
 from programs import CAMERA, party_game
 
 import bayespolicy as bp
@@ -164,14 +164,11 @@ def main(rows: list[str], data: Path, fits: Path) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="row", help=", ".join(ROWS))
     parser.add_argument("--data", type=Path, default=Path(), help="the folder that holds camera.csv")
     parser.add_argument("--fits", type=Path, help="a folder that keeps the fits from one run to the next")
     parser.add_argument("--fit", choices=CASES, help="only fit this case, into that folder")
     parser.add_argument("--ask", choices=CASES, help="only time this case's question, in this process")
-    options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
-        parser.error(f"There is no row {min(unknown)!r}. Choose from {', '.join(ROWS)}.")
+    options = parsed_with_rows(parser, ROWS)
     if options.fit:
         warnings.simplefilter("ignore", bp.AnalysisWarning)
         fit_and_save(options.fit, options.data, options.fits)
