@@ -53,13 +53,12 @@ def cores() -> int:
 
 def _as_in_this_thread(function: Callable[..., _T]) -> Callable[..., _T]:
     """JAX's precision and default device are settings of each thread."""
-    settings: list[Any] = [jax.enable_x64, jax.default_matmul_precision, jax.default_device]
-    values = [setting.value for setting in settings]
+    device = jax.default_device.value
+    wide = jax.enable_x64.value
+    products = jax.default_matmul_precision.value
 
     def call(*arguments: Any) -> _T:
-        with ExitStack() as held:
-            for setting, value in zip(settings, values, strict=True):
-                held.enter_context(setting(value))
+        with jax.enable_x64(wide), jax.default_matmul_precision(products), jax.default_device(device):
             return function(*arguments)
 
     return call

@@ -166,9 +166,10 @@ def build_world(
 
 def _require_same_meaning(fit: Fitted, world: World) -> None:
     """Refuse a design under which a fit's parameters still have their shapes, but give other predictions."""
+    if world.design == fit.data.design:
+        return
     (params,) = fit.some_draws(1)
-    reshaped = any(np.shape(params.get(name, ())) != x.shape for name, x in world.parameters.items())
-    if reshaped or world.design == fit.data.design:
+    if any(np.shape(params.get(name, ())) != x.shape for name, x in world.parameters.items()):
         return
     tasks = fit.data.tasks.take(evenly_spaced(fit.data.n_tasks, _COMPARED))
     with double_precision():
