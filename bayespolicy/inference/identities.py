@@ -8,6 +8,9 @@ The first fails for draws that lie elsewhere, as another study's do. For normal 
 covariance over the posterior's, so it fails for a prior's, and for any that were widened or narrowed. Each
 coordinate is tested, and so is the mean of the diagonal, which no choice of coordinates changes.
 
+A mean-field approximation meets all of those exactly, and errs only off the diagonal. So, with ``D`` the
+second identity's error, ``tr D²`` is tested too. Its two factors come from different halves of the draws.
+
 References
 ----------
 Gorham and Mackey (2015). Measuring sample quality with Stein's method. Advances in Neural Information
@@ -69,14 +72,28 @@ def _fault(density: Density, positions: np.ndarray) -> str | None:
     g = np.array(gradients)[:, shared]
     x, g = _whitened(x - x.mean(axis=0), g)
     variances = -x * g
-    allowed = np.repeat([_SHIFT, _ONE_VARIANCE, _MEAN_VARIANCE], [len(shared), len(shared), 1])
-    errors = np.column_stack([g / g.std(axis=0), variances - 1, variances.mean(axis=1) - 1])
+    allowed = np.append(np.repeat([_SHIFT, _ONE_VARIANCE], len(shared)), [_MEAN_VARIANCE, _ONE_VARIANCE**2])
+    errors = np.column_stack(
+        [g / g.std(axis=0), variances - 1, variances.mean(axis=1) - 1, _squared_errors(x, g)]
+    )
     effective = np.fmin(mixing(errors.reshape(*positions.shape[:2], -1))[1], len(errors))
     chance = -ndtri(_FALSE_ALARM / 2 / len(allowed)) * errors.std(axis=0) / np.sqrt(effective)
     broken = ~(np.abs(errors.mean(axis=0)) <= allowed + chance)
     if broken[: len(shared)].any():
         return "lie away from where this study's answers put them"
     return "vary more or less than this study's answers allow" if broken.any() else None
+
+
+def _squared_errors(x: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """``[draw]``: ``tr(D₁D₂)`` over the dimension, with ``D₁`` of one draw and ``D₂`` of the other half."""
+    found = np.empty(len(x))
+    is_early = np.arange(len(x)) < len(x) / 2
+    x = np.where(is_early[:, None], x - x[is_early].mean(axis=0), x - x[~is_early].mean(axis=0))
+    traces = -np.vecdot(x, g)
+    for own, other in ((is_early, ~is_early), (~is_early, is_early)):
+        products = np.mean((x[own] @ g[other].T) * (g[own] @ x[other].T), axis=1)
+        found[own] = products - traces[own] - traces[other].mean()
+    return found / x.shape[1] + 1
 
 
 def _whitened(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -122,6 +122,12 @@ def stretched(draws, factor):
     return draws.mean(axis=1) + np.asarray(factor) * (draws - draws.mean(axis=1))
 
 
+def mean_field(draws):
+    """The best independent normals for a normal posterior have its conditional variances."""
+    precision = np.linalg.inv(np.cov(draws[0].T))
+    return np.random.default_rng(0).normal(draws.mean(axis=1), np.diag(precision) ** -0.5, draws.shape)
+
+
 NOT_THE_POSTERIOR = {
     "the prior's": lambda data: np.random.default_rng(0).normal(0, 0.5, (1, 200, 4)),
     "another study's": lambda data: posterior_draws(replace(data, outcome=data.outcome[::-1]), 0.5),
@@ -130,6 +136,7 @@ NOT_THE_POSTERIOR = {
     "too wide in one effect": lambda data: stretched(posterior_draws(data, 0.5), [1, 1, 1, 1.5]),
     "too narrow": lambda data: stretched(posterior_draws(data, 0.5), 0.8),
     "uncorrelated": lambda data: np.random.default_rng(0).permuted(posterior_draws(data, 0.5), axis=1),
+    "mean-field": lambda data: mean_field(posterior_draws(data, 0.5)),
 }
 
 
