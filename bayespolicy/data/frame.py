@@ -1,7 +1,7 @@
 """Frames: the people over whom a value can be averaged, as weighted rows of covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ class Frame(Record):
     categories: Mapping[str, tuple[str, ...]]
     weights: np.ndarray  # [row], with a sum of 1
     stated: tuple[str, ...] = ()  # the columns that a population's table gave; none for a sample
+    unread: Mapping[str, list[str]] = field(default_factory=dict)  # its others, by a covariate they might be
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "covariates", {name: np.asarray(x) for name, x in self.covariates.items()})

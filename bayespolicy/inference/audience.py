@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bayespolicy._arrays import MEMORY, Array, in_traced_batches
-from bayespolicy._errors import InputError, WarningRecord, unknown
+from bayespolicy._errors import InputError, WarningRecord, listing, unknown
 from bayespolicy._records import as_subclass
 from bayespolicy.data.frame import RESPONDENT, Frame
 from bayespolicy.data.labels import MISSING
@@ -79,7 +79,9 @@ def for_population(fit: Fitted, cells: Frame, named: list[str]) -> tuple[Fitted,
     sample = fit.frame
     read = fit.program.read_covariates
     warnings = [w for name in read if name in cells.covariates for w in _checked(name, cells, sample)]
-    frame = cells.completed(sample, [*read, *(name for name in named if name in sample.covariates)])
+    needed = list(dict.fromkeys([*read, *(name for name in named if name in sample.covariates)]))
+    warnings += [_not_read(name, cells.unread[name]) for name in needed if cells.unread.get(name)]
+    frame = cells.completed(sample, needed)
     posterior = replace(fit.posterior, warnings=(*fit.posterior.warnings, *warnings))
     return _Poststratified.of(fit, frame, posterior=posterior), warnings
 
@@ -110,6 +112,15 @@ def _checked(name: str, cells: Frame, sample: Frame) -> list[WarningRecord]:
         "the model extrapolates. Check the unit."
     )
     return [WarningRecord("population_extrapolated", text)]
+
+
+def _not_read(name: str, columns: list[str]) -> WarningRecord:
+    return WarningRecord(
+        "column_left_out",
+        f"`population` has no column {name!r}, so that was taken from the respondents, and "
+        f"{listing(columns)} went unread. If a column holds {name!r}, give it that name and the study's "
+        "coding. If not, drop it.",
+    )
 
 
 def _empty(name: str) -> InputError:

@@ -147,6 +147,10 @@ class Column:
         """The column without the labels of a mask, whose cells become empty."""
         return self._select(np.flatnonzero(~unwanted)) if unwanted.any() else self
 
+    def gaps(self, levels: Sequence[str] = ()) -> np.ndarray:
+        """The mask of labels that are the likes of "n/a", or R's "NA", and none of some known `levels`."""
+        return np.array([x.casefold() in NO_NUMBER and not find(x, levels) for x in self.labels], bool)
+
     def used(self) -> "Column":
         """The column without labels that no row has."""
         return self.emptied(self.counts() == 0)

@@ -11,7 +11,7 @@ import pandas as pd
 from bayespolicy._errors import InputError, listing, quoted
 from bayespolicy.data import limits
 from bayespolicy.data.frame import Frame
-from bayespolicy.data.labels import MISSING, NO_NUMBER, find, fold
+from bayespolicy.data.labels import MISSING, find, fold
 from bayespolicy.data.log import Log
 from bayespolicy.data.numeric import values_of
 from bayespolicy.readers.column import Column
@@ -64,7 +64,9 @@ def _cells(table: Table, sample: Frame, named: Sequence[str], log: Log) -> Frame
             covariates[name] = column.numbers("It is a number in the study, so make it one here.")
         else:
             covariates[name], categories[name] = _coded(column, sample.categories.get(name, ()), log)
-    rows = Frame(covariates, categories, weights[weights > 0] / weights.max(), tuple(names))
+    lacking = [name for name in sample.covariates if name not in names]
+    unread = {name: [x.name for x in others if _could_recode(x, name, sample)] for name in lacking}
+    rows = Frame(covariates, categories, weights[weights > 0] / weights.max(), tuple(names), unread)
     examples, cell = rows.distinct(names)
     return rows.take(examples, np.bincount(cell, rows.weights))
 
@@ -93,6 +95,14 @@ def _may_hold(column: Column, covariate: str, categories: Sequence[str]) -> bool
     return 0 < len(labels) <= len(categories) and all(find(x, known) for x in labels)
 
 
+def _could_recode(column: Column, covariate: str, sample: Frame) -> bool:
+    """Whether a column has no more labels than a covariate has categories or, for a number, has digits."""
+    labels = column.used().labels
+    if covariate in sample.categories:
+        return 1 < len(labels) <= len(sample.categories[covariate])
+    return len(labels) > 1 and all(re.search(r"\d", label) for label in labels)
+
+
 def _weights(column: Column) -> np.ndarray:
     weights = _sizes(column.used())
     if (bad := ~(weights >= 0)).any():
@@ -109,7 +119,7 @@ def _sizes(column: Column) -> np.ndarray:
     remedy = "Write the weights as plain numbers, with no mark for thousands."
     if column.values is not None or column.stored:
         return column.numbers(remedy)
-    column = column.emptied(np.isin([x.casefold() for x in column.labels], list(NO_NUMBER)))
+    column = column.emptied(column.gaps())
     if column.label_numbers() is not None and not all(map(_GROUPED.fullmatch, column.labels)):
         return column.numbers(remedy)
     try:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, listing, unknown
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.labels import NO_NUMBER, find
 from bayespolicy.data.log import Log
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.numeric import stored_values
@@ -43,7 +42,8 @@ def _table(source: Source, design: Design, log: Log) -> pd.DataFrame:
     names = [(others[0].label(row) if others else "") or str(row + 1) for row in range(table.size)]
     cells = {}
     for factor in named:
-        column = _without_gaps(table[factor].used(), design.levels[factor])
+        column = table[factor].used()
+        column = column.emptied(column.gaps(design.levels[factor]))
         if factor in always and len(empty := np.flatnonzero(column.codes < 0)):
             raise InputError(
                 f"{factor!r} is empty for {listing(names[i] for i in empty)}. Give each a level."
@@ -51,13 +51,6 @@ def _table(source: Source, design: Design, log: Log) -> pd.DataFrame:
         meanings = (_numbers if factor in design.numeric else _levels)(column, design.levels[factor])
         cells[factor] = [[*meanings, None][code] for code in column.codes]
     return pd.DataFrame(cells, index=pd.Index(names, name="product"), dtype=object)
-
-
-def _without_gaps(column: Column, levels: tuple[str, ...]) -> Column:
-    """The likes of "n/a", and R's "NA", are empty cells unless the study has such a level."""
-    return column.emptied(
-        np.array([x.casefold() in NO_NUMBER and not find(x, levels) for x in column.labels], bool)
-    )
 
 
 def _levels(column: Column, levels: tuple[str, ...]) -> list[str]:

@@ -76,6 +76,27 @@ def test_a_covariate_that_is_left_out_comes_from_the_respondents_who_match():
     np.testing.assert_allclose(draws_of(value(population=cells))[:, 0], expected, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("column", "lacking"),
+    [
+        ({"lr_scale": [-0.5, 1, 1]}, "ideology"),
+        ({"band": ["0-3", "4-7", "8+"]}, "ideology"),
+        ({"zone": [1, 2, 2]}, "region"),
+    ],
+)
+def test_an_unread_column_that_might_hold_that_covariate_is_named(column, lacking):
+    cells = pd.DataFrame({"party": ["Left", "Right", "Right"], "weight": 1, **column})
+    with pytest.warns(bp.AnalysisWarning) as caught:
+        value(population=cells)
+    assert any(f"no column {lacking!r}" in str(w.message) and repr(*column) in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("error::bayespolicy.AnalysisWarning")
+def test_one_that_could_not_is_passed_over():
+    cells = pd.DataFrame({"party": ["Left", "Right", "Right"], "weight": 1})
+    pd.testing.assert_frame_equal(value(population=cells.assign(town=list("abc"))), value(population=cells))
+
+
 def test_respondents_own_variables_are_integrated_over_each_cell():
     points, weights = np.polynomial.hermite_e.hermegauss(40)
     wins = expit(np.multiply.outer(voters.SLOPES, CENSUS["ideology"].to_numpy())[..., None] + points)

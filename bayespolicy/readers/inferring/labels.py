@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayespolicy._errors import InputError, listing
-from bayespolicy.data.labels import NO_NUMBER, are_names, find, meaning
+from bayespolicy.data.labels import are_names, meaning
 from bayespolicy.data.log import Log, counted
 from bayespolicy.readers.column import Column
 from bayespolicy.readers.inferring.evidence import ALPHA, Evidence, associated
@@ -120,7 +120,7 @@ def gaps_in(column: Column, request: Request) -> np.ndarray:
         *(design.levels.get(column.name, ()) if design else ()),
         *request.numeric.get(column.name, ()),
     ]
-    return np.array([x.casefold() in NO_NUMBER and not find(x, declared) for x in column.labels], bool)
+    return column.gaps(declared)
 
 
 def with_label(factors: Sequence[Column], label: Column, request: Request) -> list[Column]:
