@@ -6,7 +6,6 @@ The function is the user's own Python, so its Jacobian comes from central differ
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -71,9 +70,7 @@ def derive(
             "These tables come from different fits, or some come from a file or a pickled result, so how "
             "their estimates move together is not known. Work them all out from one fit."
         )
-    # If any table is about known respondents, so is the answer, whichever comes first.
-    basis = min((rows.estimates.basis for rows in inputs), key=lambda x: not x.fit or x.fit is x.fit.original)
-    given = replace(Estimates.joined([rows.estimates for rows in inputs]), basis=basis)
+    given = Estimates.joined([rows.estimates for rows in inputs])
     missing = np.isnan(given.draws) & ~np.isnan(given.value)
     with np.errstate(all="ignore"), progress_bar("Deriving", len(given.draws), progress) as bar:
         labelled = _Labelled(function, inputs, given.value)

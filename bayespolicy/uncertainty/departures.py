@@ -17,7 +17,7 @@ References
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -195,7 +195,7 @@ def _like(people: Frame, sample: Frame, name: str, wanted: Any) -> np.ndarray:
     mask = sample.holding(name, wanted)
     if mask.any() or name in sample.categories:
         return mask
-    typical = partial(_typical, sample.covariates[name])
+    typical = _typical(sample.covariates[name])
     theirs = people.covariates[name][people.holding(name, wanted)]
     return np.isin(typical(sample.covariates[name]), typical(theirs))
 
@@ -203,7 +203,7 @@ def _like(people: Frame, sample: Frame, name: str, wanted: Any) -> np.ndarray:
 def _band(people: Frame, sample: Frame, name: str) -> Callable[[np.ndarray], np.ndarray] | None:
     """Numbers go with those near them. Too many categories go with those that are reweighted alike."""
     if name not in sample.categories:
-        return partial(_typical, sample.covariates[name])
+        return _typical(sample.covariates[name])
     count = len(people.categories[name])
     had, wanted = (np.bincount(each.covariates[name], each.weights, count) for each in (sample, people))
     if np.count_nonzero(had * wanted) <= limits.GROUPS:
@@ -215,12 +215,12 @@ def _band(people: Frame, sample: Frame, name: str) -> Callable[[np.ndarray], np.
     return first.take
 
 
-def _typical(sampled: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The nearest of a sample's values or, if those are many, of some of its quantiles."""
+def _typical(sampled: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """What gives the nearest of a sample's values or, if those are many, of some of its quantiles."""
     sampled = sampled[np.isfinite(sampled)]
     if len(typical := np.unique(sampled)) > _BANDS:
         typical = np.unique(np.quantile(sampled, (np.arange(_BANDS) + 0.5) / _BANDS, method="inverted_cdf"))
-    return np.where(np.isnan(values), np.nan, typical[nearest(typical, values)] if len(typical) else np.nan)
+    return lambda x: np.where(np.isnan(x), np.nan, typical[nearest(typical, x)] if len(typical) else np.nan)
 
 
 def _banded(frame: Frame, bands: _Bands) -> Frame:

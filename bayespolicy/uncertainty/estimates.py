@@ -46,14 +46,15 @@ class Estimates:
 
     @classmethod
     def joined(cls, parts: Sequence["Estimates"]) -> "Estimates":
-        """Several, on one basis, end to end."""
+        """Several of one origin, end to end. If any is about known respondents, so is the whole."""
         influences = [part.influence for part in parts]
         if any(map(sparse.issparse, influences)):
             influence = sparse.vstack(list(map(sparse.csr_array, influences)), format="csr")
         else:
             influence = np.vstack(influences)
         value = np.concatenate([part.value for part in parts])
-        return cls(value, influence, np.hstack([part.draws for part in parts]), parts[0].basis)
+        basis = min((part.basis for part in parts), key=lambda x: not x.fit or x.fit is x.fit.original)
+        return cls(value, influence, np.hstack([part.draws for part in parts]), basis)
 
     def __len__(self) -> int:
         return len(self.value)
