@@ -43,7 +43,7 @@ from bayespolicy.inference.predictive.pointwise import shared_draws
 from bayespolicy.inference.predictive.tangent import tangent_regression
 from bayespolicy.programs.program import Program
 
-_INVERTED_AFTER = 0.125  # rows solved, over the size of the matrix
+_SPARSE = 0.125  # the share of some rows' entries that are not 0
 _FEWEST_DRAWS = 100
 _RIDGE = 1e-3  # ε
 _RIDGE_OF_DRAWS = 1e-2  # larger, since a curved model's draws stray a little in every direction
@@ -169,18 +169,15 @@ def _from_gaussian(gaussian: Gaussian) -> OneStepEstimator | str:
 class _Inverse:
     """Multiplies rows by the inverse of a positive definite matrix.
 
-    Each of many groups brings rows that are mostly 0, which only the inverse itself can skip. That is worked
-    out once solving has cost a part of what it does.
+    Each of many groups brings rows that are mostly 0, which only the inverse itself can skip.
     """
 
     def __init__(self, matrix: np.ndarray) -> None:
         root = scipy.linalg.cholesky(matrix, check_finite=False)
         self._root = np.asfortranarray(root)  # or LAPACK would copy it in every call
-        self._solved = 0
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        self._solved += len(rows)
-        if self._solved < _INVERTED_AFTER * len(self._root):
+        if np.count_nonzero(rows) > _SPARSE * rows.size:
             return np.asarray(scipy.linalg.cho_solve((self._root, False), rows.T, check_finite=False).T)
         return thin_product(rows, self._whole)
 
