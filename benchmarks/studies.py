@@ -53,6 +53,10 @@ class Study:
         self, cell: str, replication: Callable[[int], dict[str, float]], share: float = 1
     ) -> pd.DataFrame:
         """A row for each seed, for figures that `bp.replicate` does not score."""
+        return pd.DataFrame(self.by_seed(cell, replication, share))
+
+    def by_seed(self, cell: str, replication: Callable[[int], Any], share: float = 1) -> list[Any]:
+        """What each seed gives, which must be plain data if it is to be stored."""
         store = Store(self.store and self.store / cell, {"cell": cell})
         keys = [(0, seed) for seed in range(max(2, round(share * self.replications)))]
         done = store.read(keys)
@@ -60,7 +64,7 @@ class Study:
             if key not in done:
                 done[key] = {"seed": key[1], "error": "", "warnings": [], "rows": replication(key[1])}
                 store.write(key, done[key])
-        return pd.DataFrame([done[key]["rows"] for key in keys])
+        return [done[key]["rows"] for key in keys]
 
     def require(self, name: str, coverage: float, least: float, most: float = 1.0) -> None:
         """Note a coverage that is off its target."""

@@ -1,6 +1,7 @@
 """How often `cross_fit` covers the true gain, with no effects at all and with some."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from studies import Study, show
 
 import bayespolicy as bp
 from bayespolicy.questions.goal import Goal
-from bayespolicy.validation.checkpoints import Store
 from bayespolicy.validation.cross_fitting import interval_columns
 from bayespolicy.validation.folds import learn_in_folds
 from bayespolicy.validation.held_out import GAIN, VALUE, HeldOut
@@ -70,15 +70,9 @@ if __name__ == "__main__":
     study, table = Study(__doc__, replications=200, quick=15), {}
     for levels, sd, interactions, share in CELLS[:1] if study.quick else CELLS:
         cell = f"cross-fit-{len(levels)}-{sd}-{interactions}"
-        store = Store(study.store and study.store / cell, {"cell": [levels, STRENGTHS, RESPONDENTS, TASKS]})
-        keys = [(RESPONDENTS, seed) for seed in range(max(2, round(share * study.replications)))]
-        records = store.read(keys)
-        for key in sorted(keys - records.keys()):
-            rows = replication(levels, sd, interactions, key[1])
-            records[key] = {"seed": key[1], "error": "", "warnings": [], "rows": rows}
-            store.write(key, records[key])
+        runs = study.by_seed(cell, partial(replication, levels, sd, interactions), share)
         for i, strength in enumerate(STRENGTHS):
-            rows = [record["rows"][i] for record in records.values()]
+            rows = [run[i] for run in runs]
             means = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
             means["spread"] = np.std([row["bias"] for row in rows], ddof=1)
             table[len(levels), sd, interactions, strength] = means

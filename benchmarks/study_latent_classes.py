@@ -113,7 +113,8 @@ if __name__ == "__main__":
     study = Study(__doc__, replications=200, quick=6)
     warnings.simplefilter("ignore", bp.AnalysisWarning)
     best = true_policy()
-    table = scored([replication(fitted(seed), best) for seed in range(study.replications)])
+    runs = study.by_seed("latent-classes", lambda seed: replication(fitted(seed), best).to_dict("list"))
+    table = scored([pd.DataFrame(run) for run in runs])
     show("Three classes fitted to two", table, ["quantity", "interval"])
     for interval in ("delta", "posterior"):
         study.require(f"policy, {interval}", table["policy", interval]["coverage"], 0.92)

@@ -6,6 +6,8 @@ the other answer at a fixed rate. The truth is the effect on preferences, before
 
 import itertools
 import warnings
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,20 +67,20 @@ def coverage(data: bp.Conjoint, quantity: str, truth: np.ndarray) -> dict[str, f
     }
 
 
+def replication(respondents: int, flip: float, truths: dict[str, np.ndarray], seed: int) -> dict[str, Any]:
+    data = simulated(respondents, flip, np.random.default_rng(seed))
+    return {quantity: coverage(data, quantity, truth) for quantity, truth in truths.items()}
+
+
 if __name__ == "__main__":
     study = Study(__doc__, replications=400, quick=20)
     warnings.simplefilter("ignore", bp.AnalysisWarning)
-    rng = np.random.default_rng(0)
     truths = true_effects()
     rows = {}
     for respondents, flip in itertools.product(RESPONDENTS[:1] if study.quick else RESPONDENTS, FLIPS):
-        found: dict[str, list[dict[str, float]]] = {quantity: [] for quantity in truths}
-        for _ in range(study.replications):
-            data = simulated(respondents, flip, rng)
-            for quantity, truth in truths.items():
-                found[quantity].append(coverage(data, quantity, truth))
-        for quantity, runs in found.items():
-            table = pd.DataFrame(runs)
+        runs = study.by_seed(f"flips-{respondents}-{flip}", partial(replication, respondents, flip, truths))
+        for quantity in truths:
+            table = pd.DataFrame([run[quantity] for run in runs])
             rows[quantity, respondents, flip] = {**table.mean(), "error": table["corrected"].sem()}
             study.require(f"{quantity}, {respondents}, {flip}", table["corrected"].mean(), 0.93, 0.97)
     show("Coverage of 95% intervals", dict(sorted(rows.items())), ["quantity", "respondents", "flips"])
