@@ -64,8 +64,7 @@ class Fitted:
         """``[draw, ...]`` of the sites that all respondents share, with latent classes in a steady order."""
         draws: dict[str, Any] = shared_draws(self.program, self.posterior.flat())
         if self.program.discrete:
-            order = class_order(self.program, self.posterior, self.data)
-            draws[ORDER] = order.reshape(self.posterior.size, -1)
+            draws[ORDER] = self._class_order().reshape(self.posterior.size, -1)
         return draws
 
     @cached_property
@@ -167,6 +166,12 @@ class Fitted:
         answered = isinstance(given, str) and given == "answers"
         draws = {**self.draws, **(self.of_respondents if answered else self.posterior).flat()}
         return membership_table(self.program, draws, self.posterior.fixed, self.data, given)
+
+    def _class_order(self) -> np.ndarray:
+        """No label has switched in a prior, or around one mode. Sorting would set such classes apart."""
+        if self.prior_only or self.posterior.gaussian is not None:
+            return np.tile(np.arange(self.program.n_classes, dtype=np.int32), self.posterior.size)
+        return class_order(self.program, self.posterior, self.data)
 
     def _varied(self, count: int) -> np.ndarray:
         """The numbers of some draws that are finite."""

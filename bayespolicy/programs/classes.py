@@ -13,15 +13,20 @@ from bayespolicy.programs.program import ORDER, Params, Program
 from bayespolicy.programs.tracing import unshared
 
 
-def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool = True) -> tuple[Array, Array]:
-    """For each latent class: the log density of every task's answers, and of each respondent's own sites."""
+def class_terms(
+    program: Program, data: Conjoint, params: Params, scaled: bool = True, noise: Array | None = None
+) -> tuple[Array, Array]:
+    """For each latent class: the log density of every task's answers, and of each respondent's own sites.
+
+    Continuous sites that `params` lacks come from `noise`, as in `Program.run`.
+    """
     terms = program.model.class_terms(unshared(data.tasks), unshared(data.outcome), params)
     if terms is not None:
         return take(terms, params[ORDER]) if ORDER in params else terms
 
     def one(latent_class: Array | int) -> tuple[Array, Array]:
         outcome = None if program.discrete else data.outcome
-        trace = program.run(params, data.tasks, latent_class=latent_class, outcome=outcome)
+        trace = program.run(params, data.tasks, noise, latent_class, outcome)
         own = [respondent_log_prob(trace[s.name], scaled) for s in (*program.continuous, *program.discrete)]
         pointwise = [program.log_likelihood(trace, data.outcome, scaled)]
         for site in program.observed:
@@ -35,11 +40,16 @@ def class_terms(program: Program, data: Conjoint, params: Params, scaled: bool =
 
 
 def class_log_joint(
-    program: Program, data: Conjoint, params: Params, weights: Array | float = 1.0, scaled: bool = True
+    program: Program,
+    data: Conjoint,
+    params: Params,
+    weights: Array | float = 1.0,
+    scaled: bool = True,
+    noise: Array | None = None,
 ) -> Array:
     """``[class, respondent]``: the log density of a respondent's own sites and answers together."""
     count = data.n_respondents
-    pointwise, own = class_terms(program, data, params, scaled)
+    pointwise, own = class_terms(program, data, params, scaled, noise)
     respondent = data.tasks.respondent
     if isinstance(respondent, np.ndarray):
         each = len(respondent) // count

@@ -78,3 +78,34 @@ def test_classes_that_read_different_factors_keep_their_names_though_they_predic
     fit = bp.Fit.from_draws(attending, voters.study(), {"taste": tastes[None]}, robust=False)
     hawk = voters.draws_of(bp.shares(fit, voters.DUEL, by="heeds"))[:, ::2]
     np.testing.assert_allclose(hawk, expit(tastes[:, :1] * [0, 1, 0]), atol=1e-9)
+
+
+def by_item(tasks, outcome=None):
+    taste = numpyro.sample("taste", dist.Normal(0, 2).expand([2]).to_event(1))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        camp = numpyro.sample("camp", dist.Bernoulli(0.5))
+        said = tasks.respondent_covariates["ideology"]
+        numpyro.sample("said", dist.Normal(2 * camp - 1.0, 0.5), obs=said)
+    bp.models.observe(tasks, taste[camp][tasks.respondent, None] * voters.hawk(tasks), outcome)
+
+
+def by_spread(tasks, outcome=None):
+    taste = numpyro.sample("taste", dist.Normal(0, 2).expand([2]).to_event(1))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        camp = numpyro.sample("camp", dist.Bernoulli(0.5))
+        own = taste[camp] + 4 * camp * numpyro.sample("own", dist.Normal(0, 1))
+    bp.models.observe(tasks, own[tasks.respondent, None] * voters.hawk(tasks), outcome)
+
+
+@pytest.mark.parametrize("program", [by_item, by_spread])
+def test_classes_that_differ_in_something_else_are_not_sorted_by_taste(program):
+    tastes = np.random.default_rng(0).normal(1, 0.2, (24, 2))
+    fit = bp.Fit.from_draws(program, voters.study(), {"taste": tastes[None]}, robust=False)
+    hawk = voters.draws_of(bp.shares(fit, voters.DUEL, among={"camp": 1}))[:, 0]
+    np.testing.assert_allclose(hawk, expit(tastes[:, 0]), atol=1e-9)
+
+
+def test_the_classes_of_a_prior_are_not_sorted():
+    prior = bp.fit(voters.study(), voters.in_classes, prior_only=True, draws=24)
+    hawk = voters.draws_of(bp.shares(prior, voters.DUEL, by="segment"))[:, ::2]
+    np.testing.assert_allclose(hawk, expit(prior.draws["taste"].reshape(-1, 2)), atol=1e-9)

@@ -1,8 +1,10 @@
 """Undoing label switching among a program's latent classes.
 
 Each draw's classes are permuted to lie nearest a pivot, which is then the mean of the permuted draws:
-``order = argmax Σₖ pivot[k]·prediction[order[k]]``, a linear assignment problem. Classes that read
-different factors, as when one ignores the price, differ by definition, and never trade places.
+``order = argmax Σₖ pivot[k]·signature[order[k]]``, a linear assignment problem. A class's signature is each
+respondent's probability of being in it, and then what it predicts, which settles what those leave open.
+Classes that read different factors, as when one ignores the price, differ by definition, and never trade
+places.
 
 References
 ----------
@@ -22,12 +24,13 @@ from bayespolicy.data.conjoint import Conjoint, population_weights, sample_frame
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
-from bayespolicy.programs.classes import class_terms
+from bayespolicy.programs.classes import class_log_joint, class_terms
 from bayespolicy.programs.distributions import log_prob
 from bayespolicy.programs.program import Agent, Params, Program
 
 _PROBES = 128  # random tasks, on which classes are compared
 _RESPONDENTS = 8  # who share those, since classes may be alike at some values of the covariates
+_MEMBERS = 1000  # the most respondents whose probabilities are in a signature
 _SIZING_DRAWS = 50  # from which the classes' shares are found
 _CHANGED_DRAWS = 10  # which show the factors that a class reads
 _MOST_ROUNDS = 20
@@ -37,27 +40,40 @@ _MOST_CANDIDATES = 256  # ways in which the sites' axes might run over the class
 def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
     """``[chain, draw, class]``: which of each draw's classes plays the part of class 0, 1, ...
 
-    Classes are matched by what they predict, so this holds however a program parameterises them.
+    Classes are matched by their signatures, so this holds however a program parameterises them.
     The parts are numbered as in the first draw.
     """
     from scipy.optimize import linear_sum_assignment
 
     count = program.n_classes
     predicted, reads = _probed(program, posterior, data)
+    signatures = np.concatenate([_members(program, posterior, data), predicted], axis=-1)
     barred = np.where((reads[:, None] == reads).all(axis=-1), 0, -np.inf)
 
     def nearest(draw: np.ndarray, pivot: np.ndarray) -> np.ndarray:
         return np.asarray(linear_sum_assignment(pivot @ draw.T + barred, maximize=True)[1])
 
-    pivot = predicted[0]
+    pivot = signatures[0]
     order = np.zeros((posterior.size, count), dtype=np.int32)
     for _ in range(_MOST_ROUNDS):
         previous = order
-        order = np.array([nearest(draw, pivot) for draw in predicted])
-        pivot = np.take_along_axis(predicted, order[..., None], axis=1).mean(axis=0)
+        order = np.array([nearest(draw, pivot) for draw in signatures])
+        pivot = np.take_along_axis(signatures, order[..., None], axis=1).mean(axis=0)
         if np.array_equal(order, previous):
             break
     return order[:, np.argsort(order[0])].reshape(*posterior.shape, count)
+
+
+def _members(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
+    """``[draw, class, respondent]`` probabilities. Own variables that were not drawn take fixed values."""
+    noise = np.random.default_rng(0).normal(size=(data.n_respondents, program.n_noise))
+    some = evenly_spaced(data.n_respondents, _MEMBERS)
+
+    def chances(params: Params) -> Array:
+        joint = class_log_joint(program, data, {**posterior.fixed, **params}, noise=noise)
+        return jax.nn.softmax(joint[:, some], axis=0)
+
+    return np.nan_to_num(over_draws(chances, posterior.flat(), data))
 
 
 def _probed(program: Program, posterior: Posterior, data: Conjoint) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +97,9 @@ def _probed(program: Program, posterior: Posterior, data: Conjoint) -> tuple[np.
 
         shown = jnp.where(np.arange(levels.shape[-1]) == changed, np.roll(levels, 1, axis=1), levels)
         scores = jax.vmap(of_one, out_axes=1)(covariates, shown)
-        return scores if program.link == "identity" else program.outcome.probability(scores)
+        if program.link == "identity":  # on the scale of a choice, whose standard deviation is a half
+            return scores / (2 * np.std(data.outcome) or 1)
+        return program.outcome.probability(scores)
 
     some, factors = np.meshgrid(evenly_spaced(posterior.size, _CHANGED_DRAWS), np.arange(levels.shape[-1]))
     draws = take(shared_draws(program, posterior.flat()), np.append(np.arange(posterior.size), some))
