@@ -192,6 +192,21 @@ def test_each_site_that_sets_a_spread_is_found():
         assert Curvature(Density(inspect_program(program, data), data)).scales == ["overall", "local"]
 
 
+@pytest.mark.slow
+def test_the_classes_shares_are_no_scale_whatever_the_number_of_respondents():
+    def program(tasks, outcome=None):
+        shares = numpyro.sample("shares", dist.Dirichlet(np.ones(2)))
+        slope = numpyro.sample("slope", dist.Normal().expand([2]).to_event(1))
+        with numpyro.plate("respondent", tasks.n_respondents):
+            camp = numpyro.sample("camp", dist.Categorical(shares))
+        bp.models.observe(tasks, slope[camp][tasks.respondent, None] * tasks.onehot[..., 0], outcome)
+
+    truth = {"shares": [0.3, 0.7], "slope": [-1, 1]}
+    data = bp.simulate(study().design, program, truth, respondents=56, tasks=2)  # as many as there are sums
+    with jax.enable_x64():
+        assert Curvature(Density(inspect_program(program, data), data)).scales == []
+
+
 def test_nuts_says_when_it_fails():
     with pytest.warns(bp.AnalysisWarning) as caught:
         fit = quiet_fit(study(), centred, method="nuts", warmup=0, draws=40)

@@ -152,6 +152,7 @@ class Curvature:
         density = self.density
         terms = class_terms(density.program, density.data, density.constrain(position))
         flat = jnp.concatenate([part.ravel() for part in terms])
+        flat *= np.random.default_rng(0).normal(size=len(flat))  # or one sum's terms could always cancel
         count = 2 * min(len(self._shared), DENSE) + 50
         return jnp.pad(flat, (0, -len(flat) % count)).reshape(-1, count).sum(axis=0)
 
