@@ -7,10 +7,14 @@ a respondent's depends on their own variables it is a *measure*, on which a new 
 from collections.abc import Mapping
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from bayespolicy._arrays import Array, evenly_spaced
 from bayespolicy._errors import InputError, WarningRecord, listing
 from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.data.labels import MISSING
 from bayespolicy.data.tasks import Tasks
 from bayespolicy.programs.dependencies import (
     Dependencies,
@@ -19,10 +23,14 @@ from bayespolicy.programs.dependencies import (
     find_dependencies,
     trial_densities,
 )
-from bayespolicy.programs.program import Params, Program
+from bayespolicy.programs.distributions import entry_weights
+from bayespolicy.programs.fingerprints import run_once
+from bayespolicy.programs.program import Observed, Params, Program
 from bayespolicy.programs.sites import SiteFacts
+from bayespolicy.programs.tracing import Message
 
 _OF_TASKS = {"levels", "_exact", "covariates"}  # inputs
+_FILLINGS = 16  # values that are tried in a column's empty cells
 _BY_ENTRY = (
     "Give it an entry for each task or each respondent, on an axis of their own: observe the values with "
     "numpyro.sample(..., obs=...), and do not sum or flatten them."
@@ -71,6 +79,8 @@ def check_observed(
     tying = []
     for name, inputs in {**found.densities, "outcome": found.densities["outcome"] | found.mean}.items():
         _check_responses(name, inputs, sites[name], data.tasks)
+        if name in answers:
+            _check_answers(answers[name], inputs, program, data.tasks, params)
         if name in answers or not sites[name].is_observed:
             continue
         summed = ("noise",) in inputs and _is_sum_over_respondents(name, program, data.tasks, params)
@@ -97,11 +107,50 @@ def _check_responses(name: str, inputs: Inputs, site: SiteFacts, tasks: Tasks) -
             f"The site {name!r} depends on the response {listing(read)}, which a program may only observe, "
             f"since new tasks have none. {remedy}"
         )
-    if site.hides_empty and any(np.isnan(tasks.responses[response]).any() for response in read):
+
+
+def _check_answers(site: Observed, inputs: Inputs, program: Program, tasks: Tasks, params: Params) -> None:
+    """Refuse a site that would count a column too often, or count its empty cells."""
+    columns = sorted(path for path in inputs if path[0] in ("covariates", "responses"))
+    if site.by_task and program.study_outcome.is_ranking and {kind for kind, _ in columns} == {"covariates"}:
         raise InputError(
-            f"The site {name!r} observes {listing(read)} as whole numbers, which turns its empty cells into "
-            "answers. Observe it as it is, even under a Categorical, and those cells are left out."
+            f"The site {site.name!r} has an entry for each task, and each place of a ranking is a task, so "
+            "it would count one answer several times. Read what it observes with `responses`, or take that "
+            "from `tasks.respondent_covariates`."
         )
+    for kind, name in columns:
+        if _counts_empty(site, kind, name, program, tasks, params):
+            raise InputError(
+                f"The site {site.name!r} turns the empty cells of {name!r} into answers. Code that column as "
+                "numbers before reading, and observe it as it is, even under a Categorical. Its empty cells "
+                "are then left out."
+            )
+
+
+def _counts_empty(
+    site: Observed, kind: str, name: str, program: Program, tasks: Tasks, params: Params
+) -> bool:
+    """Whether an entry counts although its value would change with what was put in a column's empty cells."""
+    column = getattr(tasks, kind)[name]
+    labels = tasks.categories.get(name, ()) if kind == "covariates" else ()
+    empty = column == labels.index(MISSING) if MISSING in labels else np.isnan(column)
+    if not empty.any() or empty.all():
+        return False
+    others = np.unique(column[~empty])
+
+    def counted(params: Params, tasks: Tasks, empty: Array, fillings: Array) -> Array:
+        def observed(values: Array) -> Message:
+            filled = replace(tasks, **{kind: {**getattr(tasks, kind), name: values}})
+            return program.run(params, filled, np.full(program.n_noise, 0.5))[site.name]
+
+        column = getattr(tasks, kind)[name]
+        found = jax.lax.map(lambda filling: observed(jnp.where(empty, filling, column))["value"], fillings)
+        moves = (found != found[0]).any(axis=0, where=~jnp.isnan(found))
+        as_read = observed(column)
+        without = {**as_read, "value": jnp.where(moves, jnp.nan, as_read["value"])}
+        return jnp.any(entry_weights(as_read) != entry_weights(without))
+
+    return bool(run_once(counted, dict(params), tasks, empty, others[evenly_spaced(len(others), _FILLINGS)]))
 
 
 def _is_sum_over_respondents(name: str, program: Program, tasks: Tasks, params: Params) -> bool:

@@ -237,6 +237,23 @@ class Program:
         as_saved = partial(distributions.from_normal, as_saved=True)
         return self.score(self.run(params, tasks, noise, from_normal=as_saved))
 
+    def reference_terms(self, params: Params, tasks: Tasks) -> jax.Array:
+        """``[class, term]``: those of respondents who differ, and their classes' and answers' densities."""
+        noise = np.cos(np.arange(tasks.n_respondents * self.n_noise)).reshape(
+            tasks.n_respondents, self.n_noise
+        )
+        as_saved = partial(distributions.from_normal, as_saved=True)
+
+        def terms(latent_class: Array) -> Array:
+            trace = self.run(params, tasks, noise, latent_class, from_normal=as_saved)
+            densities = [
+                self.class_log_probability(trace),
+                *(site.log_probs(trace) for site in self.observed),
+            ]
+            return jnp.append(self.score(trace), jnp.array([x.mean() for x in densities]))
+
+        return jax.vmap(terms)(jnp.arange(self.n_classes))
+
     def class_log_probability(self, trace: Trace) -> jax.Array:
         """``[respondent]``: the log probability of the latent class at which a trace was run."""
         sites = [{**trace[site.name], "fn": _unmasked(trace[site.name])} for site in self.discrete]

@@ -36,7 +36,6 @@ class SiteFacts(NamedTuple):
     categories: int = 0
     values: int = 0  # of one entry of a discrete site, if they can be listed
     is_observed: bool = False  # and not the outcome. Its `shape` is then that of its independent entries
-    hides_empty: bool = False  # it observes values that cannot be NaN, and has no mask
     zero_sum: bool = False  # along its first axis
     is_module: bool = False  # a network's weights, registered as one numpyro.param
     own: bool = False  # its first axis runs over respondents
@@ -114,11 +113,7 @@ def _facts(site: Message) -> SiteFacts:
         return SiteFacts(shape, site["type"] == "param", plates)
     base = distributions.unwrap(site["fn"])
     if site["is_observed"] and site["name"] != "outcome":
-        whole = not jnp.issubdtype(jnp.result_type(site["value"]), jnp.floating)
-        hides = whole and distributions.mask_of(site["fn"]) is True
-        return SiteFacts(
-            distributions.entries_shape(site), False, plates, is_observed=True, hides_empty=hides
-        )
+        return SiteFacts(distributions.entries_shape(site), False, plates, is_observed=True)
     latent = site["name"] != "outcome"
     discrete = latent and base.support.is_discrete
     listable = discrete and base.has_enumerate_support

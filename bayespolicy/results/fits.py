@@ -65,7 +65,7 @@ def fit_tree(fit: Fitted) -> xr.DataTree:
             {name: (dims, values) for name, (dims, values) in study.items() if values is not None}
         ),
         "covariates": dataset_of(tasks.covariates, ("task",)),
-        _REFERENCE: dataset_of({"predictions": _reference_predictions(fit)}),
+        _REFERENCE: dataset_of(_references(fit)),
     }
     if tasks.responses:
         groups["responses"] = dataset_of(tasks.responses, ("task",))
@@ -124,8 +124,7 @@ def fit_from_tree(tree: xr.DataTree, model: Model | None) -> Fitted:
     shapes = {name: values.shape[2:] for name, values in posterior.draws.items()}
     shapes |= {name: values.shape for name, values in posterior.fixed.items()}
     same_sites = all(shapes.get(site.name) == site.shape for site in program.sites)
-    reference = _arrays(tree[_REFERENCE])["predictions"]
-    if not same_sites or not np.allclose(_reference_predictions(fit), reference, atol=1e-6, equal_nan=True):
+    if not same_sites or not _agree(_references(fit), _arrays(tree[_REFERENCE])):
         raise InputError(
             f"This program does not predict as {settings['model']!r} did when the fit was saved. Pass that "
             "program unchanged, or fit this one afresh."
@@ -191,15 +190,26 @@ def _posterior(tree: xr.DataTree) -> Posterior:
     return Posterior(draws, gaussian, fixed, stats, warnings, markov, labels, unscaled, effect, reason)
 
 
-def _reference_predictions(fit: Fitted) -> np.ndarray:
+def _references(fit: Fitted) -> dict[str, np.ndarray]:
     """One draw's predictions for some tasks, by which a program is recognised."""
     program = fit.program
     size = fit.data.n_tasks
     tasks = fit.data.tasks.take(evenly_spaced(size, 64))
     draws = shared_draws(program, fit.posterior.flat())
     params = {**fit.posterior.fixed, **take(draws, usable_draws(draws)[0])}
+    parts = {"predictions": program.reference_scores}
+    if (program.continuous or program.discrete) and not program.model.keeps_contract:
+        parts["respondents"] = program.reference_terms
     with double_precision():
-        return np.asarray(jit(program.reference_scores)(params, tasks))
+        return {name: np.asarray(jit(part)(params, tasks)) for name, part in parts.items()}
+
+
+def _agree(found: Mapping[str, np.ndarray], saved: Mapping[str, np.ndarray]) -> bool:
+    return all(
+        np.shape(found.get(name)) == values.shape
+        and np.allclose(found[name], values, atol=1e-6, equal_nan=True)
+        for name, values in saved.items()
+    )
 
 
 def dataset_of(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Programs that observe more than the outcome, against closed forms and quadrature. All is simulated."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -181,7 +182,8 @@ def only_with_outcome(tasks, outcome=None):
         (peeking, "'outcome' depends on the response 'rating', which a program may only observe"),
         (rated(lambda _, mean, r: numpyro.factor("sum", -jnp.nansum((mean - r) ** 2))), "do not sum"),
         (rated(lambda tasks, mean, r: normal(tasks, mean.ravel(), r.ravel())), "whose answer each entry"),
-        (rated(lambda tasks, mean, r: ordered(tasks, mean, r.astype(int))), "turns its empty cells into"),
+        (rated(lambda tasks, mean, r: ordered(tasks, mean, r.astype(int))), "empty cells of 'rating' into"),
+        (rated(lambda tasks, mean, r: normal(tasks, mean, 1.0 * (r > 1))), "empty cells of 'rating' into"),
         pytest.param(only_with_outcome, "only when it is given `outcome`", marks=slow),
     ],
 )
@@ -191,6 +193,66 @@ def test_answers_that_would_be_misread_are_refused(model, message):
 
 
 @slow
+def with_item(value):
+    def model(tasks, outcome=None):
+        mu = numpyro.sample("mu", dist.Normal(0, 2))
+        numpyro.sample("item", dist.Bernoulli(logits=mu), obs=value(tasks))
+        choose(mu * lead(tasks), outcome)
+
+    return model
+
+
+def test_a_text_item_with_empty_cells_is_refused_unless_they_are_left_out():
+    data = with_columns(study(), said=np.arange(40) % 3)
+    data = replace(data, tasks=replace(data.tasks, categories={"said": ("no", "yes", "(missing)")}))
+
+    def said(tasks):
+        return tasks.respondent_covariates["said"]
+
+    for value in (said, lambda tasks: 1.0 * (said(tasks) == 1)):
+        with pytest.raises(bp.InputError, match="'item' turns the empty cells of 'said' into answers"):
+            inspect_program(with_item(value), data, predicts=False)
+    for value in (lambda t: jnp.where(said(t) == 2, jnp.nan, said(t)), lambda t: 1.0 * (said(t) == 2)):
+        assert inspect_program(with_item(value), data, predicts=False).observed[0].name == "item"
+
+
+def test_a_covariate_is_not_observed_once_for_each_place_of_a_ranking():
+    rows = study().to_frame().drop(columns="outcome")
+    rows = pd.concat([rows, rows[::2].assign(profile=9, size="L")])
+    rows = rows.assign(rank=rows.groupby(["respondent", "task"]).cumcount() + 1)
+    roles = {"outcome": "rank", "respondent": "respondent", "task": "task", "coding": "rank"}
+    with warnings.catch_warnings(action="ignore"):
+        data = bp.read(rows, factors=["brand", "size"], covariates=["old"], **roles)
+
+    def model(tasks, outcome=None):
+        mu = numpyro.sample("mu", dist.Normal(0, 2))
+        numpyro.sample("item", dist.Bernoulli(logits=mu), obs=tasks.covariates["old"])
+        bp.models.observe(tasks, mu * tasks.onehot[..., 0], outcome)
+
+    with pytest.raises(bp.InputError, match=r"'item' .* each place of a ranking .* `responses`"):
+        bp.check_model(model, data)
+
+
+def by_class(chance=0.3, second=1.0, loading=1.0):
+    def model(tasks, outcome=None):
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("respondent", tasks.n_respondents):
+            keen = numpyro.sample("keen", dist.Bernoulli(chance))
+            numpyro.sample("item", dist.Normal(loading * keen, 1), obs=tasks.respondent_covariates["placed"])
+        choose(mu * jnp.where(keen, second, 0.5)[tasks.respondent] * lead(tasks), outcome)
+
+    return model
+
+
+@slow
+def test_a_saved_fit_refuses_a_program_whose_classes_or_measures_have_changed(tmp_path):
+    certain(by_class(), DATA, mu=1.0).save(tmp_path / "fit.nc")
+    assert bp.load(tmp_path / "fit.nc", by_class()).method == "from_draws"
+    for change in ({"chance": 0.7}, {"second": -1.0}, {"loading": -1.0}):
+        with pytest.raises(bp.InputError, match="does not predict as"):
+            bp.load(tmp_path / "fit.nc", by_class(**change))
+
+
 def test_the_log_likelihood_is_that_of_the_outcomes_given_the_measures():
     model, log_joint = MEASURES["yes or no"]
     signed = (lead(DATA.tasks) * (2 * DATA.outcome - 1)).reshape(40, 4, 1)
