@@ -68,6 +68,7 @@ class Density:
             raise InputError("The program has no parameters to fit. Sample at least one from a prior.")
         self.bounded: set[str] = set()  # the sites whose support is not the whole line
         self.logarithms: set[str] = set()  # those of them that have only a lower bound
+        self.logits: set[str] = set()  # and those that lie in an interval or a simplex
         self._untransformed: set[str] = set()  # respondents' own sites that are their part of the vector
         self.shapes = {n: free.shape for n, free in jax.eval_shape(lambda: self.walk(None).free).items()}
         sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
@@ -201,6 +202,8 @@ class Density:
                 self._untransformed.add(name)
             if isinstance(support, constraints.greater_than):
                 self.logarithms.add(name)
+            elif isinstance(support, constraints.interval | type(constraints.simplex)):
+                self.logits.add(name)
             shape = transform.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
             used[name] = free[name] if free else transform.inv(given[name]) if given else jnp.zeros(shape)
             params[name] = transform(used[name])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.special import expit, logit
 
 from bayespolicy._arrays import evenly_spaced
 from bayespolicy._errors import InputError, WarningRecord, listing, quoted
@@ -18,6 +19,7 @@ from bayespolicy.programs.density import Density
 _HESSIANS = 32  # draws over which the curvature is averaged, if there are few parameters
 _SCORES = 48  # draws over which each half averages a respondent's score
 _DRAWS_PER_PARAMETER = 4
+_TINY = 1e-300
 
 
 def checked_robust(robust: object) -> bool | None:
@@ -111,6 +113,10 @@ def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], b
 
     With respondents' own sites integrated out, ``A⁻¹`` is the draws' covariance, and a respondent's score is
     its mean over draws. Each side of the sandwich takes these from its own half, so their noise adds nothing.
+
+    The logarithm of a spread that may be near 0 has a long lower tail, and steps of that tail's size would
+    carry its upper one to absurd spreads. So a spread or a probability moves on its own scale, by as many
+    standard deviations, and is reflected at its bounds.
     """
     density = curvature.density
     shared = density.columns(density.shared)
@@ -136,4 +142,13 @@ def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], b
     inverse = np.linalg.inv(root)
     spectrum, axes = np.linalg.eigh(inverse @ (wanted + wanted.T) @ inverse.T / 2)
     stretch = root @ (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T @ inverse
-    points[:, shared] += (values @ stretch.T - values) @ np.linalg.lstsq(values, centred)[0]
+    logs, logits = (np.isin(shared, density.columns(x)) for x in (density.logarithms, density.logits))
+    plain = points[:, shared]
+    plain[:, logs], plain[:, logits] = np.exp(plain[:, logs]), expit(plain[:, logits])
+    unit = np.maximum(plain.std(axis=0), _TINY) / np.maximum(centred.std(axis=0), _TINY)
+    centred = (plain - plain.mean(axis=0)) / unit
+    values = centred[:, columns - shared[0]]
+    plain += unit * ((values @ stretch.T - values) @ np.linalg.lstsq(values, centred)[0])
+    plain[:, logs] = np.log(np.abs(plain[:, logs]))
+    plain[:, logits] = logit(np.abs((plain[:, logits] + 1) % 2 - 1))
+    points[:, shared] = plain
