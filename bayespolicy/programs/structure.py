@@ -5,6 +5,8 @@ pairwise utility is fixed by its differences from one profile, the anchor ``a``:
 
     main[i]    = u(a with level i) − u(a)
     pair[i, j] = u(a with i and j) − u(a with i) − u(a with j) + u(a)
+
+For a pair whose factors do not both apply to the anchor's label, ``a`` takes a label to which they do.
 """
 
 import itertools
@@ -14,6 +16,7 @@ from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
@@ -105,23 +108,36 @@ class Probes(NamedTuple):
     doubles: np.ndarray
     single_index: np.ndarray  # [level]: its row of `singles`
     double_index: np.ndarray  # [level, level]: 1 + its row of `doubles`, or 0
-    parents: np.ndarray  # [2, probe]: the two singles that each double combines
+    parents: np.ndarray  # [3, probe]: the last three terms of each double's `pair`, among all probes
 
 
 @lru_cache(maxsize=8)
-def probes(design: Design) -> Probes:
-    """The profiles at which a pairwise utility is read."""
-    factor = np.repeat(np.arange(len(design.sizes)), design.sizes)
-    level = np.concatenate([np.arange(size) for size in design.sizes])
+def probes(design: Design, sizes: tuple[int, ...] | None = None) -> Probes:
+    """The profiles at which a pairwise utility is read. `sizes` replaces the factors' numbers of levels."""
+    sizes = sizes or design.sizes
+    factor = np.repeat(np.arange(len(sizes)), sizes)
+    level = np.concatenate([np.arange(size) for size in sizes])
     moved = np.flatnonzero(level)
-    singles = np.zeros((1 + len(moved), len(design.sizes)), dtype=np.int32)
+    singles = np.zeros((1 + len(moved), len(sizes)), dtype=np.int32)
     singles[1 + np.arange(len(moved)), factor[moved]] = level[moved]
     single_index = np.cumsum(level > 0) * (level > 0)
     left, right = (moved[side] for side in np.nonzero(factor[moved][:, None] < factor[moved]))
     double_index = np.zeros((len(level), len(level)), dtype=np.int32)
     double_index[left, right] = double_index[right, left] = 1 + np.arange(len(left))
-    parents = np.stack([single_index[left], single_index[right]])
-    return Probes(singles, singles[parents].sum(axis=0, dtype=np.int32), single_index, double_index, parents)
+    space = space_of(design)
+    label = (space.applies[:, factor[left]] & space.applies[:, factor[right]]).argmax(axis=0)
+    label *= (factor[left] != space.label) & (factor[right] != space.label)
+    base = sum(sizes[: space.label or 0]) + label  # the label, among all levels
+    sides = [np.where(label, len(moved) + double_index[base, x], single_index[x]) for x in (left, right)]
+    doubles = singles[single_index[np.stack([left, right, base])]].sum(axis=0, dtype=np.int32)
+    return Probes(singles, doubles, single_index, double_index, np.stack([*sides, single_index[base]]))
+
+
+def interactions(parents: Array, singles: Array, doubles: Array) -> Array:
+    """``[agent, double]``: the `pair` of each, from the utilities of the probes. It has `doubles`' agents."""
+    xp = np if isinstance(doubles, np.ndarray) else jnp
+    left, right, base = xp.hstack([singles[: len(doubles)], doubles])[:, parents].swapaxes(0, 1)
+    return doubles - left - right + base
 
 
 def all_cells(design: Design) -> np.ndarray:
@@ -158,8 +174,7 @@ def pairwise_table(design: Design, singles: Array, doubles: Array | None) -> tup
         return main, None
     if not len(plan.doubles):  # at most one factor varies
         return main, np.zeros((len(doubles), *plan.double_index.shape))
-    own = singles[: len(doubles)]
-    excess = doubles - own[:, plan.parents[0]] - own[:, plan.parents[1]] + own[:, :1]
+    excess = interactions(plan.parents, singles, doubles)
     return main, excess[:, np.maximum(plan.double_index - 1, 0)] * (plan.double_index > 0)
 
 

@@ -1,8 +1,9 @@
 """People's utilities for each level, and the importance of each factor to them.
 
 A level's utility is the mean of ``u(level, rest)`` over the rest of a profile, drawn from the design whatever
-the level, less the mean of those over its factor. If ``u`` has no more than pairs, that mean is exact from
-the anchor ``a`` and the rests that differ from it in one level ``m``, whose probability is ``p_m``::
+the level, less the mean of those over its factor. If ``u`` has no more than pairs, and every factor
+applies to every label, that mean is exact from the anchor ``a`` and the rests that differ from it in one
+level ``m``, whose probability is ``p_m``::
 
     u(l, a) + Σ_m p_m (u(l, a with m) − u(l, a))
 """
@@ -232,13 +233,12 @@ class _Worths(SampleAverage):
         super().__init__(respondents)
         self.shares = shares
         self.each = each
+        # A pair that only some labels have is an interaction of three.
+        self.pairs = self.fit.structure.pairs if space_of(self.fit.data.design).applies.all() else None
 
     def samples_profiles(self, size: int) -> bool:
         design = self.fit.data.design
-        return (
-            self.fit.structure.pairs is None
-            and count_profiles(design, space_of(design).cell_probabilities) > size
-        )
+        return self.pairs is None and count_profiles(design, space_of(design).cell_probabilities) > size
 
     def predictions(self, sample: Sample) -> Surface:
         design = self.fit.data.design
@@ -256,11 +256,10 @@ class _Worths(SampleAverage):
     def _rests(self, factor: int, cells: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """``[rest, factor]`` levels, and weights that give a mean over all the factors but one."""
         design = self.fit.data.design
-        pairs = self.fit.structure.pairs
-        if pairs is None:
+        if self.pairs is None:
             levels, weights = weighted_profiles(design, cells, sample.size, (self.fit.seed, 6, sample.stream))
             return levels[:, 0], weights
         plan = probes(design)
         chances = np.bincount(plan.single_index, cells @ space_of(design).cell_levels)[1:]
-        moved = (plan.singles[1:, factor] == 0) & (pairs != "none")
+        moved = (plan.singles[1:, factor] == 0) & (self.pairs != "none")
         return plan.singles[np.append(True, moved)], np.append(1 - chances[moved].sum(), chances[moved])

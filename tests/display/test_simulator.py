@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy.special import softmax
 from selenium.webdriver.common.keys import Keys
 
 import bayespolicy as bp
@@ -23,6 +24,7 @@ from tests.quantities.markets.known import (
     from_draws,
     table_of,
 )
+from tests.quantities.test_utilities import without_wifi
 
 slow = pytest.mark.slow
 MARKET = table_of(PRODUCTS[:3], list("abc"))
@@ -141,6 +143,14 @@ def test_each_label_has_its_own_factors_and_ranges(opened):
     assert_shares(
         page, journeys.known_fit(), market.assign(mode=["Car", "Bus", "Car"], wifi=[None, "No", None])
     )
+
+
+@slow
+def test_the_first_label_may_lack_a_factor_that_interacts(opened):
+    rows = [("Auto", None, "Low"), ("Bus", "Yes", "Low"), ("Bus", "Yes", "High"), ("Bus", "No", "Low")]
+    page = opened(without_wifi("Auto"), pd.DataFrame(rows, columns=["mode", "wifi", "price"]))
+    found = page.figures(SHARE)["estimate"]
+    np.testing.assert_allclose(found[~found.index.str.contains("total")], softmax([0, 4, 0, 0]), atol=6e-4)
 
 
 @slow

@@ -1,6 +1,7 @@
 """`utilities` and `importance`, against enumeration."""
 
 import itertools
+import warnings
 
 import numpy as np
 import numpyro
@@ -40,6 +41,31 @@ def test_a_level_is_averaged_over_the_designs_other_factors(order):
     ]
     centred = np.hstack([own - own.mean(axis=1, keepdims=True) for own in means])
     np.testing.assert_allclose(draws_of(bp.utilities(fit)), centred, atol=1e-9)
+
+
+def with_wifi(tasks, outcome=None):
+    """A low price matters only beside wifi."""
+    wifi, low = (bp.models.factor_columns(tasks, *level) for level in (("wifi", "Yes"), ("price", "Low")))
+    bp.models.observe(tasks, numpyro.sample("both", dist.Normal()) * wifi * low, outcome)
+
+
+def without_wifi(car):
+    """A fit of buses against cars, which have no wifi. The labels are in alphabetical order."""
+    rng = np.random.default_rng(0)
+    profiles = [("Bus", wifi, price) for wifi in ("No", "Yes") for price in ("High", "Low")]
+    rows = [row for bus in profiles for price in ("High", "Low") for row in (bus, (car, None, price))]
+    table = pd.DataFrame(rows * 30, columns=["mode", "wifi", "price"])
+    table = table.assign(task=table.index // 2, y=np.eye(2, dtype=int)[rng.integers(2, size=240)].ravel())
+    with warnings.catch_warnings(action="ignore", category=bp.AnalysisWarning):
+        data = bp.read(table, outcome="y", task="task", labels="mode")
+    return bp.Fit.from_draws(with_wifi, data, {"both": np.full((1, 2), 4.0)}, robust=False)
+
+
+@pytest.mark.parametrize("car", ["Auto", "Car"])
+def test_a_label_has_no_interaction_of_a_factor_that_it_lacks(car):
+    found = bp.utilities(without_wifi(car))["estimate"].droplevel("factor")
+    expected = {"Bus": 0.5, car: -0.5, "No": -1, "Yes": 1, "High": -0.5, "Low": 0.5}
+    assert found.to_dict() == pytest.approx(expected)
 
 
 def tastes():

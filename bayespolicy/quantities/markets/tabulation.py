@@ -26,6 +26,7 @@ from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.posterior import usable_draws
 from bayespolicy.policy.contest import Predictions
 from bayespolicy.programs.program import Params
+from bayespolicy.programs.structure import interactions, probes
 from bayespolicy.quantities.markets.seating import MarketSurface, Seating, seating_for
 from bayespolicy.quantities.markets.shares import MarketShares, Shares
 from bayespolicy.uncertainty.engine import refined
@@ -73,7 +74,7 @@ class Coefficients(MarketSurface):
 
     singles: Products  # the anchor, and then the products that differ from it in one factor
     doubles: Products  # the anchor, and then those that differ in two
-    parents: Array  # [2, pair]: the singles that each combines
+    parents: Array  # as in `Probes`
     shares_pairs: bool = field(metadata={"static": True})
 
     def _predict(self, params: Params) -> Predictions:
@@ -83,7 +84,7 @@ class Coefficients(MarketSurface):
         agents = take(self.population.agents, slice(1 if self.shares_pairs else None))
         some = replace(self, population=replace(self.population, agents=agents))
         doubles = some._logits(params, take(self.doubles, None))[0, :, 0, 1 : len(self.doubles.levels)]
-        pairs = doubles - singles[: len(doubles), self.parents].sum(axis=1)
+        pairs = interactions(self.parents, singles[:, : len(self.singles.levels)], doubles)
         if self.shares_pairs:
             return {"own": singles[:, 1:], "shared": pairs[0]}
         return {"own": jnp.hstack([singles[:, 1:], pairs]), "shared": jnp.zeros(0)}
@@ -105,6 +106,7 @@ class Tabulation:
         sizes = [
             len(self.knots[f].values if f in self.knots else labels) for f, labels in design.levels.items()
         ]
+        self.probes = probes(design, tuple(sizes))
         self.mains = [(f, knot) for f, size in enumerate(sizes) for knot in range(1, size)]
         self.pairs = [
             (i, j)
@@ -150,20 +152,14 @@ class Tabulation:
         return take(self.fit.draws, usable[evenly_spaced(len(usable), most)])
 
     def _predictor(self, population: Population) -> Predictor:
-        singles = np.zeros((1 + len(self.mains), len(self.fit.data.design.factors)), dtype=np.int32)
-        for row, (factor, knot) in enumerate(self.mains, 1):
-            singles[row, factor] = knot
-        parents = 1 + np.array(self.pairs, dtype=int).reshape(-1, 2).T
-        doubles = np.vstack([singles[:1], singles[parents].sum(axis=0, dtype=np.int32)])
-        probes = (
-            self._products(singles),
-            self._products(doubles),
-            parents,
-            self.fit.structure.pairs != "own",
+        singles = self._products(self.probes.singles)
+        doubles = self._products(np.vstack([self.probes.singles[:1], self.probes.doubles[: len(self.pairs)]]))
+        parents = self.probes.parents[:, : len(self.pairs)]
+        shares_pairs = self.fit.structure.pairs != "own"
+        surface = Coefficients(
+            self.seating.program, population, self.seating, singles, doubles, parents, shares_pairs
         )
-        return predictor_for(
-            self.fit, Coefficients(self.seating.program, population, self.seating, *probes), True
-        )
+        return predictor_for(self.fit, surface, True)
 
     def _products(self, knots: np.ndarray) -> Products:
         """From ``[product, factor]`` numbers of knots."""
