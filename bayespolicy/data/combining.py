@@ -46,6 +46,7 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
     in ``"2/17"``. Each study's weights keep their mean of 1. A later study whose tasks were evidently not
     drawn from the first's design counts only for a model, as tasks that are not `randomised` do. So do all
     but a few copies of a fixed wave's tasks. Give the studies in the order in which they were fielded.
+    All share one utility for "none", so read studies whose fixed status quos differ as one table.
 
     Parameters
     ----------

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from bayespolicy.inference.posterior import Posterior, usable_draws
 from bayespolicy.inference.predictive.membership import membership_table
 from bayespolicy.inference.predictive.one_step import OneStepEstimator, one_step_estimator
 from bayespolicy.inference.predictive.pointwise import shared_draws
-from bayespolicy.inference.predictive.relabel import class_order
+from bayespolicy.inference.predictive.relabel import class_order, matching, renumbered
 from bayespolicy.inference.predictive.residuals import Residuals
 from bayespolicy.programs.program import ORDER, Program
 from bayespolicy.programs.structure import Structure, find_structure, representative_rows
@@ -43,6 +43,7 @@ class Fitted:
     method: str
     robust: bool
     seed: int
+    numbering: np.ndarray | None = field(default=None, kw_only=True)  # of latent classes, if not its own
 
     @cached_property
     def frame(self) -> Frame:
@@ -64,8 +65,18 @@ class Fitted:
         """``[draw, ...]`` of the sites that all respondents share, with latent classes in a steady order."""
         draws: dict[str, Any] = shared_draws(self.program, self.posterior.flat())
         if self.program.discrete:
-            draws[ORDER] = self._class_order().reshape(self.posterior.size, -1)
+            order = self._class_order().reshape(self.posterior.size, -1)
+            draws[ORDER] = order if self.numbering is None else order[:, self.numbering]
         return draws
+
+    def numbered_like(self, members: np.ndarray) -> "Fitted":
+        """The fit whose classes hold the respondents of some ``[class, respondent]`` probabilities."""
+        given = (self.program, self.posterior, self.data)
+        order = matching(*given, self.draws[ORDER], members)
+        if (np.diff(order) > 0).all():
+            return self
+        posterior = renumbered(*given, order)
+        return replace(self, numbering=order) if posterior is None else replace(self, posterior=posterior)
 
     @cached_property
     def of_respondents(self) -> Posterior:
@@ -104,9 +115,8 @@ class Fitted:
         gaussian = self.posterior.gaussian
         if gaussian is None:
             return self.pilot
-        return {
-            name: np.asarray(mode)[None] for name, mode in gaussian.estimate.items() if name in self.draws
-        }
+        modes = {name: np.asarray(x)[None] for name, x in gaussian.estimate.items() if name in self.draws}
+        return modes if self.numbering is None else modes | {ORDER: self.numbering[None]}
 
     @cached_property
     def residuals(self) -> Residuals:

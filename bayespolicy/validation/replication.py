@@ -31,11 +31,12 @@ from bayespolicy._progress import progress_bar
 from bayespolicy._records import to_json
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, design_to_json
-from bayespolicy.inference.fit import Fit
+from bayespolicy.inference.fit import Fit, fitted_of
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.inference.fitting import fit
 from bayespolicy.inference.methods import METHODS
 from bayespolicy.inference.posterior import Posterior
+from bayespolicy.inference.predictive.relabel import members
 from bayespolicy.models.builtin import as_outcome_model
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
@@ -75,7 +76,9 @@ class _Experiment:
         with _TURN, warnings.catch_warnings(action="ignore", category=AnalysisWarning):  # they are kept below
             try:
                 data = self.world.study(respondents, seed)
-                fitted = fit(data, seed=seed, progress=False, **self.fitting)
+                fitted = _in_true_order(
+                    fit(data, seed=seed, progress=False, **self.fitting), self.world, data
+                )
                 result = self.analysis(fitted)
                 rows = every_row(result, self.prob)
             except Exception as error:
@@ -134,6 +137,7 @@ def replicate(
     analysis
         A function from a `Fit` to a `Result`, such as ``partial(optimize, penalty=L2(0.2))``, or to any
         table of estimates, such as ``partial(willingness_to_pay, price="price")``. The default is `optimize`.
+        A fit with as many latent classes as the truth has them numbered as the truth's.
     truth
         ``{quantity: values}`` in the order of `Result.summary`, for any of ``"policy"``, ``"nominee"``,
         ``"optimum"``, ``"gain"`` and ``"objective"``; only these are then scored. A table's one quantity
@@ -274,16 +278,27 @@ def _options_for(fitting: Mapping[str, Any] | None, *sources: object) -> dict[st
     return options
 
 
-def _known_result(experiment: _Experiment, population: Conjoint) -> Answer:
-    """The analysis of a fit that is certain of the true parameters."""
-    world = experiment.world
-    model = world.model
+def _certain(world: World, data: Conjoint) -> Fitted:
+    """A fit that is certain of the true parameters."""
     draws = {name: np.stack([value, value])[None] for name, value in world.parameters.items()}
-    program = inspect_program(model, population)
-    certain = Posterior(draws or {"bayespolicy.nothing": np.zeros((1, 2))})
-    result = experiment.analysis(
-        Fit(Fitted(program, population, certain, "from_draws", robust=False, seed=0))
-    )
+    posterior = Posterior(draws or {"bayespolicy.nothing": np.zeros((1, 2))})
+    return Fitted(inspect_program(world.model, data), data, posterior, "from_draws", robust=False, seed=0)
+
+
+def _in_true_order(found: Fit, world: World, data: Conjoint) -> Fit:
+    """A fit's latent classes come in any order, so each gets the number of the true class that it found."""
+    fitted = fitted_of(found)
+    if not fitted.program.discrete:
+        return found
+    truth = _certain(world, data)
+    if truth.program.n_classes != fitted.program.n_classes:
+        return found
+    return Fit(fitted.numbered_like(members(truth.program, truth.posterior, data)[0]))
+
+
+def _known_result(experiment: _Experiment, population: Conjoint) -> Answer:
+    """The analysis at the true parameters."""
+    result = experiment.analysis(Fit(_certain(experiment.world, population)))
     is_table = isinstance(result, pd.DataFrame) and {*COLUMNS} <= {*result.columns}
     if not (isinstance(result, Result) or is_table or has_one_interval(result)):
         raise InputError(

@@ -209,3 +209,34 @@ def test_studies_from_a_fit_of_the_prior_are_fitted_to_their_answers():
         prior, respondents=200, replications=2, fitting={"draws": 40}, analysis=bp.Fit.summary
     )
     assert runs["rmse"].max() < 1  # the prior's own spread is about 2
+
+
+def two_camps(by_axis):
+    """Swapping the camps swaps the entries of a Dirichlet's shares, but turns a Beta's into 1 less it."""
+
+    def program(tasks, outcome=None):
+        taste = numpyro.sample("taste", dist.Normal(0, 2).expand([2]).to_event(1))
+        share = numpyro.sample("share", dist.Dirichlet(np.full(2, 2.0)) if by_axis else dist.Beta(2, 2))
+        with numpyro.plate("respondent", tasks.n_respondents):
+            camp = numpyro.sample("camp", dist.Categorical(share) if by_axis else dist.Bernoulli(share))
+        bp.models.observe(tasks, taste[camp][tasks.respondent, None] * tasks.onehot[..., 0], outcome)
+
+    return program
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("by_axis", "method"), [(False, "laplace"), (True, "hmc")])
+def test_latent_classes_are_scored_against_the_true_ones_that_they_found(by_axis, method):
+    def analysis(fit):
+        table = bp.shares(fit, pd.DataFrame({"a": ["x", "y"]}), by="camp", progress=False)
+        return fit.summary() if by_axis else table
+
+    model = two_camps(by_axis)
+    options = {"fitting": {"model": model, "method": method, "draws": 100}, "analysis": analysis}
+    for taste in ([-2.0, 2.0], [2.0, -2.0]):
+        truth = {"taste": taste, "share": [0.5, 0.5] if by_axis else 0.5}
+        runs = bp.replicate(
+            bp.Design({"a": ["x", "y"]}), model, truth, respondents=200, tasks=12, replications=2, **options
+        )
+        assert (runs["rmse"] < 4 * runs["mean_se"].min("interval")).all()
+        assert (runs["mean_se"] < 0.2).all()

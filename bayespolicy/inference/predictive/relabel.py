@@ -43,28 +43,50 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     Classes are matched by their signatures, so this holds however a program parameterises them.
     The parts are numbered as in the first draw.
     """
-    from scipy.optimize import linear_sum_assignment
-
     count = program.n_classes
     predicted, reads = _probed(program, posterior, data)
-    signatures = np.concatenate([_members(program, posterior, data), predicted], axis=-1)
-    barred = np.where((reads[:, None] == reads).all(axis=-1), 0, -np.inf)
-
-    def nearest(draw: np.ndarray, pivot: np.ndarray) -> np.ndarray:
-        return np.asarray(linear_sum_assignment(pivot @ draw.T + barred, maximize=True)[1])
-
+    signatures = np.concatenate([members(program, posterior, data), predicted], axis=-1)
     pivot = signatures[0]
     order = np.zeros((posterior.size, count), dtype=np.int32)
     for _ in range(_MOST_ROUNDS):
         previous = order
-        order = np.array([nearest(draw, pivot) for draw in signatures])
+        order = np.array([_nearest(draw, pivot, reads) for draw in signatures])
         pivot = np.take_along_axis(signatures, order[..., None], axis=1).mean(axis=0)
         if np.array_equal(order, previous):
             break
     return order[:, np.argsort(order[0])].reshape(*posterior.shape, count)
 
 
-def _members(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
+def matching(
+    program: Program, posterior: Posterior, data: Conjoint, order: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """``[class]``: which class, under a ``[draw, class]`` order, has each row of some `members`."""
+    found = np.take_along_axis(members(program, posterior, data), order[..., None], axis=1).mean(axis=0)
+    own, theirs = (x - x.mean(axis=1, keepdims=True) for x in (found, wanted))  # or size would decide
+    return _nearest(own, theirs, _probed(program, posterior, data)[1])
+
+
+def renumbered(program: Program, posterior: Posterior, data: Conjoint, order: np.ndarray) -> Posterior | None:
+    """The draws with their classes in another order, if they lie along axes of the sites."""
+    if posterior.gaussian is not None:
+        return None
+    sites = [site for site in program.model.class_sites if site in posterior.draws]
+    axes = dict.fromkeys(sites, 1) or _class_axes(program, posterior, data)
+    if not axes:
+        return None
+    both = (posterior.draws, posterior.before_rescaling().draws)
+    draws, unscaled = (_permuted(each, axes, order[None, None]) for each in both)
+    return replace(posterior, draws=draws, unscaled={name: unscaled[name] for name in posterior.unscaled})
+
+
+def _nearest(signatures: np.ndarray, pivot: np.ndarray, reads: np.ndarray) -> np.ndarray:
+    from scipy.optimize import linear_sum_assignment
+
+    barred = np.where((reads[:, None] == reads).all(axis=-1), 0, -np.inf)
+    return np.asarray(linear_sum_assignment(pivot @ signatures.T + barred, maximize=True)[1])
+
+
+def members(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
     """``[draw, class, respondent]`` probabilities. Own variables that were not drawn take fixed values."""
     noise = np.random.default_rng(0).normal(size=(data.n_respondents, program.n_noise))
     some = evenly_spaced(data.n_respondents, _MEMBERS)
