@@ -70,7 +70,7 @@ class Fitted:
         return draws
 
     def numbered_like(self, members: np.ndarray) -> "Fitted":
-        """The fit whose classes hold the respondents of some ``[class, respondent]`` probabilities."""
+        """The fit whose classes hold the respondents of another's ``[class, respondent]`` `members`."""
         given = (self.program, self.posterior, self.data)
         order = matching(*given, self.draws[ORDER], members)
         if (np.diff(order) > 0).all():

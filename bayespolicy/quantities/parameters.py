@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayespolicy._errors import require_prob
+from bayespolicy._errors import InputError, require_prob
 from bayespolicy.inference.convergence import mixing
 from bayespolicy.inference.derived import deterministic_draws, deterministic_jacobians
 from bayespolicy.inference.fitted import Fitted
@@ -27,6 +27,11 @@ Sites = dict[str, np.ndarray]  # [draw, term]
 def parameter_table(fit: Fitted, prob: float) -> EstimateTable:
     """The table of `Fit.summary`."""
     require_prob(prob)
+    if fit.numbering is not None:
+        raise InputError(
+            "The fit found the classes in another order than the truth's, and its sites cannot be put in "
+            "that order. Score a question by class, such as `utilities`, in place of `summary`."
+        )
     quantity = Parameters(fit)
     answer = estimate(quantity, "Summarising", progress=False)
     rows = [(name, term) for name in answer.draws for term in _terms(quantity.variables[name])]

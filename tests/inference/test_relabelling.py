@@ -105,6 +105,20 @@ def test_classes_that_differ_in_something_else_are_not_sorted_by_taste(program):
     np.testing.assert_allclose(hawk, expit(tastes[:, 0]), atol=1e-9)
 
 
+def by_scale(tasks, outcome=None):
+    taste = numpyro.sample("taste", dist.Normal(0, 2))
+    share = numpyro.sample("share", dist.Beta(1, 1))
+    with numpyro.plate("respondent", tasks.n_respondents):
+        scale = 0.3 + 0.7 * numpyro.sample("camp", dist.Bernoulli(share))
+    bp.models.observe(tasks, taste * scale[tasks.respondent, None] * voters.hawk(tasks), outcome)
+
+
+def test_classes_are_not_sorted_by_a_size_that_is_uncertain():
+    draws = {"taste": np.ones((1, 24)), "share": np.linspace(0.1, 0.8, 24)[None]}
+    fit = bp.Fit.from_draws(by_scale, voters.study(), draws, robust=False)
+    np.testing.assert_allclose(fit.membership("covariates").mean(), [0.55, 0.45])
+
+
 def test_the_classes_of_a_prior_are_not_sorted():
     prior = bp.fit(voters.study(), voters.in_classes, prior_only=True, draws=24)
     hawk = voters.draws_of(bp.shares(prior, voters.DUEL, by="segment"))[:, ::2]

@@ -1,8 +1,8 @@
 """Undoing label switching among a program's latent classes.
 
 Each draw's classes are permuted to lie nearest a pivot, which is then the mean of the permuted draws:
-``order = argmax Σₖ pivot[k]·signature[order[k]]``, a linear assignment problem. A class's signature is each
-respondent's probability of being in it, and then what it predicts, which settles what those leave open.
+``order = argmax Σₖ pivot[k]·signature[order[k]]``, a linear assignment problem. A class's signature is what
+it predicts, and each respondent's probability of being in it, less their mean so that size does not decide.
 Classes that read different factors, as when one ignores the price, differ by definition, and never trade
 places.
 
@@ -62,8 +62,7 @@ def matching(
 ) -> np.ndarray:
     """``[class]``: which class, under a ``[draw, class]`` order, has each row of some `members`."""
     found = np.take_along_axis(members(program, posterior, data), order[..., None], axis=1).mean(axis=0)
-    own, theirs = (x - x.mean(axis=1, keepdims=True) for x in (found, wanted))  # or size would decide
-    return _nearest(own, theirs, _probed(program, posterior, data)[1])
+    return _nearest(found, wanted, _probed(program, posterior, data)[1])
 
 
 def renumbered(program: Program, posterior: Posterior, data: Conjoint, order: np.ndarray) -> Posterior | None:
@@ -87,13 +86,14 @@ def _nearest(signatures: np.ndarray, pivot: np.ndarray, reads: np.ndarray) -> np
 
 
 def members(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarray:
-    """``[draw, class, respondent]`` probabilities. Own variables that were not drawn take fixed values."""
+    """``[draw, class, respondent]`` centred probabilities. Own variables without draws are held fixed."""
     noise = np.random.default_rng(0).normal(size=(data.n_respondents, program.n_noise))
     some = evenly_spaced(data.n_respondents, _MEMBERS)
 
     def chances(params: Params) -> Array:
         joint = class_log_joint(program, data, {**posterior.fixed, **params}, noise=noise)
-        return jax.nn.softmax(joint[:, some], axis=0)
+        found = jax.nn.softmax(joint[:, some], axis=0)
+        return found - found.mean(axis=1, keepdims=True)
 
     return np.nan_to_num(over_draws(chances, posterior.flat(), data))
 
