@@ -72,7 +72,8 @@ def _fault(density: Density, positions: np.ndarray) -> str | None:
     g = np.array(gradients)[:, shared]
     x, g = _whitened(x - x.mean(axis=0), g)
     variances = -x * g
-    allowed = np.append(np.repeat([_SHIFT, _ONE_VARIANCE], len(shared)), [_MEAN_VARIANCE, _ONE_VARIANCE**2])
+    squared = 2 * _ONE_VARIANCE**2 + len(shared) * _MEAN_VARIANCE**2  # of one pair, and of all
+    allowed = np.append(np.repeat([_SHIFT, _ONE_VARIANCE], len(shared)), [_MEAN_VARIANCE, squared])
     errors = np.column_stack(
         [g / g.std(axis=0), variances - 1, variances.mean(axis=1) - 1, _squared_errors(x, g)]
     )
@@ -85,7 +86,7 @@ def _fault(density: Density, positions: np.ndarray) -> str | None:
 
 
 def _squared_errors(x: np.ndarray, g: np.ndarray) -> np.ndarray:
-    """``[draw]``: ``tr(D₁D₂)`` over the dimension, with ``D₁`` of one draw and ``D₂`` of the other half."""
+    """``[draw]``: ``tr(D₁D₂)``, with ``D₁`` of one draw and ``D₂`` of the other half."""
     found = np.empty(len(x))
     is_early = np.arange(len(x)) < len(x) / 2
     x = np.where(is_early[:, None], x - x[is_early].mean(axis=0), x - x[~is_early].mean(axis=0))
@@ -93,7 +94,8 @@ def _squared_errors(x: np.ndarray, g: np.ndarray) -> np.ndarray:
     for own, other in ((is_early, ~is_early), (~is_early, is_early)):
         products = np.mean((x[own] @ g[other].T) * (g[own] @ x[other].T), axis=1)
         found[own] = products - traces[own] - traces[other].mean()
-    return found / x.shape[1] + 1
+    # Each product is in both halves' means, so their spread would understate the error by √2.
+    return x.shape[1] + found.mean() + np.sqrt(2) * (found - found.mean())
 
 
 def _whitened(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

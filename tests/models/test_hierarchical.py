@@ -86,12 +86,13 @@ def test_weights_count_people_and_not_tasks():
 
 
 @pytest.mark.slow
-def test_rescaling_gives_a_spread_that_may_be_zero_no_long_tail():
+def test_weights_widen_a_spread_that_may_be_zero_by_kishs_factor():
     data = weighted(study(respondents=100, tasks=8))
     posterior = fitted_of(quiet_fit(data, Hierarchical(), draws=400)).posterior
     plain, rescaled = (x.draws["spread"].reshape(400, -1) for x in (posterior.before_rescaling(), posterior))
     assert (plain.min(axis=0) < 0.02 * plain.max(axis=0)).all()
-    assert 1 < np.mean(rescaled.std(axis=0) / plain.std(axis=0)) < 1.8  # the weights call for about 1.3
+    kish = np.sqrt(np.mean(data.weights**2))
+    np.testing.assert_allclose(rescaled.std(axis=0) / plain.std(axis=0), kish, rtol=0.2)
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from bayespolicy.programs.density import Density
 _HESSIANS = 32  # draws over which the curvature is averaged, if there are few parameters
 _SCORES = 48  # draws over which each half averages a respondent's score
 _DRAWS_PER_PARAMETER = 4
+_NEAR_BOUND = 0.3  # the posterior standard deviation of a logarithm or a logit
 _TINY = 1e-300
 
 
@@ -116,7 +117,8 @@ def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], b
 
     The logarithm of a spread that may be near 0 has a long lower tail, and steps of that tail's size would
     carry its upper one to absurd spreads. So a spread or a probability moves on its own scale, by as many
-    standard deviations, and is reflected at its bounds.
+    standard deviations, and is reflected at its bounds. If it may be near one, no normal approximation holds
+    for the sandwich, and it is widened by Kish's factor for the weights.
     """
     density = curvature.density
     shared = density.columns(density.shared)
@@ -138,11 +140,15 @@ def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], b
     wanted = student_factor(density.data) * scores @ other_scores.T + prior @ directions.T
     centred = points[:, shared] - points[:, shared].mean(axis=0)
     values = centred[:, columns - shared[0]]
-    root = np.linalg.cholesky(definite(np.atleast_2d(np.cov(values.T))))
+    covariance = np.atleast_2d(np.cov(values.T))
+    logs, logits = (np.isin(shared, density.columns(x)) for x in (density.logarithms, density.logits))
+    near = ((logs | logits) & (centred.std(axis=0) > _NEAR_BOUND))[columns - shared[0]]
+    kish = np.mean(density.weights**2) / np.mean(density.weights)
+    wanted = np.where(near | near[:, None], kish * covariance, wanted)
+    root = np.linalg.cholesky(definite(covariance))
     inverse = np.linalg.inv(root)
     spectrum, axes = np.linalg.eigh(inverse @ (wanted + wanted.T) @ inverse.T / 2)
     stretch = root @ (axes * np.sqrt(np.maximum(spectrum, 0))) @ axes.T @ inverse
-    logs, logits = (np.isin(shared, density.columns(x)) for x in (density.logarithms, density.logits))
     plain = points[:, shared]
     plain[:, logs], plain[:, logits] = np.exp(plain[:, logs]), expit(plain[:, logits])
     unit = np.maximum(plain.std(axis=0), _TINY) / np.maximum(centred.std(axis=0), _TINY)
