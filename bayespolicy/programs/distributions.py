@@ -123,6 +123,15 @@ def entries_shape(site: Message) -> tuple[int, ...]:
     return shape[: len(shape) - unwrap(site["fn"]).event_dim]
 
 
+def entry_values(site: Message) -> jax.Array:
+    """``[*entry, number]``: what a site observes or, for a `numpyro.factor`, its log density."""
+    base = unwrap(site["fn"])
+    if isinstance(base, dist.Unit):
+        return jnp.broadcast_to(base.log_factor, entries_shape(site))[..., None]
+    shape = entries_shape(site)
+    return jnp.broadcast_to(site["value"], shape + base.event_shape).reshape(*shape, -1)
+
+
 def entry_weights(site: Message, scaled: bool = True) -> jax.Array:
     """How much each entry of an observed site counts. One that is empty (NaN) or masked does not."""
     fn = site["fn"]

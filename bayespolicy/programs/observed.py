@@ -6,6 +6,7 @@ a respondent's depends on their own variables it is a *measure*, on which a new 
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from bayespolicy.programs.dependencies import (
     find_dependencies,
     trial_densities,
 )
-from bayespolicy.programs.distributions import entry_weights
+from bayespolicy.programs.distributions import entry_log_probs, entry_values
 from bayespolicy.programs.fingerprints import run_once
 from bayespolicy.programs.program import Observed, Params, Program
 from bayespolicy.programs.sites import SiteFacts
@@ -122,8 +123,8 @@ def _check_answers(site: Observed, inputs: Inputs, program: Program, tasks: Task
         if _counts_empty(site, kind, name, program, tasks, params):
             raise InputError(
                 f"The site {site.name!r} turns the empty cells of {name!r} into answers. Code that column as "
-                "numbers before reading, and observe it as it is, even under a Categorical. Its empty cells "
-                "are then left out."
+                "numbers, and give it to `obs` as it is, even under a Categorical: they are then left out. "
+                "To count them on purpose, fill them in, or work out the score, before reading."
             )
 
 
@@ -140,15 +141,19 @@ def _counts_empty(
 
     def counted(params: Params, tasks: Tasks, empty: Array, fillings: Array) -> Array:
         def observed(values: Array) -> Message:
-            filled = replace(tasks, **{kind: {**getattr(tasks, kind), name: values}})
-            return program.run(params, filled, np.full(program.n_noise, 0.5))[site.name]
+            changed: dict[str, Any] = {kind: {**getattr(tasks, kind), name: values}}
+            return program.run(params, replace(tasks, **changed), np.full(program.n_noise, 0.5))[site.name]
 
         column = getattr(tasks, kind)[name]
-        found = jax.lax.map(lambda filling: observed(jnp.where(empty, filling, column))["value"], fillings)
-        moves = (found != found[0]).any(axis=0, where=~jnp.isnan(found))
+        found = jax.lax.map(
+            lambda filling: entry_values(observed(jnp.where(empty, filling, column))), fillings
+        )
+        moves = (found != found[0]).any(axis=(0, -1), where=~jnp.isnan(found))
         as_read = observed(column)
-        without = {**as_read, "value": jnp.where(moves, jnp.nan, as_read["value"])}
-        return jnp.any(entry_weights(as_read) != entry_weights(without))
+        counts = entry_log_probs(as_read) != 0
+        # Where empty cells stay empty, others move only through the likes of a mean by which all are centred.
+        stay_empty = moves & ~counts & jnp.isnan(entry_values(as_read)).any(axis=-1)
+        return jnp.any(moves & counts) & ~jnp.any(stay_empty)
 
     return bool(run_once(counted, dict(params), tasks, empty, others[evenly_spaced(len(others), _FILLINGS)]))
 

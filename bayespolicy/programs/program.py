@@ -244,7 +244,7 @@ class Program:
         )
         as_saved = partial(distributions.from_normal, as_saved=True)
 
-        def terms(latent_class: Array) -> Array:
+        def terms(latent_class: Array) -> jax.Array:
             trace = self.run(params, tasks, noise, latent_class, from_normal=as_saved)
             densities = [
                 self.class_log_probability(trace),

@@ -205,11 +205,8 @@ def _references(fit: Fitted) -> dict[str, np.ndarray]:
 
 
 def _agree(found: Mapping[str, np.ndarray], saved: Mapping[str, np.ndarray]) -> bool:
-    return all(
-        np.shape(found.get(name)) == values.shape
-        and np.allclose(found[name], values, atol=1e-6, equal_nan=True)
-        for name, values in saved.items()
-    )
+    same_shapes = all(name in found and found[name].shape == x.shape for name, x in saved.items())
+    return same_shapes and all(np.allclose(found[n], x, atol=1e-6, equal_nan=True) for n, x in saved.items())
 
 
 def dataset_of(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:

@@ -184,6 +184,7 @@ def only_with_outcome(tasks, outcome=None):
         (rated(lambda tasks, mean, r: normal(tasks, mean.ravel(), r.ravel())), "whose answer each entry"),
         (rated(lambda tasks, mean, r: ordered(tasks, mean, r.astype(int))), "empty cells of 'rating' into"),
         (rated(lambda tasks, mean, r: normal(tasks, mean, 1.0 * (r > 1))), "empty cells of 'rating' into"),
+        (rated(lambda _, mean, r: numpyro.factor("high", mean * (r > 1))), "empty cells of 'rating' into"),
         pytest.param(only_with_outcome, "only when it is given `outcome`", marks=slow),
     ],
 )
@@ -193,6 +194,11 @@ def test_answers_that_would_be_misread_are_refused(model, message):
 
 
 @slow
+def test_answers_may_be_centred_on_the_mean_of_those_that_were_given():
+    model = rated(lambda tasks, mean, r: normal(tasks, mean, r - jnp.nanmean(r)))
+    assert inspect_program(model, DATA, predicts=False).observed[0].name == "rating"
+
+
 def with_item(value):
     def model(tasks, outcome=None):
         mu = numpyro.sample("mu", dist.Normal(0, 2))
