@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bayespolicy.data.blocks import ABSENT
 from bayespolicy.data.labels import as_list
 from bayespolicy.data.log import counted
 from bayespolicy.data.numeric import Numeric
@@ -141,9 +142,10 @@ class Design:
         for block in self._space.blocks:
             if len(block.factors) > 1:
                 whole = math.prod(self.sizes[f] for f in block.factors)
-                lines.append(
-                    f"  drawn together: {self._space.names(block)} ({len(block.cells)} of {whole} allowed)"
-                )
+                allowed = (
+                    (block.cells != ABSENT).all(axis=1) & space.possible[:, block.span].any(axis=0)
+                ).sum()
+                lines.append(f"  drawn together: {self._space.names(block)} ({allowed} of {whole} allowed)")
         return "\n".join(lines)
 
 

@@ -105,7 +105,9 @@ def prices_grid(result: ResultTables, table: pd.DataFrame) -> TextTable:
 def best_grid(result: ResultTables, table: pd.DataFrame) -> TextTable:
     """The best profiles side by side, above their values."""
     places = decimals(table["delta_se"])
-    rows = [Row("", factor, tuple(table[factor])) for factor in result.design.factors]
+    rows = [
+        Row("", factor, tuple(table[factor].fillna("does not apply"))) for factor in result.design.factors
+    ]
     debiased, low, high = table[DEBIASED_FIGURES].iloc[0]
     others = ("",) * (len(table) - 1)
     rows.append(Row("Value", "debiased", (number(debiased, places), *others)))

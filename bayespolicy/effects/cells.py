@@ -47,18 +47,28 @@ def regress_on_cells(
     terms: Sequence[Term] = (),
     interacting: Block | None = None,
     add_residuals: bool = True,
+    by_label: np.ndarray | None = None,
 ) -> Estimates:
     """Contrasts of the coefficients of the cells, then of the terms' combinations, then of the intercept.
 
     Columns that `contrasts` lacks count 0. The contrasts need the interactions inside `interacting`.
+    With `by_label`, their ``[contrast, label, cell]`` parts, each label has its own coefficients in the
+    blocks that those reach, unless they are thin.
     """
     cells = cell_indicators(design, profiles)
     counts = cells.sum(axis=0)
     thin = [block for block in space_of(design).blocks if _is_thin(design, block, counts[block.span])]
     if not profiles.design_type.independent:
         thin = [block for block in thin if block is not interacting]
-    x = _columns(design, profiles, cells, terms)
+    space = space_of(design)
+    by_label = np.zeros((len(contrasts), *space.assigned.cells.shape)) if by_label is None else by_label
+    reached = (
+        by_label.any(axis=(0, 1)) @ space.cell_blocks * [all(b is not x for x in thin) for b in space.blocks]
+    )
+    own = (space.assigned.cells > 0) & (space.cell_blocks @ reached > 0)
+    x = _columns(design, profiles, cells, terms, own)
     contrasts = np.pad(contrasts, ((0, 0), (0, x.shape[1] - contrasts.shape[1])))
+    contrasts[:, -1 - own.sum() : -1] = by_label[:, own]
     merge = _merging(design, thin, x.shape[1])
     limits.enforce(
         "Coefficients", merge.shape[1], limits.COEFFICIENTS, "Merge levels, or read fewer factors."
@@ -66,11 +76,11 @@ def regress_on_cells(
     x = x @ merge if thin else x
     if profiles.design_type.dependent_rivals:
         drawn = independent_profiles(design, profiles)
-        drawn_x = _columns(design, drawn, cell_indicators(design, drawn), terms) @ merge
+        drawn_x = _columns(design, drawn, cell_indicators(design, drawn), terms, own) @ merge
         centre = drawn.controls.mean(axis=0)
         x, drawn_x = (
-            sparse.hstack([own, sparse.csr_array(_rounded(rows.controls - centre))], "csr")
-            for own, rows in ((x, profiles), (drawn_x, drawn))
+            sparse.hstack([some, sparse.csr_array(_rounded(rows.controls - centre))], "csr")
+            for some, rows in ((x, profiles), (drawn_x, drawn))
         )
         merge.resize(merge.shape[0], x.shape[1])
         coefficients, identified, finite = standardised(profiles, x, drawn, drawn_x)
@@ -91,10 +101,15 @@ def regress_on_cells(
 
 
 def _columns(
-    design: Design, profiles: ProfileRows, cells: sparse.csr_array, terms: Sequence[Term]
+    design: Design, profiles: ProfileRows, cells: sparse.csr_array, terms: Sequence[Term], own: np.ndarray
 ) -> sparse.csr_array:
+    """`own` is a mask of the ``[label, cell]`` that have a column."""
+    labels = space_of(design).labels_of(profiles.levels.clip(0))[:, None]
+    by_label = [cells[:, mask].multiply(labels == label) for label, mask in enumerate(own) if mask.any()]
     intercept = indicators([np.zeros_like(profiles.side)], [1])
-    return sparse.hstack([cells, *(_term(design, profiles, term) for term in terms), intercept], "csr")
+    return sparse.hstack(
+        [cells, *(_term(design, profiles, term) for term in terms), *by_label, intercept], "csr"
+    )
 
 
 def _merging(design: Design, thin: Sequence[Block], columns: int) -> sparse.csr_array:

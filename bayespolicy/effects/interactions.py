@@ -22,6 +22,7 @@ import pandas as pd
 
 from bayespolicy._errors import InputError, quoted
 from bayespolicy.data import limits
+from bayespolicy.data.blocks import ABSENT
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.labels import as_labels
@@ -119,9 +120,12 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
         limits.CELLS,
         "Merge levels, or leave this pair out of `pairs`.",
     )
+    # A factor that is tied to `f` would pass its own interactions off as those of `f`, so it gets terms too.
+    tied = ((*space.block_of(h).factors, *[space.label] * (h in space.labels_own)) for h in (f, g))
+    terms: list[Any] = [pair for pair in itertools.product(*tied) if pair[0] != pair[1] and pair != (f, g)]
     if one is other:
         # What is left of the block's cells once each factor's own effect is taken out.
-        p = cells[one.span]
+        p = cells[one.span] * (one.column(f) != ABSENT) * (one.column(g) != ABSENT)
         levels = space.cell_levels[one.span]
         root = np.sqrt(p)
         residual = np.eye(len(p)) - levels @ np.linalg.pinv(levels * root[:, None], SINGULAR) * root
@@ -131,10 +135,8 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
         contrasts = np.zeros((len(keys), len(cells)))
         contrasts[:, one.span] = average / average.sum(axis=1, keepdims=True) @ residual
         contrasts[np.abs(contrasts).max(axis=1) < _VANISHED] = np.nan
-        return [], [divmod(int(k), sizes[g]) for k in keys], contrasts
+        return [x for x in terms if x[0] == space.label], [divmod(int(k), sizes[g]) for k in keys], contrasts
 
-    # A factor that is tied to `f` would pass its own interactions off as those of `f`, so it gets terms too.
-    terms = [(f, g), *(pair for pair in itertools.product(one.factors, other.factors) if pair != (f, g))]
     marginals = np.split(space.marginals, design.offsets[1:-1])
     if space.label in (f, g):  # the labels to which the other factor applies
         shares = marginals[space.label] * space.applies[:, [f, g]].all(axis=1)
@@ -142,7 +144,7 @@ def _interaction(design: Design, f: int, g: int) -> tuple[list[Term], list[tuple
     centred = np.kron(*(np.eye(sizes[h]) - marginals[h] for h in (f, g)))
     keys = np.flatnonzero(np.outer(marginals[f], marginals[g]))
     contrasts = np.pad(centred[keys], ((0, 0), (len(cells), 0)))
-    return terms, [divmod(int(k), sizes[g]) for k in keys], contrasts
+    return [(f, g), *terms], [divmod(int(k), sizes[g]) for k in keys], contrasts
 
 
 def _estimate(
@@ -153,8 +155,8 @@ def _estimate(
     contrasts: np.ndarray,
     profiles: ProfileRows,
 ) -> Estimates:
-    inside = None if terms else space_of(design).block_of(pair[0])
-    estimates = regress_on_cells(design, contrasts, profiles, terms, inside)
+    one, other = map(space_of(design).block_of, pair)
+    estimates = regress_on_cells(design, contrasts, profiles, terms, one if one is other else None)
     shown = np.zeros([design.sizes[f] + 1 for f in pair], dtype=bool)  # the last place takes a hidden factor
     shown[tuple(profiles.levels[:, pair].T)] = True
     estimates.values[~shown[tuple(np.transpose(combinations))]] = np.nan

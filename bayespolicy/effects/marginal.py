@@ -10,7 +10,8 @@ has a coefficient for each allowed combination, and the AMCE averages over the r
 Where profiles are not independent draws, a marginal mean is the regression's prediction for draws that are.
 
 In a labelled study a profile meets the other labels. A label comes with its own levels, so its effect is a
-difference of marginal means.
+difference of marginal means. Where labels differ in a factor's levels or their chances, its effect is found
+within each label that has both levels, and averaged by those labels' shares.
 
 References
 ----------
@@ -47,8 +48,11 @@ _ROUNDING = 1e-9  # of the sum of a contrast's coefficients, as a share of their
 def amce_table(request: EffectsRequest, baseline: Mapping[str, Any] | None) -> pd.DataFrame:
     """Each level's AMCE."""
     design = request.data.design
-    contrasts = effect_rows(design, baseline_levels(design, baseline))
-    return request.table(row_index(design.labels), [partial(regress_on_cells, design, contrasts)], "amce")
+    units = np.eye(len(design.labels))
+    weights = (
+        units - units[np.repeat(np.add(design.offsets[:-1], baseline_levels(design, baseline)), design.sizes)]
+    )
+    return request.table(row_index(design.labels), [partial(_effects, design, weights)], "amce")
 
 
 def means_table(request: EffectsRequest) -> pd.DataFrame:
@@ -108,11 +112,36 @@ def contrast(
             "contrast",
             weights.sum(axis=1) * CHANCE,
         )
-    rows = [
-        sum(on_common_support(design, f, part) for f, part in enumerate(np.split(row, design.offsets[1:-1])))
-        for row in weights
-    ]
-    return request.table(index, [partial(regress_on_cells, design, np.array(rows))], "contrast")
+    return request.table(index, [partial(_effects, design, weights)], "contrast")
+
+
+def _effects(design: Design, weights: np.ndarray, profiles: ProfileRows) -> Estimates:
+    """``[contrast, level]`` sums of effects. Labels are pooled where the data do not give their own."""
+    parts = [[*enumerate(np.split(row, design.offsets[1:-1]))] for row in weights]
+    pooled = np.array([sum(on_common_support(design, *part) for part in row) for row in parts])
+    found = regress_on_cells(design, pooled, profiles)
+    space = space_of(design)
+    apart = np.array([any(f in space.labels_own and x.any() for f, x in row) for row in parts])
+    if not apart.any():
+        return found
+    by_label = np.array([sum(_within_labels(design, *part) for part in row) for row in parts])
+    apart &= np.isfinite(by_label).all(axis=(1, 2))
+    by_label[~apart] = 0
+    own = regress_on_cells(design, by_label.sum(axis=1), profiles, by_label=by_label)
+    apart &= np.isfinite(own.values)
+    return found.combined(np.diag(1.0 * ~apart)).plus(own.combined(np.diag(1.0 * apart)))
+
+
+def _within_labels(design: Design, factor: int, coefficients: np.ndarray) -> np.ndarray:
+    """``[label, cell]``: a contrast of a factor's levels in each label that has them, times its share."""
+    space = space_of(design)
+    if factor == space.label:
+        return coefficients[:, None] * space.assigned.cells
+    rows = np.array(
+        [on_common_support(design, factor, coefficients, None, x) for x in range(len(space.applies))]
+    )
+    shares = space.assigned.shares * np.isfinite(rows).all(axis=1)
+    return np.asarray(np.nan_to_num(rows) * shares[:, None] / (shares.sum() or np.nan))
 
 
 def max_amce(

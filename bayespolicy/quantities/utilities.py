@@ -55,8 +55,9 @@ def utilities(
     """Each level's utility, or part-worth, averaged over people, with both intervals.
 
     It is the mean over the design's other factors, centred within its own. A numeric factor has one for each
-    of its levels. In a labelled study, only the labels to which a factor applies count for it. A level that
-    the design never draws, such as one that only a status quo has, is left out.
+    of its levels. In a labelled study, only the labels to which a factor applies count for it, each with its
+    own levels of the rest. Labels themselves are compared at the same levels, those of all labels together.
+    A level that the design never draws, such as one that only a status quo has, is left out.
 
     Parameters
     ----------
@@ -211,19 +212,18 @@ def _as_shares(ranges: Array) -> Array:
     return ranges / jnp.where(total > _INDIFFERENT, total, jnp.inf)
 
 
-def _cells_beside(design: Design, factor: int, level: int) -> np.ndarray:
-    """The design's cells, given that a profile has a level, and every factor that applies to it."""
+def _cells_beside(design: Design, factor: int, level: int) -> list[tuple[float, np.ndarray]]:
+    """The distribution of the rest of a profile that has a level, as a mixture of some cells.
+
+    A label meets the levels of all labels, so that its utility leaves theirs out.
+    """
     space = space_of(design)
-    if space.label is None:
-        return space.cell_probabilities
+    if factor != space.label:
+        shares = space.assigned.shares * space.applies[:, factor]
+        return [(x, cells) for x, cells in zip(shares / shares.sum(), space.assigned.cells, strict=True) if x]
     cells = space.cell_probabilities * ~space.cell_slots[:, len(design.labels) :].any(axis=1)
-    labels = (
-        np.eye(len(space.applies))[level]
-        if factor == space.label
-        else space.assigned.shares * space.applies[:, factor]
-    )
-    cells[space.block_of(space.label).span] = labels
-    return cells / (cells @ space.cell_blocks @ space.cell_blocks.T)
+    cells[space.block_of(factor).span] = np.eye(len(space.applies))[level]
+    return [(1.0, cells / (cells @ space.cell_blocks @ space.cell_blocks.T))]
 
 
 class _Worths(SampleAverage):
@@ -246,7 +246,11 @@ class _Worths(SampleAverage):
         for f, size in enumerate(design.sizes):
             for level in range(size):
                 if not level or f == space_of(design).label:
-                    rests, weights = self._rests(f, _cells_beside(design, f, level), sample)
+                    mixture = [
+                        (x, *self._rests(f, own, sample)) for x, own in _cells_beside(design, f, level)
+                    ]
+                    rests = np.concatenate([rests for _, rests, _ in mixture])
+                    weights = np.concatenate([share * weights for share, _, weights in mixture])
                 profiles = np.where(np.arange(len(design.sizes)) == f, level, rests).astype(np.int32)
                 parts.append((profiles, np.full(len(rests), design.offsets[f] + level), weights))
         population = (self.respondents.sample(SIZES[-1]) if self.each else sample).population

@@ -68,6 +68,17 @@ def test_a_label_has_no_interaction_of_a_factor_that_it_lacks(car):
     assert found.to_dict() == pytest.approx(expected)
 
 
+def test_a_factor_is_valued_at_the_levels_of_the_labels_that_have_it():
+    levels = {"mode": ["Air", "Bus"], "wifi": ["No", "Yes"], "price": ["High", "Low"]}
+    chances = {
+        ("mode", "wifi"): {("Air", None): 0.5, ("Bus", "No"): 0.25, ("Bus", "Yes"): 0.25},
+        ("mode", "price"): {("Air", "High"): 0.5, ("Bus", "High"): 0.1, ("Bus", "Low"): 0.4},
+    }
+    data = bp.simulate(bp.Design(levels, chances, labelled_by="mode"), with_wifi, {"both": 4.0})
+    fit = bp.Fit.from_draws(with_wifi, data, {"both": np.full((1, 2), 4.0)}, robust=False)
+    assert bp.utilities(fit).loc[("wifi", "Yes"), "estimate"] == pytest.approx(4 * 0.8 / 2)
+
+
 def tastes():
     """``[draw, respondent]``: a hawk's lead over a dove."""
     return np.outer(voters.SLOPES, voters.respondents(own_fit().data)["ideology"]) + own_fit().draws["own"][0]
