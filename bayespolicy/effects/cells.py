@@ -55,17 +55,17 @@ def regress_on_cells(
     With `by_label`, their ``[contrast, label, cell]`` parts, each label has its own coefficients in the
     blocks that those reach, unless they are thin.
     """
+    space = space_of(design)
     cells = cell_indicators(design, profiles)
     counts = cells.sum(axis=0)
-    thin = [block for block in space_of(design).blocks if _is_thin(design, block, counts[block.span])]
+    thin = [block for block in space.blocks if _is_thin(design, block, counts[block.span])]
     if not profiles.design_type.independent:
         thin = [block for block in thin if block is not interacting]
-    space = space_of(design)
     by_label = np.zeros((len(contrasts), *space.assigned.cells.shape)) if by_label is None else by_label
-    reached = (
-        by_label.any(axis=(0, 1)) @ space.cell_blocks * [all(b is not x for x in thin) for b in space.blocks]
-    )
-    own = (space.assigned.cells > 0) & (space.cell_blocks @ reached > 0)
+    reached = by_label.any(axis=(0, 1)) @ space.cell_blocks @ space.cell_blocks.T > 0
+    own = (space.assigned.cells > 0) & reached
+    for block in thin:
+        own[:, block.span] = False
     x = _columns(design, profiles, cells, terms, own)
     contrasts = np.pad(contrasts, ((0, 0), (0, x.shape[1] - contrasts.shape[1])))
     contrasts[:, -1 - own.sum() : -1] = by_label[:, own]

@@ -40,7 +40,7 @@ from bayespolicy.effects.cells import cell_indicators, regress_on_cells
 from bayespolicy.effects.clustered import Estimates
 from bayespolicy.effects.profiles import ProfileRows, indicators
 from bayespolicy.effects.reliability import CHANCE
-from bayespolicy.effects.tables import EffectsRequest
+from bayespolicy.effects.tables import EffectsRequest, Estimator
 
 _ROUNDING = 1e-9  # of the sum of a contrast's coefficients, as a share of their sizes
 
@@ -49,10 +49,9 @@ def amce_table(request: EffectsRequest, baseline: Mapping[str, Any] | None) -> p
     """Each level's AMCE."""
     design = request.data.design
     units = np.eye(len(design.labels))
-    weights = (
-        units - units[np.repeat(np.add(design.offsets[:-1], baseline_levels(design, baseline)), design.sizes)]
-    )
-    return request.table(row_index(design.labels), [partial(_effects, design, weights)], "amce")
+    baselines = np.add(design.offsets[:-1], baseline_levels(design, baseline))
+    weights = units - units[np.repeat(baselines, design.sizes)]
+    return request.table(row_index(design.labels), [_effects(design, weights)], "amce")
 
 
 def means_table(request: EffectsRequest) -> pd.DataFrame:
@@ -112,24 +111,28 @@ def contrast(
             "contrast",
             weights.sum(axis=1) * CHANCE,
         )
-    return request.table(index, [partial(_effects, design, weights)], "contrast")
+    return request.table(index, [_effects(design, weights)], "contrast")
 
 
-def _effects(design: Design, weights: np.ndarray, profiles: ProfileRows) -> Estimates:
+def _effects(design: Design, weights: np.ndarray) -> Estimator:
     """``[contrast, level]`` sums of effects. Labels are pooled where the data do not give their own."""
     parts = [[*enumerate(np.split(row, design.offsets[1:-1]))] for row in weights]
-    pooled = np.array([sum(on_common_support(design, *part) for part in row) for row in parts])
-    found = regress_on_cells(design, pooled, profiles)
-    space = space_of(design)
-    apart = np.array([any(f in space.labels_own and x.any() for f, x in row) for row in parts])
+    rows = np.array([sum(on_common_support(design, *part) for part in row) for row in parts])
+    pooled = partial(regress_on_cells, design, rows)
+    differing = space_of(design).labels_own
+    apart = np.array([any(f in differing and x.any() for f, x in row) for row in parts])
     if not apart.any():
-        return found
+        return pooled
     by_label = np.array([sum(_within_labels(design, *part) for part in row) for row in parts])
     apart &= np.isfinite(by_label).all(axis=(1, 2))
     by_label[~apart] = 0
-    own = regress_on_cells(design, by_label.sum(axis=1), profiles, by_label=by_label)
-    apart &= np.isfinite(own.values)
-    return found.combined(np.diag(1.0 * ~apart)).plus(own.combined(np.diag(1.0 * apart)))
+
+    def estimator(profiles: ProfileRows) -> Estimates:
+        own = regress_on_cells(design, by_label.sum(axis=1), profiles, by_label=by_label)
+        found = apart & np.isfinite(own.values)
+        return pooled(profiles).combined(np.diag(1.0 * ~found)).plus(own.combined(np.diag(1.0 * found)))
+
+    return estimator
 
 
 def _within_labels(design: Design, factor: int, coefficients: np.ndarray) -> np.ndarray:

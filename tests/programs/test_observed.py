@@ -184,7 +184,7 @@ def only_with_outcome(tasks, outcome=None):
         (rated(lambda tasks, mean, r: normal(tasks, mean.ravel(), r.ravel())), "whose answer each entry"),
         (rated(lambda tasks, mean, r: ordered(tasks, mean, r.astype(int))), "empty cells of 'rating' into"),
         (rated(lambda tasks, mean, r: normal(tasks, mean, 1.0 * (r > 1))), "empty cells of 'rating' into"),
-        (rated(lambda _, mean, r: numpyro.factor("high", mean * (r > 1))), "empty cells of 'rating' into"),
+        (rated(lambda _, mean, r: numpyro.factor("high", mean - (r > 1) - 1)), "empty cells of 'rating'"),
         pytest.param(only_with_outcome, "only when it is given `outcome`", marks=slow),
     ],
 )

@@ -248,7 +248,7 @@ def test_latent_classes_are_scored_against_the_true_ones_that_they_found(by_axis
 def test_sites_that_cannot_be_put_in_the_true_order_are_not_scored():
     model = two_camps(by_axis=False)
     data = bp.simulate(bp.Design({"a": ["x", "y"]}), model, {"taste": [-2.0, 2.0], "share": 0.5}, tasks=8)
-    draws = {"taste": np.tile([-2.0, 2.0], (1, 2, 1)), "share": np.full((1, 2), 0.5)}
+    draws = {"taste": np.tile([-2.0, 2.0], (1, 2, 1)), "share": np.full((1, 2), 0.4)}
     fitted = fitted_of(bp.Fit.from_draws(model, data, draws, robust=False))
     own = members(fitted.program, fitted.posterior, data)[0]
     assert len(bp.Fit(fitted.numbered_like(own)).summary()) == 3
