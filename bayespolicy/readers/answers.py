@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayespolicy._errors import InputError, listing, unknown
-from bayespolicy.data.labels import number_of
+from bayespolicy.data.labels import NO_NUMBER, fold, number_of
 from bayespolicy.data.log import Log, counted
 from bayespolicy.data.rankings import with_unranked_last
 from bayespolicy.readers.coding import (
@@ -137,7 +137,7 @@ def with_second_answers(layout: Layout, second: Column, declining: Sequence[str]
         raise unknown(f"answer of {column.name!r} in `dual_response`", label, column.labels)
     declined = column.holding(declining)
     others = column.blanked(declined).used()
-    others = others.emptied(others.gaps())
+    others = others.emptied(np.isin([fold(label) for label in others.labels], list(NO_NUMBER)))
     refuse_codes(column, column.spread([number_of(label) for label in column.labels], np.nan))
     asked = declined | (others.codes >= 0)
     log.note(
