@@ -44,13 +44,13 @@ def class_order(program: Program, posterior: Posterior, data: Conjoint) -> np.nd
     The parts are numbered as in the first draw.
     """
     count = program.n_classes
-    predicted, reads = _probed(program, posterior, data)
+    predicted, barred = _probed(program, posterior, data)
     signatures = np.concatenate([members(program, posterior, data), predicted], axis=-1)
     pivot = signatures[0]
     order = np.zeros((posterior.size, count), dtype=np.int32)
     for _ in range(_MOST_ROUNDS):
         previous = order
-        order = np.array([_nearest(draw, pivot, reads) for draw in signatures])
+        order = np.array([_nearest(draw, pivot, barred) for draw in signatures])
         pivot = np.take_along_axis(signatures, order[..., None], axis=1).mean(axis=0)
         if np.array_equal(order, previous):
             break
@@ -78,10 +78,9 @@ def renumbered(program: Program, posterior: Posterior, data: Conjoint, order: np
     return replace(posterior, draws=draws, unscaled={name: unscaled[name] for name in posterior.unscaled})
 
 
-def _nearest(signatures: np.ndarray, pivot: np.ndarray, reads: np.ndarray) -> np.ndarray:
+def _nearest(signatures: np.ndarray, pivot: np.ndarray, barred: np.ndarray) -> np.ndarray:
     from scipy.optimize import linear_sum_assignment
 
-    barred = np.where((reads[:, None] == reads).all(axis=-1), 0, -np.inf)
     return np.asarray(linear_sum_assignment(pivot @ signatures.T + barred, maximize=True)[1])
 
 
@@ -99,7 +98,7 @@ def members(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarra
 
 
 def _probed(program: Program, posterior: Posterior, data: Conjoint) -> tuple[np.ndarray, np.ndarray]:
-    """``[draw, class, probe]`` predictions, and whether each ``[class, factor]`` has a part in them."""
+    """``[draw, class, probe]`` predictions, and ``[class, class]``: −∞ if two read other factors, else 0."""
     count = program.n_classes
     frame = sample_frame(data)
     examples, _ = frame.distinct(program.outcome_covariates)
@@ -128,7 +127,8 @@ def _probed(program: Program, posterior: Posterior, data: Conjoint) -> tuple[np.
     found = over_draws(predict, (draws, np.append(np.full(posterior.size, -1), factors)), data)
     plain, changed = np.split(np.nan_to_num(found.reshape(len(found), count, -1)), [posterior.size])
     moves = ~np.isclose(changed.reshape(plain[some].shape), plain[some], rtol=1e-10, atol=1e-12)
-    return plain, moves.any(axis=(1, 3)).T
+    reads = moves.any(axis=(1, 3)).T
+    return plain, np.where((reads[:, None] == reads).all(axis=-1), 0, -np.inf)
 
 
 def relabelled(program: Program, posterior: Posterior, data: Conjoint) -> Posterior:
