@@ -6,7 +6,7 @@ name up among the records that have been defined. What JSON lacks is saved under
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,6 +74,8 @@ def _decoded(saved: dict[str, Any]) -> Any:
     for field in fields(record):
         if field.name in saved:  # one that was added later keeps its default
             object.__setattr__(record, field.name, saved[field.name])
+        elif field.default_factory is not MISSING:
+            object.__setattr__(record, field.name, field.default_factory())
     record.__post_init__()
     return record
 

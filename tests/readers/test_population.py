@@ -4,7 +4,9 @@ import pandas as pd
 import pytest
 
 import bayespolicy as bp
+from bayespolicy._records import from_json
 from bayespolicy.data.conjoint import sample_frame
+from bayespolicy.data.frame import Frame
 from bayespolicy.readers.population import read_population
 from tests import journeys
 
@@ -42,3 +44,9 @@ def test_weights_may_be_percentages_or_have_marks_of_thousands(weights, tmp_path
 def test_a_point_that_may_mark_thousands_is_not_taken_for_decimals(tmp_path):
     with pytest.raises(bp.InputError, match=r"'3\.800' may hold decimals or thousands"):
         shares_in(tmp_path / "census.csv", ("950", "3.800"))
+
+
+def test_cells_that_were_saved_before_a_field_was_added_get_its_default():
+    saved = '{"__record__": "Frame", "covariates": {"age": [30]}, "categories": {}, "weights": [1.0]}'
+    assert type(found := from_json(saved)) is Frame
+    assert found.unread == {}
