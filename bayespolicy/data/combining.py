@@ -22,7 +22,8 @@ from bayespolicy.data.conjoint import (
     wave_numbers,
 )
 from bayespolicy.data.design import space_of
-from bayespolicy.data.log import Note, Private, shared
+from bayespolicy.data.labels import fold
+from bayespolicy.data.log import NONE_LEVELS, Note, Private, shared
 from bayespolicy.data.recoding import translated, under_design
 from bayespolicy.data.tasks import (
     STATUS_QUO,
@@ -46,7 +47,7 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
     in ``"2/17"``. Each study's weights keep their mean of 1. A later study whose tasks were evidently not
     drawn from the first's design counts only for a model, as tasks that are not `randomised` do. So do all
     but a few copies of a fixed wave's tasks. Give the studies in the order in which they were fielded.
-    All share one utility for "none", so read studies whose fixed status quos differ as one table.
+    All share one utility for "none", so studies whose fixed status quos differ are refused.
 
     Parameters
     ----------
@@ -64,6 +65,7 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
     for study in studies:
         require_conjoint(study)
         _require_alike(pilot, study)
+    _require_one_status_quo(studies)
     tasks = _joined(studies)
     random = [randomised(pilot)]
     notes = [f"Combined {len(studies)} studies, under the design of the first."]
@@ -128,6 +130,17 @@ def _require_alike(pilot: Conjoint, study: Conjoint) -> None:
     for what, names in one.items():
         if odd := sorted(set(names) ^ set(other[what])):
             raise InputError(f"Only some studies have {listing(odd)} among their {what}. Read all alike.")
+
+
+def _require_one_status_quo(studies: Sequence[Conjoint]) -> None:
+    keys = [key for study in studies for key in study.counts if key.startswith(NONE_LEVELS)]
+    distinct = list({fold(key): key.removeprefix(NONE_LEVELS) for key in keys}.values())
+    if len(distinct) > 1:
+        raise InputError(
+            f'The "none" option has {distinct[0]} in one study, and {distinct[1]} in another, but a combined '
+            "study has one utility for it. Read the studies as one table, where each respondent keeps their "
+            "own status quo. If the two are one option, fill its rows alike or leave them empty."
+        )
 
 
 def _joined(studies: Sequence[Conjoint]) -> Tasks:
@@ -226,8 +239,8 @@ def _of_study(note: str, number: int) -> Note:
 
 
 def _counts(studies: Sequence[Conjoint]) -> dict[str, float]:
-    """What was dropped in all, and the type of the first's design."""
-    dropped: Counter[str] = Counter()
+    """What was dropped in all, the levels of a fixed status quo, and the type of the first's design."""
+    summed: Counter[str] = Counter()
     for study in studies:
-        dropped.update({key: n for key, n in study.counts.items() if key.startswith("dropped")})
-    return {**dropped, **{key: n for key, n in studies[0].counts.items() if key in _OF_DESIGN}}
+        summed.update({key: n for key, n in study.counts.items() if key.startswith(("dropped", NONE_LEVELS))})
+    return {**summed, **{key: n for key, n in studies[0].counts.items() if key in _OF_DESIGN}}

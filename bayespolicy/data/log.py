@@ -12,6 +12,7 @@ from typing import Any
 from bayespolicy._errors import InputError, WarningRecord, warn_all
 
 LISTED_IDS = "ids_in_where:"  # starts the key, among a study's counts, of a column whose ids `where` lists
+NONE_LEVELS = "tasks_where_none_has:"  # starts the key that lists a fixed status quo's levels
 _WARNING = "Warning: "  # starts a warning among a study's notes
 
 

@@ -351,3 +351,21 @@ def test_a_status_quo_that_never_varied_in_the_fit_cannot_vary_in_a_prediction()
     fit = bp.Fit.from_draws(program, read(alike), {"main": THETA[None, None]})
     with pytest.raises(bp.InputError, match="its own 'size', but in the fitted study"):
         fit.predict(read(frame))
+
+
+@pytest.mark.parametrize("none", [{"alt": 3}, None])
+def test_studies_whose_fixed_status_quos_differ_are_not_combined(none):
+    def with_fee(fee, size="Small"):
+        frame = clinics()
+        frame.loc[frame["alt"] == 3, ["fee", "size"]] = [fee, size]
+        return frame
+
+    pilot, dearer = (read(with_fee(fee), none=none) for fee in (10, 70))
+    both = bp.combine(pilot, read(with_fee(10), none=none))
+    assert both.tasks.is_none.sum() == 800
+    for first in (pilot, both):
+        with pytest.raises(bp.InputError, match=r"fee = 10, size = Small in one study, and fee = 70"):
+            bp.combine(first, dearer)
+    assert bp.combine(pilot, read(with_fee(np.nan, None))).n_tasks == 800
+    table = pd.concat([with_fee(10), with_fee(70).eval("id = id + 40")])
+    assert read(table, none=none).tasks.covariates["fee (status quo)"][[0, -1]].tolist() == [10, 70]

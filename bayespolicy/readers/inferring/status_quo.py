@@ -11,7 +11,7 @@ from scipy.special import bdtrc
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find, meaning
-from bayespolicy.data.log import Log, counted
+from bayespolicy.data.log import NONE_LEVELS, Log, counted
 from bayespolicy.data.products import exact_values
 from bayespolicy.data.tasks import STATUS_QUO
 from bayespolicy.readers.column import Column
@@ -154,6 +154,7 @@ def with_own_status_quo(
                 "as no answer clearly depends on them. To keep them, name the alternatives with `labels`."
             )
     else:
+        _count_fixed_levels(layout, factors, request)
         return layout, []
     if (marked.sum(axis=1) > 1).any():
         raise InputError(
@@ -182,6 +183,14 @@ def with_own_status_quo(
         f"The status quo keeps its own levels of {listing(c.name for c in kept)}, beside its constant."
     )
     return layout.drop(gaps, "missing_level", "an empty cell in the status quo", request.log), kept
+
+
+def _count_fixed_levels(layout: Layout, factors: Sequence[Column], request: Request) -> None:
+    """Record the levels that all "none" rows share. They are in its constant, which fits no other study's."""
+    marked = _none_rows(layout)
+    held = (as_levels(column.take(layout.rows[marked]), request) for column in factors if marked.any())
+    if fixed := sorted(f"{c.name} = {c.labels[0]}" for c in held if len(c.labels) == 1):
+        request.log.counts[NONE_LEVELS + ", ".join(fixed)] = int(marked.any(axis=1).sum())
 
 
 def with_status_quo_levels(column: Column, own: Sequence[Column], layout: Layout, request: Request) -> Column:
