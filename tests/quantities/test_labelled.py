@@ -404,7 +404,9 @@ def test_a_report_prices_a_best_profile_to_which_a_factor_does_not_apply(tmp_pat
     result.report(tmp_path / "report.html")
     best = pd.DataFrame([("Car", 90, 60, None)], columns=FACTORS)
     share = softmax(utility(pd.concat([best, MARKET[:2]])))[0]
-    assert f"{60 * share:.2f}" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"{60 * share:.2f}" in page
+    assert ">does not apply<" in page
 
 
 def with_owners(others):
