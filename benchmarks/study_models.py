@@ -7,6 +7,7 @@ from enumerating all pairs of profiles, without the library.
 import itertools
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from runpy import run_path
@@ -26,6 +27,7 @@ LEVELS = (2, 2, 3, 3)
 STRENGTH = 0.15
 SPREAD = 0.6  # between respondents, of each level's part-worth
 LAPSE = 0.25
+WEIGHT_SPREAD = 0.7  # of the survey weights' logarithms. Kish's design effect is then 1.6
 FIRST_CLUSTER = 0.6  # its share
 
 DESIGN = bp.Design({f"x{i + 1}": range(size) for i, size in enumerate(LEVELS)})
@@ -83,6 +85,17 @@ def hierarchical() -> Cell:
     points, weights = np.polynomial.hermite_e.hermegauss(60)
     wins = expit(differences(PROFILES @ MAIN)[..., None] + sd[..., None] * points) @ weights / weights.sum()
     return Cell(truth, wins, {"model": bp.models.Hierarchical()}, 150, 10, {"policy": 0.92, "optimum": 0.92})
+
+
+def weighted() -> Cell:
+    """The same respondents, with survey weights that have nothing to do with their tastes."""
+
+    def fit(data: bp.Conjoint, seed: int, **fitting: Any) -> bp.Fit:
+        own = np.random.default_rng([seed, 1]).lognormal(0, WEIGHT_SPREAD, data.n_respondents)
+        weights = own[data.tasks.respondent] / own.mean()
+        return bp.fit(replace(data, weights=weights), seed=seed, **fitting)
+
+    return hierarchical()._replace(fit=fit, share=0.5)
 
 
 def mixture() -> Cell:
@@ -173,6 +186,7 @@ CELLS = {
     "Transformer-large": partial(three_way, 0.6),
     "Mixture": mixture,
     "Hierarchical": hierarchical,
+    "Hierarchical-weighted": weighted,
 }
 
 if __name__ == "__main__":
