@@ -79,7 +79,7 @@ def _rescaled(curvature: Curvature, posterior: Posterior, names: list[str], prog
             for points in positions if apart else [flat]:
                 _by_curvature(curvature, points, bar)
         else:
-            _by_covariance(curvature, flat, names, bar)
+            _stretch(density, flat, names, _sandwich_of_draws(curvature, flat, names, bar))
         moved = density.draws(positions)
     return posterior.rescaled_to({**posterior.draws, **{name: moved[name] for name in density.shared}})
 
@@ -109,16 +109,11 @@ def _by_curvature(curvature: Curvature, points: np.ndarray, bar: Any) -> None:
     points[:, columns] += sandwich.rescaled(distances) - distances
 
 
-def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], bar: Any) -> None:
-    """Move the draws of some sites, in place. The other shared ones follow by their regression on those.
+def _sandwich_of_draws(curvature: Curvature, points: np.ndarray, names: list[str], bar: Any) -> np.ndarray:
+    """The clustered covariance of some sites, where the curvature cannot be had as one matrix.
 
     With respondents' own sites integrated out, ``A⁻¹`` is the draws' covariance, and a respondent's score is
     its mean over draws. Each side of the sandwich takes these from its own half, so their noise adds nothing.
-
-    The logarithm of a spread that may be near 0 has a long lower tail, and steps of that tail's size would
-    carry its upper one to absurd spreads. So a spread or a probability moves on its own scale, by as many
-    standard deviations, and is reflected at its bounds. If it may be near one, no normal approximation holds
-    for the sandwich, and it is widened by Kish's factor for the weights.
     """
     density = curvature.density
     shared = density.columns(density.shared)
@@ -137,7 +132,19 @@ def _by_covariance(curvature: Curvature, points: np.ndarray, names: list[str], b
             bar.update()
         sides.append((directions, scores, prior))
     (_, scores, prior), (directions, other_scores, _) = sides
-    wanted = student_factor(density.data) * scores @ other_scores.T + prior @ directions.T
+    return np.asarray(student_factor(density.data) * scores @ other_scores.T + prior @ directions.T)
+
+
+def _stretch(density: Density, points: np.ndarray, names: list[str], wanted: np.ndarray) -> None:
+    """Move some sites' draws to a covariance, in place. The other shared ones follow by their regression.
+
+    The logarithm of a spread that may be near 0 has a long lower tail, and steps of that tail's size would
+    carry its upper one to absurd spreads. So a spread or a probability moves on its own scale, by as many
+    standard deviations, and is reflected at its bounds. If it may be near one, no normal approximation holds
+    for the sandwich, and it is widened by Kish's factor for the weights.
+    """
+    shared = density.columns(density.shared)
+    columns = density.columns(names)
     centred = points[:, shared] - points[:, shared].mean(axis=0)
     values = centred[:, columns - shared[0]]
     covariance = np.atleast_2d(np.cov(values.T))

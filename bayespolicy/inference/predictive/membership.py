@@ -19,12 +19,22 @@ from bayespolicy.programs.quasirandom import normal_points
 
 
 def given_answers(
-    program: Program, draws: Params, fixed: Params, data: Conjoint, count: bool = True
+    program: Program,
+    draws: Params,
+    fixed: Params,
+    data: Conjoint,
+    count: bool = True,
+    noise: Array | None = None,
+    who: Array | slice = np.s_[:],
 ) -> np.ndarray:
-    """``[draw, class, respondent]``: the probability of each latent class, given answers if those `count`."""
+    """``[draw, class, respondent]``: the probability of each latent class, given answers if those `count`.
+
+    Respondents' own variables that the draws lack come from `noise`.
+    """
 
     def one(params: Params) -> Array:
-        return jax.nn.softmax(class_log_joint(program, data, {**fixed, **params}, float(count)), axis=0)
+        joint = class_log_joint(program, data, {**fixed, **params}, float(count), noise=noise)
+        return jax.nn.softmax(joint[:, who], axis=0)
 
     return np.asarray(over_draws(one, draws, data))
 

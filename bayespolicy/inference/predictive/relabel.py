@@ -23,8 +23,9 @@ from bayespolicy._arrays import Array, evenly_spaced, joined, take
 from bayespolicy.data.conjoint import Conjoint, population_weights, sample_frame
 from bayespolicy.data.design import space_of
 from bayespolicy.inference.posterior import Posterior
+from bayespolicy.inference.predictive.membership import given_answers
 from bayespolicy.inference.predictive.pointwise import over_draws, shared_draws
-from bayespolicy.programs.classes import class_log_joint, class_terms
+from bayespolicy.programs.classes import class_terms
 from bayespolicy.programs.distributions import log_prob
 from bayespolicy.programs.program import Agent, Params, Program
 
@@ -88,13 +89,8 @@ def members(program: Program, posterior: Posterior, data: Conjoint) -> np.ndarra
     """``[draw, class, respondent]`` centred probabilities. Own variables without draws are held fixed."""
     noise = np.random.default_rng(0).normal(size=(data.n_respondents, program.n_noise))
     some = evenly_spaced(data.n_respondents, _MEMBERS)
-
-    def chances(params: Params) -> Array:
-        joint = class_log_joint(program, data, {**posterior.fixed, **params}, noise=noise)
-        found = jax.nn.softmax(joint[:, some], axis=0)
-        return found - found.mean(axis=1, keepdims=True)
-
-    return np.nan_to_num(over_draws(chances, posterior.flat(), data))
+    chances = given_answers(program, posterior.flat(), posterior.fixed, data, noise=noise, who=some)
+    return np.nan_to_num(chances - chances.mean(axis=-1, keepdims=True))
 
 
 def _probed(program: Program, posterior: Posterior, data: Conjoint) -> tuple[np.ndarray, np.ndarray]:
