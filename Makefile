@@ -13,7 +13,7 @@ LOWEST_TESTS := tests/datasets tests/readers/test_files.py tests/readers/test_la
 	tests/programs/test_internals.py tests/inference/test_automatic.py::test_pareto_k_finds_a_known_tail \
 	tests/cli/test_commands.py::test_the_demo_gives_pythons_answer_and_its_study_file_repeats_it
 
-.PHONY: demo test test-slow test-oldest test-lowest test-lowest-quick lint docs notebooks studies wheel
+.PHONY: demo test test-slow test-slow-ci test-oldest test-lowest test-lowest-quick lint docs notebooks studies wheel
 
 demo: $(VENV)/.base
 	$(BIN)/bayespolicy demo --out out/demo
@@ -23,6 +23,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(BIN)/python $(PYTEST) -m slow
+
+# The part of it that CI runs.
+test-slow-ci: $(VENV)/.test
+	$(BIN)/python $(PYTEST) -m "slow and not exhaustive"
 
 # What differs on Python 3.11: ArviZ 0.23, and jaxlib 0.10.2 with its faults.
 test-oldest: $(OLDEST)/.dev

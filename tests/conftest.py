@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib import import_module
 from pathlib import Path
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, settings
 import bayespolicy as bp
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(100_000)  # tracing makes many objects, and collecting them early takes 3% of a run
 
 settings.register_profile(
     "quick",

@@ -133,6 +133,7 @@ def test_a_record_keeps_a_warning_without_its_respondent(run, table):
     assert "of respondent '" not in record
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_for_the_best_profiles_leaves_the_result(run, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
@@ -190,6 +191,7 @@ def test_a_qualtrics_export(run, shared):
     assert means.xs("Engineer", level=1).item() == pytest.approx(0.670213, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["results.plot_result", "style.png"])
 def test_a_plot_that_fails_loses_no_number(run, monkeypatch, step):
     def fail(*_):

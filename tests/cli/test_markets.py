@@ -181,6 +181,7 @@ def test_a_saved_fit_of_anything_else_is_refused(run, study):
     assert Path("fit.nc").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [{"weights": "w"}, {"randomised": "w"}, {"dual_response": {"w": 0}}])
 def test_a_saved_fit_is_refused_once_a_setting_of_the_reader_is_left_out(run, study, setting):
     frame = pd.read_csv(study)

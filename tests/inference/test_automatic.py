@@ -85,6 +85,7 @@ def test_a_funnel_agrees_with_quadrature(centred, settings):
     )
 
 
+@pytest.mark.slow
 def test_two_distant_modes_get_their_true_shares():
     centres = np.array([-0.2, 0.2])
 

@@ -98,6 +98,7 @@ def test_a_program_is_widened_as_the_built_in_logit_is(method, own_posterior):
     assert (spread(own_posterior) / clustered).mean() < 0.9
 
 
+@pytest.mark.slow
 def test_draws_are_left_as_they_are_on_request_and_are_not_widened_twice(own_posterior):
     widened = bp.Fit.from_draws(plain, ALIKE, own_posterior.draws)
     for source, robust in ((own_posterior, False), (widened, None)):

@@ -53,6 +53,7 @@ def by_ideology(tasks, outcome=None):
     bp.models.observe(tasks, taste[:, None] * voters.hawk(tasks), outcome)
 
 
+@pytest.mark.slow
 def test_classes_are_told_apart_though_they_are_alike_for_the_first_respondent():
     data = voters.study()
     ideology = np.where(data.tasks.respondent == 0, 0.0, data.tasks.covariates["ideology"])
@@ -73,6 +74,7 @@ def attending(tasks, outcome=None):
     bp.models.observe(tasks, utility, outcome)
 
 
+@pytest.mark.slow
 def test_classes_that_read_different_factors_keep_their_names_though_they_predict_alike():
     tastes = np.random.default_rng(0).normal(0.05, 0.3, (24, 2))
     fit = bp.Fit.from_draws(attending, voters.study(), {"taste": tastes[None]}, robust=False)
@@ -97,6 +99,7 @@ def by_spread(tasks, outcome=None):
     bp.models.observe(tasks, own[tasks.respondent, None] * voters.hawk(tasks), outcome)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", [by_item, by_spread])
 def test_classes_that_differ_in_something_else_are_not_sorted_by_taste(program):
     tastes = np.random.default_rng(0).normal(1, 0.2, (24, 2))
@@ -113,12 +116,14 @@ def by_scale(tasks, outcome=None):
     bp.models.observe(tasks, taste * scale[tasks.respondent, None] * voters.hawk(tasks), outcome)
 
 
+@pytest.mark.slow
 def test_classes_are_not_sorted_by_a_size_that_is_uncertain():
     draws = {"taste": np.ones((1, 24)), "share": np.linspace(0.1, 0.8, 24)[None]}
     fit = bp.Fit.from_draws(by_scale, voters.study(), draws, robust=False)
     np.testing.assert_allclose(fit.membership("covariates").mean(), [0.55, 0.45])
 
 
+@pytest.mark.slow
 def test_the_classes_of_a_prior_are_not_sorted():
     prior = bp.fit(voters.study(), voters.in_classes, prior_only=True, draws=24)
     hawk = voters.draws_of(bp.shares(prior, voters.DUEL, by="segment"))[:, ::2]

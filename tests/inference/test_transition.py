@@ -161,6 +161,7 @@ def test_the_map_is_exact_for_normal_answers_however_far_apart_the_chains_are(sd
     np.testing.assert_allclose(slopes[:, :15], -points[:, :15], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_map_has_an_inverse_and_the_jacobian_that_it_claims():
     design = bp.Design({"a": list("xyz"), "b": list("xy")})
     data = pairs_study(design, respondents=6, alternatives=3)

@@ -31,6 +31,7 @@ def test_the_prior_owes_nothing_to_the_answers_and_takes_every_question(tmp_path
     np.testing.assert_allclose(draws_of(table)[:, 0], wins[:, people["party"] == "Right"].mean(axis=1))
 
 
+@pytest.mark.slow
 def test_a_priors_optimum_is_each_draws_own_and_is_not_debiased():
     fit = bp.fit(voters.study(), voters.by_ideology, prior_only=True, draws=100)
     result = bp.optimize(fit, bp.KL(0.1), opponent=DOVE, among={"ideology": 1, "region": "North"})
@@ -96,6 +97,7 @@ def test_a_checks_statistics_are_those_of_the_table():
     assert len(bp.plot_effects(table).axes) == 6
 
 
+@pytest.mark.slow
 def test_a_check_finds_people_who_differ_where_the_model_has_none():
     fit = bp.Fit.from_draws(constrained, voters.study(), {"slope": np.linspace(0.1, 0.3, 200)[None]})
     table = fit.check()
@@ -124,6 +126,7 @@ def segmented(tasks, outcome=None):
     bp.models.observe(tasks, worth + price * tasks.levels[..., 1], outcome)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_three_segments_fail_one_normal_and_pass_a_mixture_of_them():
     design = bp.Design({"brand": list("ABC"), "price": ["low", "high"]})

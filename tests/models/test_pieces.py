@@ -142,6 +142,7 @@ def test_a_rating_is_normal_around_its_utility():
     )
 
 
+@pytest.mark.slow
 def test_the_summary_shows_labelled_effects_and_no_contrasts():
     def model(tasks, outcome=None):
         utility = part_worths(tasks) + interactions(tasks, [("b", "a")], shrink=False)

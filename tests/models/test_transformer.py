@@ -126,6 +126,7 @@ def test_covariates_and_none():
     assert np.abs(fit.predict(data) - truth / truth.sum(axis=1, keepdims=True)).mean() < 0.035
 
 
+@pytest.mark.exhaustive
 def test_the_papers_size_runs_and_learns():
     data, fresh = study(three_way, 600), study(three_way, 100, seed=1)
     fit = quiet_fit(data, Transformer(width=64, depth=8), draws=48)

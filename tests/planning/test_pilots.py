@@ -72,6 +72,7 @@ def test_a_questionnaires_versions_are_handed_out_in_turn():
         bp.simulate(wave, pilot(), tasks=5)
 
 
+@pytest.mark.slow
 def test_replicate_scores_a_table_under_a_questionnaire():
     wave = bp.questionnaire(DESIGN, tasks=8, versions=50)
     run = partial(bp.replicate, wave, pilot(), respondents=400, replications=2, fitting={"draws": 20})

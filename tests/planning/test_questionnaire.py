@@ -75,6 +75,7 @@ def main_effects(tasks, outcome=None):
     numpyro.sample("outcome", dist.Bernoulli(logits=utility[:, 0] - utility[:, 1]), obs=outcome)
 
 
+@pytest.mark.slow
 def test_24_pairs_come_close_to_the_known_d_optimum():
     design = bp.Design({name: range(3) for name in "abcd"})
     prior = bp.fit(bp.simulate(design, main_effects, {"main": np.zeros(12)}), main_effects, prior_only=True)

@@ -43,7 +43,11 @@ def test_case(name):
         assert result.diagnostics["unrestricted_gap"] < 1e-9
 
 
-_THROUGH_NODES = [*case_names("average"), "game_matchup", "game_rivals_rounds"]
+_THROUGH_NODES = [
+    *case_names("average"),
+    pytest.param("game_matchup", marks=pytest.mark.exhaustive),
+    "game_rivals_rounds",
+]
 
 
 @pytest.mark.parametrize("name", _THROUGH_NODES)
@@ -59,9 +63,8 @@ def test_nodes_are_within_their_reported_error(name):
     assert error <= diagnostics["policy_integration_error"] < 2e-2
 
 
-@pytest.mark.parametrize(
-    "name", ["average_kl", "average_opponent", pytest.param("game_semi_open", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["average_kl", "average_opponent", "game_semi_open"])
 def test_moments_report_their_true_error(name):
     expected = case(name)["expected"]
     with warnings.catch_warnings(action="ignore", category=bp.AnalysisWarning):

@@ -94,13 +94,9 @@ def nominee(utility, entrant, field, voters, primary, decisiveness):
     return holder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "primaries",
-    [
-        (Format(1, 1),) * 2,
-        (Format(2, 1), Format(1, 4)),
-        pytest.param((Format(2, 3), None), marks=pytest.mark.slow),
-    ],
+    "primaries", [(Format(1, 1),) * 2, (Format(2, 1), Format(1, 4)), (Format(2, 3), None)]
 )
 def test_moments_follow_a_primary(primaries):
     design, rng = bp.Design({f"f{i}": ["a", "b"] for i in range(7)}), np.random.default_rng(0)

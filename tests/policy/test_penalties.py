@@ -86,6 +86,7 @@ def test_a_new_penalty_is_saved_and_decided_on(fit, result, tmp_path):
     np.testing.assert_allclose(bayes, best_by_scipy(DRAWS["main"][0]), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_new_penalty_is_tuned():
     data = known.study(400)
     tuning = bp.tune(data, bp.models.Logit("none", groups="group"), ChiSquared, strengths=[0.1, 5], folds=3)

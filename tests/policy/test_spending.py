@@ -40,6 +40,7 @@ def limited(penalty, amounts, share):
     ), at_most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", PENALTIES, ids=repr)
 @settings(max_examples=100)
 @given(

@@ -130,6 +130,7 @@ def test_a_program_for_pairs_does_not_pass_on_single_profiles():
         bp.check_model(plain, data)
 
 
+@pytest.mark.slow
 def test_log_loss_follows_the_whole_distribution_and_not_only_its_mean():
     data = study(respondents=30, alternatives=1)
 

@@ -81,6 +81,7 @@ def test_a_new_respondent_is_drawn_given_what_was_measured(kind):
         assert simulated.outcome[agreeing].mean() == pytest.approx(wins[1], abs=0.04)
 
 
+@pytest.mark.slow
 def test_two_correlated_variables_have_the_moments_of_quadrature():
     def log_density(_, x):
         prior = -(x[0] ** 2 - 1.2 * x[0] * x[1] + x[1] ** 2) / 2
@@ -259,6 +260,7 @@ def test_a_saved_fit_refuses_a_program_whose_classes_or_measures_have_changed(tm
             bp.load(tmp_path / "fit.nc", by_class(**change))
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_is_that_of_the_outcomes_given_the_measures():
     model, log_joint = MEASURES["yes or no"]
     signed = (lead(DATA.tasks) * (2 * DATA.outcome - 1)).reshape(40, 4, 1)

@@ -40,11 +40,13 @@ def test_an_analysis_can_still_be_sent_to_another_process():
     assert pickle.loads(pickle.dumps(partial(bp.optimize))).func is bp.optimize
 
 
+@pytest.mark.slow
 def test_a_games_settings_leave_out_rules_that_it_does_not_have():
     result = support.solve_case("game_no_primary")
     assert list(result.settings["game"]["first"]) == ["name", "allow", "primary"]
 
 
+@pytest.mark.slow
 def test_a_result_in_place_of_a_policy_is_named_and_not_printed():
     result = support.solve_case("average_kl")
     with pytest.raises(bp.InputError, match=r"not a Result\. Pass its `\.policy\(\)`\.$"):

@@ -93,6 +93,7 @@ def test_a_ratio_of_coefficients(kind):
     assert_agrees(ratio, lambda theta: -theta[0] / theta[2], kind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mode", "draws"])
 def test_the_difference_between_two_groups_policies(kind):
     def policy(theta, young):
@@ -211,6 +212,7 @@ def test_what_cannot_be_combined_is_refused():
             bp.derive(*arguments)
 
 
+@pytest.mark.slow
 def test_what_has_no_delta_interval_gets_none():
     table = fitted().summary()
     step = bp.derive(lambda b: b["main", "0"] > table["estimate"].iloc[0] - 0.01, table).iloc[0]

@@ -126,6 +126,7 @@ def test_the_papers_solver_reaches_the_same_point(closed):
     np.testing.assert_allclose(halves(result), halves(closed), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [1e-4, 2e-3])
 def test_a_cyclic_game_converges_at_small_strengths(strength):
     """Rock, paper, scissors with uneven stakes, where plain ascent-descent orbits."""
@@ -318,7 +319,7 @@ def test_score_names_an_unknown_level(closed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.exhaustive)])
 def test_the_search_finds_the_best_profiles_that_enumeration_does(seed):
     design = bp.Design({f"f{i}": list("abc") for i in range(9)})
     rng = np.random.default_rng(seed)

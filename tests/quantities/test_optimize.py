@@ -161,7 +161,8 @@ def test_values_average_over_weighted_respondents_each_counted_once():
     assert_solves(bp.optimize(fit, bp.KL(0.1)), payoff, 0.1)
 
 
-@pytest.mark.parametrize("integration", ["exact", pytest.param("moments", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("integration", ["exact", "moments"])
 def test_a_restricted_design_is_optimised_over_allowed_combinations(integration):
     table = {("Blue", "None"): 0.1, ("Blue", "4 years"): 0.2, ("Blue", "12 years"): 0.2}
     table |= {("Red", "4 years"): 0.4, ("Red", "12 years"): 0.1}
@@ -276,6 +277,7 @@ def test_intervals_for_probabilities_are_on_the_logit_scale():
     assert gain["delta_high"] == pytest.approx(gain["estimate"] + 1.2815515655 * gain["delta_se"])
 
 
+@pytest.mark.slow
 def test_the_mean_field_bound_holds_where_it_applies():
     result = bp.optimize(bp.Fit.from_draws(rating_model, study(DESIGN, alternatives=1), DRAWS), bp.KL(1.0))
     assert_solves(result, U, 1.0)

@@ -48,6 +48,7 @@ def test_the_average_case(presidential):
     np.testing.assert_allclose(table["delta_se"], table["posterior_sd"], rtol=0.25)
 
 
+@pytest.mark.exhaustive
 def test_the_unpenalised_model_converges_and_is_warned_of(presidential):
     with pytest.warns(bp.AnalysisWarning):
         result = bp.optimize(bp.fit(presidential, bp.models.Logit("full")), bp.KL(0.01))
@@ -55,6 +56,7 @@ def test_the_unpenalised_model_converges_and_is_warned_of(presidential):
     assert result.diagnostics["converged"] >= 0.99
 
 
+@pytest.mark.exhaustive
 def test_a_program_gives_the_same_policy_without_its_utility(presidential):
     def program(record, position, matchup=0):
         def model(tasks, outcome=None):
@@ -122,6 +124,7 @@ def check_against_elections(fit, game, result):
     assert result.diagnostics["restricted_exploitability"] < 1e-5
 
 
+@pytest.mark.exhaustive
 def test_several_rivals_and_rounds_need_no_nodes(by_party):
     first = replace(GAME.first, primary=bp.Primary({"Democrat": 1, "Independent": 0.5}, rounds=3))
     game = replace(

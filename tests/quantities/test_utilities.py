@@ -61,6 +61,7 @@ def without_wifi(car):
     return bp.Fit.from_draws(with_wifi, data, {"both": np.full((1, 2), 4.0)}, robust=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("car", ["Auto", "Car"])
 def test_a_label_has_no_interaction_of_a_factor_that_it_lacks(car):
     found = bp.utilities(without_wifi(car))["estimate"].droplevel("factor")
@@ -68,6 +69,7 @@ def test_a_label_has_no_interaction_of_a_factor_that_it_lacks(car):
     assert found.to_dict() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_factor_is_valued_at_the_levels_of_the_labels_that_have_it():
     levels = {"mode": ["Air", "Bus"], "wifi": ["No", "Yes"], "price": ["High", "Low"]}
     chances = {
@@ -121,6 +123,7 @@ def test_a_person_to_whom_nothing_matters_has_no_importance():
     assert bp.importance(fit)["estimate"].tolist() == pytest.approx([1, 0])
 
 
+@pytest.mark.slow
 def test_a_respondents_latent_class_is_in_their_utilities():
     fit = bp.Fit.from_draws(two_camps, voters.study(), {"taste": np.tile([-1.5, 1.5], (1, 400, 1))})
     table = bp.utilities(fit, by="respondent").xs("Hawk", level="level")

@@ -189,6 +189,7 @@ def test_a_status_quo_keeps_a_level_that_its_lone_rival_does_not_show():
     np.testing.assert_array_equal(data.tasks.numeric["fee"].ravel(), frame["fee"].fillna(0))
 
 
+@pytest.mark.slow
 def test_each_person_meets_their_own_status_quo_unless_given_one():
     frame = clinics()
     present = frame[frame["alt"] == 3]
@@ -234,6 +235,7 @@ def test_a_check_of_the_marginal_means_leaves_out_the_status_quo():
     np.testing.assert_allclose(fit.check()["observed"]["mean"], expected)
 
 
+@pytest.mark.slow
 def test_utilities_and_importance_leave_out_a_level_that_only_a_status_quo_has():
     def with_home(tasks, outcome=None):
         theta = numpyro.sample("main", dist.Normal(0, 1).expand([3]).to_event(1))
@@ -327,6 +329,7 @@ def test_a_simulated_status_quo_has_the_levels_that_it_is_given():
     assert data.tasks.categories == {"size (status quo)": ("Large", "Small")}
 
 
+@pytest.mark.slow
 def test_holdout_tasks_with_and_without_the_status_quo():
     frame = clinics()
     fit = bp.Fit.from_draws(program, read(frame), {"main": THETA[None, None]})

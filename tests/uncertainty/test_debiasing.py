@@ -87,6 +87,7 @@ def test_draws_alone_give_the_same(ratings):
     assert table.loc["value", ["se", "optimism"]].tolist() == pytest.approx([se, optimism], rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_mode", [True, False])
 def test_each_wave_that_was_not_random_takes_a_step_of_its_own(ratings, has_mode, tmp_path):
     """The two later waves show opposite levels, so pooling them would give quite another error."""
@@ -140,6 +141,7 @@ NOT_THE_POSTERIOR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayespolicy.AnalysisWarning")
 @pytest.mark.parametrize("kind", NOT_THE_POSTERIOR)
 def test_draws_that_are_not_the_posterior_have_none_and_are_not_rescaled(ratings, kind):
@@ -152,6 +154,7 @@ def test_draws_that_are_not_the_posterior_have_none_and_are_not_rescaled(ratings
     assert any("not its posterior" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_draws_that_are_wide_because_answers_are_alike_keep_theirs(ratings):
     """Each answer counts twelve times, so the right variance is twelve times the model's."""
     repeated = ratings.take(np.repeat(np.arange(ratings.n_tasks), 12))
@@ -182,6 +185,7 @@ def test_tasks_that_recur_count_as_if_each_were_predicted():
     np.testing.assert_allclose(debiased(), each, rtol=1e-6, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_it_says_why_when_a_draw_fails(ratings):
     def model(tasks, outcome=None):  # infinite for a level that the study does not show
         beta = numpyro.sample("beta", dist.Normal().expand([4]).to_event(1))

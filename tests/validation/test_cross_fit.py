@@ -164,7 +164,8 @@ def held_out(design, levels, outcomes, policies, fold, contrast=GAIN):
     return HeldOut(sample, learned, contrast)
 
 
-@pytest.mark.parametrize("signal", [0.0, pytest.param(0.15, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("signal", [0.0, 0.15])
 def test_standard_errors_match_the_spread_with_and_without_noise_in_the_policy(signal):
     design, rng = bp.Design({f"x{i}": range(2) for i in range(8)}), np.random.default_rng(0)
     fold, misses, errors = np.arange(1000) % 5, [], []

@@ -84,6 +84,7 @@ def test_a_fit_is_refused_a_design_under_which_its_interactions_are_other_ones()
         bp.simulate(ruling_out("0", "0"), fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fitted", "asked"), [(1, 2), (2, 1)])
 def test_an_intercept_is_not_taken_for_the_utility_of_none(fitted, asked):
     def model(tasks, outcome=None):
@@ -98,6 +99,7 @@ def test_an_intercept_is_not_taken_for_the_utility_of_none(fitted, asked):
         bp.simulate(fit, **form(asked))
 
 
+@pytest.mark.slow
 def test_a_fits_numeric_covariate_stays_numeric():
     def model(tasks, outcome=None):
         mean = numpyro.sample("slope", dist.Normal()) * tasks.covariates["age"]

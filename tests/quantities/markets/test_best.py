@@ -68,7 +68,8 @@ def test_against_random_opponents(world, fitted):
     assert_ranks(bp.best_profiles(fit, 4), fit, PROFILES, lambda *both: against_the_design(world, *both))
 
 
-@pytest.mark.parametrize("world", [World(), pytest.param(World(4, context=True), marks=slow)])
+@slow
+@pytest.mark.parametrize("world", [World(), World(4, context=True)])
 def test_profit_against_rivals_under_constraints(world):
     fit = from_draws(world)
     table = bp.best_profiles(

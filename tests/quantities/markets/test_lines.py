@@ -171,6 +171,7 @@ def test_bad_input_is_refused(size, options, message):
         bp.best_lines(from_draws(World()), size, allow={"brand": "B", "price": "$1"}, **options)
 
 
+@pytest.mark.slow
 def test_a_best_profile_at_the_edge_of_the_prices_says_so():
     fit = from_draws(World())
     asked = {"opponent": table_of(PRODUCTS[:2]), "allow": {"size": "1"}}
