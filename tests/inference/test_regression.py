@@ -179,7 +179,7 @@ def test_separation_is_refused_without_a_prior_and_reported_with_one():
 def test_a_factor_that_repeats_another_is_not_identified():
     data = study()
     data = replace(data, tasks=replace(data.tasks, levels=data.tasks.levels[..., [0, 1, 1]]))
-    with pytest.raises(bp.InputError, match="do not identify"):
+    with pytest.raises(bp.InputError, match=r"do not identify.*interactions='shrunk'"):
         quiet_fit(data, Logit("full"))
     with pytest.warns(bp.AnalysisWarning, match="do not identify 2 of the 5"):
         quiet_fit(data, Logit("none"))

@@ -354,6 +354,13 @@ def test_every_model_of_main_effects_takes_by_label(model):
     assert shapes == [5, 5 + 2 + 1]
 
 
+def test_ratings_by_label_are_refused_if_a_label_lacks_levels():
+    frame = table().assign(chosen=utility, task=lambda rows: rows.index)
+    data = read(frame, numeric=["fare"], labels="mode")
+    with pytest.raises(bp.InputError, match=r"'minutes'.*every level in every label\. Leave .* out\.$"):
+        bp.fit(data, bp.models.Linear(by_label="minutes"))
+
+
 def test_by_label_needs_labels():
     with pytest.raises(bp.InputError, match="Read the study with `labels`"):
         bp.fit(bp.datasets.candidates(), bp.models.Logit(by_label="party"))

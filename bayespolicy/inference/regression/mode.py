@@ -249,8 +249,13 @@ class RegressionMode:
             f"of {self._names(lost)}: there are too few tasks, a level or combination never differs within a "
             "task, or one factor repeats another."
         )
-        if not self.prior[lost].all():
-            raise InputError(f"{cause} Leave such levels or factors out, or use Logit('shrunk').")
+        if self.model.by_label:
+            cause += " A factor in `by_label` has a coefficient for every level in every label."
+        flat = lost[self.prior[lost] == 0]
+        if len(flat):
+            stays_flat = self.model.gaussian and flat.min() < self.terms[0].size  # as `Linear`'s main effects
+            other = "" if stays_flat else ", or use interactions='shrunk'"
+            raise InputError(f"{cause} Leave such levels or factors out{other}.")
         self._warn("not_identified", f"{cause} What results say about them comes from the prior alone.")
 
     def _check_separation(self) -> None:
