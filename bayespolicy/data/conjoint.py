@@ -104,7 +104,10 @@ class Conjoint:
         return int(self.tasks.levels.shape[1])
 
     def take(self, rows: Any) -> "Conjoint":
-        """The study cut down to some tasks (a mask or indices), under the same design and categories."""
+        """The study cut down to some tasks (a mask or indices), under the same design and categories.
+
+        Each place in a ranking is a task, and must stay straight after the place before it.
+        """
         try:
             rows = np.arange(self.n_tasks)[rows]
         except (IndexError, TypeError, ValueError):
@@ -117,6 +120,13 @@ class Conjoint:
         tasks = self.tasks.take(rows)
         if not tasks.size:
             raise InputError("No task is left. Select at least one.")
+        if outcome_kind(tasks).is_ranking:
+            later = ~np.isin(rows, as_shown(self).rows)
+            if (np.diff(rows, prepend=self.n_tasks)[later] != 1).any():
+                raise InputError(
+                    "Each place in a ranking is a task, and `rows` parts some from the places before them. "
+                    "Select whole rankings, as by a mask made from `task_ids` or `tasks.respondent`."
+                )
         kept, respondent = np.unique(tasks.respondent, return_inverse=True)
         return replace(
             self,
@@ -232,6 +242,12 @@ def sample_frame(data: Conjoint) -> Frame:
 def profile_outcomes(data: Conjoint) -> np.ndarray:
     """``[task, alternative]``: 1 for the winner and 0 for the others, 0.5 in a tie, or the rating."""
     return outcome_kind(data.tasks).per_profile(data.outcome)
+
+
+def is_split(data: Conjoint) -> bool:
+    """Whether some answers are shared out or tied. They vary less than the choices that a model expects."""
+    kind = outcome_kind(data.tasks)
+    return bool(kind.is_shared_out or kind.ties(data.outcome).any())
 
 
 def as_shown(data: Conjoint) -> Shown:

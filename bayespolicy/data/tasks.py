@@ -240,8 +240,9 @@ def usual_layout(tasks: Tasks) -> tuple[bool, ...]:
     """Which alternatives of the most usual task are "none"."""
     codes = np.where(tasks.available, tasks.is_none, -1)[:_ENOUGH_TASKS]
     if outcome_kind(tasks).is_ranking:  # only a ranking's first choice has all its alternatives
-        ranked = (codes >= 0).sum(axis=1)
-        codes = codes[np.diff(ranked, prepend=0) >= 0]
+        fewer = np.diff((codes >= 0).sum(axis=1)) == -1
+        same = ~np.diff(tasks.levels[:_ENOUGH_TASKS], axis=0).any(axis=(1, 2))
+        codes = codes[np.append(True, ~(fewer & same))]
     sizes = (codes >= 0).sum(axis=1)
     patterns, counts = np.unique(codes[sizes == np.bincount(sizes).argmax()], axis=0, return_counts=True)
     return tuple(bool(code) for code in patterns[counts.argmax()] if code >= 0)

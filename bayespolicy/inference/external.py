@@ -15,6 +15,7 @@ from bayespolicy._progress import stage
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.inference.covariance.design_effect import can_be_alike
 from bayespolicy.inference.covariance.robust import check_rescalable, clustered
+from bayespolicy.inference.covariance.sandwich import is_pseudo_likelihood
 from bayespolicy.inference.identities import sampled_density
 from bayespolicy.inference.labels import DRAWN, Variable, as_labels, variables_of
 from bayespolicy.inference.methods.curvature import Curvature
@@ -50,7 +51,8 @@ def as_if_fitted(
     program: Program, posterior: Posterior, data: Conjoint, robust: bool | None, progress: bool
 ) -> tuple[Posterior, bool]:
     """Draws that are the study's posterior, rescaled where `fit` would; and whether they were."""
-    if data.weights is None and not robust and (robust is False or not can_be_alike(data, program)):
+    may_need_it = is_pseudo_likelihood(data) or can_be_alike(data, program)
+    if data.weights is None and not (may_need_it if robust is None else robust):
         return posterior, False
     with stage("Checking the draws against the study", progress):
         density = sampled_density(program, posterior, data)
@@ -61,7 +63,7 @@ def as_if_fitted(
         if robust:
             raise InputError(f"Only a posterior can be rescaled, and {density}. Leave `robust` out.")
         return posterior, False
-    if robust is None and weighted:
+    if robust is None and is_pseudo_likelihood(density.data):
         robust = True
     if robust:
         check_rescalable(density, posterior.size)

@@ -203,7 +203,8 @@ class Fit:
         """A posterior predictive check: whether the model's answers look like the study's.
 
         Respondents' own variables are drawn anew, so it also tests how the model takes people to differ.
-        Unlike `marginal_means`, it counts the tasks that were not `randomised` too.
+        Unlike `marginal_means`, it counts the tasks that were not `randomised` too. Ties are settled by a
+        coin, but for the observed means.
 
         Parameters
         ----------

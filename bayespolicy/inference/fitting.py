@@ -16,6 +16,7 @@ from bayespolicy.inference.automatic.choice import Chosen, by_extended_hmc, fit_
 from bayespolicy.inference.convergence import convergence_warnings
 from bayespolicy.inference.covariance.design_effect import can_be_alike
 from bayespolicy.inference.covariance.robust import check_rescalable, checked_robust, clustered
+from bayespolicy.inference.covariance.sandwich import is_pseudo_likelihood
 from bayespolicy.inference.fit import Fit
 from bayespolicy.inference.fitted import PRIOR, Fitted
 from bayespolicy.inference.labels import as_labels, label_warnings
@@ -85,14 +86,14 @@ def fit(
         The steps that each chain takes before its draws are kept.
     covariance
         The Delta method's covariance: ``"model"``, ``"cluster"`` (by respondent), or ``"auto"``, which
-        clusters, with a leverage correction, unless each respondent has one unweighted task. Other than
+        clusters, with a leverage correction, unless each respondent has one plain answer. Other than
         for the regressions, `Transformer` and ``method="laplace"``, the Delta method uses the draws. Then
         ``"cluster"`` means ``robust=True``, ``"model"`` means ``robust=False``, and ``"auto"`` follows
         `robust`.
     robust
         Rescale the draws to the clustered covariance. By default that is done when there are survey weights,
-        or when one respondent's answers are more alike than the model allows. False gives the model's own
-        posterior.
+        ties or allocations, or when one respondent's answers are more alike than the model allows. False
+        gives the model's own posterior.
     prior_only
         Draw from the prior, without the answers, to see which policies and values it implies. The posterior
         columns of every table then describe the prior, and there is no debiased value.
@@ -204,9 +205,9 @@ def _robust(robust: bool | None, covariance: str, from_draws: bool, data: Conjoi
     Where the Delta method stands on the draws, `covariance` says so too.
     """
     if not from_draws or covariance == "auto":
-        if robust is None and (data.weights is not None or covariance == "model"):
+        if robust is None and covariance == "model":
             return data.weights is not None
-        return robust
+        return True if robust is None and is_pseudo_likelihood(data) else robust
     if robust is not None and robust != (covariance == "cluster"):
         raise InputError(
             f"This fit's Delta covariance is that of its draws, so covariance={covariance!r} contradicts "

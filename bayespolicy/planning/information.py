@@ -26,7 +26,7 @@ import numpy as np
 
 from bayespolicy._arrays import Array, batch_size, from_spectrum, in_batches, joined, n_rows, take
 from bayespolicy._errors import InputError
-from bayespolicy.data.conjoint import as_shown
+from bayespolicy.data.conjoint import as_shown, is_split
 from bayespolicy.data.questionnaires import in_layout
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.fitted import Fitted
@@ -109,7 +109,7 @@ class Answers:
         if fit.prior_only and self.sd is not None:
             self.sd = float(np.std(fit.data.outcome)) or 1.0
         self.tastes = estimated_tastes(fit)
-        self.depth = _depth(fit)
+        self.depth = _depth(fit, len(program.layout))
         self.dispersion = _dispersion(fit)
         self._examples, row = fit.frame.distinct(program.read_covariates)
         self._shares = np.bincount(row, fit.frame.weights)
@@ -297,8 +297,12 @@ def _choice_variance(fit: Fitted) -> float:
     return float(np.sum(shares * (1 - shares)))
 
 
-def _depth(fit: Fitted) -> float:
-    """The information of the study's answers over that of their first choices: above 1 for a ranking."""
+def _depth(fit: Fitted, alternatives: int) -> float:
+    """The information of answers over that of their first choices: above 1 for a ranking.
+
+    It is measured in the study, and carried to another number of `alternatives` as if all were equally liked.
+    A choice among ``k`` then has the information ``1 − 1/k``. A whole ranking stays whole.
+    """
     data = fit.data
     kind = outcome_kind(data.tasks)
     if kind.is_scalar:
@@ -306,13 +310,20 @@ def _depth(fit: Fitted) -> float:
     utility = np.log(np.maximum(fit.residuals.mean, _TINY))
     terms = kind.derivatives(utility, data.outcome, data.tasks.available)
     assert terms.shares is not None
-    return float(np.sum(terms.variance * (1 - terms.shares))) / _choice_variance(fit)
+    measured = float(np.sum(terms.variance * (1 - terms.shares))) / _choice_variance(fit)
+    usual = len(fit.program.layout)
+    shown = as_shown(data)
+    is_whole = kind.is_ranking and not np.isnan(shown.answers[shown.available]).any()
+    later = alternatives + usual if is_whole else max(round(data.n_tasks / len(shown.rows)) - 1, 1)
+
+    def of_later_choices(size: int) -> float:
+        return float(np.sum(1 - 1 / np.arange(size - 1, 1, -1)[:later])) / (1 - 1 / size)
+
+    return 1 + (measured - 1) * of_later_choices(max(alternatives, 2)) / of_later_choices(max(usual, 3))
 
 
 def _dispersion(fit: Fitted) -> float:
     """The variance of the study's answers over that of plain choices: below 1 if some are split."""
-    kind = outcome_kind(fit.data.tasks)
-    is_split = kind.is_shared_out or kind.ties(fit.data.outcome).any()
-    if fit.prior_only or fit.residuals.sd is not None or not is_split:
+    if fit.prior_only or fit.residuals.sd is not None or not is_split(fit.data):
         return 1.0
     return float(np.sum(fit.residuals.residual[as_shown(fit.data).rows] ** 2)) / _choice_variance(fit)

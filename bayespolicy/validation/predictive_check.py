@@ -42,8 +42,13 @@ def predictive_check(
     with stage("Simulating answers", progress):
         (replicates,) = simulated_outcomes(fit.program, posterior, data, False, fit.seed, anew=True)
     kind = outcome_kind(data.tasks)
-    outcomes = np.array([kind.per_profile(answers).ravel() for answers in (data.outcome, *replicates)])
-    found = np.stack([_statistics(data, tasks, outcomes) for tasks in groups.values()], axis=1)
+    settled = data.outcome.copy()  # the model never ties, so a coin gives the answers its spread
+    ties = kind.ties(data.outcome)
+    settled[ties] = np.random.default_rng(fit.seed).integers(2, size=settled[ties].shape)
+    outcomes = np.array([kind.per_profile(each).ravel() for each in (data.outcome, settled, *replicates)])
+    with_ties, found = np.split(np.stack([_statistics(data, x, outcomes) for x in groups.values()], 1), [1])
+    overall = _overall(found)
+    found[0, :, 0] = with_ties[0, :, 0]
     listed = found[:, :, : len(STATISTICS)].reshape(len(found), -1)
     observed, simulated = listed[0], listed[1:]
     low, high = np.quantile(simulated, [tail, 1 - tail], axis=0)
@@ -53,7 +58,7 @@ def predictive_check(
     rows = [(group, name, *label) for group in groups for name in STATISTICS for label in data.design.labels]
     index = pd.MultiIndex.from_tuples(rows, names=["group", "statistic", "factor", "level"])
     table = pd.DataFrame(columns | {"p_value": p_value}, index if by else index.droplevel(0))
-    table.attrs = {"quantity": "check", "prob": float(prob), "p_value": _overall(found)}
+    table.attrs = {"quantity": "check", "prob": float(prob), "p_value": overall}
     return table
 
 

@@ -164,7 +164,7 @@ def test_a_pairs_points_count_as_one_choice_split_in_proportion():
     frame = answered("allocation", 2, 300)
     data = read(frame, coding="allocation")
     share = frame["y"].to_numpy()[::2] / 100
-    fit = quiet_fit(data, Logit("none"), draws=8)
+    fit = quiet_fit(data, Logit("none"), draws=8, robust=False)
     mean = fit.predict(data)
     assert fit.log_loss(data) == pytest.approx(-np.mean(xlogy(share, mean) + xlogy(1 - share, 1 - mean)))
     exported = fit.to_arviz(log_likelihood="task", progress=False)

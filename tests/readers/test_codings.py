@@ -122,7 +122,6 @@ def test_a_ranking_is_a_series_of_choices_from_what_is_left():
     assert data.n_respondents == 1
     assert "1 ranking of 4 alternatives, as 3 choices" in repr(data)
     assert "Read with coding='rank'." in data.notes
-    assert data.take([1, 2]).to_frame()["place"].tolist() == [2, 3, 1]
     assert as_shown(data.take([0])).outcomes.tolist() == [
         [1 / 3, 1, 1 / 3, 1 / 3]
     ]  # the rest share last place

@@ -28,9 +28,14 @@ import scipy.linalg
 from scipy.special import ndtri, stdtrit
 
 from bayespolicy._errors import InputError, WarningRecord
-from bayespolicy.data.conjoint import Conjoint, task_weights
+from bayespolicy.data.conjoint import Conjoint, is_split, task_weights
 
 FEW_RESPONDENTS = 30
+
+
+def is_pseudo_likelihood(data: Conjoint) -> bool:
+    """Whether weights or split answers part the scores' variance from ``A``, even under the right model."""
+    return data.weights is not None or (is_split(data) and data.n_respondents > 1)
 
 
 def respondent_warnings(data: Conjoint) -> list[WarningRecord]:
@@ -96,7 +101,7 @@ class Sandwich:
         self.corrected = choice != "cluster"
         # The leverage correction takes the place of the customary factor.
         self.factor = student_factor(data) if self.corrected else count / max(count - 1, 1)
-        independent = data.n_tasks == count and data.weights is None and not other_answers
+        independent = data.n_tasks == count and not (is_pseudo_likelihood(data) or other_answers)
         self.clustered = choice == "cluster" or (choice == "auto" and not independent and count > 1)
         self.warnings = respondent_warnings(data) if self.clustered or robust else []
         if count == 1 and choice == "auto":

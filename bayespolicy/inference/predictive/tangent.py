@@ -24,7 +24,7 @@ import scipy.sparse
 from bayespolicy._arrays import Array, n_rows, take
 from bayespolicy._compile import double_precision
 from bayespolicy._errors import InputError
-from bayespolicy.data.conjoint import Conjoint, profile_outcomes, task_weights
+from bayespolicy.data.conjoint import Conjoint, is_split, profile_outcomes, task_weights
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.posterior import Posterior, usable_draws
 from bayespolicy.inference.predictive.pointwise import likelihood_weights, shared_draws
@@ -93,7 +93,7 @@ def _regression(
     fine = _fine_means(program, posterior, data.tasks, place, site) if program.continuous else None
     information = np.zeros((count, count))
     scores = np.zeros((min(data.n_respondents, _MOST_CLUSTERS), count))
-    squares = 0.0
+    squares = expected = 0.0
     for first in range(0, len(distinct), CHUNK):
         some = slice(first, first + CHUNK)
         by_draw = draw_means(program, draws, posterior.fixed, data.tasks.take(distinct[some]), site)
@@ -113,7 +113,10 @@ def _regression(
         errors = ((precision * residuals).ravel(), (clusters.ravel(), entries.ravel()))
         scores += scipy.sparse.csr_array(errors, (len(scores), columns.shape[1])) @ columns.T
         squares += float(np.sum(weights[tasks] * residuals**2))
-    noise = 1.0 if is_logit else squares / weights.sum()
+        expected += float(np.sum(weights[tasks] * ((means * (1 - means))[entries] if is_logit else 1)))
+    # Split answers vary less than choices do, and draws that were rescaled know it.
+    is_dispersed = is_split(data) and bool(posterior.unscaled) and posterior.gaussian is None
+    noise = squares / expected if is_dispersed or not is_logit else 1.0
     return information / noise, scores / noise
 
 

@@ -19,7 +19,7 @@ from bayespolicy._compile import compiled
 from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy._progress import progress_bar
 from bayespolicy._threads import small_matrices
-from bayespolicy.data.conjoint import Conjoint, task_weights
+from bayespolicy.data.conjoint import Conjoint, as_shown, task_weights
 from bayespolicy.data.tasks import Tasks, outcome_kind
 from bayespolicy.inference.posterior import Sampling
 from bayespolicy.inference.regression.mode import RegressionMode
@@ -54,8 +54,9 @@ def train_encoder(model: TransformerProgram, data: Conjoint, sampling: Sampling)
     """
     model = replace(model, three_way=False)
     rng = np.random.default_rng(sampling.seed)
-    unit = data.tasks.respondent if data.n_respondents >= _FEWEST_UNITS else np.arange(data.n_tasks)
-    if data.n_tasks < _FEWEST_UNITS:
+    shown = np.searchsorted(as_shown(data).rows, np.arange(data.n_tasks), "right") - 1  # a ranking is one
+    unit = data.tasks.respondent if data.n_respondents >= _FEWEST_UNITS else shown
+    if unit.max() + 1 < _FEWEST_UNITS:
         raise InputError(
             f"The Transformer needs at least {_FEWEST_UNITS} tasks, to hold some out. Use `models.Logit()`."
         )
