@@ -6,6 +6,9 @@ applies to every label, that mean is exact from the anchor ``a`` and the rests t
 level ``m``, whose probability is ``p_m``::
 
     u(l, a) + Σ_m p_m (u(l, a with m) − u(l, a))
+
+In a labelled study each label has such means. A level's utility is then its term in their additive fit, by
+label and level, in which a category that a label never had counts for next to nothing.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from bayespolicy._arrays import Array
 from bayespolicy._errors import InputError, require_prob
@@ -39,6 +43,8 @@ from bayespolicy.uncertainty.population import Respondents, Sample
 from bayespolicy.uncertainty.surfaces import Surface
 
 EACH = "respondent"  # as `by`: a row for each of them
+_UNSEEN = 1e-6  # the weight of such a category: enough to place levels that no label links
+_ROUNDING = 1e-9
 _INDIFFERENT = 1e-12  # the sum of ranges under which a person has no importances
 
 
@@ -56,7 +62,8 @@ def utilities(
 
     It is the mean over the design's other factors, centred within its own. A numeric factor has one for each
     of its levels. In a labelled study, only the labels to which a factor applies count for it, each with its
-    own levels of the rest. Labels themselves are compared at the same levels, those of all labels together.
+    own levels of the rest. Categories are compared within the labels that had them. Labels themselves are
+    compared at the same levels: the numbers of all labels together, and the categories that all had.
     A level that the design never draws, such as one that only a status quo has, is left out.
 
     Parameters
@@ -170,8 +177,9 @@ class _WorthSurface(Surface):
     """Its ``worth[1 or row, level or factor]`` is for the population, or for `each` of its rows."""
 
     profiles: Array  # [profile, factor]
-    level: Array  # [profile]: the one that it counts towards
-    weights: Array  # [profile], with a sum of 1 for each level
+    part: Array  # [profile]: the level in a label that it counts towards
+    weights: Array  # [profile], with a sum of 1 for each part
+    pooling: Array  # [part, level]
     shares: bool = field(metadata={"static": True})  # importances, in place of utilities
     each: bool = field(metadata={"static": True})
 
@@ -181,7 +189,7 @@ class _WorthSurface(Surface):
     def _predict(self, params: Params) -> Predictions:
         design = self.program.design
         utility, _ = self._utilities(params, self.profiles)
-        means = jax.ops.segment_sum((utility * self.weights).T, self.level, len(design.labels)).T
+        means = jax.ops.segment_sum((utility * self.weights).T, self.part, len(self.pooling)).T @ self.pooling
         kept = space_of(design).marginals > 0
         if self.shares:
             kept &= [label != NOT_SHOWN for _, label in design.labels]
@@ -212,18 +220,35 @@ def _as_shares(ranges: Array) -> Array:
     return ranges / jnp.where(total > _INDIFFERENT, total, jnp.inf)
 
 
-def _cells_beside(design: Design, factor: int, level: int) -> list[tuple[float, np.ndarray]]:
-    """The distribution of the rest of a profile that has a level, as a mixture of some cells.
+def _seen(design: Design) -> np.ndarray:
+    """``[label, level]``: False for a category that some labels had, and this one had not."""
+    space = space_of(design)
+    had = space.assigned.cells @ space.cell_levels > 0
+    factor = np.repeat(np.arange(len(design.sizes)), design.sizes)
+    exempt = np.array([name == design.labelled_by or name in design.numeric for name, _ in design.labels])
+    return np.asarray(had | exempt | ~space.applies[:, factor])
 
-    A label meets the levels of all labels, so that its utility leaves theirs out.
+
+def _beside_label(design: Design, factor: int, label: int) -> np.ndarray:
+    """The cells that a label meets: those of all labels, so that its utility leaves theirs out.
+
+    Of a block's categories, it meets only those that every label had, if there are any.
     """
     space = space_of(design)
-    if factor != space.label:
-        shares = space.assigned.shares * space.applies[:, factor]
-        return [(x, cells) for x, cells in zip(shares / shares.sum(), space.assigned.cells, strict=True) if x]
     cells = space.cell_probabilities * ~space.cell_slots[:, len(design.labels) :].any(axis=1)
-    cells[space.block_of(factor).span] = np.eye(len(space.applies))[level]
-    return [(1.0, cells / (cells @ space.cell_blocks @ space.cell_blocks.T))]
+    cells[space.block_of(factor).span] = np.eye(len(space.applies))[label]
+    in_block = space.cell_blocks @ space.cell_blocks.T
+    common = cells * (space.cell_levels @ ~_seen(design)[space.assigned.shares > 0].all(axis=0) == 0)
+    cells = np.where(common @ in_block > 0, common, cells)
+    return np.asarray(cells / (cells @ in_block))
+
+
+def _pooling(shares: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """``[label and level, level]``: the levels' terms in a weighted additive fit to a table of means."""
+    labels, levels = seen.shape
+    terms = np.hstack([np.tile(np.eye(levels), (labels, 1)), np.eye(labels).repeat(levels, axis=0)])
+    root = np.sqrt(shares[:, None] * np.where(seen, 1, _UNSEEN)).ravel()
+    return np.asarray(np.linalg.pinv(root[:, None] * terms, _ROUNDING)[:levels] * root).T
 
 
 class _Worths(SampleAverage):
@@ -242,20 +267,26 @@ class _Worths(SampleAverage):
 
     def predictions(self, sample: Sample) -> Surface:
         design = self.fit.data.design
-        parts = []
+        space = space_of(design)
+        parts: list[tuple[np.ndarray, ...]] = []
+        pooling = []
         for f, size in enumerate(design.sizes):
-            for level in range(size):
-                if not level or f == space_of(design).label:
-                    mixture = [
-                        (x, *self._rests(f, own, sample)) for x, own in _cells_beside(design, f, level)
-                    ]
-                    rests = np.concatenate([rests for _, rests, _ in mixture])
-                    weights = np.concatenate([share * weights for share, _, weights in mixture])
-                profiles = np.where(np.arange(len(design.sizes)) == f, level, rests).astype(np.int32)
-                parts.append((profiles, np.full(len(rests), design.offsets[f] + level), weights))
+            if f == space.label:
+                rests = [self._rests(f, _beside_label(design, f, label), sample) for label in range(size)]
+                pooling.append(np.eye(size))
+            else:
+                shares = space.assigned.shares * space.applies[:, f]
+                own = [self._rests(f, cells, sample) for cells in space.assigned.cells[shares > 0]]
+                rests = [each for each in own for _ in range(size)]
+                seen = _seen(design)[shares > 0, design.offsets[f] : design.offsets[f + 1]]
+                pooling.append(_pooling(shares[shares > 0], seen))
+            for place, (rest, weights) in enumerate(rests):
+                profiles = np.where(np.arange(len(design.sizes)) == f, place % size, rest).astype(np.int32)
+                parts.append((profiles, np.full(len(rest), len(parts)), weights))
         population = (self.respondents.sample(SIZES[-1]) if self.each else sample).population
-        profiles, levels, weights = map(np.concatenate, zip(*parts, strict=True))
-        return _WorthSurface(self.fit.program, population, profiles, levels, weights, self.shares, self.each)
+        profiles, part, weights = map(np.concatenate, zip(*parts, strict=True))
+        arrays = (profiles, part, weights, block_diag(*pooling))
+        return _WorthSurface(self.fit.program, population, *arrays, self.shares, self.each)
 
     def _rests(self, factor: int, cells: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """``[rest, factor]`` levels, and weights that give a mean over all the factors but one."""

@@ -14,6 +14,7 @@ from tests import support
 from tests.questions import voters
 from tests.questions.test_known import two_camps
 from tests.questions.voters import draws_of, own_fit
+from tests.support import spread_draws
 
 DESIGN = bp.Design({"a": list("xyz"), "b": list("pq"), "c": list("uv")}, {"b": {"p": 0.8, "q": 0.2}})
 EFFECTS = np.random.default_rng(0).normal(size=(4, 3, 2, 2))
@@ -140,3 +141,24 @@ def test_a_model_without_a_utility_is_refused():
         bp.utilities(support.case_fit("average_matchup"))
     with pytest.raises(bp.InputError, match="Leave out other groups"):
         bp.utilities(own_fit(), by=["respondent", "party"])
+
+
+@pytest.mark.slow
+def test_a_category_is_valued_only_in_the_labels_that_had_it():
+    rng = np.random.default_rng(0)
+    seats = [["Aisle", "Suite", "Window"], ["Aisle", "Window"], ["Aisle", "Window"]]
+    seat = np.column_stack([rng.choice(own, 600) for own in seats]).ravel()
+    won = np.eye(3)[rng.integers(3, size=600)].ravel()
+    frame = pd.DataFrame({"mode": ["Air", "Bus", "Rail"] * 600, "seat": seat, "y": won})
+    frame = frame.assign(id=frame.index // 30, task=frame.index // 3)
+    data = bp.read(frame, outcome="y", respondent="id", task="task", factors=["mode", "seat"], labels="mode")
+
+    def program(tasks, outcome=None):
+        worth = numpyro.sample("main", dist.Normal(0, 1).expand([3, 3]).to_event(2))
+        mode, seat = (bp.models.factor_columns(tasks, name) for name in ("mode", "seat"))
+        bp.models.observe(tasks, ((mode @ worth) * seat).sum(axis=-1), outcome)
+
+    unseen = -7.0
+    worth = [[0, 1.5, 0.3], [0.6, unseen, 0.9], [0, unseen, 0.3]]
+    table = bp.utilities(bp.Fit.from_draws(program, data, spread_draws(worth, 1e-4), robust=False))
+    np.testing.assert_allclose(table["estimate"], [-0.2, 0.4, -0.2, -0.6, 0.9, -0.3], atol=1e-4)
