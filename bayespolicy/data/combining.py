@@ -23,7 +23,7 @@ from bayespolicy.data.conjoint import (
 )
 from bayespolicy.data.design import space_of
 from bayespolicy.data.labels import fold
-from bayespolicy.data.log import NONE_LEVELS, Note, Private, shared
+from bayespolicy.data.log import NONE_LEVELS, WITHOUT_STATUS_QUO, Note, Private, shared
 from bayespolicy.data.recoding import translated, under_design
 from bayespolicy.data.tasks import (
     STATUS_QUO,
@@ -239,8 +239,9 @@ def _of_study(note: str, number: int) -> Note:
 
 
 def _counts(studies: Sequence[Conjoint]) -> dict[str, float]:
-    """What was dropped in all, the levels of a fixed status quo, and the type of the first's design."""
+    """What was dropped in all, what is known of a status quo, and the type of the first's design."""
     summed: Counter[str] = Counter()
+    starts = ("dropped", NONE_LEVELS, WITHOUT_STATUS_QUO)
     for study in studies:
-        summed.update({key: n for key, n in study.counts.items() if key.startswith(("dropped", NONE_LEVELS))})
+        summed.update({key: n for key, n in study.counts.items() if key.startswith(starts)})
     return {**summed, **{key: n for key, n in studies[0].counts.items() if key in _OF_DESIGN}}

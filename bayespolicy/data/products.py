@@ -151,12 +151,19 @@ def common_status_quo(
                 f"The study's 'none' has no {factor!r} that differs between respondents, so its constant "
                 "holds all that is known of it. Leave that out of `with_none`, or add another product."
             )
-        is_numeric = factor in design.numeric
-        values[factor] = (
-            float(exact_values(design, factor, [cell])[0])
-            if is_numeric
-            else _level(design, factor, cell, "with_none")
-        )
+        if factor in design.numeric:
+            values[factor] = float(exact_values(design, factor, [cell])[0])
+        else:
+            values[factor] = _level(design, factor, cell, "with_none")
+    if design.labelled_by in values:
+        for factor in held:
+            without = space_of(design).labels_without(factor)
+            applies = values[design.labelled_by] not in without
+            if without and applies != (factor in values):
+                raise InputError(
+                    f"{factor!r} applies to only some labels. "
+                    + ("Give it in `with_none` too." if applies else "Leave it out of `with_none`.")
+                )
     beyond = {
         f: x for f, x in values.items() if f in design.numeric and not held[f].min() <= x <= held[f].max()
     }

@@ -48,6 +48,11 @@ class ProfileSpace(Cells):
         self.unmerged = self
         self.pinned: dict[str, tuple[float, float]] = {}  # another design's `standardisation`
 
+    def labels_without(self, factor: str) -> list[int]:
+        """The labels that are drawn, and to which a factor does not apply."""
+        lacking = (self.assigned.shares > 0) & ~self.applies[:, self.factors.index(factor)]
+        return [int(label) for label in np.flatnonzero(lacking)]
+
     @cached_property
     def cell_probabilities(self) -> np.ndarray:
         """``[cell]``: the probability with which each is assigned."""

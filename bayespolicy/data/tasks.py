@@ -175,7 +175,7 @@ class Tasks:
             if name in self.design.numeric:
                 own = abs(own[:, None] - np.array(self.design.numeric[name])).argmin(axis=1)
             held = (own[:, None] == level) & (factor == self.design.factor_index(name))
-            hot = hot | (held[:, None] & self.is_none[..., None])
+            hot = hot | (held[:, None] & _status_quo_has(self, name)[..., None])
         if self._available is not None:
             hot = hot & self._available[..., None]
         if self._shown is not None:
@@ -288,8 +288,18 @@ def holds_factor(tasks: Tasks, factor: str) -> Array:
     if space.lacks_values(factor):
         holds = holds & (tasks.levels[..., f] < len(space.numeric[factor]))
     if factor in status_quo(tasks):
-        holds = holds | tasks.is_none
+        holds = holds | _status_quo_has(tasks, factor)
     return holds & tasks.available & tasks.shown[:, f, None]
+
+
+def _status_quo_has(tasks: Tasks, factor: str) -> Array:
+    """``[task, alternative]``: its place, unless its own label is one to which the factor does not apply."""
+    has = tasks.is_none
+    own_label = status_quo(tasks).get(str(tasks.design.labelled_by))
+    if own_label is not None:
+        for label in space_of(tasks.design).labels_without(factor):
+            has = has & (own_label != label)[:, None]
+    return has
 
 
 def shows_factor(tasks: Tasks, factor: str) -> Array:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayespolicy._errors import InputError, WarningRecord
+from bayespolicy._errors import InputError, WarningRecord, listing
 from bayespolicy._records import Record
 from bayespolicy.data.amounts import Margin, require_amounts
 from bayespolicy.data.blocks import ByLabel
 from bayespolicy.data.design import Design, space_of
+from bayespolicy.data.log import WITHOUT_STATUS_QUO
 from bayespolicy.data.products import (
     Products,
     ProductTable,
@@ -21,6 +22,7 @@ from bayespolicy.data.products import (
     unshown_warnings,
 )
 from bayespolicy.data.space import Distribution
+from bayespolicy.data.tasks import STATUS_QUO, status_quo
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import LineUps
 from bayespolicy.questions.lineups import Offered, lineups_for
@@ -149,5 +151,27 @@ class Market(Record):
                 "Without 'none', nothing competes with this study's one profile, so it would have nothing to "
                 "beat. Leave `with_none` out, or give `opponent` a table of rivals."
             )
-        status_quo, beyond = common_status_quo(fit.data.tasks, self.with_none)
-        return found._replace(warnings=found.warnings + beyond, status_quo=status_quo)
+        common, beyond = status_quo_for(fit, people, none, self.with_none)
+        return found._replace(warnings=found.warnings + beyond, status_quo=common)
+
+
+def status_quo_for(
+    fit: Fitted, people: Electorate, none: bool, with_none: WithNone
+) -> tuple[tuple[tuple[str, float], ...], list[WarningRecord]]:
+    """The `common_status_quo`. If "none" competes, each of the people must have its other levels."""
+    tasks = fit.data.tasks
+    common, warnings = common_status_quo(tasks, with_none)
+    given = {*dict(common), *fit.frame.stated}
+    unknown = [factor for factor in status_quo(tasks) if STATUS_QUO.format(factor) not in given]
+    if none and unknown and fit.data.counts.get(WITHOUT_STATUS_QUO):
+        weights = people.weights
+        if fit.frame.stated:
+            weights = fit.frame.carried_to(fit.original.frame, weights)
+        holders = tasks.respondent[(tasks.is_none & tasks.available).any(axis=1)]
+        if weights[~np.isin(tasks.respondent, holders)].any():
+            raise InputError(
+                f"Some of these people never saw a status quo, so they have no {listing(unknown)} for it. "
+                "Ask about the others with `among`, give everybody one with with_none={factor: level}, or "
+                "pass with_none=False."
+            )
+    return common, warnings

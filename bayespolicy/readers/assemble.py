@@ -50,7 +50,7 @@ def assemble(rows: Rows, request: Request) -> Conjoint:
         raise InputError(f"{listing(both)} is both a response and a factor or a covariate. Choose one.")
     checked_numeric(request.numeric, names)
     layout, factors, label, applies = _described(layout, rows, request)
-    layout, own = with_own_status_quo(layout, factors, request)
+    layout, own = with_own_status_quo(layout, factors, label, applies, request)
     is_own = np.array([column in own for column in factors])
     factors = with_unshown(layout, factors, applies, is_own, log)
     own = list(compress(factors, is_own))

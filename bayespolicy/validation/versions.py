@@ -10,11 +10,13 @@ from bayespolicy.data.conjoint import Conjoint, as_shown, randomised
 from bayespolicy.data.design import space_of
 from bayespolicy.data.questionnaires import Questionnaire, in_layout
 from bayespolicy.data.tasks import (
+    STATUS_QUO,
     Tasks,
     is_between_levels,
     numeric_values,
     optional_arrays,
     rows_by_respondent,
+    status_quo,
 )
 from bayespolicy.readers.inferring.design_type import design_type, shown_levels
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, distinct_if_fixed
@@ -53,7 +55,7 @@ class Versions:
         if kind.independent and marks.all() and not any(pivoted):
             return None
         if kind.fixed or any(pivoted):
-            return cls(tasks, marks, cards=kind.cards)
+            return cls(replace(tasks, covariates=_changing_status_quo(data, rows)), marks, cards=kind.cards)
         free = [
             f
             for f, each in enumerate(codes)
@@ -102,6 +104,13 @@ class Versions:
         codes = np.where((random.available & ~random.is_none)[..., None], random.levels, -1)
         distinct = distinct_if_fixed(list(np.moveaxis(codes, -1, 0)), np.asarray(random.respondent))
         return {} if distinct is None else {"distinct_tasks": len(distinct)}
+
+
+def _changing_status_quo(data: Conjoint, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Its covariates that change between a respondent's tasks, and so belong to the tasks."""
+    names = map(STATUS_QUO.format, status_quo(data.tasks))
+    steady = data.tasks.respondent_covariates
+    return {name: np.asarray(data.tasks.covariates[name])[rows] for name in names if name not in steady}
 
 
 def _is_pivoted(codes: np.ndarray, tasks: Tasks) -> bool:

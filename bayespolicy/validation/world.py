@@ -99,7 +99,7 @@ class World:
             tasks, marks = self.versions.handed_out(respondents, version, self.tasks, rng)
         assert tasks is not None
         kind = self.kind_for(tasks.is_none.shape[1])
-        covariates = {name: values[respondent] for name, values in own.items()}
+        covariates = {name: values[respondent] for name, values in own.items()} | dict(tasks.covariates)
         responses = {name: np.full(tasks.is_none.shape, np.nan) for name in self.responses}
         tasks = replace(
             tasks, responses=responses, covariates=covariates, categories=self.recruits.categories

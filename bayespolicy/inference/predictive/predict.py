@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from bayespolicy._arrays import Array, in_batches, n_rows, repeated, take
+from bayespolicy._arrays import Array, evenly_spaced, in_batches, n_rows, repeated, take
 from bayespolicy._compile import compiled, double_precision
 from bayespolicy._errors import InputError, listing, require_choice, warn_all
 from bayespolicy._threads import side_by_side
@@ -42,7 +42,9 @@ def predictions(
     require_choice("respondents", respondents, ("new", "known"))
     program.require_route()
     used = _covariates_used(program, posterior, fitted)
-    tasks = _recoded(data, program, used - _idle_status_quo(data.tasks, fitted.tasks, used))
+    idle = _idle_status_quo(data.tasks, fitted.tasks, used)
+    tasks = _recoded(data, program, used - idle)
+    _require_no_tastes(program, posterior, tasks, fitted.tasks, used & idle)
     asked = {f: np.where(shows_factor(tasks, f), values, np.nan) for f, values in tasks.numeric.items()}
     labels = space_of(program.design).labels_of(tasks.levels)
     warn_all(range_warnings(fitted.tasks, asked, labels, _HELD_OUT_SLACK))
@@ -208,10 +210,10 @@ def _covariates_used(program: Program, posterior: Posterior, fitted: Conjoint) -
 
 
 def _idle_status_quo(tasks: Tasks, fitted: Tasks, used: set[str]) -> set[str]:
-    """Its covariates, if no task offers it. Otherwise both studies must hold the same ones."""
+    """Its covariates that tasks lack, if none offers it. Otherwise both studies must hold the same ones."""
     ours, theirs = status_quo(tasks), status_quo(fitted)
     if not tasks.is_none.any():
-        return set(map(STATUS_QUO.format, theirs))
+        return set(map(STATUS_QUO.format, theirs)).difference(tasks.covariates)
     if lacking := [f for f in theirs if f not in ours and STATUS_QUO.format(f) in used]:
         raise InputError(
             f"The fit values the status quo's own {listing(lacking)}, which the reader left out of these "
@@ -225,6 +227,27 @@ def _idle_status_quo(tasks: Tasks, fitted: Tasks, used: set[str]) -> set[str]:
             "its constant. Read both in one table and split it with `take`, and fit again."
         )
     return set()
+
+
+def _require_no_tastes(
+    program: Program, posterior: Posterior, tasks: Tasks, fitted: Tasks, lacking: set[str]
+) -> None:
+    """Refuse tasks without a status quo whose predictions move with its `lacking` covariates all the same."""
+    if not lacking:
+        return
+    some = tasks.take(evenly_spaced(tasks.size, _FEW_RESPONDENTS))
+    moved = {name: np.resize(np.unique(fitted.covariates[name])[::-1], some.size) for name in lacking}
+    draws = take(shared_draws(program, posterior.flat()), [0])
+    one, other = (
+        draw_means(program, draws, posterior.fixed, replace(some, covariates={**some.covariates, **changed}))
+        for changed in ({}, moved)
+    )
+    if not np.allclose(one, other, equal_nan=True):
+        raise InputError(
+            f"The model's tastes go with the status quo, but these data lack {listing(sorted(lacking))}. "
+            "Give those as `covariates`, or read these tasks in one table with the fitted ones and split it "
+            "with `take`."
+        )
 
 
 def _recoded(data: Conjoint, program: Program, used: set[str]) -> Tasks:

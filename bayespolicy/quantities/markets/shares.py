@@ -18,7 +18,6 @@ from bayespolicy.data.products import (
     Products,
     ProductTable,
     WithNone,
-    common_status_quo,
     exact_values,
     includes_none,
     range_warnings,
@@ -34,6 +33,7 @@ from bayespolicy.quantities.groups import for_people
 from bayespolicy.quantities.markets.seating import MarketSurface, Seating, seating_for
 from bayespolicy.quantities.markets.values import Competition, Offers
 from bayespolicy.questions.layouts import layout_warnings
+from bayespolicy.questions.market import status_quo_for
 from bayespolicy.questions.people import People, Population
 from bayespolicy.readers.products import opened
 from bayespolicy.results.estimate_table import EstimateTable, reported, summary_of
@@ -77,10 +77,11 @@ class Shares(SampleAverage):
                 "Respondents judged one profile at a time, so the study does not say how they would choose "
                 f"among products. `evaluate` gives a profile's {kind.value_name}."
             )
-        super().__init__(Respondents(fit, [people.electorate(fit)]))
+        electorate = people.electorate(fit)
+        super().__init__(Respondents(fit, [electorate]))
         self.products = products
         self.none = includes_none(fit.program.offers_none, with_none)
-        status_quo, warnings = common_status_quo(fit.data.tasks, with_none)
+        status_quo, warnings = status_quo_for(fit, electorate, self.none, with_none)
         warn_all(warnings)
         self.seating = seating_for(fit, size, self.none).meeting(status_quo)
         self.warnings = layout_warnings(self.seating.program, size)

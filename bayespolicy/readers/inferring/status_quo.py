@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtri
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design
-from bayespolicy.data.labels import find, meaning
-from bayespolicy.data.log import NONE_LEVELS, Log, counted
+from bayespolicy.data.labels import find, meaning, natural_order
+from bayespolicy.data.log import NONE_LEVELS, WITHOUT_STATUS_QUO, Log, counted
 from bayespolicy.data.products import exact_values
 from bayespolicy.data.tasks import STATUS_QUO
 from bayespolicy.readers.column import Column
-from bayespolicy.readers.inferring.evidence import associated
+from bayespolicy.readers.inferring.evidence import ALPHA, associated
 from bayespolicy.readers.inferring.labels import as_levels, is_everywhere
 from bayespolicy.readers.inferring.repetition import profile_keys, steadiness
 from bayespolicy.readers.layout import Layout
@@ -130,12 +130,12 @@ def _beyond_chance(mask: np.ndarray, factors: Sequence[Column], real: np.ndarray
 
 
 def with_own_status_quo(
-    layout: Layout, factors: Sequence[Column], request: Request
+    layout: Layout, factors: Sequence[Column], label: str | None, applies: np.ndarray, request: Request
 ) -> tuple[Layout, list[Column]]:
     """The layout, and the table's factors of which the "none" rows keep their levels.
 
     Some software fills those rows with levels that nobody saw. So they count only if each respondent keeps
-    theirs from task to task, or if the answers depend on them.
+    theirs from task to task, if the answers depend on them, or if the profiles pivot on them.
     """
     marked = _none_rows(layout)
     for places in (marked & (marked.cumsum(axis=1) == n) for n in (1, 2)):
@@ -146,12 +146,13 @@ def with_own_status_quo(
         if varying and (
             steadiness([column.codes for column in varying], respondent) > NEARLY_ALL
             or any(associated(answers, column.codes, DECISIVE) for column in varying)
+            or any(_is_pivot(column, layout, places) for column in factors)
         ):
             break
-        if varying:
+        if unused := [c.name for c in varying if STATUS_QUO.format(c.name) not in request.covariates]:
             request.log.note(
-                f'The "none" rows hold levels of {listing(c.name for c in varying)}, which are left out, '
-                "as no answer clearly depends on them. To keep them, name the alternatives with `labels`."
+                f'The "none" rows hold levels of {listing(unused)}, which are left out, as no answer clearly '
+                f"depends on them. To keep them, give covariates such as {STATUS_QUO.format(unused[0])!r}."
             )
     else:
         _count_fixed_levels(layout, factors, request)
@@ -163,7 +164,8 @@ def with_own_status_quo(
         )
     kept = []
     gaps = np.zeros(len(marked), dtype=bool)
-    for column in factors:
+    needed = applies[layout.rows] | ~_has_drawn_label(layout, factors, label)[..., None]
+    for f, column in enumerate(factors):
         own, others = column.take(layout.rows[marked]).used(), layout.of_profiles(column)
         # A level that only the status quo has, and always, is part of its constant.
         known = (
@@ -173,7 +175,8 @@ def with_own_status_quo(
         )
         if len(own.labels) > 1 or (len(own.labels) and known):
             kept.append(column)
-            gaps |= (marked & (column.codes[layout.rows] < 0)).any(axis=1) & (others.codes >= 0).any(axis=1)
+            empty = marked & needed[..., f] & (column.codes[layout.rows] < 0)
+            gaps |= empty.any(axis=1) & (others.codes >= 0).any(axis=1)
     remedy = "Fill them in, or leave `none` out and name the alternatives with `labels`."
     if gaps.mean() >= SPARSE:
         raise InputError(
@@ -183,6 +186,26 @@ def with_own_status_quo(
         f"The status quo keeps its own levels of {listing(c.name for c in kept)}, beside its constant."
     )
     return layout.drop(gaps, "missing_level", "an empty cell in the status quo", request.log), kept
+
+
+def _is_pivot(column: Column, layout: Layout, places: np.ndarray) -> bool:
+    """Whether the profiles' levels rise with those in some `places`, which are no copy of one side's."""
+    codes = column.codes[layout.rows]
+    rank = pd.DataFrame(np.argsort(natural_order(column.labels))[codes] if len(column.labels) else codes)
+    own, others = (rank.where(mask & (codes >= 0)) for mask in (places, layout.real))
+    pairs = pd.DataFrame({"own": own.max(axis=1), "others": others.mean(axis=1)})
+    is_copy = (others.eq(pairs["own"], axis=0).sum() >= NEARLY_ALL * places.sum()).any()
+    correlation = pairs.corr().iloc[0, 1]
+    distinct = len(np.unique(codes[places.any(axis=1)], axis=0))  # copies of a task are no new evidence
+    return bool(not is_copy and correlation > MOST and correlation * distinct**0.5 > -ndtri(ALPHA))
+
+
+def _has_drawn_label(layout: Layout, factors: Sequence[Column], label: str | None) -> np.ndarray:
+    """``[task, alternative]``: whether it has a label that profiles have."""
+    for column in (column for column in factors if column.name == label):
+        codes = column.merged(None).codes[layout.rows]
+        return np.isin(codes, codes[layout.real])
+    return np.zeros(layout.rows.shape, dtype=bool)
 
 
 def _count_fixed_levels(layout: Layout, factors: Sequence[Column], request: Request) -> None:
@@ -214,10 +237,13 @@ def held_covariates(
             values = as_numeric(held, request.numeric[column.name], design, Log()).exact
         else:
             categories[name] = design.levels[column.name]
-        # A task that does not show it takes its respondent's, or else anybody's.
+        # A task that does not show it takes its respondent's, or else the commonest, which no market uses.
         found = pd.DataFrame(values).where(held.codes >= 0).max(axis=1)
         found = found.fillna(found.groupby(layout.respondent.codes).transform("first"))
-        covariates[name] = found.ffill().bfill().to_numpy(values.dtype)
+        covariates[name] = found.fillna(found.mode()[0]).to_numpy(values.dtype)
+    lacking = np.setdiff1d(layout.respondent.codes, layout.respondent.codes[_none_rows(layout).any(axis=1)])
+    if len(lacking) and not set(covariates) <= set(request.covariates):
+        request.log.counts[WITHOUT_STATUS_QUO] = len(lacking)
     return covariates, categories
 
 
