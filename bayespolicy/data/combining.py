@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, xlogy
 
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.conjoint import (
@@ -21,10 +21,11 @@ from bayespolicy.data.conjoint import (
     task_weights,
     wave_numbers,
 )
+from bayespolicy.data.contradiction import contradict
 from bayespolicy.data.design import space_of
-from bayespolicy.data.labels import fold
-from bayespolicy.data.log import NONE_LEVELS, WITHOUT_STATUS_QUO, Note, Private, shared
+from bayespolicy.data.log import FILLED_IN, NONE_LEVELS, Note, Private, shared
 from bayespolicy.data.recoding import translated, under_design
+from bayespolicy.data.status_quos import require_same_status_quo
 from bayespolicy.data.tasks import (
     STATUS_QUO,
     Tasks,
@@ -37,7 +38,6 @@ from bayespolicy.data.tasks import (
 _FIRST = "the first study"
 _OF_DESIGN = ("distinct_tasks", "distinct_cards", "tiers_left_out")  # counts that say what type it is
 _UNNOTICED = 3  # copies of each task. More would make a design fixed, unless chance made them
-_CONTRADICTION = 1e-5  # the p-value at which a wave was not drawn from the design
 
 
 def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
@@ -65,7 +65,8 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
     for study in studies:
         require_conjoint(study)
         _require_alike(pilot, study)
-    _require_one_status_quo(studies)
+    for one, other in combinations(studies, 2):
+        require_same_status_quo(one, other, "Read them as one table, where each respondent keeps their own.")
     tasks = _joined(studies)
     random = [randomised(pilot)]
     notes = [f"Combined {len(studies)} studies, under the design of the first."]
@@ -132,17 +133,6 @@ def _require_alike(pilot: Conjoint, study: Conjoint) -> None:
             raise InputError(f"Only some studies have {listing(odd)} among their {what}. Read all alike.")
 
 
-def _require_one_status_quo(studies: Sequence[Conjoint]) -> None:
-    keys = [key for study in studies for key in study.counts if key.startswith(NONE_LEVELS)]
-    distinct = list({fold(key): key.removeprefix(NONE_LEVELS) for key in keys}.values())
-    if len(distinct) > 1:
-        raise InputError(
-            f'The "none" option has {distinct[0]} in one study, and {distinct[1]} in another, but a combined '
-            "study has one utility for it. Read the studies as one table, where each respondent keeps their "
-            "own status quo. If the two are one option, fill its rows alike or leave them empty."
-        )
-
-
 def _joined(studies: Sequence[Conjoint]) -> Tasks:
     first = studies[0].tasks
     categories = {
@@ -200,7 +190,7 @@ def _few_copies(study: Conjoint) -> np.ndarray:
 
 
 def _is_drawn(study: Conjoint, recoded: Tasks, pilot: Conjoint) -> bool:
-    """Whether a study's random tasks may be draws from the pilot's design, going by each factor's shares."""
+    """Whether a study's random tasks may be draws from the pilot's design."""
     is_fixed = _is_fixed(study)
     if is_fixed and not _is_fixed(pilot) and "randomised" not in study.columns:
         return False
@@ -217,16 +207,13 @@ def _is_drawn(study: Conjoint, recoded: Tasks, pilot: Conjoint) -> bool:
     cells = space.cells_of(np.asarray(tasks.levels)[whole])
     if (cells < 0).any() or not space.cell_probabilities[cells].all():
         return False
-    labels = np.bincount(
-        space.labels_of(tasks.levels[tasks.available & ~tasks.is_none]), minlength=len(space.applies)
-    )
-    totals = (tasks.onehot[~tasks.is_none].sum(axis=0), labels @ space.assigned.cells @ space.cell_levels)
-    for counts, expected in zip(*(np.split(x, design.offsets[1:-1]) for x in totals), strict=True):
-        shares = expected / max(expected.sum(), 1)
-        deviance = 2 * np.sum(xlogy(counts, counts) - xlogy(counts, counts.sum() * shares))
-        if chdtrc(len(shares) - 1, deviance / inflation) < _CONTRADICTION:
-            return False
-    return True
+    tied = {
+        pair
+        for own in (design, study.design)
+        for block in space_of(own).blocks
+        for pair in combinations(sorted(design.factor_index(own.factors[f]) for f in block.factors), 2)
+    }
+    return not contradict(tasks, design, inflation, tied)
 
 
 def _repeats(study: Conjoint) -> np.ndarray:
@@ -241,7 +228,7 @@ def _of_study(note: str, number: int) -> Note:
 def _counts(studies: Sequence[Conjoint]) -> dict[str, float]:
     """What was dropped in all, what is known of a status quo, and the type of the first's design."""
     summed: Counter[str] = Counter()
-    starts = ("dropped", NONE_LEVELS, WITHOUT_STATUS_QUO)
+    starts = ("dropped", NONE_LEVELS, FILLED_IN)
     for study in studies:
         summed.update({key: n for key, n in study.counts.items() if key.startswith(starts)})
     return {**summed, **{key: n for key, n in studies[0].counts.items() if key in _OF_DESIGN}}

@@ -12,8 +12,8 @@ from typing import Any
 from bayespolicy._errors import InputError, WarningRecord, warn_all
 
 LISTED_IDS = "ids_in_where:"  # starts the key, among a study's counts, of a column whose ids `where` lists
-NONE_LEVELS = "tasks_where_none_has:"  # starts the key that lists a fixed status quo's levels
-WITHOUT_STATUS_QUO = "respondents_without_status_quo"  # the key of those whose levels were never given
+NONE_LEVELS = "tasks_where_none_has:"  # starts the key of each level of a fixed status quo, as in "fee = 10"
+FILLED_IN = "respondents_without:"  # starts the key of a status quo's covariate that some were never given
 _WARNING = "Warning: "  # starts a warning among a study's notes
 
 

@@ -60,6 +60,7 @@ class OutcomeKind:
     is_scalar: ClassVar[bool] = True  # a task's predictor is one number
     is_ranking: ClassVar[bool] = False  # a task is one of a series of choices from what is left
     is_shared_out: ClassVar[bool] = False  # the alternatives get shares, and none need win
+    goes_on_after_none: ClassVar[bool] = False  # a later choice is made only if "none" came first
     needs_utility: ClassVar[bool] = False  # the likelihood reads a program's logits as utilities
     even: ClassVar[float] = 0.0  # a linear model's mean when all utilities are 0
 
@@ -360,6 +361,7 @@ class DualResponse(Composite):
 
     name = noun = "dual response"
     measure = "chance of being chosen and then taken"
+    goes_on_after_none = True
 
     def choices(self, answers: Array) -> list[LogitChoice]:
         return [LogitChoice(answers == 1), LogitChoice(answers == _RUNNER_UP, among=answers != 1)]

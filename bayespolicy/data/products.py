@@ -156,19 +156,28 @@ def common_status_quo(
         else:
             values[factor] = _level(design, factor, cell, "with_none")
     if design.labelled_by in values:
-        for factor in held:
-            without = space_of(design).labels_without(factor)
-            applies = values[design.labelled_by] not in without
-            if without and applies != (factor in values):
-                raise InputError(
-                    f"{factor!r} applies to only some labels. "
-                    + ("Give it in `with_none` too." if applies else "Leave it out of `with_none`.")
-                )
+        _require_labels_factors(tasks, values)
     beyond = {
         f: x for f, x in values.items() if f in design.numeric and not held[f].min() <= x <= held[f].max()
     }
     covariates = tuple((STATUS_QUO.format(factor), value) for factor, value in values.items())
     return covariates, range_warnings(tasks, beyond)
+
+
+def _require_labels_factors(tasks: Tasks, values: Mapping[str, Any]) -> None:
+    """A status quo that is given a label must get the factors that only some labels have, if it has them."""
+    label = str(tasks.design.labelled_by)
+    held = status_quo(tasks)
+    for factor in tasks.design.factors:
+        without = space_of(tasks.design).labels_without(factor)
+        applies = values[label] not in without
+        if factor in held and without and applies != (factor in values):
+            remedy = "Give it in `with_none` too." if applies else "Leave it out of `with_none`."
+        elif factor not in held and applies and np.isin(held[label], without).all():
+            remedy = "No status quo had it, so offer this one as another product."
+        else:
+            continue
+        raise InputError(f"{factor!r} applies to only some labels. {remedy}")
 
 
 def exact_values(design: Design, factor: str, cells: Sequence[Any]) -> np.ndarray:

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from bayespolicy._errors import InputError, quoted, warn
-from bayespolicy.data.conjoint import Conjoint, describe_tasks, profile_outcomes, repeats_of
+from bayespolicy.data.conjoint import Conjoint, describe_tasks, profile_outcomes, randomised, repeats_of
 from bayespolicy.data.tasks import outcome_kind
 from bayespolicy.effects.clustered import FEW_CLUSTERS, Estimates
 from bayespolicy.effects.profiles import ProfileRows
@@ -58,6 +58,15 @@ class Repeats(NamedTuple):
         compared[first] = answers * (answers - 1) / 2
         agreed[first] = compared[first] - for_lower * (answers - for_lower)
         return cls(compared, agreed)
+
+    def on_random_tasks(self, data: Conjoint) -> "Repeats":
+        """Effects see only those, so any other task's go to the first random one of its respondent."""
+        respondent = data.tasks.respondent
+        random = np.flatnonzero(randomised(data))
+        first = np.unique(respondent, return_index=True)[1]
+        first[respondent[random[::-1]]] = random[::-1]
+        holder = np.where(randomised(data), np.arange(data.n_tasks), first[respondent])
+        return Repeats(*(np.bincount(holder, counts, data.n_tasks) for counts in self))
 
 
 class Agreement(NamedTuple):
@@ -99,7 +108,7 @@ def agreements(data: Conjoint, reliability: object, groups: dict[str, ProfileRow
             "This study has kept only the overall agreement on its repeated tasks. Read it again, or give "
             f"`reliability={data.counts['reliability']:.3f}` to take that as known."
         )
-    repeats = Repeats.of(data)
+    repeats = Repeats.of(data).on_random_tasks(data)
     return {name: _estimated(repeats, profiles, name) for name, profiles in groups.items()}
 
 

@@ -11,6 +11,7 @@ from bayespolicy._errors import InputError, listing, require_prob, unknown, warn
 from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.labels import find, label_of
+from bayespolicy.data.status_quos import require_given
 from bayespolicy.effects.clustered import FEW_CLUSTERS, Estimates
 from bayespolicy.effects.profiles import ProfileRows
 from bayespolicy.effects.reliability import CHANCE, agreements
@@ -81,6 +82,7 @@ class EffectsRequest:
         if self.by is None:
             return {"": np.ones(self.data.n_tasks, dtype=bool)}
         labels, group = self.data.groups(self.by)
+        require_given(self.data, [self.by])
         present = np.unique(group)
         limits.enforce(f"Groups of {self.by!r}", len(present), limits.GROUPS, "Cut it into fewer categories.")
         return {labels[g]: group == g for g in present}

@@ -317,7 +317,8 @@ def _depth(fit: Fitted, alternatives: int) -> float:
     later = alternatives + usual if is_whole else max(round(data.n_tasks / len(shown.rows)) - 1, 1)
 
     def of_later_choices(size: int) -> float:
-        return float(np.sum(1 - 1 / np.arange(size - 1, 1, -1)[:later])) / (1 - 1 / size)
+        chance = 1 / size if kind.goes_on_after_none else 1
+        return chance * float(np.sum(1 - 1 / np.arange(size - 1, 1, -1)[:later])) / (1 - 1 / size)
 
     return 1 + (measured - 1) * of_later_choices(max(alternatives, 2)) / of_later_choices(max(usual, 3))
 

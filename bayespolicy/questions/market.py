@@ -11,7 +11,6 @@ from bayespolicy._records import Record
 from bayespolicy.data.amounts import Margin, require_amounts
 from bayespolicy.data.blocks import ByLabel
 from bayespolicy.data.design import Design, space_of
-from bayespolicy.data.log import WITHOUT_STATUS_QUO
 from bayespolicy.data.products import (
     Products,
     ProductTable,
@@ -22,6 +21,7 @@ from bayespolicy.data.products import (
     unshown_warnings,
 )
 from bayespolicy.data.space import Distribution
+from bayespolicy.data.status_quos import filled_in
 from bayespolicy.data.tasks import STATUS_QUO, status_quo
 from bayespolicy.inference.fitted import Fitted
 from bayespolicy.policy.contest import LineUps
@@ -162,16 +162,16 @@ def status_quo_for(
     tasks = fit.data.tasks
     common, warnings = common_status_quo(tasks, with_none)
     given = {*dict(common), *fit.frame.stated}
-    unknown = [factor for factor in status_quo(tasks) if STATUS_QUO.format(factor) not in given]
-    if none and unknown and fit.data.counts.get(WITHOUT_STATUS_QUO):
+    unknown = filled_in(fit.data, (x for x in map(STATUS_QUO.format, status_quo(tasks)) if x not in given))
+    if none and unknown:
         weights = people.weights
         if fit.frame.stated:
             weights = fit.frame.carried_to(fit.original.frame, weights)
         holders = tasks.respondent[(tasks.is_none & tasks.available).any(axis=1)]
         if weights[~np.isin(tasks.respondent, holders)].any():
             raise InputError(
-                f"Some of these people never saw a status quo, so they have no {listing(unknown)} for it. "
-                "Ask about the others with `among`, give everybody one with with_none={factor: level}, or "
-                "pass with_none=False."
+                f"Some of these people never saw a status quo, so they have no {listing(unknown)}. Ask only "
+                "about the others, with `population` or `among`. In a market, with_none={factor: level} "
+                "gives everybody one, and with_none=False leaves it out."
             )
     return common, warnings

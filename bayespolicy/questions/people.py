@@ -14,6 +14,7 @@ from bayespolicy.data import limits
 from bayespolicy.data.conjoint import Conjoint, sample_frame
 from bayespolicy.data.frame import RESPONDENT, Frame, distinct_rows
 from bayespolicy.data.labels import as_labels, as_list
+from bayespolicy.data.status_quos import require_given
 from bayespolicy.data.tasks import status_quo_covariates
 from bayespolicy.inference.audience import for_known, for_population
 from bayespolicy.inference.fitted import Fitted
@@ -102,6 +103,7 @@ class People(Record):
 
     def electorate(self, fit: Fitted) -> Electorate:
         """All of them together."""
+        require_given(fit.data, self.named)
         has_own = bool(fit.program.continuous or fit.program.discrete)
         assert bool(fit.frame.stated) == (self.population is not None), "the fit is not from `fit_for`"
         assert (RESPONDENT in fit.frame.covariates) == (self.respondents == "known" and has_own)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayespolicy._errors import InputError, WarningRecord, listing
 from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes, randomised
+from bayespolicy.data.contradiction import contradict
 from bayespolicy.data.design import Design, space_of, with_space
 from bayespolicy.data.tasks import Tasks, is_between_levels, usual_layout
 from bayespolicy.inference.fitted import Fitted
@@ -17,6 +18,8 @@ from bayespolicy.readers.inferring.repetition import correlation_within_tasks, p
 from bayespolicy.validation.importance import chance_in_any_order, fixed_rivals
 
 _NEARLY_ALL = 0.95
+_MOST_GROUPS = 50  # of a covariate by which tasks are reweighted
+_COPIES = 3  # of each task, which a design may have without counting as fixed
 _INSTEAD = (
     "Give `optimize` a strength or a radius of your own: it rests on the model, which `Fit.log_loss` checks "
     "on held-out respondents."
@@ -54,16 +57,19 @@ def usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
             f"none in tasks that were drawn at random: it has partial profiles, or fixed tasks. {_INSTEAD}"
         )
     found = []
+    sentences = []
     if left_out := int((asked & ~usual).sum()):
-        text = (
+        sentences.append(
             f"{left_out:,} tasks differ from the usual ones in their size, in offering 'none' or in hiding "
             "factors. They train the models, but do not value the policies."
         )
-        if absent := data.n_respondents - len(np.unique(tasks.respondent[usual])):
-            text += (
-                f" {absent:,} respondents have no usual task, so the others' answers must stand for theirs."
-            )
-        found.append(WarningRecord("unusual_tasks", text))
+    if absent := data.n_respondents - len(np.unique(tasks.respondent[usual])):
+        sentences.append(
+            f"{absent:,} respondents have no usual task that was drawn at random, so the others' answers "
+            "must stand for theirs."
+        )
+    if sentences:
+        found.append(WarningRecord("unusual_tasks", " ".join(sentences)))
     shown = _real(tasks, np.asarray(tasks.levels))[usual]
     kind = design_type(data)
     if kind.fixed and (share := _share_shown(data.design, shown)) < _NEARLY_ALL:
@@ -75,12 +81,17 @@ def usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
     by_factor = given_labels(data.design, space_of(data.design).held(shown))
     pivots = pivoted(data, usual, by_factor)
     tied = [name for name, codes in by_factor.items() if name in pivots or correlation_within_tasks(codes)]
-    if tied:
-        text = (
+    copies = len(shown) / len(np.unique(shown, axis=0)) if kind.fixed else _COPIES
+    if tied or contradict(tasks.take(usual), data.design, copies):
+        cause = (
             f"The profiles of a task share their level of {listing(tied)} far more or less often than "
-            "chance, so they were not drawn independently. Weights alone cannot value a policy then, so "
-            "`ips` and `snips` are NaN, and the doubly robust value rests on the model for the contests that "
-            "are missing."
+            "chance, so they were not drawn independently."
+            if tied
+            else "These tasks show some levels far more or less often than the design assigns them."
+        )
+        text = (
+            f"{cause} Weights alone cannot value a policy then, so `ips` and `snips` are NaN, and the doubly "
+            "robust value rests on the model for the contests that are missing."
         )
         found.append(WarningRecord("dependent_profiles", text))
     if grouped := [name for name in data.design.numeric if is_between_levels(tasks, name)]:
@@ -121,6 +132,31 @@ def _task_weights(fit: Fitted, electorate: Electorate) -> np.ndarray:
     return weights
 
 
+def _poststratified(fit: Fitted, standing: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """``[task]`` weights in which each respondent, and then each group, keeps theirs on its usual tasks.
+
+    Groups are made by the covariates that a population states, that the model reads, or that change.
+    """
+    tasks = fit.data.tasks
+    sample = fit.original.frame
+    few = [name for name in sample.covariates if len(sample.groups(name)[0]) <= _MOST_GROUPS]
+    named = [name for name in few if name in (*fit.frame.stated, *fit.program.read_covariates)]
+    for name in named:
+        whole, counted = (np.bincount(sample.groups(name)[1], each) for each in (standing, standing * usual))
+        if counted.any() and (kept := whole[counted > 0].sum() / whole.sum()) < _NEARLY_ALL:
+            raise InputError(
+                "`cross_fit` and `tune` value a policy by the usual tasks that were drawn at random, but "
+                f"groups of {name!r} that hold {1 - kept:.0%} of these people have none. Ask about the "
+                "others with `among`, or use the debiased value of `optimize`."
+            )
+    names = [name for name in few if name in named or name not in tasks.respondent_covariates]
+    weights: np.ndarray = standing * usual
+    for key in (tasks.respondent, sample.distinct(names)[1]):
+        whole, counted = (np.bincount(key, each) for each in (standing, weights))
+        weights = weights * (whole / np.maximum(counted, 1e-300))[key]
+    return weights
+
+
 def sample_of(fit: Fitted, usual: np.ndarray, question: Question, fold: np.ndarray) -> Sample:
     """The usual tasks, with the weights of the question's electorate. Its residuals are the outcomes."""
     data = fit.data
@@ -137,10 +173,7 @@ def sample_of(fit: Fitted, usual: np.ndarray, question: Question, fold: np.ndarr
         )
     respondent = np.asarray(data.tasks.respondent)[usual]
     standing = _task_weights(fit, electorate)
-    # Each respondent keeps their weight, however many of their tasks count.
-    own = np.bincount(data.tasks.respondent, standing)[respondent]
-    counted = np.bincount(respondent, standing[usual])[respondent]
-    weights = standing[usual] * own / np.maximum(counted, 1e-300)
+    weights = _poststratified(fit, standing, usual)[usual]
     if len(np.unique(respondent[weights > 0])) < 2:
         raise InputError("Fewer than two respondents count towards the value. Choose a wider group.")
     outcomes = _real(data.tasks, profile_outcomes(data))[usual]

@@ -124,6 +124,11 @@ def build_world(
         world = World(design, model, {}, 1, layout, Recruits((), {}), "Simulated from known parameters.")
     if covariates is not None:
         world = replace(world, recruits=world.recruits.replaced(covariates, design))
+        if world.versions and (held := [x for x in world.versions.tasks.covariates if x in covariates]):
+            raise InputError(
+                f"The fitted study's tasks go with {listing(held)}, which changes between them. Leave that "
+                "out of `covariates`, or give a questionnaire."
+            )
     if tasks is not None:
         world = replace(world, tasks=require_count("tasks", tasks))
     if planned is not None:
@@ -232,6 +237,13 @@ def _fitted_world(design: Design, fit: Fit, own_tasks: bool) -> World:
             "simulated_in_another_form",
             f"Every simulated task has {len(fitted.program.layout)} alternatives, shows all factors and has "
             "one winner, unlike some of the fitted study's. Its precision will differ from that study's.",
+        )
+    steady = {*data.tasks.respondent_covariates, *(versions.tasks.covariates if versions else ())}
+    if changing := [name for name in fitted.program.read_covariates if name not in steady]:
+        warn(
+            "simulated_in_another_form",
+            f"A simulated respondent keeps one value of {listing(changing)}, unlike the fitted study's. Its "
+            "precision will differ from that study's.",
         )
     values = {name: value for name, value in fitted.some_draws(1)[0].items() if name != ORDER}
     if gaussian is not None:

@@ -18,7 +18,7 @@ from bayespolicy.data.tasks import (
     rows_by_respondent,
     status_quo,
 )
-from bayespolicy.readers.inferring.design_type import design_type, shown_levels
+from bayespolicy.readers.inferring.design_type import design_type, pivoted, shown_levels
 from bayespolicy.readers.inferring.repetition import correlation_within_tasks, distinct_if_fixed
 
 VERSION = "bayespolicy.version"  # drawn as a covariate is, so that it stays with its respondent's others
@@ -51,10 +51,15 @@ class Versions:
         codes = np.moveaxis(shown_levels(data)[rows], -1, 0)
         marks = randomised(data)[rows]
         kind = design_type(data)
-        pivoted = [not kind.fixed and _is_pivoted(each[marks], tasks.take(marks)) for each in codes]
-        if kind.independent and marks.all() and not any(pivoted):
+        by_factor = dict(zip(data.design.factors, codes[:, marks], strict=True))
+        is_kept = (
+            kind.fixed
+            or any(_is_pivoted(each, tasks.take(marks)) for each in by_factor.values())
+            or bool(pivoted(data, rows[marks], by_factor))
+        )
+        if kind.independent and marks.all() and not is_kept:
             return None
-        if kind.fixed or any(pivoted):
+        if is_kept:
             return cls(replace(tasks, covariates=_changing_status_quo(data, rows)), marks, cards=kind.cards)
         free = [
             f

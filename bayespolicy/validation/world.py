@@ -13,9 +13,10 @@ from bayespolicy._errors import InputError
 from bayespolicy.data.conjoint import Conjoint
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.lineups import drawn_levels, drawn_lineups
+from bayespolicy.data.log import FILLED_IN
 from bayespolicy.data.outcomes import OutcomeKind, kind_of
 from bayespolicy.data.questionnaires import RANDOMISED
-from bayespolicy.data.tasks import Tasks, optional_arrays, outcome_kind
+from bayespolicy.data.tasks import STATUS_QUO, Tasks, optional_arrays, outcome_kind, status_quo
 from bayespolicy.models.protocol import Model
 from bayespolicy.programs.contract import inspect_program
 from bayespolicy.programs.distributions import bare, restricted
@@ -104,6 +105,9 @@ class World:
         tasks = replace(
             tasks, responses=responses, covariates=covariates, categories=self.recruits.categories
         )
+        counts = {} if self.versions is None else dict(self.versions.counts(tasks, marks))
+        if lacking := respondents - len(np.unique(respondent[tasks.is_none.any(axis=1)])):
+            counts |= {FILLED_IN + STATUS_QUO.format(factor): lacking for factor in status_quo(tasks)}
         return Conjoint(
             replace(tasks, _declared_kind=kind),
             outcome=kind.from_profiles(np.full(tasks.is_none.shape, 0.5 if self.rated else 0)),
@@ -111,7 +115,7 @@ class World:
             task_ids=np.tile(np.arange(1, self.tasks + 1).astype(str).astype(object), respondents),
             columns={} if marks.all() else {RANDOMISED: RANDOMISED},
             notes=(self.note,),
-            counts={} if self.versions is None else self.versions.counts(tasks, marks),
+            counts=counts,
             _randomised=None if marks.all() else marks,
         )
 

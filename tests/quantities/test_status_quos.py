@@ -41,16 +41,21 @@ def test_levels_on_which_the_profiles_pivot_are_kept(shape):
     np.testing.assert_array_equal(read(frame).tasks.covariates[FEE], frame["fee"][2::3])
 
 
-def test_a_copy_of_one_side_is_no_pivot():
-    frame = clinics(100, steady=False)
-    frame.loc[2::3, "fee"] = frame["fee"][::3].to_numpy()
+def test_a_copy_of_the_row_above_is_no_pivot():
+    frame = clinics(200, steady=False)
+    above = frame.index[2::3] - 1 - np.arange(2000) % 2
+    frame.loc[2::3, ["fee", "size"]] = frame.loc[above, ["fee", "size"]].to_numpy()
     assert FEE not in read(answered(frame, np.zeros(len(frame)))).tasks.covariates
 
 
 @pytest.mark.slow
-def test_simulated_tasks_keep_the_status_quo_on_which_they_pivot():
-    fees = bp.simulate(known(read(pivoted(2))), respondents=300).tasks.numeric["fee"]
+@pytest.mark.parametrize("each", [2, 8])
+def test_simulated_tasks_keep_the_status_quo_on_which_they_pivot(each):
+    fit = known(read(pivoted(each)))
+    fees = bp.simulate(fit, respondents=300).tasks.numeric["fee"]
     assert np.abs(fees - fees[:, 2:]).max() == 10
+    with pytest.raises(bp.InputError, match="Leave that out of `covariates`"):
+        bp.simulate(fit, covariates={FEE: {60: 1}})
 
 
 @pytest.mark.slow
@@ -60,6 +65,10 @@ def test_people_who_have_none_are_not_lent_somebody_elses():
     fit = known(read(frame, covariates=["holder"]))
     for ask in (lambda: bp.shares(fit, NEW), lambda: bp.evaluate(fit, {})):
         with pytest.raises(bp.InputError, match="never saw a status quo"):
+            ask()
+    by = "size (status quo)"
+    for ask in (lambda: bp.marginal_means(fit.data, by=by), lambda: bp.utilities(fit, by=by)):
+        with pytest.raises(bp.InputError, match="cannot make groups"):
             ask()
     common = {"fee": 25, "size": "Small"}
     for options, truth in [

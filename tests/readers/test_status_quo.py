@@ -367,8 +367,12 @@ def test_studies_whose_fixed_status_quos_differ_are_not_combined(none):
     both = bp.combine(pilot, read(with_fee(10), none=none))
     assert both.tasks.is_none.sum() == 800
     for first in (pilot, both):
-        with pytest.raises(bp.InputError, match=r"fee = 10, size = Small in one study, and fee = 70"):
+        with pytest.raises(bp.InputError, match="fee = 10 in one study and 70 in another"):
             bp.combine(first, dearer)
-    assert bp.combine(pilot, read(with_fee(np.nan, None))).n_tasks == 800
+    dollars = with_fee(10).assign(fee=lambda rows: "$" + rows["fee"].astype(str))
+    for alike in (with_fee(np.nan, None), with_fee(10, None), dollars):
+        assert bp.combine(pilot, read(alike)).n_tasks == 800
+    with pytest.raises(bp.InputError, match="fee = 10 in one study and 70 in another"):
+        bp.Fit.from_draws(program, pilot, spread_draws(THETA, 1e-4), robust=False).predict(dearer)
     table = pd.concat([with_fee(10), with_fee(70).eval("id = id + 40")])
     assert read(table, none=none).tasks.covariates["fee (status quo)"][[0, -1]].tolist() == [10, 70]

@@ -20,6 +20,7 @@ from scipy.special import ndtri
 from bayespolicy._arrays import Array, evenly_spaced, in_batches, repeated, take
 from bayespolicy._compile import double_precision, jit
 from bayespolicy.data.conjoint import Conjoint
+from bayespolicy.inference.covariance.sandwich import FEWEST_RESPONDENTS
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import drawn_classes, given_answers
 from bayespolicy.inference.predictive.pointwise import shared_draws
@@ -30,7 +31,6 @@ _FALSE_ALARM = 0.05  # its chance; a needless rescaling does little harm
 _LEAST_MEAN = 1.03  # design effect that matters, over all parameters
 _LEAST_SINGLE = 1.2  # and for one of them
 _DRAWS = (40, 400)  # the fewest and the most from which a program's scores are estimated
-_FEWEST_RESPONDENTS = 5
 _PARAMETERS = 500
 _ROUNDING = 1e-9  # of the largest score
 _NEAR = 1e-4  # of the way to another draw, so that a log likelihood is linear along it
@@ -39,7 +39,7 @@ _NEAR = 1e-4  # of the way to another draw, so that a log likelihood is linear a
 def can_be_alike(data: Conjoint, program: Program | None = None) -> bool:
     """Whether respondents give several answers, and are enough to cluster on."""
     several = data.n_tasks > data.n_respondents or bool(program and program.observed)
-    return several and data.n_respondents >= _FEWEST_RESPONDENTS
+    return several and data.n_respondents >= FEWEST_RESPONDENTS
 
 
 def design_effect(scores: np.ndarray, respondent: Array) -> float | None:

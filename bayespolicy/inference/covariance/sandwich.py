@@ -31,11 +31,12 @@ from bayespolicy._errors import InputError, WarningRecord
 from bayespolicy.data.conjoint import Conjoint, is_split, task_weights
 
 FEW_RESPONDENTS = 30
+FEWEST_RESPONDENTS = 5  # on whom draws are clustered unasked
 
 
 def is_pseudo_likelihood(data: Conjoint) -> bool:
     """Whether weights or split answers part the scores' variance from ``A``, even under the right model."""
-    return data.weights is not None or (is_split(data) and data.n_respondents > 1)
+    return data.weights is not None or (is_split(data) and data.n_respondents >= FEWEST_RESPONDENTS)
 
 
 def respondent_warnings(data: Conjoint) -> list[WarningRecord]:

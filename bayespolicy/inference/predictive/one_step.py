@@ -17,6 +17,7 @@ A fit with only draws has no Hessian. Its draws' predictions then serve as the c
 If earlier answers chose a wave's tasks, ``H`` depends on the noise in their score, and that step is biased.
 So, as in online debiasing [3]_, each wave in turn takes a step of its own, by the same regression. It is for
 a share of ``g`` that goes with the wave's precision, and for all that the waves before it left undetermined.
+What the last leaves goes back to the first, whose answers the fit has used for it.
 
 References
 ----------
@@ -223,10 +224,14 @@ def _from_regressions(
         """For ``[coordinate, ·]`` functions and fitted outputs, with a regularised inverse of ``H``."""
         precisions = np.array([1 / max(np.sum((g[:, 0] @ w.axes) ** 2 @ ridged(w)), 1e-300) for w in waves])
         step = variance = covariance = answered = left = np.zeros(())
-        for wave, weight in zip(waves, precisions / precisions.sum(), strict=True):
+        turns = [*enumerate(precisions / precisions.sum()), *[(0, 0.0)] * (len(waves) > 1)]
+        solutions = [np.zeros_like(g) for _ in waves]
+        for number, weight in turns:
+            wave = waves[number]
             wanted = wave.axes.T @ (weight * g + left)
-            z = inverse(wave) * wanted
-            left = wave.axes @ (wanted - wave.spectrum * z)
+            solutions[number] += inverse(wave) * wanted
+            left = wave.axes @ (wanted - wave.spectrum * inverse(wave) * wanted)
+        for wave, z in zip(waves, solutions, strict=True):
             filled = wave.products @ z
             along = wave.axes.T @ moved
             step = step + wave.score @ z

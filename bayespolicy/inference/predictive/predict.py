@@ -16,6 +16,7 @@ from bayespolicy.data.conjoint import Conjoint, require_conjoint
 from bayespolicy.data.design import space_of
 from bayespolicy.data.products import exact_values, range_warnings
 from bayespolicy.data.recoding import translated, under_design
+from bayespolicy.data.status_quos import require_same_status_quo
 from bayespolicy.data.tasks import STATUS_QUO, Tasks, outcome_kind, shows_factor, status_quo
 from bayespolicy.inference.posterior import Posterior
 from bayespolicy.inference.predictive.membership import given_answers
@@ -41,6 +42,7 @@ def predictions(
     require_conjoint(data)
     require_choice("respondents", respondents, ("new", "known"))
     program.require_route()
+    require_same_status_quo(fitted, data, "Fit a study in which it differs between respondents.")
     used = _covariates_used(program, posterior, fitted)
     idle = _idle_status_quo(data.tasks, fitted.tasks, used)
     tasks = _recoded(data, program, used - idle)

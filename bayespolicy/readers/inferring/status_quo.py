@@ -11,7 +11,7 @@ from scipy.special import bdtrc, ndtri
 from bayespolicy._errors import InputError, listing
 from bayespolicy.data.design import Design
 from bayespolicy.data.labels import find, meaning, natural_order
-from bayespolicy.data.log import NONE_LEVELS, WITHOUT_STATUS_QUO, Log, counted
+from bayespolicy.data.log import FILLED_IN, NONE_LEVELS, Log, counted
 from bayespolicy.data.products import exact_values
 from bayespolicy.data.tasks import STATUS_QUO
 from bayespolicy.readers.column import Column
@@ -146,7 +146,7 @@ def with_own_status_quo(
         if varying and (
             steadiness([column.codes for column in varying], respondent) > NEARLY_ALL
             or any(associated(answers, column.codes, DECISIVE) for column in varying)
-            or any(_is_pivot(column, layout, places) for column in factors)
+            or (any(_is_pivot(c, layout, places) for c in factors) and not _is_copy(factors, layout, places))
         ):
             break
         if unused := [c.name for c in varying if STATUS_QUO.format(c.name) not in request.covariates]:
@@ -189,15 +189,23 @@ def with_own_status_quo(
 
 
 def _is_pivot(column: Column, layout: Layout, places: np.ndarray) -> bool:
-    """Whether the profiles' levels rise with those in some `places`, which are no copy of one side's."""
+    """Whether the profiles' levels rise with those in some `places`."""
     codes = column.codes[layout.rows]
     rank = pd.DataFrame(np.argsort(natural_order(column.labels))[codes] if len(column.labels) else codes)
     own, others = (rank.where(mask & (codes >= 0)) for mask in (places, layout.real))
     pairs = pd.DataFrame({"own": own.max(axis=1), "others": others.mean(axis=1)})
-    is_copy = (others.eq(pairs["own"], axis=0).sum() >= NEARLY_ALL * places.sum()).any()
     correlation = pairs.corr().iloc[0, 1]
     distinct = len(np.unique(codes[places.any(axis=1)], axis=0))  # copies of a task are no new evidence
-    return bool(not is_copy and correlation > MOST and correlation * distinct**0.5 > -ndtri(ALPHA))
+    return bool(correlation > MOST and correlation * distinct**0.5 > -ndtri(ALPHA))
+
+
+def _is_copy(factors: Sequence[Column], layout: Layout, places: np.ndarray) -> bool:
+    """Whether the levels in some `places` nearly always repeat those of a profile of their task."""
+    codes = np.stack([column.codes[layout.rows] for column in factors], axis=-1)
+    tasks = places.any(axis=1)
+    own = codes[places][:, None]
+    same = ((codes[tasks] == own) | (own < 0)).all(axis=-1) & layout.real[tasks]
+    return bool(same.any(axis=1).mean() >= NEARLY_ALL)
 
 
 def _has_drawn_label(layout: Layout, factors: Sequence[Column], label: str | None) -> np.ndarray:
@@ -212,8 +220,8 @@ def _count_fixed_levels(layout: Layout, factors: Sequence[Column], request: Requ
     """Record the levels that all "none" rows share. They are in its constant, which fits no other study's."""
     marked = _none_rows(layout)
     held = (as_levels(column.take(layout.rows[marked]), request) for column in factors if marked.any())
-    if fixed := sorted(f"{c.name} = {c.labels[0]}" for c in held if len(c.labels) == 1):
-        request.log.counts[NONE_LEVELS + ", ".join(fixed)] = int(marked.any(axis=1).sum())
+    for column in (column for column in held if len(column.labels) == 1):
+        request.log.counts[f"{NONE_LEVELS}{column.name} = {column.labels[0]}"] = int(marked.any(axis=1).sum())
 
 
 def with_status_quo_levels(column: Column, own: Sequence[Column], layout: Layout, request: Request) -> Column:
@@ -237,13 +245,12 @@ def held_covariates(
             values = as_numeric(held, request.numeric[column.name], design, Log()).exact
         else:
             categories[name] = design.levels[column.name]
-        # A task that does not show it takes its respondent's, or else the commonest, which no market uses.
+        # A task that does not show it takes its respondent's, or else the commonest, which no figure uses.
         found = pd.DataFrame(values).where(held.codes >= 0).max(axis=1)
         found = found.fillna(found.groupby(layout.respondent.codes).transform("first"))
+        if found.isna().any() and name not in request.covariates:
+            request.log.counts[FILLED_IN + name] = len(np.unique(layout.respondent.codes[found.isna()]))
         covariates[name] = found.fillna(found.mode()[0]).to_numpy(values.dtype)
-    lacking = np.setdiff1d(layout.respondent.codes, layout.respondent.codes[_none_rows(layout).any(axis=1)])
-    if len(lacking) and not set(covariates) <= set(request.covariates):
-        request.log.counts[WITHOUT_STATUS_QUO] = len(lacking)
     return covariates, categories
 
 
