@@ -52,9 +52,7 @@ def test_a_wave_that_ties_two_factors_was_not_drawn_from_the_pilots_design():
 @pytest.mark.slow
 def test_a_covariate_that_changes_keeps_its_shares_when_some_tasks_do_not_count():
     frame = table(1000, (2,) * 5 + (3,) * 3).assign(scene=lambda rows: 1 * (rows["task"] % 8 >= 4))
-    data = study(
-        frame.astype({"scene": str}), "a * (2 - 4 * (scene == '1'))", covariates={"scene": ["0", "1"]}
-    )
+    data = study(frame, "a * (2 - 4 * scene)", covariates=["scene"])
     with pytest.warns(bp.AnalysisWarning, match="differ from the usual ones"):
         found = held_out(data, Logit("none")).drop("model")
     assert (np.abs(found["estimate"] - 0.5) < 3 * found["se"]).all()
