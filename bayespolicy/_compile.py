@@ -101,8 +101,14 @@ def in_right_precision(work: Callable[[], _T]) -> _T:
     except (TypeError, ValueError, jax.errors.JaxRuntimeError) as error:
         if not any(sign in str(error) for sign in _WRONG_PRECISION):
             raise
-    jax.clear_caches()
+    _drop_compiled_code()
     return work()
+
+
+def _drop_compiled_code() -> None:
+    """Much of it lies in reference cycles, and goes only when those are collected."""
+    jax.clear_caches()
+    gc.collect()
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
@@ -133,8 +139,7 @@ class _MemoryMaps:
             return
         self.kept = min(self.kept, used)
         if used > (self.kept + limit) / 2:
-            jax.clear_caches()
-            gc.collect()
+            _drop_compiled_code()
             self.kept = self._used()
 
     def _used(self) -> int:
