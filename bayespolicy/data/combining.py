@@ -21,7 +21,7 @@ from bayespolicy.data.conjoint import (
     task_weights,
     wave_numbers,
 )
-from bayespolicy.data.contradiction import contradict
+from bayespolicy.data.contradiction import UNNOTICED, contradict
 from bayespolicy.data.design import space_of
 from bayespolicy.data.log import FILLED_IN, NONE_LEVELS, Note, Private, shared
 from bayespolicy.data.recoding import translated, under_design
@@ -37,7 +37,6 @@ from bayespolicy.data.tasks import (
 
 _FIRST = "the first study"
 _OF_DESIGN = ("distinct_tasks", "distinct_cards", "tiers_left_out")  # counts that say what type it is
-_UNNOTICED = 3  # copies of each task. More would make a design fixed, unless chance made them
 
 
 def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
@@ -79,7 +78,7 @@ def combine(pilot: Conjoint, wave: Conjoint, *waves: Conjoint) -> Conjoint:
         elif _is_fixed(study) and not _is_fixed(pilot):
             random[-1] &= _few_copies(study)
             notes.append(
-                f"Study {number} repeats its tasks, so all but {_UNNOTICED} copies count only for a model."
+                f"Study {number} repeats its tasks, so all but {UNNOTICED} copies count only for a model."
             )
     for number, study in enumerate(studies, 1):
         if lacking := [name for name in tasks.responses if name not in study.tasks.responses]:
@@ -186,7 +185,7 @@ def _few_copies(study: Conjoint) -> np.ndarray:
     rows = as_shown(study).rows
     keys = np.unique(study.tasks.levels[rows], axis=0, return_inverse=True)[1].ravel()
     turn = pd.Series(np.random.default_rng(0).random(len(rows))).groupby(keys).rank().to_numpy()
-    return np.repeat(turn <= _UNNOTICED, np.diff(rows, append=study.n_tasks))
+    return np.repeat(turn <= UNNOTICED, np.diff(rows, append=study.n_tasks))
 
 
 def _is_drawn(study: Conjoint, recoded: Tasks, pilot: Conjoint) -> bool:
@@ -200,7 +199,7 @@ def _is_drawn(study: Conjoint, recoded: Tasks, pilot: Conjoint) -> bool:
         return True
     # Copies of a task are no new evidence, and the pilot's shares may be estimates too.
     copies = tasks.size / len(np.unique(tasks.levels, axis=0))
-    inflation = (copies if is_fixed else min(copies, _UNNOTICED)) + tasks.size / pilot.n_tasks
+    inflation = (copies if is_fixed else min(copies, UNNOTICED)) + tasks.size / pilot.n_tasks
     design = pilot.design
     space = space_of(design)
     whole = tasks.available & ~tasks.is_none & tasks.shown.all(axis=1, keepdims=True)

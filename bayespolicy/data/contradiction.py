@@ -8,6 +8,7 @@ from scipy.special import chdtrc, xlogy
 from bayespolicy.data.design import Design, space_of
 from bayespolicy.data.tasks import Tasks
 
+UNNOTICED = 3  # copies of each task. More would make a design fixed, unless chance made them
 _CONTRADICTION = 1e-5  # the p-value
 
 

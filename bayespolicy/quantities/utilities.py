@@ -270,6 +270,7 @@ class _Worths(SampleAverage):
         space = space_of(design)
         parts: list[tuple[np.ndarray, ...]] = []
         pooling = []
+        had = _seen(design)
         for f, size in enumerate(design.sizes):
             if f == space.label:
                 rests = [self._rests(f, _beside_label(design, f, label), sample) for label in range(size)]
@@ -278,7 +279,7 @@ class _Worths(SampleAverage):
                 shares = space.assigned.shares * space.applies[:, f]
                 own = [self._rests(f, cells, sample) for cells in space.assigned.cells[shares > 0]]
                 rests = [each for each in own for _ in range(size)]
-                seen = _seen(design)[shares > 0, design.offsets[f] : design.offsets[f + 1]]
+                seen = had[shares > 0, design.offsets[f] : design.offsets[f + 1]]
                 pooling.append(_pooling(shares[shares > 0], seen))
             for place, (rest, weights) in enumerate(rests):
                 profiles = np.where(np.arange(len(design.sizes)) == f, place % size, rest).astype(np.int32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespolicy._errors import InputError, WarningRecord, listing
 from bayespolicy.data.conjoint import Conjoint, as_shown, profile_outcomes, randomised
-from bayespolicy.data.contradiction import contradict
+from bayespolicy.data.contradiction import UNNOTICED, contradict
 from bayespolicy.data.design import Design, space_of, with_space
 from bayespolicy.data.tasks import Tasks, is_between_levels, usual_layout
 from bayespolicy.inference.fitted import Fitted
@@ -19,7 +19,6 @@ from bayespolicy.validation.importance import chance_in_any_order, fixed_rivals
 
 _NEARLY_ALL = 0.95
 _MOST_GROUPS = 50  # of a covariate by which tasks are reweighted
-_COPIES = 3  # of each task, which a design may have without counting as fixed
 _INSTEAD = (
     "Give `optimize` a strength or a radius of your own: it rests on the model, which `Fit.log_loss` checks "
     "on held-out respondents."
@@ -81,7 +80,7 @@ def usual_tasks(data: Conjoint) -> tuple[np.ndarray, list[WarningRecord]]:
     by_factor = given_labels(data.design, space_of(data.design).held(shown))
     pivots = pivoted(data, usual, by_factor)
     tied = [name for name, codes in by_factor.items() if name in pivots or correlation_within_tasks(codes)]
-    copies = len(shown) / len(np.unique(shown, axis=0)) if kind.fixed else _COPIES
+    copies = len(shown) / len(np.unique(shown, axis=0)) if kind.fixed else UNNOTICED
     if tied or contradict(tasks.take(usual), data.design, copies):
         cause = (
             f"The profiles of a task share their level of {listing(tied)} far more or less often than "
@@ -149,7 +148,8 @@ def _poststratified(fit: Fitted, standing: np.ndarray, usual: np.ndarray) -> np.
                 f"groups of {name!r} that hold {1 - kept:.0%} of these people have none. Ask about the "
                 "others with `among`, or use the debiased value of `optimize`."
             )
-    names = [name for name in few if name in named or name not in tasks.respondent_covariates]
+    steady = tasks.respondent_covariates
+    names = [name for name in few if name in named or name not in steady]
     weights: np.ndarray = standing * usual
     for key in (tasks.respondent, sample.distinct(names)[1]):
         whole, counted = (np.bincount(key, each) for each in (standing, weights))

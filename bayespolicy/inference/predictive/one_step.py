@@ -229,8 +229,9 @@ def _from_regressions(
         for number, weight in turns:
             wave = waves[number]
             wanted = wave.axes.T @ (weight * g + left)
-            solutions[number] += inverse(wave) * wanted
-            left = wave.axes @ (wanted - wave.spectrum * inverse(wave) * wanted)
+            z = inverse(wave) * wanted
+            solutions[number] += z
+            left = wave.axes @ (wanted - wave.spectrum * z)
         for wave, z in zip(waves, solutions, strict=True):
             filled = wave.products @ z
             along = wave.axes.T @ moved

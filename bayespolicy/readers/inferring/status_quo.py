@@ -155,7 +155,7 @@ def with_own_status_quo(
                 f"depends on them. To keep them, give covariates such as {STATUS_QUO.format(unused[0])!r}."
             )
     else:
-        _count_fixed_levels(layout, factors, request)
+        _count_fixed_levels(layout, factors, marked, request)
         return layout, []
     if (marked.sum(axis=1) > 1).any():
         raise InputError(
@@ -216,9 +216,10 @@ def _has_drawn_label(layout: Layout, factors: Sequence[Column], label: str | Non
     return np.zeros(layout.rows.shape, dtype=bool)
 
 
-def _count_fixed_levels(layout: Layout, factors: Sequence[Column], request: Request) -> None:
+def _count_fixed_levels(
+    layout: Layout, factors: Sequence[Column], marked: np.ndarray, request: Request
+) -> None:
     """Record the levels that all "none" rows share. They are in its constant, which fits no other study's."""
-    marked = _none_rows(layout)
     held = (as_levels(column.take(layout.rows[marked]), request) for column in factors if marked.any())
     for column in (column for column in held if len(column.labels) == 1):
         request.log.counts[f"{NONE_LEVELS}{column.name} = {column.labels[0]}"] = int(marked.any(axis=1).sum())
@@ -245,7 +246,7 @@ def held_covariates(
             values = as_numeric(held, request.numeric[column.name], design, Log()).exact
         else:
             categories[name] = design.levels[column.name]
-        # A task that does not show it takes its respondent's, or else the commonest, which no figure uses.
+        # A task that does not show it takes its respondent's, or else the commonest, which is recorded.
         found = pd.DataFrame(values).where(held.codes >= 0).max(axis=1)
         found = found.fillna(found.groupby(layout.respondent.codes).transform("first"))
         if found.isna().any() and name not in request.covariates:
